@@ -1,0 +1,40 @@
+"""The errors that users see, each with its exit code.
+
+Inside a job these are raised on every rank at once (see `Team.each`), so one rank can report them and all can
+exit in order. Any other exception counts as one rank's own and aborts the job.
+"""
+
+from collections.abc import Iterable
+from itertools import islice
+
+EXIT_FAILED = 1
+EXIT_BAD_INPUT = 2
+EXIT_INTERRUPTED = 75
+
+
+class JobError(Exception):
+    """An expected way to stop, whose message is complete without a traceback."""
+
+    exit_code = EXIT_FAILED
+
+
+class InputError(JobError, ValueError):
+    """Options, data, graph or model cannot be used as given."""
+
+    exit_code = EXIT_BAD_INPUT
+
+
+class RunError(JobError, RuntimeError):
+    """The input was fine, but the work could not be done: a full disk, for one."""
+
+
+class Interrupted(JobError):
+    """A signal stopped the job before its first outer loop."""
+
+    exit_code = EXIT_INTERRUPTED
+
+
+def listing(items: Iterable[object], most: int = 8) -> str:
+    """The first few items, for a message."""
+    shown = [str(item) for item in islice(items, most + 1)]
+    return ", ".join(shown[:most]) + (", ..." if len(shown) > most else "")

@@ -1,0 +1,10 @@
+"""The largest inputs accepted. Each bound turns an exhausted memory or an endless wait into a quick refusal."""
+
+COLUMNS = 200_000  # of dense data, after one-hot encoding
+LINE_LENGTH = 16 * 2**20  # characters
+SPARSE_INDEX = 50_000_000
+CLASSES = 10_000
+CATEGORIES = 10_000  # distinct values in one text column
+AGENTS = 8192  # the mixing rate comes from a dense eigendecomposition
+GRAPH_FILE_BYTES = 256 * 2**20
+PARAMETERS = 250_000_000  # keeps one float64 message under MPI's 2 GB count limit

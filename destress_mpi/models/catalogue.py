@@ -1,0 +1,90 @@
+"""From a model's name, or a user's object, to an `Objective`."""
+
+import importlib
+import os
+import sys
+from dataclasses import dataclass
+from typing import Any
+
+from .. import limits
+from ..errors import InputError
+from .base import Objective
+from .custom import Custom
+from .heads import BinaryCrossEntropy, CrossEntropy, Head, SquaredError
+from .linear import Linear
+from .mlp import Mlp
+
+BUILT_IN = ("logistic", "softmax", "least-squares", "mlp")
+
+
+@dataclass(frozen=True)
+class Blueprint:
+    """All that is needed to build a model again. `classes` is 0 when the labels are plain numbers."""
+
+    name: str
+    features: int
+    classes: int
+    hidden: int = 64
+    intercept: bool = True
+    seed: int = 0
+
+    def build(self) -> Objective:
+        if self.name not in BUILT_IN:
+            return self._from_factory()
+        head = self._head()
+        model = (
+            Mlp(self.features, self.hidden, head, self.intercept)
+            if self.name == "mlp"
+            else Linear(self.features, head, self.intercept)
+        )
+        if model.size > limits.PARAMETERS:
+            raise InputError(
+                f"--model {self.name} would have {model.size:,} parameters; the limit is {limits.PARAMETERS:,}. "
+                "Use a linear model, or fewer --hidden units."
+            )
+        return model
+
+    def _head(self) -> Head:
+        if self.name == "least-squares" or (self.name == "mlp" and not self.classes):
+            return SquaredError()
+        if self.classes < 2:
+            found = "only one class" if self.classes else "continuous values"
+            raise InputError(
+                f"--model {self.name} needs two or more classes, but the labels hold {found}. "
+                "Check the label column, or use --model least-squares."
+            )
+        if self.name != "logistic":
+            return CrossEntropy(self.classes)
+        if self.classes > 2:
+            raise InputError(f"--model logistic needs two classes, but there are {self.classes}. Use --model softmax.")
+        return BinaryCrossEntropy()
+
+    def _from_factory(self) -> Objective:
+        module, _, attribute = self.name.partition(":")
+        if not (attribute.isidentifier() and all(part.isidentifier() for part in module.split("."))):
+            raise InputError(f"unknown --model {self.name!r}. Use {', '.join(BUILT_IN)} or package.module:factory.")
+        if os.getcwd() not in sys.path:
+            sys.path.append(os.getcwd())  # as under `python -m`, so that the installed script finds the same modules
+        try:
+            factory = getattr(importlib.import_module(module), attribute)
+            if "torch" in sys.modules:
+                sys.modules["torch"].manual_seed(self.seed)
+            model = factory(self.features, self.classes)
+        except InputError:
+            raise
+        except Exception as error:
+            raise InputError(
+                f"--model {self.name}: calling {attribute}(features, classes) from {module} failed with "
+                f"{type(error).__name__}: {error}"
+            ) from error
+        return as_objective(model)
+
+
+def as_objective(model: Any) -> Objective:
+    if isinstance(model, Objective):
+        return model
+    if "torch" in sys.modules and isinstance(model, sys.modules["torch"].nn.Module):
+        from .pytorch import TorchModel
+
+        return TorchModel(model)
+    return Custom(model)

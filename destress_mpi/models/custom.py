@@ -1,0 +1,64 @@
+"""A user's own loss."""
+
+from typing import Any, Protocol
+
+import numpy as np
+
+from ..arrays import Array, Rows
+from ..errors import InputError
+from .base import Objective
+
+
+class Model(Protocol):
+    """What a user's loss provides. A third method, `predict(x, rows)`, adds predictions and accuracy.
+
+    Labels arrive as the numbers in the data. Text labels, and all labels if the class sets `classifies = True`,
+    arrive as class indices from 0, and `predict` answers in the same terms.
+    """
+
+    def initial(self, rng: np.random.Generator) -> Array:
+        """The starting point, as a flat vector. `rng` gives the same numbers on every rank."""
+
+    def loss_and_gradient(self, x: Array, rows: Rows, labels: Array) -> tuple[float, Array]:
+        """The mean loss over the rows, and its gradient with respect to x."""
+
+
+class Custom(Objective):
+    """Runs a `Model` and checks the shapes of what it returns."""
+
+    def __init__(self, model: Any) -> None:
+        self.model, self.name = model, type(model).__name__
+        self.classifies = bool(getattr(model, "classifies", False))
+        for method in ("initial", "loss_and_gradient"):
+            if not callable(getattr(model, method, None)):
+                raise InputError(f"the model {self.name} has no method {method}(). See destress_mpi.Model.")
+
+    def initial(self, rng: np.random.Generator) -> Array:
+        x = np.array(self.model.initial(rng), float)
+        if x.ndim != 1 or not x.size or not np.isfinite(x).all():
+            raise InputError(f"{self.name}.initial() must return a flat, finite vector; it gave shape {x.shape}.")
+        return x
+
+    def loss_and_gradient(self, x: Array, rows: Rows, labels: Array, noise: int | None = None) -> tuple[float, Array]:
+        loss, gradient = self.model.loss_and_gradient(_read_only(x), rows, labels)
+        gradient = np.array(gradient, x.dtype)  # a copy: the model may reuse its buffer
+        if gradient.shape != x.shape or np.ndim(loss):
+            raise InputError(
+                f"{self.name}.loss_and_gradient() must return a number and a gradient of shape {x.shape}; "
+                f"it gave shapes {np.shape(loss)} and {gradient.shape}."
+            )
+        return float(loss), gradient
+
+    def predict(self, x: Array, rows: Rows) -> Array | None:
+        if not hasattr(self.model, "predict"):
+            return None
+        predictions = np.asarray(self.model.predict(_read_only(x), rows))
+        if predictions.shape != (rows.shape[0],):
+            raise InputError(f"{self.name}.predict() must return one value a row; it gave shape {predictions.shape}.")
+        return predictions
+
+
+def _read_only(x: Array) -> Array:
+    view = x.view()
+    view.flags.writeable = False
+    return view

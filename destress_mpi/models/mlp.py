@@ -1,0 +1,97 @@
+"""The paper's network: one hidden layer of sigmoid units."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Array, Rows, is_sparse
+from .base import Objective
+from .heads import Head, sigmoid
+
+
+class Layers(NamedTuple):
+    """Views into a flat vector, in its order. Without an intercept the biases are empty."""
+
+    first: Array  # hidden by features: BLAS is faster on this than on its transpose
+    first_bias: Array
+    second: Array  # outputs by hidden
+    second_bias: Array
+
+
+class Mlp(Objective):
+    """Scores are second @ sigmoid(first @ row + first_bias) + second_bias."""
+
+    def __init__(self, features: int, hidden: int, head: Head, intercept: bool) -> None:
+        self.hidden, self.head, self.intercept, self.classifies = hidden, head, intercept, head.classifies
+        a = hidden * features
+        b = a + hidden * intercept
+        c = b + head.outputs * hidden
+        self._cuts, self.size = (a, b, c), c + head.outputs * intercept
+
+    def _layers(self, x: Array) -> Layers:
+        a, b, c = self._cuts
+        return Layers(x[:a].reshape(self.hidden, -1), x[a:b], x[b:c].reshape(-1, self.hidden), x[c:])
+
+    def initial(self, rng: np.random.Generator) -> Array:
+        """Normal weights of variance 1 / fan-in, and zero biases."""
+        x = np.zeros(self.size)
+        layers = self._layers(x)
+        for weights in (layers.first, layers.second):
+            weights[:] = rng.standard_normal(weights.shape) / np.sqrt(weights.shape[1])
+        return x
+
+    def _forward(self, layers: Layers, rows: Rows) -> tuple[Array, Array]:
+        hidden = layers.first @ rows.T
+        if self.intercept:
+            hidden += layers.first_bias[:, None]
+        scores = layers.second @ sigmoid(hidden)
+        if self.intercept:
+            scores += layers.second_bias[:, None]
+        return hidden, scores
+
+    def _upper_backward(
+        self, layers: Layers, hidden: Array, scores: Array, labels: Array
+    ) -> tuple[Array, Array, Array]:
+        """The slopes at the hidden units' inputs and at the scores, and the second layer's gradient."""
+        slope = self.head.slope(scores, labels)
+        slope /= len(labels)
+        second = slope @ hidden.T
+        inner = layers.second.T @ slope
+        inner *= hidden
+        inner *= np.subtract(1, hidden, out=hidden)
+        return inner, slope, second
+
+    def _gradient(self, inner: Array, slope: Array, second: Array, rows: Rows) -> Array:
+        gradient = np.empty(self.size, inner.dtype)
+        into = self._layers(gradient)
+        if is_sparse(rows):
+            into.first[:] = inner @ rows
+        else:
+            np.matmul(inner, rows, out=into.first)
+        into.second[:] = second
+        if self.intercept:
+            inner.sum(axis=1, out=into.first_bias)
+            slope.sum(axis=1, out=into.second_bias)
+        return gradient
+
+    def loss_and_gradient(self, x: Array, rows: Rows, labels: Array, noise: int | None = None) -> tuple[float, Array]:
+        layers = self._layers(x)
+        hidden, scores = self._forward(layers, rows)
+        loss = self.head.loss(scores, labels)
+        return loss, self._gradient(*self._upper_backward(layers, hidden, scores, labels), rows)
+
+    def gradient_difference(self, new: Array, old: Array, rows: Rows, labels: Array, noise: int | None = None) -> Array:
+        """The gradient is linear in the slopes, so subtracting those first saves one product with the rows."""
+        at_new, at_old = (
+            self._upper_backward(layers, *self._forward(layers, rows), labels)
+            for layers in (self._layers(new), self._layers(old))
+        )
+        for part, old_part in zip(at_new, at_old, strict=True):
+            part -= old_part
+        return self._gradient(*at_new, rows)
+
+    def predict(self, x: Array, rows: Rows) -> Array:
+        return self.head.predict(self._forward(self._layers(x), rows)[1])
+
+    def probabilities(self, x: Array, rows: Rows) -> Array | None:
+        return self.head.probabilities(self._forward(self._layers(x), rows)[1])
