@@ -1,0 +1,1 @@
+"""Graphs, mixing weights and the exchange between neighbours."""

@@ -1,0 +1,48 @@
+"""The polynomial in W that K rounds of gossip apply."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+
+class Spectrum(NamedTuple):
+    alpha: float  # the mixing rate |W - 11'/n|
+    interval: tuple[float, float] | None = None  # holds all eigenvalues but the 1; None unless W is symmetric
+
+
+@dataclass(frozen=True)
+class Polynomial:
+    """T_K(M / radius) / T_K(1 / radius) with M = (W - centre) / (1 - centre), or W^K if not accelerated."""
+
+    radius: float
+    centre: float = 0.0
+    accelerated: bool = True
+
+    @classmethod
+    def choose(cls, spectrum: Spectrum, mixing: str) -> "Polynomial":
+        if mixing == "plain" or spectrum.interval is None:
+            return cls(spectrum.alpha, accelerated=False)
+        if mixing == "chebyshev":
+            return cls(spectrum.alpha)
+        low, high = spectrum.interval
+        return cls((high - low) / (2 - high - low), (high + low) / 2)
+
+    def steps(self, rounds: int) -> Iterator[tuple[float, float]]:
+        """For each round, (a, c) in y_next = y + a (W y - y) + c (y_previous - y).
+
+        The recurrence is on the ratios T_k / T_(k+1), which stay in [0, 1] where the T_k would overflow.
+        """
+        omega = 1.0
+        for k in range(rounds):
+            if k and self.accelerated:
+                omega = 1 / (1 - self.radius**2 * (0.5 if k == 1 else omega / 4))
+            yield omega / (1 - self.centre), 1 - omega
+
+    def rounds_for(self, factor: float) -> int:
+        """The fewest rounds that are sure to shrink any disagreement to this share."""
+        if self.radius <= factor:
+            return 1
+        if self.accelerated:
+            return math.ceil(math.acosh(1 / factor) / math.acosh(1 / self.radius))
+        return math.ceil(math.log(factor) / math.log(self.radius))

@@ -1,0 +1,1 @@
+"""MPI start-up, threads, signals and failure."""

@@ -1,0 +1,96 @@
+"""What the launcher says of this process, and starting MPI in a way that agrees with it."""
+
+import os
+import sys
+import warnings
+from contextlib import suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
+
+from ..errors import InputError
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+OPEN_MPI, HYDRA, SRUN = "Open MPI's mpirun", "an MPICH-style mpiexec", "srun"
+_VARIABLES = (
+    (OPEN_MPI, "OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE"),
+    (HYDRA, "PMI_RANK", "PMI_SIZE"),
+    (SRUN, "SLURM_PROCID", "SLURM_STEP_NUM_TASKS"),
+)
+_LAUNCHER_PROCESSES = ("mpirun", "mpiexec", "hydra_pmi_proxy", "orterun", "prterun")
+
+
+class Launch(NamedTuple):
+    launcher: str | None
+    rank: int
+    size: int
+
+
+def launch() -> Launch:
+    for name, rank, size in _VARIABLES:
+        with suppress(KeyError, ValueError):
+            by_srun = name == HYDRA and "SLURM_STEP_NUM_TASKS" in os.environ and "MPI_LOCALNRANKS" not in os.environ
+            return Launch(SRUN if by_srun else name, int(os.environ[rank]), int(os.environ[size]))
+    return Launch(None, 0, 1)
+
+
+def library_name() -> str:
+    from mpi4py import MPI
+
+    name, version = MPI.get_vendor()
+    return f"{name} {'.'.join(map(str, version))}"
+
+
+def _mismatch(started: Launch) -> InputError:
+    remedy = (
+        "Use srun --mpi=pmi2 for MPICH or --mpi=pmix for Open MPI (`srun --mpi=list` shows what Slurm offers)."
+        if started.launcher == SRUN
+        else "Use the mpirun of that library (activating the environment puts the mpich wheel's first on PATH), "
+        "or set MPI4PY_LIBMPI to the launcher's own libmpi."
+    )
+    return InputError(
+        f"{started.launcher} started {started.size} processes, but mpi4py loaded {library_name()}, which cannot "
+        f"join them: each would be a separate job of size 1. {remedy}"
+    )
+
+
+def start_mpi() -> "MPI.Intracomm":
+    """Initialise MPI and return the world, or raise InputError if the launcher and the library do not match."""
+    import mpi4py
+
+    mpi4py.rc.initialize, mpi4py.rc.finalize = False, True
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", RuntimeWarning)  # mpi4py's hint at the mismatch that is an error below
+            from mpi4py import MPI
+    except (ImportError, RuntimeError) as error:
+        raise InputError(
+            "no MPI library was found. Run `pip install mpich`, or load your site's MPI module."
+        ) from error
+    started, is_open_mpi = launch(), MPI.get_vendor()[0] == "Open MPI"
+    if started.size > 1 and started.launcher == (HYDRA if is_open_mpi else OPEN_MPI):
+        raise _mismatch(started)  # some libraries would crash in MPI_Init
+    if not MPI.Is_initialized():
+        MPI.Init_thread(MPI.THREAD_FUNNELED)
+    check_world()
+    return MPI.COMM_WORLD
+
+
+def check_world() -> None:
+    from mpi4py import MPI
+
+    if MPI.COMM_WORLD.size == 1 and (started := launch()).size > 1:
+        raise _mismatch(started)
+
+
+def on_terminal() -> bool:
+    """Whether stderr ends on a terminal. A launcher puts pipes in between, so ask where its own output goes."""
+    if launch().launcher is None:
+        return sys.stderr.isatty()
+    target, pid = "", os.getppid()
+    with suppress(OSError):
+        while Path(f"/proc/{pid}/comm").read_text().startswith(_LAUNCHER_PROCESSES):
+            target = os.readlink(f"/proc/{pid}/fd/2")
+            pid = int(Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[1])
+    return target.startswith(("/dev/pts/", "/dev/tty"))

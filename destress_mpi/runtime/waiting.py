@@ -1,0 +1,29 @@
+"""Waiting politely when ranks outnumber cores."""
+
+import time
+
+from mpi4py import MPI
+
+from .threads import Host
+
+POLLS = 24  # MPICH handles one message for each poll, and a round is several messages for each neighbour
+NAP_PER_RANK = 5e-5  # seconds, for each rank that shares a core
+
+
+def nap_length(host: Host) -> float:
+    """How long a waiting rank sleeps between polls; 0 where blocking calls are better.
+
+    MPICH spins, and its launcher gives each rank a session of its own, which makes yielding the core of little
+    use under Linux. Open MPI's own yielding works.
+    """
+    if host.ranks <= host.cores or MPI.get_vendor()[0] == "Open MPI":
+        return 0.0
+    return NAP_PER_RANK * host.ranks / host.cores
+
+
+def wait_politely(request: MPI.Request, nap: float) -> None:
+    while True:
+        for _ in range(POLLS):
+            if request.Test():
+                return
+        time.sleep(nap)
