@@ -1,0 +1,1 @@
+"""File readers, the HDF5 format, partitions and one agent's shard."""

@@ -1,0 +1,37 @@
+"""The default data: the 1,797 handwritten digits of 8x8 pixels that scikit-learn ships (UCI; Alpaydin and Kaynak)."""
+
+from importlib.util import find_spec
+from pathlib import Path
+
+import numpy as np
+
+from ..arrays import Array, Stream, generator
+from ..options import Options
+from .partition import block, own_rows
+from .schema import Schema
+from .shard import Shard
+
+TEST_ROWS = 360
+
+
+def _table() -> Array:
+    """Pixels, then the digit. Importing scikit-learn would cost each rank a second, so try its file first."""
+    package = find_spec("sklearn")
+    if package and package.origin and (path := Path(package.origin).parent / "datasets/data/digits.csv.gz").exists():
+        return np.loadtxt(path, delimiter=",", dtype=np.uint8)
+    from sklearn.datasets import load_digits
+
+    return np.column_stack(load_digits(return_X_y=True))
+
+
+def digits_shard(options: Options, rank: int, agents: int) -> Shard:
+    table = generator(0, Stream.SPLIT).permutation(_table())  # one split for all seeds, so that runs compare
+    test, train = table[:TEST_ROWS], table[TEST_ROWS:]
+    # Centred pixels on one common scale: some pixels hardly vary, so scaling each alone would blow them up.
+    shift = train[:, :-1].mean(axis=0)
+    scale = np.full(64, np.std(train[:, :-1] - shift))
+    train = train[own_rows(options.partition, len(train), lambda: train[:, -1], rank, agents, options.seed)]
+    test = test[block(len(test), rank, agents)]
+    schema = Schema("image", 64, classes=list("0123456789"), scaling="standard", shift=shift, scale=scale)
+    rows, test_rows = (schema.rescale(part[:, :-1].astype(float)).astype(options.dtype) for part in (train, test))
+    return Shard(rows, train[:, -1], test_rows, test[:, -1], schema)

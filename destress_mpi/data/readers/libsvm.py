@@ -1,0 +1,94 @@
+"""LIBSVM text: `label [qid:n] index:value ... [# comment]`, parsed by scikit-learn a piece at a time."""
+
+import io
+import re
+from collections.abc import Iterator
+
+import numpy as np
+from sklearn.datasets import load_svmlight_file
+
+from ... import limits
+from ...arrays import Array, Rows
+from ...errors import InputError
+from ...options import Reading
+from ..schema import Schema
+from . import streams
+from .base import Block, Source
+
+PIECE = 4 * 2**20  # characters
+
+
+def _parse(lines: list[str]) -> tuple[Rows, Array]:
+    rows, labels = load_svmlight_file(io.BytesIO("\n".join(lines).encode()), zero_based=True)
+    if rows.shape[1] > limits.SPARSE_INDEX + 1:
+        raise OverflowError
+    return rows, labels
+
+
+def _in_order(line: str) -> str:
+    label, *pairs = line.split()
+    return " ".join(
+        [label, *sorted((pair for pair in pairs if pair[:4] != "qid:"), key=lambda pair: int(pair.split(":")[0]))]
+    )
+
+
+class LibsvmSource(Source):
+    """Without a schema, columns are the file's own indices; with one, they start at its first index."""
+
+    kind, place, label = "sparse", "line", "the first value of each line"
+
+    def __init__(self, path: str, encoding: str, reading: Reading, schema: Schema | None) -> None:
+        super().__init__(path)
+        self._encoding, self._skip = encoding, reading.skip_rows
+        self._width = schema.width if schema else 0
+        self.index_base = schema.index_base if schema else 0
+
+    def blocks(self) -> Iterator[Block]:
+        lines, places, size = [], [], 0
+        for number, line in enumerate(streams.lines(self.path, self._encoding), 1):
+            line = line.partition("#")[0].strip()
+            if line and number > self._skip and not line.startswith("```"):
+                lines.append(f"nan {line}" if re.match(r"\w+:", line) else line)  # rows to predict may have no label
+                places.append(number)
+                size += len(line)
+            if size > PIECE:
+                yield self._block(lines, places)
+                lines, places, size = [], [], 0
+        if lines:
+            yield self._block(lines, places)
+
+    def _block(self, lines: list[str], places: list[int]) -> Block:
+        try:
+            rows, labels = _parse(lines)
+        except (ValueError, OverflowError):
+            rows, labels = self._parse_carefully(lines, places)
+        if self.index_base:
+            for at in np.flatnonzero(rows.indices == 0)[:1]:
+                raise InputError(
+                    f"{self.where(places[np.searchsorted(rows.indptr, at, 'right') - 1])} uses the index 0, but "
+                    "indices start at 1 in the training data or by --index-base."
+                )
+            rows = rows[:, 1:]
+        if self._width and rows.shape[1] > self._width:
+            self.notes.append(
+                f"{self.path} has features beyond the {self._width:,} of the training data; they are ignored"
+            )
+        return Block(rows, [], labels, np.array(places))
+
+    def _parse_carefully(self, lines: list[str], places: list[int]) -> tuple[Rows, Array]:
+        """Sort each line's indices, and halve the piece until any fault is down to one line."""
+        try:
+            return _parse([_in_order(line) for line in lines])
+        except (ValueError, OverflowError) as error:
+            if len(lines) > 1:
+                half = len(lines) // 2
+                self._parse_carefully(lines[:half], places[:half])
+                self._parse_carefully(lines[half:], places[half:])
+            if isinstance(error, OverflowError):
+                raise InputError(
+                    f"{self.where(places[0])} has an index over the limit of {limits.SPARSE_INDEX:,}."
+                ) from None
+            raise InputError(
+                f"{self.where(places[0])} is not one number as its label and then index:value pairs, "
+                f"each index once ({error})."
+            ) from None

@@ -1,0 +1,104 @@
+"""The recipe from raw rows to features. Data files and models store it, so that `predict` takes raw rows."""
+
+import json
+from dataclasses import dataclass, field
+from typing import Any
+
+import h5py
+import numpy as np
+
+from ..arrays import Array, Rows, is_sparse
+from ..errors import InputError
+
+_VECTORS = ("shift", "scale", "mean")
+
+
+@dataclass
+class Schema:
+    """Features are the `width` numeric columns, as (value - shift) / scale, then the one-hot text columns."""
+
+    kind: str  # table, matrix, image or sparse
+    width: int
+    numeric: list[str] = field(default_factory=list)  # a table's numeric columns
+    categories: dict[str, list[str]] = field(default_factory=dict)  # its text columns, with their values
+    layout: list[str] = field(default_factory=list)  # all its columns, in the file's order
+    label: str | None = None
+    classes: list[str] | None = None
+    index_base: int = 1  # of a LIBSVM file
+    missing: str = "refuse"
+    scaling: str = "none"
+    shift: Array | None = None
+    scale: Array | None = None
+    mean: Array | None = None  # of the raw values; fills the missing ones
+
+    @property
+    def features(self) -> int:
+        return self.width + sum(map(len, self.categories.values()))
+
+    def encode(self, numbers: Rows, texts: list[Array], source: str) -> Rows:
+        """Unscaled features. A text value that is missing or new gets zeros."""
+        if not is_sparse(numbers) and numbers.shape[1] != self.width:
+            raise InputError(f"{source} has {numbers.shape[1]} features, but the training data has {self.width}.")
+        if len(texts) != len(self.categories):
+            raise InputError(f"{source} must be a table with the columns {', '.join(self.categories) or 'of numbers'}.")
+        if is_sparse(numbers):
+            numbers = numbers.astype(float)
+            numbers.resize(numbers.shape[0], self.width)
+            if self.kind == "sparse":
+                return numbers
+            numbers = numbers.toarray()
+        elif self.kind == "sparse":
+            from scipy.sparse import csr_array
+
+            return csr_array(numbers, dtype=float)
+        rows = np.zeros((len(numbers), self.features))
+        rows[:, : self.width], offset = numbers, self.width
+        for column, values in zip(texts, self.categories.values(), strict=True):
+            position = {value: offset + index for index, value in enumerate(values)}
+            found = np.array([position.get(text, -1) for text in column], np.intp)
+            rows[found >= 0, found[found >= 0]] = 1
+            offset += len(values)
+        return rows
+
+    def rescale(self, rows: Rows) -> Rows:
+        """Fill NaN with the column's mean, then shift and scale; in place."""
+        values, columns = (rows.data, rows.indices) if is_sparse(rows) else (rows, slice(None))
+        if self.mean is not None:
+            np.copyto(values, self.mean[columns], where=np.isnan(values))
+        if self.shift is not None:
+            values -= self.shift[columns]
+        if self.scale is not None:
+            values /= self.scale[columns]
+        return rows
+
+    def decode(self, rows: Rows) -> tuple[Rows, list[Array]]:
+        """The inverse of `encode` and `rescale`, to rounding."""
+        rows = rows.astype(float)
+        values, columns = (rows.data, rows.indices) if is_sparse(rows) else (rows, slice(None))
+        if self.scale is not None:
+            values *= self.scale[columns]
+        if self.shift is not None:
+            values += self.shift[columns]
+        texts, offset = [], self.width
+        for names in self.categories.values():
+            hot = rows[:, offset : offset + len(names)]
+            texts.append(np.array([*names, ""], object)[np.where(hot.max(axis=1) > 0.5, hot.argmax(axis=1), -1)])
+            offset += len(names)
+        return rows[:, : self.width] if texts else rows, texts
+
+    def description(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name not in _VECTORS}
+
+    def write(self, file: h5py.File) -> None:
+        group = file.create_group("schema")
+        group["json"] = json.dumps(self.description())
+        for name in _VECTORS:
+            if getattr(self, name) is not None:
+                group[name] = getattr(self, name)
+
+    @classmethod
+    def read(cls, file: h5py.File) -> "Schema | None":
+        if "schema/json" not in file:
+            return None
+        group = file["schema"]
+        return cls(**json.loads(group["json"][()]), **{name: group[name][()] for name in _VECTORS if name in group})

@@ -1,0 +1,159 @@
+"""The HDF5 data format: /train/X and /train/y, optionally /test/X and /test/y, and /schema.
+
+A sparse X is a group with the CSR datasets `data`, `indices` and `indptr`, and the attribute `shape`.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import h5py
+import numpy as np
+from numpy.typing import DTypeLike
+
+from .. import limits
+from ..arrays import Array, Rows, is_sparse
+from ..errors import InputError
+from ..files import check_version
+
+FORMAT_VERSION = 1
+BLOCK_CELLS = 2**19  # numbers handled at once
+SIGNATURE = b"\x89HDF\r\n\x1a\n"
+
+
+@contextmanager
+def reading(path: str | Path, content: object = None, version: int = FORMAT_VERSION) -> Iterator[h5py.File]:
+    """Open an HDF5 file, or an open `content` in its place, and report damage as bad input."""
+    try:
+        # Locks fail on some network file systems, and nothing writes to a file once it has its name.
+        with h5py.File(content or path, "r", locking=None if content else False, rdcc_nbytes=2**25) as file:
+            check_version(path, file.attrs.get("format_version", 1), version)
+            yield file
+    except InputError:
+        raise
+    except (OSError, KeyError, TypeError, ValueError) as error:
+        raise InputError(f"cannot read {path} as HDF5: {error}") from error
+
+
+def is_store(path: str) -> bool:
+    """Whether the file can be trained on as it is."""
+    try:
+        with open(path, "rb") as file:
+            file.read(1)
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}.") from error
+    if not h5py.is_hdf5(path):
+        return False
+    with reading(path) as file:
+        return "train/X" in file
+
+
+class Part:
+    """The rows and labels of one group: train or test."""
+
+    def __init__(self, path: str, group: h5py.Group, need_labels: bool = True) -> None:
+        self.name = f"{path}: {group.name.rstrip('/')}"
+        for member in ("X", "y") if need_labels else ("X",):
+            if member not in group:
+                raise InputError(f"{self.name}/{member} is missing. A data file needs /train/X and /train/y.")
+        self.X, self.y = group["X"], group.get("y")
+        self.sparse = isinstance(self.X, h5py.Group)
+        shape = tuple(self.X.attrs["shape"]) if self.sparse else self.X.shape
+        dtype = (self.X["data"] if self.sparse else self.X).dtype
+        if len(shape) != 2 or not shape[1] or dtype.kind not in "biuf":
+            raise InputError(f"{self.name}/X must be a matrix of numbers, but has shape {shape} and type {dtype}.")
+        self.count, self.width = map(int, shape)
+        if self.width > (limit := limits.SPARSE_INDEX + 1 if self.sparse else limits.COLUMNS):
+            raise InputError(f"{self.name}/X has {self.width:,} columns; the limit is {limit:,}.")
+        if self.y is not None and self.y.shape not in ((self.count,), (self.count, 1)):
+            raise InputError(
+                f"{self.name}/y has shape {self.y.shape}; it needs one label for each of {self.count} rows."
+            )
+
+    def spans(self) -> Iterator[slice]:
+        """Consecutive rows, in pieces of bounded size."""
+        per_row = len(self.X["data"]) / max(self.count, 1) if self.sparse else self.width
+        step = max(1, int(BLOCK_CELLS / max(per_row, 1)))
+        return (slice(start, min(start + step, self.count)) for start in range(0, self.count, step))
+
+    def rows(self, chosen: Array | slice, dtype: DTypeLike = float) -> Rows:
+        """Read the rows with these ascending numbers, and no others."""
+        numbers = np.arange(*chosen.indices(self.count)) if isinstance(chosen, slice) else chosen
+        if self.sparse:
+            return self._sparse_rows(numbers, dtype)
+        return _pick(self.X, numbers, np.empty((len(numbers), self.width), dtype))
+
+    def labels(self, chosen: Array | slice) -> Array:
+        numbers = np.arange(*chosen.indices(self.count)) if isinstance(chosen, slice) else chosen
+        text = h5py.check_string_dtype(self.y.dtype) is not None
+        into = np.empty((len(numbers), *self.y.shape[1:]), object if text else float)
+        return _pick(self.y.asstr("utf-8") if text else self.y, numbers, into).ravel()
+
+    def _sparse_rows(self, numbers: Array, dtype: DTypeLike) -> Rows:
+        from scipy.sparse import csr_array
+
+        stored = self.X["indptr"]
+        starts, ends = (_pick(stored, numbers + k, np.empty(len(numbers), np.int64)) for k in (0, 1))
+        indptr = np.concatenate([[0], np.cumsum(ends - starts)])
+        index_type = np.int32 if indptr[-1] < 2**31 else np.int64
+        data, indices = np.empty(indptr[-1], dtype), np.empty(indptr[-1], index_type)
+        all_data, all_indices = self.X["data"], self.X["indices"]
+        breaks = [0, *(np.flatnonzero(np.diff(numbers) != 1) + 1), len(numbers)] if len(numbers) else []
+        for first, after in zip(breaks, breaks[1:], strict=False):  # noqa: RUF007
+            source, target = slice(starts[first], ends[after - 1]), slice(indptr[first], indptr[after])
+            data[target], indices[target] = all_data[source], all_indices[source]
+        rows = csr_array((data, indices, indptr.astype(index_type)), shape=(len(numbers), self.width))
+        rows.check_format()  # scipy would read out of bounds on a damaged index
+        return rows
+
+
+def _pick(dataset: h5py.Dataset, numbers: Array, into: Array) -> Array:
+    # HDF5 is slow on long lists of rows, so they go in short ones.
+    step = max(1, BLOCK_CELLS // max(into[:1].size, 1))
+    start = 0
+    with np.errstate(over="ignore"):  # what does not fit float32 becomes infinite, and is refused as that
+        while start < len(numbers):
+            piece = numbers[start : start + step]
+            if piece[-1] - piece[0] == len(piece) - 1:
+                into[start : start + len(piece)] = dataset[piece[0] : piece[-1] + 1]
+            else:
+                piece = piece[:256]
+                into[start : start + len(piece)] = dataset[piece]
+            start += len(piece)
+    return into
+
+
+class PartWriter:
+    """Fills a new group, block by block."""
+
+    def __init__(self, group: h5py.Group, count: int, width: int, sparse: bool, classifies: bool) -> None:
+        self._rows = self._entries = 0
+        self._y = group.create_dataset("y", (count,), np.int32 if classifies else float)
+        if not sparse:
+            self._X = group.create_dataset("X", (count, width), float)
+            return
+        self._X = group.create_group("X")
+        self._X.attrs["shape"] = (count, width)
+        self._X.create_dataset("indptr", (count + 1,), np.int64)[0] = 0
+        for name, dtype in (("data", float), ("indices", np.int32)):
+            self._X.create_dataset(name, (0,), dtype, maxshape=(None,), chunks=(2**14,))
+
+    def append(self, rows: Rows, labels: Array) -> None:
+        start, self._rows = self._rows, self._rows + len(labels)
+        self._y[start : self._rows] = labels
+        if not is_sparse(rows):
+            self._X[start : self._rows] = rows
+            return
+        first, self._entries = self._entries, self._entries + rows.nnz
+        self._X["indptr"][start + 1 : self._rows + 1] = rows.indptr[1:].astype(np.int64) + first
+        for name in ("data", "indices"):
+            self._X[name].resize((self._entries,))
+            self._X[name][first:] = getattr(rows, name)
+
+
+def overwrite(part: Part, span: slice, rows: Rows) -> None:
+    """Put back rows that were read from `span`, with new values."""
+    if part.sparse:
+        part.X["data"][part.X["indptr"][span.start] : part.X["indptr"][span.stop]] = rows.data
+    else:
+        part.X[span] = rows
