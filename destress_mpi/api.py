@@ -1,0 +1,76 @@
+"""Training from Python."""
+
+from contextlib import nullcontext
+from dataclasses import asdict, fields, replace
+from typing import Any
+
+from mpi4py import MPI
+from threadpoolctl import threadpool_limits
+
+from .arrays import Array, Rows
+from .errors import InputError
+from .models.base import Objective
+from .models.custom import Model
+from .options import Options, flag
+from .runtime.launcher import check_world
+from .runtime.team import Team
+from .runtime.threads import survey_host, user_set_threads
+from .training.driver import Callback
+from .training.job import Job
+from .training.problem import Inputs
+from .training.reporter import Reporter
+from .training.result import Run
+
+
+def train(
+    rows: Rows | None = None,
+    labels: Array | None = None,
+    options: Options | None = None,
+    *,
+    model: Model | Objective | None = None,
+    test: tuple[Rows, Array] | None = None,
+    comm: MPI.Intracomm | None = None,
+    callback: Callback | None = None,
+) -> Run:
+    """Train with every rank of `comm` as one agent. All of them call this, with the same options.
+
+    `rows` (dense or CSR) and `labels` are this rank's own, and are used unscaled; without them `options.data`
+    is read. `model` is a `Model` or a `torch.nn.Module`, in place of `options.model`. `callback` gets a `Progress`
+    at the start and after each outer loop; if it returns True on any rank, the run stops as interrupted.
+    Files are written only if `options.out` is set.
+
+    Bad input raises InputError on every rank. Any other error on one of several ranks aborts the MPI job, since
+    the others would wait for it for ever.
+    """
+    check_world()
+    options = options or Options()
+    comm = (MPI.COMM_WORLD if comm is None else comm).Dup()
+    host = survey_host(comm)
+    team = Team(comm, host, options.timeout)
+    arrays = None if rows is None and labels is None else (rows, labels)
+    try:
+        with team.running():
+            _check_agreement(team, options, arrays is not None, model is not None, test is not None)
+            # Other groups of ranks may share the host, and then its cores are not spare.
+            threads = host.threads if team.size == MPI.COMM_WORLD.size else 1
+            given = [spec.name for spec in fields(options) if getattr(options, spec.name) != spec.default]
+            asked = replace(options, data="arrays") if arrays else options
+            with nullcontext() if user_set_threads() else threadpool_limits(threads):
+                run = Job(team, asked, given, Inputs(arrays, test, model), Reporter(), callback).run(False)
+            return replace(run, metrics=team.broadcast(run.metrics, "sharing the metrics"))
+    finally:
+        team.comm.Free()
+
+
+def _check_agreement(team: Team, options: Options, has_rows: bool, has_model: bool, has_test: bool) -> None:
+    mine: dict[str, Any] = {flag(name): value for name, value in asdict(options).items()}
+    mine |= {"whether rows are passed": has_rows, "whether a model is passed": has_model}
+    first = team.broadcast(mine, "comparing the options")
+
+    def check() -> None:
+        for name in (name for name in mine if mine[name] != first[name]):
+            raise InputError(f"ranks 0 and {team.rank} differ in {name}: {first[name]} and {mine[name]}.")
+        if has_test and not has_rows:
+            raise InputError("`test` goes with `rows` and `labels`. For a file of test rows, set Options.test.")
+
+    team.each("comparing the options", check)

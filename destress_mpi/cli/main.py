@@ -1,0 +1,34 @@
+"""The entry point: finds the subcommand, and turns errors into one message and an exit code."""
+
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+
+from ..errors import JobError
+from ..runtime.launcher import launch
+
+SUBCOMMANDS = {
+    "prepare": "convert raw data to the HDF5 format",
+    "graph": "describe or draw a topology and its weights",
+    "plot": "compare runs",
+    "predict": "apply a trained model to raw rows",
+    "doctor": "check the MPI installation",
+}
+EXIT_CANCELLED = 130
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    words = list(sys.argv[1:] if arguments is None else arguments)
+    command = words.pop(0) if words and words[0] in (*SUBCOMMANDS, "train") else "train"
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace", line_buffering=True)  # users' text, in any locale
+    if command not in ("train", "doctor") and launch().rank:
+        return 0  # started under a launcher, but one process does this work
+    try:
+        return int(import_module(f".{command}", __package__).run(words))
+    except JobError as error:
+        print(f"error: {error}", file=sys.stderr)
+        return error.exit_code
+    except KeyboardInterrupt:
+        return EXIT_CANCELLED

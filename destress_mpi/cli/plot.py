@@ -1,0 +1,22 @@
+"""Compare runs: loss, test accuracy and gradient norm, against rounds, gradients and seconds."""
+
+from pathlib import Path
+
+from ..errors import InputError
+from ..report.curves import COSTS, MEASURES, plot_runs
+from .arguments import Parser
+
+
+def run(words: list[str]) -> int:
+    parser = Parser("plot", __doc__)
+    parser.add_argument("runs", metavar="RUN", type=Path, nargs="+", help="run folders")
+    parser.add_argument("-o", "--output", metavar="FILE", type=Path, required=True, help="a .png, .svg or .pdf")
+    parser.add_argument("-x", action="append", choices=COSTS, help="a column of panels; repeat for more")
+    parser.add_argument("-y", action="append", choices=MEASURES, help="a row of panels; repeat for more")
+    parser.add_argument("--name", action="append", help="a run's name in the legend; once for each run")
+    arguments = parser.parse_args(words)
+    if arguments.name and len(arguments.name) != len(arguments.runs):
+        raise InputError(f"there are {len(arguments.runs)} runs but {len(arguments.name)} --name options.")
+    plot_runs(arguments.runs, arguments.output, arguments.x, arguments.y, arguments.name)
+    print(f"wrote {arguments.output}")
+    return 0

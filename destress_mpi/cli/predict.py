@@ -1,0 +1,24 @@
+"""Apply a run's model to raw rows, and write each row's label and class probabilities as CSV."""
+
+from pathlib import Path
+
+from ..options import Reading
+from ..training.prediction import predict_file
+from .arguments import Parser, add_options, given_options
+
+
+def run(words: list[str]) -> int:
+    parser = Parser("predict", __doc__)
+    parser.add_argument("run", metavar="RUN", type=Path, help="a run folder, or its model.h5")
+    parser.add_argument("source", metavar="SRC", help="rows with the training data's columns; a label is ignored")
+    parser.add_argument("-o", "--output", dest="target", metavar="FILE.csv", type=Path, required=True)
+    add_options(parser, ["missing", "encoding", "delimiter", "decimal", "header", "skip_rows"])
+    arguments = parser.parse_args(words)
+    given = given_options(arguments)
+    rows, notes = predict_file(
+        arguments.run, arguments.source, arguments.target, Reading(**given), given.get("missing")
+    )
+    for note in notes:
+        print(f"note: {note}")
+    print(f"wrote {rows:,} predictions to {arguments.target}")
+    return 0

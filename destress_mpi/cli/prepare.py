@@ -1,0 +1,25 @@
+"""Convert CSV, TSV, matrices, LIBSVM, NPY, NPZ, Parquet, IDX or HDF5, compressed or not, to a data file."""
+
+from dataclasses import fields
+from pathlib import Path
+
+from ..data.conversion import prepare
+from ..options import Reading
+from .arguments import Parser, add_options, given_options
+from .console import Console
+
+
+def run(words: list[str]) -> int:
+    parser = Parser("prepare", __doc__)
+    parser.add_argument("source", metavar="SRC")
+    parser.add_argument("-o", "--output", dest="target", metavar="FILE.h5", type=Path, required=True)
+    add_options(parser, [spec.name for spec in fields(Reading)])
+    arguments, console = parser.parse_args(words), Console("auto")
+    try:
+        understood = prepare(
+            arguments.source, arguments.target, Reading(**given_options(arguments)), console.converting
+        )
+    finally:
+        console.close()
+    print(*understood.lines(), f"wrote     {arguments.target}", sep="\n")
+    return 0

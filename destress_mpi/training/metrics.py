@@ -1,0 +1,84 @@
+"""One row of progress for each outer loop, and the file metrics.csv."""
+
+import csv
+import math
+import os
+from dataclasses import dataclass, field, fields
+from pathlib import Path
+
+import numpy as np
+
+from ..arrays import Array
+from ..errors import InputError
+from ..files import write_failure
+
+
+@dataclass(frozen=True)
+class Progress:
+    """The run after an outer loop. What the monitor does not measure is NaN."""
+
+    outer: int
+    rounds: int
+    gradients: float
+    bytes_sent: float
+    seconds: float
+    loss: float = math.nan
+    grad_norm_sq: float = math.nan
+    test_accuracy: float = math.nan
+    consensus_error: float = math.nan
+    x: Array | None = field(default=None, repr=False, compare=False)  # in a callback: this agent's iterate
+
+    def row(self) -> dict[str, float]:
+        return {name: getattr(self, name) for name in COLUMNS}
+
+
+COLUMNS = tuple(spec.name for spec in fields(Progress) if spec.name != "x")
+_HEADER = ",".join(COLUMNS) + "\n"
+
+
+class MetricsFile:
+    """Appends rows as the run goes. `keep` is how many rows of an existing file stay."""
+
+    def __init__(self, path: Path, keep: int = 0) -> None:
+        self.path = path
+        kept = path.read_bytes().splitlines(keepends=True)[: keep + 1] if keep and path.exists() else []
+        if keep and (len(kept) <= keep or not kept[-1].endswith(b"\n")):
+            raise InputError(f"{path} has lost some of the {keep} rows before the checkpoint. Restore it to resume.")
+        try:
+            self._file = open(path, "ab", buffering=0)  # noqa: SIM115
+            self._file.truncate(sum(map(len, kept)))
+        except OSError as error:
+            raise write_failure(path, error) from error
+        if not kept:
+            self._write(_HEADER)
+
+    def append(self, progress: Progress) -> None:
+        self._write(",".join(repr(value).removesuffix(".0") for value in progress.row().values()) + "\n")
+
+    def _write(self, line: str) -> None:
+        try:
+            content = line.encode()
+            while content:
+                content = content[self._file.write(content) :]
+        except OSError as error:
+            raise write_failure(self.path, error) from error
+
+    def sync(self) -> None:
+        try:
+            os.fsync(self._file.fileno())
+        except OSError as error:
+            raise write_failure(self.path, error) from error
+
+    def close(self) -> None:
+        self._file.close()
+
+
+def read_metrics(path: Path) -> dict[str, Array]:
+    """Each column as an array. A last line that a running job has not finished is left out."""
+    try:
+        rows = list(csv.DictReader(path.read_text("utf-8-sig").rpartition("\n")[0].splitlines()))
+        return {name: np.array([row[name] or "nan" for row in rows], float) for name in COLUMNS}
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}. Is {path.parent} a run folder?") from error
+    except (ValueError, KeyError, csv.Error) as error:
+        raise InputError(f"{path} is not a run's table of {', '.join(COLUMNS)}.") from error

@@ -1,0 +1,14 @@
+"""How a job tells the user what it is doing. This one stays silent; the command line prints."""
+
+from .metrics import Progress
+
+
+class Reporter:
+    def note(self, text: str) -> None:
+        """A line of information."""
+
+    def converting(self, stage: str, rows: int, total: int | None) -> None:
+        """Progress through a raw file."""
+
+    def advance(self, progress: Progress, planned_loops: int) -> None:
+        """An outer loop has ended."""

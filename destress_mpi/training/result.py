@@ -1,0 +1,72 @@
+"""A finished run, as the Python API presents it. Needs no MPI."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from ..arrays import Array, Rows
+from ..data.labels import class_values
+from ..errors import InputError
+from .folder import METRICS, SUMMARY, read_versioned
+from .metrics import read_metrics
+from .predictor import Predictor
+from .saved_model import SavedModel
+
+
+@dataclass(frozen=True)
+class Run:
+    """A run's result, from `train` or `load_run`."""
+
+    summary: dict[str, Any]  # as in summary.json
+    metrics: dict[str, Array] = field(repr=False)  # the columns of metrics.csv
+    folder: Path | None
+    _saved: SavedModel | None = field(repr=False)
+    _model: Any = field(default=None, repr=False)
+
+    @property
+    def status(self) -> str:
+        """completed, converged, diverged or interrupted."""
+        return str(self.summary["status"])
+
+    @property
+    def _result(self) -> SavedModel:
+        if self._saved is None:
+            raise InputError("the run diverged, so it has no model.")
+        return self._saved
+
+    @property
+    def x(self) -> Array:
+        """The trained parameters, flat."""
+        return self._result.x
+
+    @property
+    def classes(self) -> Array | None:
+        """The original labels, in the order of the columns of `probabilities`."""
+        names = self._result.schema.classes
+        return class_values(names) if names else None
+
+    @cached_property
+    def _predictor(self) -> Predictor:
+        return Predictor(self._result, self._model)
+
+    def predict(self, rows: Rows) -> Array:
+        """Labels for raw rows: the scaling of the training data is applied here."""
+        return self._predictor.labels(self._predictor.features(rows))
+
+    def probabilities(self, rows: Rows) -> Array:
+        """Rows by classes."""
+        found = self._predictor.probabilities(self._predictor.features(rows))
+        if found is None:
+            raise InputError("this model gives no probabilities.")
+        return found
+
+
+def load_run(folder: str | Path, model: Any = None) -> Run:
+    """Open a run folder. If the run trained a Python object, pass one like it as `model` to predict."""
+    folder = Path(folder)
+    if not (folder / SUMMARY).exists():
+        raise InputError(f"{folder} has no {SUMMARY}: it is no run folder, or its run has not ended.")
+    summary = read_versioned(folder / SUMMARY)
+    saved = None if summary.get("status") == "diverged" else SavedModel.read(folder)
+    return Run(summary, read_metrics(folder / METRICS), folder, saved, model)

@@ -1,0 +1,46 @@
+"""The file model.h5: the parameters, how to build their model, and how raw rows become its features."""
+
+import io
+import json
+from dataclasses import asdict, dataclass
+from pathlib import Path
+
+import h5py
+
+from ..arrays import Array
+from ..data import store
+from ..data.schema import Schema
+from ..errors import InputError
+from ..files import replacing
+from ..models.catalogue import Blueprint
+from .folder import FORMAT_VERSION, METRICS, MODEL
+
+OBJECT = "object"  # the name of a model that was passed to `train`
+
+
+@dataclass(frozen=True)
+class SavedModel:
+    x: Array
+    blueprint: Blueprint
+    schema: Schema
+
+    def write(self, path: Path) -> None:
+        content = io.BytesIO()  # HDF5 does not recover well from a full disk, so it never meets one
+        with h5py.File(content, "w") as file:
+            file["x"] = self.x
+            file.attrs.update(format_version=FORMAT_VERSION, model=json.dumps(asdict(self.blueprint)))
+            self.schema.write(file)
+        with replacing(path) as scratch:
+            scratch.write_bytes(content.getbuffer())
+
+    @classmethod
+    def read(cls, path: Path) -> "SavedModel":
+        """From model.h5, or the folder that holds it."""
+        file_path = path / MODEL if path.is_dir() else path
+        if not file_path.exists():
+            cause = "the run diverged or has not ended" if (path / METRICS).exists() else "this is no run folder"
+            raise InputError(f"{file_path} does not exist: {cause}.")
+        with store.reading(file_path, version=FORMAT_VERSION) as file:
+            if "x" not in file or (schema := Schema.read(file)) is None:
+                raise InputError(f"{file_path} is not a model that a run saved.")
+            return cls(file["x"][()], Blueprint(**json.loads(file.attrs["model"])), schema)
