@@ -1,0 +1,77 @@
+# Every target does its own set-up. Only test-cluster needs root.
+PYTHON ?= python3
+VENV ?= .venv
+# mpich: the wheel, which needs no system MPI. site: whatever `mpirun` and libmpi your environment has.
+MPI ?= mpich
+MPIRUN ?= mpirun
+RANKS ?= 20
+# A folder with the four MNIST files; without it they are downloaded.
+MNIST ?= $(if $(DESTRESS_TEST_DATA),$(DESTRESS_TEST_DATA)/mnist)
+OPENMPI_RUN ?= mpirun.openmpi --oversubscribe
+OPENMPI_LIB ?= libmpi.so.40
+ARGS ?=
+
+export PATH := $(abspath $(VENV))/bin:$(PATH)
+export MPIRUN
+comma := ,
+PY := $(VENV)/bin/python
+READY := $(VENV)/.installed-$(MPI)
+OPENMPI := env MPI4PY_LIBMPI=$(OPENMPI_LIB) MPIRUN='$(OPENMPI_RUN)' OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1
+ON_RANKS := -n 6 $(PY) -m pytest -q --only-mpi -m mpi -p no:cacheprovider --timeout-method=thread
+
+.PHONY: install run test test-openmpi test-slow test-cluster lint paper paper-quick comparison bench scaling clean
+
+install: $(READY)
+
+$(READY): setup.cfg
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.11")'
+	test -x $(PY) || $(PYTHON) -m venv $(VENV)
+	$(PY) -m pip install -q -e '.[test,lint$(if $(filter mpich,$(MPI)),$(comma)mpich)]'
+	touch $@
+
+run: $(READY)
+	$(MPIRUN) -n $(RANKS) $(PY) -m destress_mpi $(ARGS)
+
+test: $(READY)
+	$(PY) -m pytest -q -m 'not (mpi or slow or cluster)'
+	$(MPIRUN) $(ON_RANKS)
+
+test-openmpi: $(READY)
+	$(OPENMPI) $(PY) -m pytest -q tests/runtime tests/cli/test_train.py
+	$(OPENMPI) $(OPENMPI_RUN) $(ON_RANKS)
+
+test-slow: $(READY)
+	$(PY) -m pytest -m slow -rP --timeout=1800 $(ARGS)
+
+test-cluster: $(READY)
+	tests/cluster/install.sh
+	$(PY) -m pytest -m cluster -rP $(ARGS)
+
+lint: $(READY)
+	$(PY) -m ruff check .
+	$(PY) -m ruff format --check .
+	$(PY) -m mypy
+
+data/mnist.h5 data/mnist49.h5: data/%.h5: | $(READY)
+	$(PY) -m data_prep.$* $(if $(MNIST),--source '$(MNIST)') -o $@
+
+paper: data/mnist.h5 data/mnist49.h5 $(READY)
+	$(MPIRUN) -n 20 $(PY) -m launch.experiments.paper $(ARGS)
+
+paper-quick: $(READY)
+	$(MPIRUN) -n 20 $(PY) -m launch.experiments.paper --quick --out runs/paper-quick
+
+comparison: data/mnist.h5 $(READY)
+	$(MPIRUN) -n 20 $(PY) -m launch.experiments.comparison $(ARGS)
+
+bench: data/mnist.h5 $(READY)
+	$(PY) -m pip install -q --no-deps disropt==0.1.9 dill
+	$(PY) -m launch.benchmarks.bench $(ARGS)
+	if command -v $(firstword $(OPENMPI_RUN)) >/dev/null; then $(OPENMPI) $(PY) -m launch.benchmarks.bench $(ARGS); \
+	else echo "Open MPI was not measured: set OPENMPI_RUN and OPENMPI_LIB."; fi
+
+scaling: $(READY)
+	$(PY) -m launch.benchmarks.scaling $(ARGS)
+
+clean:
+	rm -rf $(VENV) build dist *.egg-info .mypy_cache .ruff_cache .pytest_cache

@@ -1,0 +1,1 @@
+"""Experiments, benchmarks and cluster launchers. Run the modules from the checkout, as the Makefile does."""
