@@ -65,7 +65,7 @@ comparison: data/mnist.h5 $(READY)
 	$(MPIRUN) -n 20 $(PY) -m launch.experiments.comparison $(ARGS)
 
 bench: data/mnist.h5 $(READY)
-	$(PY) -m pip install -q --no-deps disropt==0.1.9 dill
+	$(PY) -m pip install -q disropt==0.1.9
 	$(PY) -m launch.benchmarks.bench $(ARGS)
 	if command -v $(firstword $(OPENMPI_RUN)) >/dev/null; then $(OPENMPI) $(PY) -m launch.benchmarks.bench $(ARGS); \
 	else echo "Open MPI was not measured: set OPENMPI_RUN and OPENMPI_LIB."; fi

@@ -25,7 +25,7 @@ from .readers.base import Block, Source, incomplete_rows
 from .readers.detect import open_source
 from .readers.label_file import attach_labels
 from .schema import Schema
-from .survey import Survey, shared_schema
+from .survey import Survey, lookalikes, shared_schema
 
 Advance = Callable[[str, int, int | None], None]  # the pass, the rows done, and their total if known
 Pool = Callable[[Callable[[], Any]], list[Any]]  # runs a pass at every site, and returns all their results
@@ -74,6 +74,7 @@ class Conversion:
             # Over sites, the sum of the squared norms bounds the pooled one, so the loss is at most 1-smooth.
             scaling.fit_smooth(self.schema, sum(pool(self._norm_squared)), moments.rows)
         test_rows = sum(pool(self._rescale))
+        self.notes += lookalikes(self.schema)
         if self.dropped:
             self.notes.append(f"left out {self.dropped:,} rows with missing values")
         return Understood(self.schema, moments.rows, test_rows, list(dict.fromkeys(self.notes)))

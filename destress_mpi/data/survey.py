@@ -107,3 +107,15 @@ def shared_schema(surveys: list[Survey], reading: Reading) -> Schema:
     if schema.kind != "sparse" and schema.features > limits.COLUMNS:
         raise InputError(f"{first.path} makes {schema.features:,} columns; the limit is {limits.COLUMNS:,}.")
     return schema
+
+
+def lookalikes(schema: Schema) -> list[str]:
+    """Notes on texts that differ only in case or a final full stop. Some codes do, so they are not merged."""
+    notes = []
+    for name, values in [*schema.categories.items(), (schema.label or "", schema.classes or [])]:
+        seen: dict[str, str] = {}
+        for value in values:
+            if (other := seen.setdefault(fold(value).rstrip("."), value)) != value:
+                notes.append(f"{column_words(name)} has both {other!r} and {value!r}, which count as different values")
+                break
+    return notes

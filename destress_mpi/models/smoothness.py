@@ -8,6 +8,7 @@ from ..arrays import Array
 from .local_loss import LocalLoss
 
 ITERATIONS = 12
+LOCAL = 0.05  # the most that a probe from zero may change the gradient
 
 
 def curvature(loss: LocalLoss, x: Array, batch: Array, rng: np.random.Generator) -> tuple[float, int]:
@@ -16,8 +17,8 @@ def curvature(loss: LocalLoss, x: Array, batch: Array, rng: np.random.Generator)
     This is power iteration on the Hessian, with differences of gradients as its products.
     """
     loss = replace(loss, rows=loss.rows[batch], labels=loss.labels[batch])
-    resolution = float(np.sqrt(np.finfo(x.dtype).eps))
-    radius = resolution * max(1.0, float(np.linalg.norm(x)))
+    epsilon, length = float(np.finfo(x.dtype).eps), float(np.linalg.norm(x))
+    radius = epsilon**0.5 * max(1.0, length)
     at_x = loss.loss_and_gradient(x)[1]
     direction = rng.standard_normal(len(x))
     largest, evaluations = 0.0, 1
@@ -29,4 +30,6 @@ def curvature(loss: LocalLoss, x: Array, batch: Array, rng: np.random.Generator)
         if not 0 < change < np.inf:
             break
         largest = max(largest, change / radius)
+        if change > LOCAL * (size := float(np.linalg.norm(at_x))) > 0 and not length:
+            radius *= LOCAL * size / change  # large features bend the loss within the first radius
     return largest, evaluations * len(batch)

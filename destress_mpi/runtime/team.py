@@ -75,12 +75,19 @@ class Team:
                 self.comm.Allreduce(MPI.IN_PLACE, total)
         return total
 
+    def _meet(self) -> None:
+        """Before a collective that has no non-blocking form, so that no rank spins in it for long."""
+        if self.nap:
+            wait_politely(self.comm.Ibarrier(), self.nap)
+
     def gather(self, value: T, doing: str) -> list[T]:
         with self.watchdog.during(doing):
+            self._meet()
             return self.comm.allgather(value)
 
     def broadcast(self, value: Any, doing: str) -> Any:
         with self.watchdog.during(doing):
+            self._meet()
             return self.comm.bcast(value)
 
     def scatter(self, values: Sequence[T] | None, doing: str) -> T:

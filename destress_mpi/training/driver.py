@@ -49,7 +49,7 @@ class Driver:
         self.state = self.method.init(self.agent, x)
         self.seconds, self._clock = seconds, time.perf_counter()
         self._take_pulse()
-        self.first_loss = self.pulse.local_loss or self.pulse.progress.loss
+        self.first_loss = self.pulse.local_loss
         if not math.isfinite(self.pulse.local_loss):
             raise self.team.agreed(InputError("the loss is not finite at the starting point. Check the data's scale."))
         if self.options.guard:
@@ -116,8 +116,7 @@ class Driver:
         self.pulse = self.monitor.pulse(self.state, self.outer, self.seconds, self.team.stop.received, due)
 
     def _has_grown(self, loss: float, factor: float) -> bool:
-        first = abs(self.first_loss) if math.isfinite(self.first_loss) else 0.0
-        return not math.isfinite(loss) or loss > factor * max(first, 1.0)
+        return not math.isfinite(loss) or loss > factor * max(abs(self.first_loss), 1.0)
 
     def _keep_guard(self) -> bool:
         assert self.guard
@@ -153,7 +152,7 @@ class Driver:
         self._checkpoint()
         self.team.watchdog.stage = "the final averaging"
         outcome = self.monitor.outcome(self.state)
-        if status == "completed" and self._has_grown(outcome.loss, RUINED if self.first_loss > 0 else math.inf):
+        if status == "completed" and self._has_grown(outcome.loss, RUINED):
             return "diverged", None
         return status, outcome
 

@@ -56,8 +56,13 @@ class Job:
             monitor = Monitor(self.team, agent, problem.shard, len(problem.start), self.asked)
             checkpoint = self._find_checkpoint()
             x = problem.start if checkpoint else common_start(self.team, self.asked, problem, agent, self.reporter)
-            self._open_folder(network, checkpoint)
-            options = self.resolved if checkpoint and self.resolved else self._resolve(problem, agent, monitor, x)
+            if not checkpoint:
+                self.resolved = self._resolve(problem, agent, monitor, x)
+            self._open_folder(network)
+            if self.asked.tune and not checkpoint:
+                self._tune(agent, monitor, x)
+            options = self.resolved
+            assert options
             for line in describe_method(options, self.record["smoothness"]):
                 self.reporter.note(line)
             monitor.options = options
@@ -131,21 +136,18 @@ class Job:
             self.reporter.note("there is no checkpoint to resume from, so the run starts from the beginning")
         return found
 
-    def _open_folder(self, network: dict[str, Any] | None, checkpoint: Checkpoint | None) -> None:
+    def _open_folder(self, network: dict[str, Any] | None) -> None:
         if not (folder := self.folder):
             return
         latest = self._checkpoints.latest
 
         def open_files() -> None:
             assert network
-            if not (folder / RECORD).exists():
-                self._write_record()
+            self._write_record()
             write_json(folder / NETWORK, {"format_version": FORMAT_VERSION, **network}, indent=None)
             self._metrics = MetricsFile(folder / METRICS, keep=0 if latest is None else latest + 1)
             self._cleanup.callback(self._metrics.close)
             (folder / SUMMARY).unlink(missing_ok=True)
-            if checkpoint:
-                self._write_record()
 
         self.team.lead("opening the run folder", open_files)
         self._checkpoints.remove(lambda generation: latest is None or generation > latest)
@@ -166,15 +168,17 @@ class Job:
             topology=asked.topology or ("er:0.3" if asked.weights in ("fdla", "metropolis") else None),
         )  # fmt: skip
         options = parameters.resolve(options, rows, team.size, agent, self.record["smoothness"])
-
-        def keep() -> None:
-            team.lead("writing run.json", self._write_record)
-
-        if asked.tune:
-            options = Tuner(team, agent, asked, options, rows, self.reporter, self.record["pilots"], keep).choose(x)
-        self.resolved = options
-        keep()
+        team.each("checking the budget", lambda: parameters.check_budget(options, rows))
         return options
+
+    def _tune(self, agent: RankAgent, monitor: Monitor, x: Array) -> None:
+        def keep() -> None:
+            self.team.lead("writing run.json", self._write_record)
+
+        assert self.resolved
+        rows, pilots = monitor.rows / self.team.size, self.record["pilots"]
+        self.resolved = Tuner(self.team, agent, self.asked, self.resolved, rows, self.reporter, pilots, keep).choose(x)
+        keep()
 
     def _record_row(self, progress: Progress) -> None:
         if self._metrics:

@@ -65,7 +65,8 @@ class Monitor:
     def pulse(self, state: State, outer: int, seconds: float, stop: bool, checkpoint: bool) -> Pulse:
         agent, options, agents = self.agent, self.options, self.team.size
         local = options.monitor == "local"
-        if local or options.guard or state.tracker is not None or (options.tol and options.monitor == "off"):
+        needed = options.guard or not outer or (options.tol and options.monitor == "off")
+        if local or needed or state.tracker is not None:
             loss, gradient = agent.score(state.x)
             estimate = _norm_sq(gradient if state.tracker is None else state.tracker)
         else:
@@ -107,7 +108,7 @@ class Monitor:
             x = agent.average(agent.drawn.astype(float) * (agents if agent.rank == owner else 0))
         else:
             x = agent.average(state.x)
-        x = x.astype(state.x.dtype)
+        x = agent.exact_mixer().spread(x).astype(state.x.dtype)  # so that all agents hold the same last bits
         loss, gradient = agent.score(x)
         local = [loss, _norm_sq(agent.average(gradient)), self._correct(x, test=False), self._correct(x)]
         totals = self.team.sum(local, "scoring the result") / [agents, agents, self.rows, self.test_rows or math.nan]

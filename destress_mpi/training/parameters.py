@@ -12,9 +12,10 @@ from ..algorithms.destress import Destress
 from ..algorithms.dsgd import Dsgd
 from ..algorithms.gt_sarah import GtSarah
 from ..arrays import Array, Stream, generator
+from ..errors import InputError
 from ..models.smoothness import curvature
 from ..network.polynomial import Polynomial
-from ..options import BUDGETS, Options
+from ..options import BUDGETS, Options, flag
 from ..runtime.team import Team
 from .agent import RankAgent
 
@@ -115,3 +116,12 @@ def resolve(options: Options, rows: float, agents: int, agent: RankAgent, smooth
     assert options.inner_steps
     steps = STEPS_WITH_TOL if options.tol else MLP_STEPS if options.model == "mlp" else STEPS
     return replace(options, outer_loops=math.ceil(steps / options.inner_steps))
+
+
+def check_budget(options: Options, rows: float) -> None:
+    rounds, gradients = build_method(options).cost(rows)
+    for name, cost in (("max_rounds", rounds), ("max_gradients", rows * (options.algorithm != "dsgd") + gradients)):
+        if 0 < (getattr(options, name) or 0) < cost:
+            raise InputError(
+                f"{flag(name)} is less than the {cost:,.0f} of one outer loop. Raise it, or lower --inner-steps."
+            )

@@ -35,7 +35,7 @@ def describe_method(options: Options, smoothness: float | None) -> list[str]:
     return [f"method    {shlex.join(method_flags(options))}", f"until     {' '.join(stops)}{measured}"]
 
 
-def _peak_memory() -> int:
+def peak_memory() -> int:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
 
 
@@ -60,7 +60,7 @@ def summarise(driver: Driver, status: str, outcome: Outcome | None, record: dict
         "train_seconds": progress.seconds,
         "exchange_seconds": exchange_seconds,
         "checkpoint_seconds": driver.checkpoint_seconds,
-        "peak_memory_bytes": max(team.gather(_peak_memory(), "writing the summary")),
+        "peak_memory_bytes": max(team.gather(peak_memory(), "writing the summary")),
         **{name: value if math.isfinite(value) else None for name, value in scores.items()},
         "rows": int(driver.monitor.rows),
         "test_rows": int(driver.monitor.test_rows),

@@ -57,10 +57,6 @@ class Tuner:
         budgets.append(options.max_gradients and int(options.max_gradients / gradients * rounds / k_in))
         self.pilot_rounds = PILOT_SHARE * min(budget for budget in budgets if budget)
 
-    @property
-    def seconds(self) -> float:
-        return sum(pilot["seconds"] for pilot in self.pilots)
-
     def choose(self, x: Array) -> Options:
         self._x = x
         with suppress(_OutOfPilots):
@@ -152,13 +148,14 @@ class Tuner:
             mean = mixer.mix(state.x.astype(float), mixer.polynomial.rounds_for(SCORING_CONTRACTION))
             loss = self._mean_loss(mean.astype(state.x.dtype))
             agent.gradients += len(agent.loss.labels)
-        gradients, sent = team.sum([agent.gradients, agent.traffic.bytes_sent], "sharing a pilot's cost").tolist()
+        costs = [agent.gradients, agent.traffic.bytes_sent, time.perf_counter() - started]
+        gradients, sent, seconds = team.sum(costs, "sharing a pilot's cost").tolist()
         return candidate._asdict() | {
             "loss": float(f"{loss:.6g}") if loss < first else None,
             "rounds": agent.traffic.rounds,
             "gradients": int(gradients),
             "bytes_sent": int(sent),
-            "seconds": time.perf_counter() - started,
+            "seconds": seconds / team.size,
         }
 
     def _mean_loss(self, x: Array) -> float:

@@ -1,0 +1,1 @@
+"""Benchmarks and scaling tests. Every figure is a median, and every ratio comes from one run."""

@@ -1,0 +1,202 @@
+"""The measurements that run on ranks. What is compared takes turns inside one job."""
+
+import json
+import sys
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from itertools import pairwise
+from statistics import median
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from destress_mpi import Options, Progress, train
+from destress_mpi.arrays import Array
+from destress_mpi.data.shard import load_shard
+from destress_mpi.network.exchange import Exchange, Traffic
+from destress_mpi.network.mixing import Mixer
+from destress_mpi.network.neighbourhood import Neighbourhood
+from destress_mpi.network.polynomial import Polynomial
+from destress_mpi.runtime.failure import abort
+from destress_mpi.runtime.launcher import library_name
+from destress_mpi.runtime.team import Team
+from destress_mpi.runtime.threads import survey_host
+from destress_mpi.training.problem import build_network
+from destress_mpi.training.reporter import Reporter
+from destress_mpi.training.summary import peak_memory
+
+WORLD = MPI.COMM_WORLD
+HOST = survey_host(WORLD)
+TEAM = Team(WORLD, HOST)
+WORKLOAD = Options(topology="grid", step_size=1.0, batch_size=100, inner_steps=10, k_in=2, k_out=2)
+FLOOR_ROUNDS, FLOOR_BATCHES = 42, 20
+
+
+def _together() -> float:
+    TEAM.sum([0], "waiting")
+    return time.perf_counter()
+
+
+def _seconds(work: Callable[[], object], repeats: int = 1) -> float:
+    started = _together()
+    for _ in range(repeats):
+        work()
+    return (_together() - started) / repeats
+
+
+def _place(options: Options) -> Neighbourhood:
+    return build_network(TEAM, options, None, Reporter())[0]
+
+
+def _random_rows(rows: int, features: int, classes: int, dtype: str = "float64") -> tuple[Array, Array]:
+    rng = np.random.default_rng(WORLD.rank)
+    X = np.empty((rows, features), dtype)
+    rng.standard_normal(out=X, dtype=X.dtype)
+    X /= np.sqrt(features)
+    return X, np.arange(rows) % classes
+
+
+def _floor(
+    rows: Array, outputs: int, size: int, batch: int, swap: Callable[[Array, Array], object], degree: int
+) -> Callable[[], None]:
+    """An outer loop's bare work: the first layer's products, in their fastest layout, and the exchanges."""
+    weights, small = np.full((outputs, rows.shape[1]), 0.01, rows.dtype), rows[:batch].copy()
+    passes = [(part, np.empty((outputs, len(part)), rows.dtype)) for part in (rows, small)]
+    gradient, mine, theirs = np.empty_like(weights), np.ones(size, rows.dtype), np.empty((degree, size), rows.dtype)
+
+    def work() -> None:
+        for part, hidden in [passes[0], *[passes[1]] * FLOOR_BATCHES]:
+            np.matmul(weights, part.T, out=hidden)
+            np.matmul(hidden, part, out=gradient)
+        for _ in range(FLOOR_ROUNDS):
+            swap(mine, theirs)
+
+    return work
+
+
+def loop(problem: str, dtype: str, data: str, loops: int) -> dict[str, float]:
+    """An outer loop, with and without the default monitor, beside the floor with blocking and with our waiting."""
+    options, test = replace(WORKLOAD, dtype=dtype), None
+    if problem == "mnist":
+        shard = load_shard(data, options, WORLD.rank, WORLD.size)
+        rows, labels, test, outputs, size = shard.rows, shard.labels, (shard.test_rows, shard.test_labels), 64, 50_890
+    else:
+        (rows, labels), outputs, size = _random_rows(300, 5000, 2, dtype), 1, 5000
+        options = replace(options, model="logistic", reg=0.01, intercept=False, batch_size=10)
+    neighbours, batch = _place(options).ranks, options.batch_size or 1
+    graph, exchange = (
+        WORLD.Create_dist_graph_adjacent(neighbours, neighbours, reorder=False),
+        Exchange(TEAM, neighbours),
+    )
+    swaps: dict[str, Any] = {
+        "floor": graph.Neighbor_allgather,
+        "polite floor": lambda *b: exchange.swap(b[0], b[1], Traffic()),
+    }
+    floors = {name: _floor(rows, outputs, size, batch, swap, len(neighbours)) for name, swap in swaps.items()}
+    times: dict[str, list[float]] = {name: [] for name in ("local", "off", *floors)}
+    for monitor in ("local", "off", "off", "local"):
+        started = 0.0
+
+        def between(progress: Progress, monitor: str = monitor) -> None:
+            nonlocal started
+            if progress.outer > 1:  # the first loop warms up
+                times[monitor].append(_together() - started)
+                name = list(floors)[progress.outer % 2]
+                times[name].append(_seconds(floors[name]))
+            started = _together()
+
+        train(rows, labels, replace(options, monitor=monitor, outer_loops=loops + 1), test=test, callback=between)
+    return {name: median(values) for name, values in times.items()}
+
+
+def gossip(sizes: list[int], dtype: str, repeats: int) -> list[dict[str, float]]:
+    """One round of weighted averaging: ours, and a step of disropt's Consensus."""
+    from disropt.agents import Agent
+    from disropt.algorithms import Consensus
+
+    place, results = _place(replace(WORKLOAD, weights="metropolis")), []
+    exchange, weights = Exchange(TEAM, place.ranks), dict(zip(place.ranks, place.weights.tolist(), strict=True))
+    for size in sizes:
+        x = np.random.default_rng(WORLD.rank).random(size).astype(dtype)
+        mixer = Mixer(exchange, place, Polynomial.choose(place.spectrum, "plain"), size, dtype, Traffic())
+        rival = Consensus(Agent(list(place.ranks), list(place.ranks), in_weights=weights), x.copy())
+        rival.iterate_run()
+        np.testing.assert_allclose(mixer.mix(x, 1), rival.x, rtol=1e-5)
+        pairs = [
+            (_seconds(lambda: mixer.mix(x, 1), 5 * repeats), _seconds(rival.iterate_run, repeats)) for _ in range(5)
+        ]
+        results.append(
+            {"size": size, "ours": median(pair[0] for pair in pairs), "disropt": median(pair[1] for pair in pairs)}
+        )
+    return results
+
+
+def _loop_seconds(
+    rows: Array | None, labels: Array | None, options: Options, comm: MPI.Intracomm = WORLD
+) -> tuple[float, dict[str, Any]]:
+    run = train(rows, labels, options, comm=comm)
+    return median(later - earlier for earlier, later in pairwise(run.metrics["seconds"][1:])), run.summary
+
+
+def speed_up(data: str) -> dict[str, float]:
+    """MNIST on one rank and on two, with the same rows in all and the same rows in a step."""
+    options, times = replace(WORKLOAD, data=data, outer_loops=5), {"one": list[float](), "two": list[float]()}
+    for _ in range(3):
+        if WORLD.rank == 0:
+            times["one"].append(_loop_seconds(None, None, replace(options, batch_size=200), MPI.COMM_SELF)[0])
+        TEAM.each("waiting", lambda: None, slow=True)  # asleep, so that the idle rank takes no core
+        times["two"].append(_loop_seconds(None, None, options)[0])
+    return {name: median(values or [0]) for name, values in times.items()}
+
+
+def growth() -> dict[str, float]:
+    """A loop's time with ten times the rows, and with ten times the features."""
+    shapes = {"base": (2000, 400), "rows": (20_000, 400), "features": (2000, 4000)}
+    options = replace(WORKLOAD, outer_loops=8, topology="ring")
+    return {name: _loop_seconds(*_random_rows(*shape, 10), options)[0] for name, shape in shapes.items()}
+
+
+def memory(data: str, loops: int) -> dict[str, float]:
+    """The peak of the rank that needs most, early in a run and at its end."""
+    peaks: list[int] = []
+    options = replace(WORKLOAD, data=data, outer_loops=loops, inner_steps=2, step_size=0.1)
+    summary = train(options=options, callback=lambda _: peaks.append(peak_memory())).summary
+    return {
+        "shard": summary["rows"] / WORLD.size * 784 * 8, "peak": summary["peak_memory_bytes"],
+        "growth": WORLD.allreduce(peaks[-1] - peaks[5], MPI.MAX),
+    }  # fmt: skip
+
+
+def scaling(rows: int, features: int, topologies: list[str], loops: int) -> list[dict[str, Any]]:
+    """The network workload on random rows, with the default mixing rounds of each graph."""
+    X, y = _random_rows(rows, features, 10)
+    results = []
+    for topology in topologies:
+        options = replace(WORKLOAD, topology=topology, k_in=None, k_out=None, outer_loops=loops + 1, monitor="off")
+        degrees = WORLD.allgather(len(_place(replace(options, weights="metropolis")).ranks))
+        seconds, summary = _loop_seconds(X, y, options)
+        share = summary["exchange_seconds"] / summary["train_seconds"]
+        results.append({
+            "topology": topology, "ranks": WORLD.size, "ranks_per_core": WORLD.allreduce(HOST.ranks / HOST.cores, MPI.MAX),
+            "rows_per_rank": rows, "features": features, "parameters": summary["parameters"], "alpha": summary["alpha"],
+            "mean_degree": float(np.mean(degrees)), "max_degree": max(degrees),
+            "rounds": summary["rounds"] / (loops + 1), "gradients": (summary["gradients"] - rows) / (loops + 1),
+            "loop_seconds": seconds, "compute_seconds": seconds * (1 - share), "exchange_seconds": seconds * share,
+            "peak_memory_mb": summary["peak_memory_bytes"] / 1e6,
+        })  # fmt: skip
+    return results
+
+
+def library() -> str:
+    return library_name()
+
+
+if __name__ == "__main__":
+    try:
+        result = globals()[sys.argv[1]](**json.loads(sys.argv[2]))
+    except Exception as error:
+        abort(WORLD, error)
+    if WORLD.rank == 0:
+        print(json.dumps(result))

@@ -1,0 +1,1 @@
+"""Launchers for Slurm, PBS and plain lists of hosts."""

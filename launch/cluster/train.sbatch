@@ -1,0 +1,39 @@
+#!/usr/bin/env bash
+# A training job that outlives time limits and preemption. With the environment active:
+#
+#   sbatch --ntasks=20 launch/cluster/train.sbatch --data data/mnist.h5 --out runs/mnist
+#
+# The arguments are the training options; without --out the run goes to runs/slurm-JOBID.
+# DESTRESS_LAUNCHER replaces the launcher, for example "srun --mpi=pmix" for Open MPI, or "mpirun".
+#
+#SBATCH --job-name=destress
+#SBATCH --ntasks=20
+#SBATCH --time=01:00:00
+#SBATCH --signal=B:USR1@180
+#SBATCH --requeue
+#SBATCH --open-mode=append
+set -u
+
+read -ra launcher <<<"${DESTRESS_LAUNCHER:-srun --mpi=pmi2}"
+export SLURM_KILL_BAD_EXIT=1  # one failed rank ends the others
+out=(--out "runs/slurm-$SLURM_JOB_ID")
+for word in "$@"; do
+  case $word in --out | --out=*) out=() ;; esac
+done
+
+# The warning goes to this shell alone (B:), which passes it on. A job that was cancelled gets none.
+warned=
+trap 'warned=yes; kill -USR1 "$job" 2>/dev/null' USR1
+trap : TERM
+"${launcher[@]}" "${PYTHON:-python}" -m destress_mpi "${out[@]}" --resume "$@" &
+job=$!
+while wait "$job"; code=$?; kill -0 "$job" 2>/dev/null; do :; done
+wait "$job"
+code=$?
+
+# A warning during start-up kills the ranks before they can exit with 75, so any failure after one is requeued.
+if [ -n "$warned" ] && [ "$code" -ne 0 ] && [ "$code" -ne 1 ] && [ "$code" -ne 2 ]; then
+  echo "requeueing job $SLURM_JOB_ID"
+  scontrol requeue "$SLURM_JOB_ID"
+fi
+exit "$code"

@@ -1,0 +1,122 @@
+"""The command that users type."""
+
+import json
+import os
+import pty
+import subprocess
+from contextlib import suppress
+
+import numpy as np
+import pytest
+
+from tests.support import jobs
+from tests.support.problems import classification, write_plain
+
+
+@pytest.mark.parametrize("ranks", [None, 1, 2, 3, 7, 20])
+def test_the_bare_command(tmp_path, ranks):
+    job = jobs.run(ranks, cwd=tmp_path)
+    (folder,) = tmp_path.glob("runs/*")
+    summary = jobs.summary(folder)
+    assert summary["test_accuracy"] >= 0.95
+    assert (summary["status"], summary["agents"], summary["parameters"]) == ("completed", ranks or 1, 4810)
+    assert (
+        (folder / "metrics.csv")
+        .read_text()
+        .startswith("outer,rounds,gradients,bytes_sent,seconds,loss,grad_norm_sq,test_accuracy,consensus_error\n")
+    )
+    assert job.output.count(f"--step-size {summary['options']['step_size']}") == 1
+    assert "\r" not in job.output and len(job.output.splitlines()) < 30
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (["--step-sise", 1], "did you mean --step-size"),
+        (["--step-size", "nan"], "--step-size must be a finite number"),
+        (["--topology", "apart.txt"], "disconnected"),
+        (["--data", "two.h5"], "2 training rows but the job has 3 ranks"),
+        (["--data", "nan.h5"], "nan.h5: /train/X[17, 2] is NaN"),
+        (["--data", "apart.txt", "--label", "kind"], "no such column"),
+        (["--out", "used"], "not empty"),
+    ],
+    ids=str,
+)
+def test_bad_input_gets_one_message_and_changes_nothing(tmp_path, words, message):
+    X, y = classification(30)
+    write_plain(tmp_path / "two.h5", X[:2], y[:2])
+    X[17, 2] = np.nan
+    write_plain(tmp_path / "nan.h5", X, y)
+    (tmp_path / "apart.txt").write_text("0 1\n2 2\n0 1\n")
+    (tmp_path / "used").mkdir()
+    (tmp_path / "used/notes.txt").write_text("mine")
+    before = sorted(tmp_path.rglob("*"))
+    job = jobs.run(3, "--out", "run", *words, cwd=tmp_path, code=2)
+    assert len(job.errors) == 1 and message in job.errors[0] and "Traceback" not in job.output
+    assert sorted(tmp_path.rglob("*")) == before
+
+
+def test_divergence_exits_with_1(tmp_path):
+    job = jobs.run(2, "--model", "least-squares", "--step-size", 100, "--out", tmp_path, code=1)
+    assert len(job.errors) == 1 and "diverged" in job.errors[0] and "Warning" not in job.output
+    assert json.loads((tmp_path / "summary.json").read_text(), parse_constant=pytest.fail)["status"] == "diverged"
+
+
+def test_a_config_file_and_the_printed_repeat_give_the_same_bits(tmp_path):
+    X, y = classification(90)
+    np.savetxt(tmp_path / "rows.csv", np.column_stack([X, y]), delimiter=",")
+    (tmp_path / "a.toml").write_text('data = "rows.csv"\nmodel = "logistic"\nno-intercept = true\nseed = 1\n')
+    tuned = jobs.run(3, "--config", "a.toml", "--seed", 2, "--tune", "--max-rounds", 600, "--out", "a", cwd=tmp_path)
+    assert tuned.output.count("90 train") == 1
+    repeat = tuned.output.partition("replace --tune with: ")[2].splitlines()[0].split()
+    jobs.run(
+        3,
+        "--data",
+        "rows.csv",
+        "--model",
+        "logistic",
+        "--no-intercept",
+        "--seed",
+        2,
+        *repeat,
+        "--out",
+        "b",
+        cwd=tmp_path,
+    )
+    assert jobs.model_bits(tmp_path / "a") == jobs.model_bits(tmp_path / "b")
+    assert not list(tmp_path.glob("a/.*partial"))
+
+
+def test_only_rank_zero_imports_the_heavy_libraries_and_crowded_ranks_get_one_thread(tmp_path):
+    script = (
+        "import os, sys; from destress_mpi.cli.main import main; main(['--outer-loops', '1', '--progress', 'off']);"
+        "heavy = {'scipy', 'networkx', 'sklearn', 'matplotlib', 'pyarrow'} & set(sys.modules); import threadpoolctl;"
+        "os.write(1, f'<{sorted(heavy)} {threadpoolctl.threadpool_info()[0][\"num_threads\"]}>'.encode())"
+    )
+    ranks = min(8, len(os.sched_getaffinity(0)) + 1)
+    command = ["taskset", "-c", min(os.sched_getaffinity(0)), *jobs.on_ranks(ranks, "-c", script)]
+    job = jobs.finish(jobs.Job(command, cwd=tmp_path, env={"OPENBLAS_NUM_THREADS": None, "OMP_NUM_THREADS": None}))
+    assert job.output.count("<[] 1>") == ranks - 1
+
+
+def test_a_terminal_gets_a_progress_bar(tmp_path):
+    ours, theirs = pty.openpty()
+    command = [str(word) for word in ["timeout", 100, *jobs.on_ranks(2, "-m", "destress_mpi", "--outer-loops", 20)]]
+    with subprocess.Popen(
+        command, cwd=tmp_path, env=jobs.ENVIRONMENT, stdin=subprocess.DEVNULL, stdout=theirs, stderr=theirs
+    ):
+        os.close(theirs)
+        shown = b""
+        with suppress(OSError):
+            while piece := os.read(ours, 4096):
+                shown += piece
+    os.close(ours)
+    assert b"training:" in shown and b"loop 20/20" not in shown
+
+
+def test_help_and_doctor():
+    assert jobs.run(2, "--help").output.count("usage:") == 1
+    report = jobs.run(3, "doctor").output
+    assert all(
+        report.count(topic) == 1 for topic in ("MPI library", "launcher", "BLAS threads", "/dev/shm", "correct round")
+    )

@@ -1,0 +1,81 @@
+import io
+import os
+import shutil
+import sys
+import tempfile
+import time
+import traceback
+from pathlib import Path
+
+import pytest
+
+import tests.support.jobs  # noqa: F401  (records the environment before MPI starts)
+from destress_mpi.cli.main import main
+from destress_mpi.runtime.launcher import launch
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_configure(config):
+    if launch().rank:  # one report is enough
+        config.get_terminal_writer()._file = io.StringIO()
+
+
+def pytest_exception_interact(node, call):
+    """Go on if all ranks failed. One that fails alone would leave the others waiting in a collective."""
+    if launch().size > 1:
+        from mpi4py import MPI
+
+        others = [rank for rank in range(launch().size) if rank != launch().rank]
+        sent = [MPI.COMM_WORLD.isend(None, rank) for rank in others]
+        time.sleep(3)
+        if all(any(MPI.COMM_WORLD.iprobe(rank) for _ in range(100)) for rank in others):
+            for rank in others:
+                MPI.COMM_WORLD.recv(source=rank)
+            MPI.Request.waitall(sent)
+            return
+        node.config.pluginmanager.getplugin("capturemanager").stop_global_capturing()
+        trace = "".join(traceback.format_exception(call.excinfo.value, limit=-3))
+        print(f"\nFAILED on rank {launch().rank}: {node.nodeid}\n{trace}", file=sys.stderr, flush=True)
+        time.sleep(0.3)
+        MPI.COMM_WORLD.Abort(1)
+
+
+@pytest.fixture
+def comm():
+    from mpi4py import MPI
+
+    return MPI.COMM_WORLD
+
+
+@pytest.fixture
+def shared_path(comm):
+    """A new folder that all ranks see."""
+    path = Path(comm.bcast(tempfile.mkdtemp() if comm.rank == 0 else None))
+    yield path
+    comm.Barrier()
+    if comm.rank == 0:
+        shutil.rmtree(path)
+
+
+@pytest.fixture(scope="session")
+def public_data():
+    if not os.environ.get("DESTRESS_TEST_DATA"):
+        pytest.skip("DESTRESS_TEST_DATA is not set")
+    return Path(os.environ["DESTRESS_TEST_DATA"]).resolve()
+
+
+@pytest.fixture
+def cli(capsys):
+    """Run a subcommand in this process; return its output, or its one line of error."""
+
+    def call(*words, code=0):
+        returned = main([str(word) for word in words])
+        out, err = capsys.readouterr()
+        assert returned == code, out + err
+        if code:
+            assert err.startswith("error: ") and err.count("\n") == 1, err
+        return err if code else out
+
+    return call

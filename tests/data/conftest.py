@@ -1,0 +1,28 @@
+import pytest
+
+from destress_mpi import Options
+from destress_mpi.data.conversion import prepare
+from destress_mpi.data.shard import load_shard
+from destress_mpi.options import Reading
+
+
+@pytest.fixture
+def write(tmp_path):
+    def call(content, name="rows"):
+        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
+        return str(tmp_path / name)
+
+    return call
+
+
+@pytest.fixture
+def convert(tmp_path):
+    """Prepare a file, unscaled unless told otherwise, and load all of it."""
+
+    def call(path, **options):
+        understood = prepare(str(path), tmp_path / "out.h5", Reading(**{"scale": "none"} | options))
+        shard = load_shard(str(tmp_path / "out.h5"), Options())
+        shard.notes = " ".join(understood.notes)
+        return shard
+
+    return call

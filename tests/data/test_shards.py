@@ -1,0 +1,121 @@
+"""Scaling, splitting, partitions and reading one's own rows."""
+
+import h5py
+import numpy as np
+import pytest
+from sklearn.datasets import dump_svmlight_file
+from sklearn.preprocessing import MaxAbsScaler, StandardScaler
+
+from destress_mpi import InputError, Options
+from destress_mpi.data import scaling, store
+from destress_mpi.data.labels import LabelSet
+from destress_mpi.data.partition import own_rows
+from destress_mpi.data.shard import load_shard
+from tests.support.problems import classification, write_plain
+
+
+@pytest.fixture(params=["dense", "sparse"])
+def source(request, tmp_path, monkeypatch):
+    monkeypatch.setattr(store, "BLOCK_CELLS", 30)
+    X, y = classification(50)
+    X = (X * (X > -0.5) * [1, 100, 1e-3, 0, 1] + [0, 0, 0, 0, 1e6]).round(6)
+    if request.param == "dense":
+        return write_plain(tmp_path / "rows", X, y)
+    dump_svmlight_file(X, y, str(tmp_path / "rows"), zero_based=False)
+    return tmp_path / "rows"
+
+
+def dense(rows):
+    return rows.toarray() if hasattr(rows, "toarray") else rows
+
+
+@pytest.mark.parametrize("scale", ["standard", "max"])
+def test_scaling_is_fitted_to_the_training_rows_alone(convert, source, scale):
+    raw, scaled = (convert(source, scale=name, test_fraction=0.2) for name in ("none", scale))
+    assert (len(scaled.labels), len(scaled.test_labels)) == (40, 10)
+    scaler = MaxAbsScaler() if scale == "max" else StandardScaler(with_mean=raw.schema.kind != "sparse")
+    np.testing.assert_allclose(dense(scaled.rows), scaler.fit_transform(dense(raw.rows)), atol=1e-8)
+    np.testing.assert_allclose(dense(scaled.test_rows), scaler.transform(dense(raw.test_rows)), atol=1e-8)
+
+
+@pytest.mark.parametrize("gram_columns", [1, 100])
+def test_smooth_scaling_makes_the_logistic_loss_1_smooth(convert, source, monkeypatch, gram_columns):
+    monkeypatch.setattr(scaling, "GRAM_COLUMNS", gram_columns)
+    assert np.linalg.norm(dense(convert(source, scale="smooth").rows), 2) ** 2 / (4 * 50) == pytest.approx(1)
+
+
+@pytest.mark.parametrize("partition", ["random", "contiguous", "label", "dirichlet:0.1"])
+def test_shards_hold_exactly_their_rows(convert, source, tmp_path, partition):
+    whole = convert(source)
+    for rank in range(7):
+        shard = load_shard(str(tmp_path / "out.h5"), Options(partition=partition), rank, 7)
+        mine = own_rows(partition, 50, lambda: whole.labels, rank, 7, 0)
+        np.testing.assert_array_equal(dense(shard.rows), dense(whole.rows)[mine])
+        np.testing.assert_array_equal(shard.labels, whole.labels[mine])
+
+
+def test_a_rank_reads_no_other_rows(tmp_path, monkeypatch):
+    path, read, original = write_plain(tmp_path / "a.h5", *classification(1000)), [], h5py.Dataset.__getitem__
+    monkeypatch.setattr(h5py.Dataset, "__getitem__", lambda *a: read.append(original(*a)) or read[-1])
+    load_shard(path, Options(), 3, 10)
+    assert sum(piece.size for piece in read) == 100 * (5 + 1)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_partitions_lose_no_row_and_leave_no_agent_empty(seed):
+    rng = np.random.default_rng(seed)
+    agents = int(rng.integers(1, 12))
+    labels = rng.integers(3, size=agents + rng.integers(40))
+    for partition in ("random", "label", "dirichlet:0.01", "contiguous"):
+        parts = [
+            own_rows(partition, len(labels), lambda: labels, rank, agents, seed).tolist() for rank in range(agents)
+        ]
+        assert all(parts) and sorted(np.concatenate(parts)) == list(range(len(labels)))
+        if partition == "label":
+            assert np.concatenate([np.sort(labels[part]) for part in parts]).tolist() == sorted(labels)
+    assert parts == [part.tolist() for part in np.array_split(np.arange(len(labels)), agents)]
+
+
+def test_a_small_concentration_makes_unlike_shards():
+    labels = np.arange(5000) % 10
+    purity = {
+        value: np.mean(
+            [
+                np.bincount(own := labels[own_rows(f"dirichlet:{value}", 5000, lambda: labels, rank, 10, 0)]).max()
+                / len(own)
+                for rank in range(10)
+            ]
+        )
+        for value in (0.05, 100)
+    }
+    assert purity[0.05] > 0.45 and purity[100] < 0.15
+
+
+@pytest.mark.parametrize(
+    ("labels", "classes"),
+    [
+        ([10, 9, 10.0], ["9", "10"]),
+        ([0.5, 1.5], ["0.5", "1.5"]),
+        ([0.5, 1, 2], None),
+        (range(100), None),
+        (list(range(30)) * 20, [*map(str, range(30))]),
+    ],
+)
+def test_classes_or_values(labels, classes):
+    assert LabelSet().add(np.array(labels, float)).classes(None) == classes
+
+
+@pytest.mark.parametrize(
+    ("members", "message"),
+    [
+        ({"train/X": np.ones((3, 2))}, "/train/y is missing"),
+        ({"train/X": np.ones(3), "train/y": [1, 2, 3]}, "matrix of numbers"),
+        ({"train/X": np.ones((3, 2)), "train/y": [1, 2]}, "one label for each"),
+        ({"train/X": [[1e300]], "train/y": [1]}, "infinite in float32"),
+    ],
+)
+def test_bad_data_files(tmp_path, members, message):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.update(members)
+    with pytest.raises(InputError, match=message):
+        load_shard(str(tmp_path / "a.h5"), Options(dtype="float32"))

@@ -1,0 +1,131 @@
+import math
+import os
+
+import networkx as nx
+import numpy as np
+import pytest
+
+from destress_mpi import InputError, Options
+from destress_mpi.network.topology import build_graph
+from launch.benchmarks.cost_model import CostModel, laplacian_spectrum
+from launch.cluster.hosts import read_hosts
+from tests.support import jobs
+
+
+def test_the_paper_has_18_valid_runs():
+    from launch.experiments.paper import plan
+
+    runs = {(name, *key): Options(**options) for name in ("logistic", "network") for key, options in plan(name).items()}
+    assert len(runs) == 18
+    assert [runs["logistic", graph, "gt-sarah"].step_size for graph in ("er", "grid", "path")] == [0.1, 0.01, 0.001]
+    assert [runs["network", graph, "destress"].k_in for graph in ("er", "grid", "path")] == [2, 2, 8]
+
+
+@pytest.mark.parametrize("ideal", [0.02, 0.25, 1, 8])
+def test_the_search_spends_exactly_its_pilots_and_finds_the_best(ideal):
+    from launch.experiments.comparison import search
+
+    tried = []
+
+    def score(settings):
+        tried.append(settings)
+        return (
+            math.inf
+            if settings["step_size"] > 3 * ideal
+            else abs(math.log(settings["step_size"] / ideal)) + settings["cost"]
+        )
+
+    best = search({"step_size": 1.0}, [{"cost": 1}, {"cost": 0}, {"cost": 2}], 8, score)
+    assert len({str(settings) for settings in tried}) == len(tried) == 8
+    assert best["cost"] == 0 and ideal / 2 < best["step_size"] < 2 * ideal
+
+
+def test_a_small_comparison_runs_and_then_skips(tmp_path):
+    config = (jobs.ROOT / "launch/experiments/comparison.toml").read_text()
+    for old, new in {
+        '"data/mnist.h5"': '"digits"\nhidden = 3',
+        "2400": "150",
+        "= 600": "= 60",
+        "pilots = 8": "pilots = 4",
+        "[1, 2, 3]": "[1]",
+        '"random", ': "",
+    }.items():
+        config = config.replace(old, new)
+    (tmp_path / "small.toml").write_text(config)
+    command = jobs.on_ranks(2, "-m", "launch.experiments.comparison", "--config", "small.toml")
+    first, second = (jobs.finish(jobs.Job(command, cwd=tmp_path)).output for _ in range(2))
+    assert (first.count("skipped"), second.count("skipped")) == (0, 6 * 4 + 8)
+    assert "| DSGD + momentum |" in (tmp_path / "runs/comparison/tables.md").read_text()
+
+
+def test_a_small_scaling_test(tmp_path):
+    words = [
+        "--ranks",
+        1,
+        3,
+        "--topologies",
+        "ring",
+        "--rows",
+        100,
+        "--total-rows",
+        300,
+        "--features",
+        12,
+        "--loops",
+        2,
+    ]
+    job = jobs.finish(jobs.Job(jobs.on_ranks(None, "-m", "launch.benchmarks.scaling", *words), cwd=tmp_path))
+    assert ("oversubscribed" in job.output) == (len(os.sched_getaffinity(0)) < 3)
+    assert len((tmp_path / "runs/scaling/scaling.csv").read_text().splitlines()) == 1 + 2 * 3
+    assert "Predictions, not measurements" in job.output and (tmp_path / "runs/scaling/scaling.png").exists()
+
+
+def test_the_cost_model_recovers_known_costs():
+    rng, points = np.random.default_rng(0), []
+    for _ in range(20):
+        gradients, size, rounds, degree, sharing = rng.integers(1, [5000, 10**5, 200, 8, 4])
+        seconds = sharing * (
+            gradients * size * 1e-10 + rounds * (2e-5 + 8e-5 * (sharing > 1) + degree * 8 * size * 3e-10)
+        )
+        points.append(
+            {
+                "gradients": gradients,
+                "parameters": size,
+                "rounds": rounds,
+                "mean_degree": degree,
+                "max_degree": degree,
+                "ranks_per_core": sharing,
+                "loop_seconds": seconds,
+            }
+        )
+    assert list(vars(CostModel.fit(points)).values()) == pytest.approx([1e-10, 2e-5, 3e-10, 8e-5], rel=1e-6, abs=0)
+
+
+@pytest.mark.parametrize("topology", ["ring", "grid", "exponential"])
+def test_the_closed_form_spectra(topology):
+    graph = build_graph(topology, 36)
+    values, degree = laplacian_spectrum(topology, 36)
+    np.testing.assert_allclose(np.sort(values), nx.laplacian_spectrum(graph), atol=1e-10)
+    assert degree == max(dict(graph.degree).values())
+
+
+def test_host_files(tmp_path):
+    (tmp_path / "hosts").write_bytes(b"\xef\xbb\xbfa\r\n# spare\r\nb.lan:4\r\nc slots=2\r\n")
+    assert read_hosts(tmp_path / "hosts") == [("a", 1), ("b.lan", 4), ("c", 2)]
+    (tmp_path / "hosts").write_text("a\n-oProxyCommand=x\n")
+    with pytest.raises(InputError, match="line 2"):
+        read_hosts(tmp_path / "hosts")
+
+
+def test_the_pbs_script_stops_in_time_and_submits_itself_again(tmp_path):
+    """Against a stand-in for qsub: there is no PBS here."""
+    (tmp_path / "qsub").write_text('#!/bin/sh\necho "submitted $1 for $OUT"\n')
+    (tmp_path / "qsub").chmod(0o755)
+    (tmp_path / "nodes").write_text("localhost\nlocalhost\n")
+    (tmp_path / "my options.toml").write_text("outer_loops = 1000000")
+    environment = {
+        "PBS_O_WORKDIR": str(tmp_path), "PBS_NODEFILE": "nodes", "CONFIG": "my options.toml", "OUT": "my run",
+        "RUN_SECONDS": "7", "PATH": f"{tmp_path}:{jobs.ENVIRONMENT['PATH']}", "DESTRESS_LAUNCHER": " ".join(jobs.MPIRUN),
+    }  # fmt: skip
+    job = jobs.finish(jobs.Job(["bash", jobs.ROOT / "launch/cluster/train.pbs"], env=environment), code=75)
+    assert "submitted ./launch/cluster/train.pbs for my run" in job.output

@@ -1,0 +1,111 @@
+import numpy as np
+import pytest
+from scipy.optimize import approx_fprime
+from scipy.sparse import csr_array
+from sklearn.metrics import log_loss
+
+from destress_mpi import InputError, check_gradient
+from destress_mpi.models.catalogue import Blueprint
+from destress_mpi.models.local_loss import LocalLoss
+from destress_mpi.models.smoothness import curvature
+from tests.support.models import Quadratic
+from tests.support.problems import classification
+
+MODELS = [("logistic", 2), ("softmax", 3), ("least-squares", 0), ("mlp", 3), ("mlp", 0)]
+
+
+def case(name, classes, intercept=True):
+    X, y = classification(23, 4, classes or 3)
+    model = Blueprint(name, 4, classes, hidden=3, intercept=intercept).build()
+    return model, X * (np.abs(X) > 0.5), y, np.random.default_rng(1).standard_normal((2, model.size))
+
+
+@pytest.mark.parametrize(("name", "classes"), MODELS)
+@pytest.mark.parametrize("intercept", [True, False])
+@pytest.mark.parametrize("storage", [np.asarray, csr_array])
+def test_gradients_match_finite_differences(name, classes, intercept, storage):
+    model, X, y, (x, other) = case(name, classes, intercept)
+    model.chunk_rows = 10
+    loss = LocalLoss(model, storage(X), y, weight=1.7, reg=0.2, l2=0.1)
+    numeric = approx_fprime(x, lambda point: loss.loss_and_gradient(point)[0], 1e-7)
+    np.testing.assert_allclose(loss.loss_and_gradient(x)[1], numeric, atol=5e-6)
+    for batch in (None, np.array([3, 20, 7]), np.arange(22, 2, -1)):
+        expected = loss.loss_and_gradient(x, batch)[1] - loss.loss_and_gradient(other, batch)[1]
+        np.testing.assert_allclose(loss.gradient_difference(x, other, batch), expected, atol=1e-13)
+
+
+@pytest.mark.parametrize(("name", "classes"), [model for model in MODELS if model[1]])
+def test_the_loss_is_the_cross_entropy_of_the_probabilities(name, classes):
+    model, X, y, (x, _) = case(name, classes)
+    assert model.loss_and_gradient(x, X, y)[0] == pytest.approx(log_loss(y, model.probabilities(x, X)))
+    np.testing.assert_array_equal(model.predict(x, X), model.probabilities(x, X).argmax(axis=1))
+
+
+def test_a_linear_model_is_its_weights_then_its_intercept():
+    model, X, _, (x, _) = case("least-squares", 0)
+    np.testing.assert_allclose(model.predict(x, X), X @ x[:-1] + x[-1])
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(("name", "classes"), MODELS)
+@pytest.mark.parametrize("size", [1, 1e5])
+def test_float32_follows_float64_even_at_large_logits(name, classes, size):
+    model, X, y, (x, _) = case(name, classes)
+    loss, gradient = model.loss_and_gradient(size * x, X, y)
+    loss32, gradient32 = model.loss_and_gradient((size * x).astype("f4"), X.astype("f4"), y)
+    assert gradient32.dtype == np.float32 and loss32 == pytest.approx(loss, rel=1e-4)
+    np.testing.assert_allclose(gradient32, gradient, atol=1e-4 * np.abs(gradient).max())
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+@pytest.mark.parametrize("size", [1e-3, 1, 1e3])
+def test_the_measured_smoothness_is_the_top_eigenvalue(dtype, size):
+    X, y = classification(200)
+    X = (size * X * [3, 1, 1, 1, 1]).astype(dtype)
+    loss = LocalLoss(Blueprint("logistic", 5, 2).build(), X, y)
+    found, _ = curvature(loss, np.zeros(6, dtype), np.arange(200), np.random.default_rng(0))
+    assert found == pytest.approx(np.linalg.norm(np.column_stack([X, np.ones(200)]), 2) ** 2 / 800, rel=0.1)
+
+
+def altered(change):
+    class Altered(Quadratic):
+        def loss_and_gradient(self, x, rows, labels):
+            return change(*super().loss_and_gradient(x, rows, labels), len(labels))
+
+    return Altered(5)
+
+
+@pytest.mark.parametrize("size", [1e-3, 1, 1e3])
+def test_the_checker_accepts_a_right_gradient(size):
+    X, y = classification(30)
+    assert check_gradient(Quadratic(5), size * X, y) < 1e-6
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda loss, gradient, m: (loss, gradient * [1, 1, 1.01, 1, 1]), r"wrong along x\[2\]"),
+        (lambda loss, gradient, m: (loss * m, gradient * m), "not the sum"),
+        (lambda loss, gradient, m: (loss, gradient[:-1]), r"gradient of shape \(5,\)"),
+        (lambda loss, gradient, m: (loss, gradient * np.nan), "not finite"),
+    ],
+)
+def test_the_checker_names_the_fault(change, message):
+    with pytest.raises(InputError, match=message):
+        check_gradient(altered(change), *classification(30))
+
+
+@pytest.mark.parametrize(
+    ("name", "features", "classes", "message"),
+    [
+        ("logistic", 3, 3, "softmax"),
+        ("softmax", 3, 0, "continuous"),
+        ("mlp", 3, 1, "one class"),
+        ("forest", 3, 2, "unknown"),
+        ("no.such:thing", 3, 2, "ModuleNotFoundError"),
+        ("mlp", 10**7, 2, "limit"),
+    ],
+)
+def test_unfit_models_are_refused(name, features, classes, message):
+    with pytest.raises(InputError, match=message):
+        Blueprint(name, features, classes).build()

@@ -1,0 +1,43 @@
+"""Killing a rank at a random moment, and resuming."""
+
+import os
+import random
+import signal
+import time
+
+from . import jobs
+
+LOOPS = 60
+VARIANTS = (
+    ["--momentum", 0.9, "--compress", 8], ["--algorithm", "dsgd"], ["--algorithm", "gt-sarah", "--dtype", "float32"],
+    ["--activation", 0.5, "--output", "uniform"], ["--algorithm", "d-get"],
+)  # fmt: skip
+
+
+def arguments(variant, out):
+    return [*variant, "--inner-steps", 3, "--outer-loops", LOOPS, "--checkpoint-every", 1, "--out", out, "--resume"]
+
+
+def crash_and_resume(variant, out, seed):
+    """Even seeds strike the moment that a checkpoint file is seen half written."""
+    rng = random.Random(seed)
+    with jobs.start(3, *arguments(variant, out)) as job:
+        jobs.eventually(lambda: len(job.ranks()) == 3)
+        victim, rows = rng.randrange(3), rng.randrange(LOOPS // 2)
+        pid = job.ranks()[victim]
+        jobs.eventually(lambda: len(jobs.metric_rows(out)) >= rows, pause=0.001)
+        if seed % 2:
+            time.sleep(rng.random() * (0.01 if rows else 0.5))
+        else:
+            jobs.eventually(lambda: half_written(out, victim) or job.process.poll() is not None, pause=0)
+        os.kill(pid, signal.SIGKILL)
+        assert job.wait(10).code != 0
+        jobs.eventually(lambda: not job.processes(), 5)
+    jobs.run(3, *arguments(variant, out))
+
+
+def half_written(out, rank):
+    try:
+        return any(out.glob(f"checkpoints/*/.rank-{rank}.*"))
+    except FileNotFoundError:  # an old generation went while we looked
+        return False

@@ -1,0 +1,30 @@
+"""Models for jobs that tests start."""
+
+import os
+
+import numpy as np
+
+
+class Quadratic:
+    def __init__(self, features, classes=0):
+        self.features = features
+
+    def initial(self, rng):
+        return np.zeros(self.features)
+
+    def loss_and_gradient(self, x, rows, labels):
+        residual = rows @ x - labels
+        return residual @ residual / (2 * len(labels)), rows.T @ residual / len(labels)
+
+    def predict(self, x, rows):
+        return rows @ x
+
+
+class FailsOnRankOne(Quadratic):
+    calls = 0
+
+    def loss_and_gradient(self, x, rows, labels):
+        self.calls += 1
+        if self.calls > 100 and "1" in (os.environ.get("PMI_RANK"), os.environ.get("OMPI_COMM_WORLD_RANK")):
+            raise ZeroDivisionError("a fault of this rank alone")
+        return super().loss_and_gradient(x, rows, labels)

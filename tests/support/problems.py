@@ -1,0 +1,34 @@
+"""Small seeded problems."""
+
+import h5py
+import numpy as np
+
+from destress_mpi import Options, train
+
+
+def classification(rows, features=5, classes=2, seed=0):
+    rng = np.random.default_rng(seed)
+    X = rng.standard_normal((rows, features))
+    scores = X @ rng.standard_normal((features, classes)) + rng.gumbel(size=(rows, classes))
+    return X, scores.argmax(axis=1)
+
+
+def shards(sizes, **more):
+    X, y = classification(sum(sizes), **more)
+    cuts = np.cumsum(sizes)[:-1]
+    return list(zip(np.split(X, cuts), np.split(y, cuts), strict=True))
+
+
+def write_plain(path, X, y, test=None):
+    with h5py.File(path, "w") as file:
+        file["train/X"], file["train/y"] = X, y
+        if test:
+            file["test/X"], file["test/y"] = test
+    return str(path)
+
+
+def traced(comm, shard, **options):
+    """The run, and its iterates as loops by agents by parameters."""
+    mine = []
+    run = train(*shard, Options(**options), comm=comm, callback=lambda progress: mine.append(progress.x.copy()))
+    return run, np.swapaxes(comm.allgather(mine), 0, 1)

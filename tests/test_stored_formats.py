@@ -1,0 +1,36 @@
+"""Files that a release wrote must open in every later one. Never regenerate what is in fixtures/."""
+
+import shutil
+
+import numpy as np
+import pytest
+
+from destress_mpi import InputError, load_run
+from tests.support import jobs
+
+FIXTURES = jobs.ROOT / "tests/fixtures/format-1"
+
+
+def test_a_version_1_model_predicts():
+    run = load_run(FIXTURES / "run")
+    assert run.predict([[1.0, "red"], [9.0, "blue"]]).tolist() == ["small", "large"]
+    assert run.metrics["outer"].tolist() == [0, 1, 2, 3]
+
+
+def test_a_version_1_run_resumes_from_its_data_file(tmp_path):
+    shutil.copytree(FIXTURES, tmp_path, dirs_exist_ok=True)
+    assert (
+        "resuming after outer loop 3"
+        in jobs.run(2, "--resume", "--out", "run", "--outer-loops", 6, cwd=tmp_path).output
+    )
+    words = ["--data", "data.h5", "--model", "logistic", "--momentum", 0.5, "--outer-loops", 6, "--out", "fresh"]
+    chosen = load_run(tmp_path / "run").summary["options"]
+    words += [f"--{name.replace('_', '-')}={chosen[name]}" for name in ("step_size", "batch_size", "inner_steps")]
+    jobs.run(2, *words, cwd=tmp_path)
+    np.testing.assert_allclose(load_run(tmp_path / "run").x, load_run(tmp_path / "fresh").x, atol=1e-12)
+
+
+def test_a_later_version_is_refused(tmp_path):
+    (tmp_path / "summary.json").write_text('{"format_version": 99}')
+    with pytest.raises(InputError, match="format version 99"):
+        load_run(tmp_path)
