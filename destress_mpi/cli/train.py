@@ -10,6 +10,7 @@ from .. import __version__
 from ..errors import EXIT_FAILED, EXIT_INTERRUPTED, InputError, JobError
 from ..options import Options
 from ..runtime.launcher import launch, start_mpi
+from ..runtime.shared_memory import unlink_segments
 from .arguments import Parser, add_options, given_options, read_config
 from .main import SUBCOMMANDS
 
@@ -51,7 +52,9 @@ def join_job() -> "Team | int":
     set_threads(host := survey_host(comm))
     from ..runtime.team import Team
 
-    return Team(comm, host, Options.timeout)
+    team = Team(comm, host, Options.timeout)
+    unlink_segments()
+    return team
 
 
 def run(words: list[str]) -> int:

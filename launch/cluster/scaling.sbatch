@@ -12,5 +12,5 @@ set -eu
 
 ranks=()
 for ((count = 1; count <= SLURM_NTASKS; count *= 2)); do ranks+=("$count"); done
-export MPIRUN=${DESTRESS_LAUNCHER:-srun --mpi=pmi2} SLURM_KILL_BAD_EXIT=1
+export MPIRUN=${DESTRESS_LAUNCHER:-srun --mpi=pmi2} SLURM_WAIT=5
 exec "${PYTHON:-python}" -m launch.benchmarks.scaling --ranks "${ranks[@]}" --out "runs/scaling-$SLURM_JOB_ID" "$@"

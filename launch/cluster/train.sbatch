@@ -15,7 +15,9 @@
 set -u
 
 read -ra launcher <<<"${DESTRESS_LAUNCHER:-srun --mpi=pmi2}"
-export SLURM_KILL_BAD_EXIT=1  # one failed rank ends the others
+# Kill the other ranks 5 s after the first has gone. --kill-on-bad-exit would start with SIGTERM, and they would
+# spend Slurm's KillWait trying to checkpoint with a rank that is dead.
+export SLURM_WAIT=5 SLURM_KILL_BAD_EXIT=0
 out=(--out "runs/slurm-$SLURM_JOB_ID")
 for word in "$@"; do
   case $word in --out | --out=*) out=() ;; esac

@@ -1,9 +1,11 @@
 """Jobs that are killed, frozen, signalled, doubled or launched wrongly."""
 
 import os
+import re
 import shutil
 import signal
 import subprocess
+from pathlib import Path
 
 import pytest
 
@@ -36,7 +38,8 @@ def test_an_exception_on_one_rank_ends_the_job(tmp_path):
 
 def test_a_frozen_rank_ends_the_job_after_the_timeout(tmp_path):
     with jobs.start(3, *ENDLESS, "--timeout", 3, "--out", tmp_path) as job:
-        os.kill(running(job, tmp_path)[2], signal.SIGSTOP)
+        os.kill(frozen := running(job, tmp_path)[2], signal.SIGSTOP)
+        assert not re.search(r"/mpich_shm_\w+$", Path(f"/proc/{frozen}/maps").read_text(), re.MULTILINE)  # left behind
         assert job.wait(3 + 10).code != 0
         jobs.eventually(lambda: not job.processes(), 5)
     assert any(

@@ -1,6 +1,7 @@
 """Models for jobs that tests start."""
 
 import os
+import time
 
 import numpy as np
 
@@ -27,4 +28,12 @@ class FailsOnRankOne(Quadratic):
         self.calls += 1
         if self.calls > 100 and "1" in (os.environ.get("PMI_RANK"), os.environ.get("OMPI_COMM_WORLD_RANK")):
             raise ZeroDivisionError("a fault of this rank alone")
+        return super().loss_and_gradient(x, rows, labels)
+
+
+class Paced(Quadratic):
+    """Slow for as long as there is a file named `slowly`."""
+
+    def loss_and_gradient(self, x, rows, labels):
+        time.sleep(0.1 * os.path.exists("slowly"))
         return super().loss_and_gradient(x, rows, labels)

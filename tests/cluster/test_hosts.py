@@ -1,0 +1,90 @@
+"""Four hosts, as network namespaces on one bridge. Each has a disk and a shared memory of its own."""
+
+import json
+import shutil
+import signal
+from contextlib import ExitStack
+
+import pytest
+
+from tests.support import jobs
+from tests.support.namespaces import inside, ip, namespace
+from tests.support.problems import shards, write_plain
+
+pytestmark = pytest.mark.cluster
+ADDRESSES = [f"10.77.0.{number}" for number in range(1, 5)]
+OPTIONS = ["--data", "site-{rank}.h5", "--topology", "ring", "--hidden", 200, "--out", "run"]
+# Stands in for ssh. The host's disk is mounted over the folder of all disks, which hides the others.
+SSH = """#!/bin/sh
+while [ "${{1#-}}" != "$1" ]; do shift; done
+host=$1; shift
+exec ip netns exec "$(cat "{home}/$host.namespace")" unshare --mount --uts --ipc sh -ec '
+  hostname "$0"; mount -t tmpfs none /dev/shm; mount --bind "{home}/disks/$0" "{home}/disks"; exec sh -c "$*"
+' "$host" "$@"
+"""
+
+
+class Cluster:
+    def __init__(self, home, stack):
+        self.home, self.switch = home, stack.enter_context(namespace())
+        ip("-n", self.switch, "link", "add", "bridge0", "up", "type", "bridge")
+        ip("-n", self.switch, "address", "add", "10.77.0.254/24", "dev", "bridge0")
+        (home / "pooled").mkdir()
+        for rank, (address, shard) in enumerate(zip(ADDRESSES, shards([50, 400, 120, 900]), strict=True)):
+            host = stack.enter_context(namespace())
+            ip("-n", self.switch, "link", "add", f"port{rank}", "type", "veth", "peer", "eth0", "netns", host)
+            ip("-n", self.switch, "link", "set", f"port{rank}", "master", "bridge0", "up")
+            ip("-n", host, "address", "add", f"{address}/24", "dev", "eth0")
+            ip("-n", host, "link", "set", "eth0", "up")
+            (home / f"{address}.namespace").write_text(host)
+            self.disk(rank).mkdir(parents=True)
+            shutil.copy(write_plain(self.disk(rank) / f"site-{rank}.h5", *shard), home / "pooled")
+        (home / "hosts").write_text("\n".join(ADDRESSES))
+        (home / "ssh").write_text(SSH.format(home=home))
+        (home / "ssh").chmod(0o755)
+
+    def disk(self, rank):
+        return self.home / "disks" / ADDRESSES[rank]
+
+    def train(self, *words):
+        launcher = f"mpiexec.hydra -launcher ssh -launcher-exec {self.home}/ssh -localhost 10.77.0.254"
+        command = jobs.on_ranks(None, "-m", "launch.cluster.hosts", self.home / "hosts", *OPTIONS, *words)
+        # Each host would take all cores for spare, and a product's last bits depend on its thread count.
+        environment = {"MPIRUN": launcher, "OMP_NUM_THREADS": "1", "UCX_TLS": "tcp", "FI_PROVIDER": "tcp"}
+        return jobs.Job(inside(self.switch, *command), cwd=self.home / "disks", env=environment)
+
+    def bytes_from(self, rank):
+        return json.loads(ip("-n", self.switch, "-j", "-s", "link", "show", f"port{rank}"))[0]["stats64"]["rx"]["bytes"]
+
+
+@pytest.fixture
+def cluster(tmp_path):
+    with ExitStack() as stack:
+        yield Cluster(tmp_path, stack)
+
+
+def test_four_hosts_give_the_result_of_one(cluster):
+    listing = jobs.finish(jobs.Job([cluster.home / "ssh", ADDRESSES[2], f"ls -R {cluster.home}/disks"]))
+    assert listing.output.split()[1:] == ["site-2.h5"]
+    jobs.finish(cluster.train("--outer-loops", 4))
+    assert "resuming after outer loop 4" in jobs.finish(cluster.train("--outer-loops", 8, "--resume")).output
+    jobs.run(4, *OPTIONS, "--outer-loops", 8, cwd=cluster.home / "pooled", env={"OMP_NUM_THREADS": "1"})
+    assert jobs.model_bits(cluster.disk(0) / "run") == jobs.model_bits(cluster.home / "pooled/run")
+    assert all(cluster.bytes_from(rank) > jobs.summary(cluster.disk(0) / "run")["bytes_sent"] for rank in range(4))
+
+
+def test_a_cut_link_ends_the_job_after_the_timeout(cluster):
+    with cluster.train("--outer-loops", 10**6, "--timeout", 4) as job:
+        jobs.eventually(lambda: len(jobs.metric_rows(cluster.disk(0) / "run")) > 2)
+        ip("-n", cluster.switch, "link", "set", "port2", "nomaster")  # packets vanish; no host is told
+        jobs.eventually(lambda: not job.processes(), 4 + 10)
+        assert job.wait(1).code == 1
+    assert any("stalled: rank 1 on 10.77.0.2" in line and "neighbours are ranks 0, 2" in line for line in job.errors)
+
+
+def test_ctrl_c_reaches_every_host(cluster):
+    with cluster.train("--outer-loops", 10**6) as job:
+        jobs.eventually(lambda: len(jobs.metric_rows(cluster.disk(0) / "run")) > 2)
+        job.process.send_signal(signal.SIGINT)
+        assert job.wait(20).code == 75, job.output
+    assert all(list(cluster.disk(rank).glob(f"run/checkpoints/*/rank-{rank}.npz")) for rank in range(4))

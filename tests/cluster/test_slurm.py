@@ -1,0 +1,150 @@
+"""The batch scripts, on a real one-node Slurm."""
+
+import csv
+import os
+import signal
+from contextlib import ExitStack
+
+import pytest
+
+from tests.support import jobs
+from tests.support.namespaces import inside, ip, namespace
+
+pytestmark = pytest.mark.cluster
+SCRIPTS = jobs.ROOT / "launch/cluster"
+CONFIGURATION = """
+ClusterName=test
+SlurmctldHost=localhost(127.0.0.1)
+SlurmUser=root
+AuthInfo=socket={home}/munge.socket,cred_expire=10
+StateSaveLocation={home}/state
+SlurmdSpoolDir={home}/spool
+SlurmctldPidFile={home}/slurmctld.pid
+SlurmdPidFile={home}/slurmd.pid
+ProctrackType=proctrack/linuxproc
+TaskPlugin=task/none
+SelectType=select/cons_tres
+SchedulerParameters=sched_interval=1,batch_sched_delay=0
+SlurmdParameters=config_overrides
+MailProg=/bin/true
+NodeName=localhost NodeAddr=127.0.0.1 CPUs=8
+PartitionName=all Nodes=localhost Default=YES
+"""
+
+
+class Slurm:
+    def __init__(self, name, home):
+        self.name = name
+        self.env = {"SLURM_CONF": str(home / "slurm.conf"), "DESTRESS_HOME": str(jobs.ROOT)}
+
+    def start(self, *command, cwd=None):
+        return jobs.Job(inside(self.name, *command), cwd=cwd, env=self.env)
+
+    def ask(self, *command):
+        with self.start(*command) as job:
+            return job.wait(60).output
+
+    def submit(self, folder, *words):
+        # Not closed as a Job, which would end the batch job too: it inherits the mark.
+        job = self.start("sbatch", "--parsable", "--output=log", *words, cwd=folder).wait(60)
+        assert job.code == 0, job.output
+        return job
+
+    def wait(self, submitted, timeout=200):
+        """The job's record, once it has left the queue."""
+        number = submitted.output.strip()
+        jobs.eventually(lambda: not self.ask("squeue", "--noheader", "--jobs", number), timeout, pause=0.5)
+        return self.ask("scontrol", "show", "job", number)
+
+
+@pytest.fixture(scope="module")
+def slurm(tmp_path_factory):
+    home = tmp_path_factory.mktemp("slurm")
+    (home / "slurm.conf").write_text(CONFIGURATION.format(home=home))
+    (home / "cgroup.conf").write_text("CgroupPlugin=cgroup/v1\n")  # v2 would need systemd
+    (home / "key").write_bytes(os.urandom(128))
+    (home / "key").chmod(0o600)
+    files = {"key-file": "key", "socket": "munge.socket", "pid-file": "munge.pid", "seed-file": "munge.seed"}
+    with ExitStack() as stack:
+        slurm = Slurm(stack.enter_context(namespace()), home)
+        ip("-n", slurm.name, "address", "add", "127.0.0.2/8", "dev", "lo")  # or getaddrinfo takes IPv4 for absent
+        munged = ["munged", "--foreground", "--force", *(f"--{key}={home / name}" for key, name in files.items())]
+        stack.enter_context(slurm.start(*munged))
+        jobs.eventually((home / "munge.socket").exists)
+        commands = [["slurmctld", "-D"], ["slurmd", "-D", "-N", "localhost"]]
+        daemons = [stack.enter_context(slurm.start(*command)) for command in commands]
+
+        def ready():
+            assert all(daemon.process.poll() is None for daemon in daemons), [daemon.output for daemon in daemons]
+            return slurm.ask("sinfo", "--noheader", "--format=%T").strip() == "idle"
+
+        jobs.eventually(ready, pause=0.5)
+        yield slurm
+
+
+def log(folder):
+    return (folder / "log").read_text() if (folder / "log").exists() else ""
+
+
+PACED = ["--model", "tests.support.models:Paced", "--outer-loops", 100, "--inner-steps", 3]
+
+
+def test_a_job_is_warned_requeued_and_ends_with_the_same_model(slurm, tmp_path):
+    jobs.run(4, *PACED, "--out", tmp_path / "whole")
+    (tmp_path / "slowly").touch()
+    # The script asks for its warning three minutes before the limit, so Slurm sends it at its next check.
+    with slurm.submit(tmp_path, "--ntasks=4", "--time=3", SCRIPTS / "train.sbatch", *PACED, "--out", "a run") as job:
+        jobs.eventually(lambda: "requeueing" in log(tmp_path).partition("interrupted after")[2], 150)
+        (tmp_path / "slowly").unlink()
+        record = slurm.wait(job)
+    assert "JobState=COMPLETED" in record and "Restarts=0" not in record, record + log(tmp_path)
+    assert "resuming after outer loop" in log(tmp_path)
+    assert jobs.model_bits(tmp_path / "a run") == jobs.model_bits(tmp_path / "whole")
+    assert jobs.metric_rows(tmp_path / "a run") == jobs.metric_rows(tmp_path / "whole")
+
+
+def test_a_cancelled_job_checkpoints_and_is_not_requeued(slurm, tmp_path):
+    (tmp_path / "slowly").touch()
+    with slurm.submit(tmp_path, "--ntasks=4", SCRIPTS / "train.sbatch", *PACED, "--out=run") as job:
+        jobs.eventually(lambda: len(jobs.metric_rows(tmp_path / "run")) > 2)
+        slurm.ask("scancel", job.output.strip())
+        assert "JobState=CANCELLED" in slurm.wait(job)
+    assert jobs.summary(tmp_path / "run")["status"] == "interrupted", log(tmp_path)
+
+
+def test_a_killed_rank_fails_the_job_which_can_be_requeued(slurm, tmp_path):
+    (tmp_path / "slowly").touch()
+    with slurm.submit(tmp_path, "--ntasks=4", SCRIPTS / "train.sbatch", *PACED, "--out=run") as job:
+        jobs.eventually(lambda: len(jobs.metric_rows(tmp_path / "run")) > 2)
+        os.kill(job.ranks()[2], signal.SIGKILL)
+        jobs.eventually(lambda: not job.processes(), 10)
+        assert "JobState=FAILED" in slurm.wait(job)
+        (tmp_path / "slowly").unlink()
+        slurm.ask("scontrol", "requeue", job.output.strip())
+        assert "JobState=COMPLETED" in slurm.wait(job), log(tmp_path)
+
+
+def test_a_sweep_runs_each_file(slurm, tmp_path):
+    steps = {"small step": 0.01, "large": 0.5}
+    for name, step in steps.items():
+        (tmp_path / f"{name}.toml").write_text(f"step_size = {step}\nouter_loops = 2\n")
+    files = [f"{name}.toml" for name in steps]
+    with slurm.submit(tmp_path, "--ntasks=2", "--array=0-1", SCRIPTS / "sweep.sbatch", *files) as job:
+        slurm.wait(job)
+    found = {run.name: jobs.summary(run)["options"]["step_size"] for run in tmp_path.glob("runs/sweep-*/*")}
+    assert found == {"0-small step": 0.01, "1-large": 0.5}, log(tmp_path)
+
+
+def test_the_scaling_job(slurm, tmp_path):
+    words = ["--topologies", "ring", "--rows", 100, "--total-rows", 400, "--features", 12, "--loops", 2]
+    with slurm.submit(tmp_path, "--ntasks=2", SCRIPTS / "scaling.sbatch", *words) as job:
+        assert "JobState=COMPLETED" in slurm.wait(job), log(tmp_path)
+    table = next(tmp_path.glob("runs/scaling-*/scaling.csv")).read_text().splitlines()
+    assert {row["ranks"] for row in csv.DictReader(table)} == {"1", "2"}
+
+
+def test_srun_without_pmi_is_an_error(slurm, tmp_path):
+    command = ["srun", "--mpi=none", "--ntasks=3", *jobs.on_ranks(None, "-m", "destress_mpi")]
+    job = jobs.finish(slurm.start(*command, cwd=tmp_path), code=2)
+    assert len(job.errors) == 1 and "srun --mpi=pmi2" in job.errors[0]
+    assert not list(tmp_path.iterdir())
