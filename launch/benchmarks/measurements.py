@@ -5,6 +5,7 @@ import sys
 import time
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from itertools import pairwise
 from statistics import median
 from typing import Any
@@ -124,9 +125,8 @@ def gossip(sizes: list[int], dtype: str, repeats: int) -> list[dict[str, float]]
         rival = Consensus(Agent(list(place.ranks), list(place.ranks), in_weights=weights), x.copy())
         rival.iterate_run()
         np.testing.assert_allclose(mixer.mix(x, 1), rival.x, rtol=1e-5)
-        pairs = [
-            (_seconds(lambda: mixer.mix(x, 1), 5 * repeats), _seconds(rival.iterate_run, repeats)) for _ in range(5)
-        ]
+        ours = partial(mixer.mix, x, 1)
+        pairs = [(_seconds(ours, 5 * repeats), _seconds(rival.iterate_run, repeats)) for _ in range(5)]
         results.append(
             {"size": size, "ours": median(pair[0] for pair in pairs), "disropt": median(pair[1] for pair in pairs)}
         )
@@ -172,14 +172,14 @@ def memory(data: str, loops: int) -> dict[str, float]:
 def scaling(rows: int, features: int, topologies: list[str], loops: int) -> list[dict[str, Any]]:
     """The network workload on random rows, with the default mixing rounds of each graph."""
     X, y = _random_rows(rows, features, 10)
-    results = []
+    results, crowding = [], WORLD.allreduce(HOST.ranks / HOST.cores, MPI.MAX)
     for topology in topologies:
         options = replace(WORKLOAD, topology=topology, k_in=None, k_out=None, outer_loops=loops + 1, monitor="off")
         degrees = WORLD.allgather(len(_place(replace(options, weights="metropolis")).ranks))
         seconds, summary = _loop_seconds(X, y, options)
         share = summary["exchange_seconds"] / summary["train_seconds"]
         results.append({
-            "topology": topology, "ranks": WORLD.size, "ranks_per_core": WORLD.allreduce(HOST.ranks / HOST.cores, MPI.MAX),
+            "topology": topology, "ranks": WORLD.size, "ranks_per_core": crowding,
             "rows_per_rank": rows, "features": features, "parameters": summary["parameters"], "alpha": summary["alpha"],
             "mean_degree": float(np.mean(degrees)), "max_degree": max(degrees),
             "rounds": summary["rounds"] / (loops + 1), "gradients": (summary["gradients"] - rows) / (loops + 1),

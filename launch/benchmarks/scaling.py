@@ -107,9 +107,8 @@ def main() -> None:
     model = replace(model, latency=arguments.latency or model.latency)
     model = replace(model, seconds_per_byte=1 / arguments.bandwidth) if arguments.bandwidth else model
     write_csv(arguments.out / "predictions.csv", table := predict(model, points))
-    print(
-        f"\nPredictions, not measurements, for one core an agent:\n\n{markdown(table)}\nThe results are in {arguments.out}"
-    )
+    print(f"\nPredictions, not measurements, for one core an agent:\n\n{markdown(table)}")
+    print(f"The results are in {arguments.out}")
 
 
 if __name__ == "__main__":

@@ -10,7 +10,7 @@ from mpi4py import MPI
 from destress_mpi import Options, Run, load_run, train
 from destress_mpi.errors import Interrupted, JobError
 from destress_mpi.runtime.failure import abort
-from destress_mpi.training.folder import SUMMARY
+from destress_mpi.training.folder import RECORD, SUMMARY, read_versioned
 
 LEADER = MPI.COMM_WORLD.rank == 0
 
@@ -18,8 +18,8 @@ LEADER = MPI.COMM_WORLD.rank == 0
 def _finished(folder: Path, options: dict[str, Any]) -> Run | None:
     if not (folder / SUMMARY).exists():
         return None
-    run = load_run(folder)
-    same = all(run.summary["options"][name] == value for name, value in options.items())
+    run, asked = load_run(folder), read_versioned(folder / RECORD)["asked"]
+    same = all(asked[name] == value for name, value in options.items())
     return run if same and run.status != "interrupted" else None
 
 

@@ -78,7 +78,7 @@ def test_a_separate_file_of_labels_and_a_test_file_in_another_order(write, conve
     }
     shard = convert(write("a b \n1 2 \n3 4 \n"), **files)
     assert (shard.labels.tolist(), shard.test_rows.tolist(), shard.test_labels.tolist()) == ([0, 1], [[5, 6]], [0])
-    with pytest.raises(InputError, match="has 3 rows, but .* has 2 labels"):
+    with pytest.raises(InputError, match=r"has 3 rows, but .* has 2 labels"):
         convert(write("1 2\n3 4\n5 6\n"), labels=files["labels"])
 
 

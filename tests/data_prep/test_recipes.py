@@ -22,7 +22,7 @@ def test_a_download_is_checked_and_falls_back_to_the_next_mirror(tmp_path, monke
     with http.server.HTTPServer(("127.0.0.1", 0), handler) as server:
         threading.Thread(target=server.serve_forever, daemon=True).start()
         mirrors = [f"http://127.0.0.1:{server.server_port}/{name}/" for name in ("absent", "bad", "good")]
-        with pytest.raises(RunError, match="404.*wrong checksum"):
+        with pytest.raises(RunError, match=r"404.*wrong checksum"):
             sources.obtain(files, mirrors[:2], None)
         assert not list((tmp_path / "downloads").iterdir())
         (path,) = sources.obtain(files, mirrors, None)

@@ -1,5 +1,6 @@
 import math
 import os
+import shlex
 
 import networkx as nx
 import numpy as np
@@ -59,21 +60,7 @@ def test_a_small_comparison_runs_and_then_skips(tmp_path):
 
 
 def test_a_small_scaling_test(tmp_path):
-    words = [
-        "--ranks",
-        1,
-        3,
-        "--topologies",
-        "ring",
-        "--rows",
-        100,
-        "--total-rows",
-        300,
-        "--features",
-        12,
-        "--loops",
-        2,
-    ]
+    words = shlex.split("--ranks 1 3 --topologies ring --rows 100 --total-rows 300 --features 12 --loops 2")
     job = jobs.finish(jobs.Job(jobs.on_ranks(None, "-m", "launch.benchmarks.scaling", *words), cwd=tmp_path))
     assert ("oversubscribed" in job.output) == (len(os.sched_getaffinity(0)) < 3)
     assert len((tmp_path / "runs/scaling/scaling.csv").read_text().splitlines()) == 1 + 2 * 3
@@ -125,7 +112,8 @@ def test_the_pbs_script_stops_in_time_and_submits_itself_again(tmp_path):
     (tmp_path / "my options.toml").write_text("outer_loops = 1000000")
     environment = {
         "PBS_O_WORKDIR": str(tmp_path), "PBS_NODEFILE": "nodes", "CONFIG": "my options.toml", "OUT": "my run",
-        "RUN_SECONDS": "7", "PATH": f"{tmp_path}:{jobs.ENVIRONMENT['PATH']}", "DESTRESS_LAUNCHER": " ".join(jobs.MPIRUN),
+        "RUN_SECONDS": "7", "PATH": f"{tmp_path}:{jobs.ENVIRONMENT['PATH']}",
+        "DESTRESS_LAUNCHER": " ".join(jobs.MPIRUN),
     }  # fmt: skip
     job = jobs.finish(jobs.Job(["bash", jobs.ROOT / "launch/cluster/train.pbs"], env=environment), code=75)
     assert "submitted ./launch/cluster/train.pbs for my run" in job.output

@@ -33,7 +33,7 @@ def test_all_panels_and_names_are_drawn(cli, runs, tmp_path):
         drawn.count(f"<!-- {label} -->") == 3
         for label in ("training loss", "test accuracy", "squared gradient norm", "seconds")
     )
-    assert all(name in drawn for name in (r"_\$a^{\$", "b (dsgd)", "diverged"))
+    assert all(name in drawn for name in ("_$a^{$ (destress)", "b (dsgd)", "diverged"))
 
 
 def test_refusals(cli, runs, tmp_path):

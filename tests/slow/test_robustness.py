@@ -1,0 +1,28 @@
+"""Many crashes, and the defaults on awkward data."""
+
+import pytest
+from sklearn.datasets import load_digits
+
+from tests.support import crashes, jobs
+from tests.support.problems import write_plain
+
+pytestmark = pytest.mark.slow
+
+
+@pytest.mark.parametrize("number", range(len(crashes.VARIANTS)))
+def test_ten_crashes_change_no_bit(tmp_path, number):
+    variant, whole = crashes.VARIANTS[number], tmp_path / "whole"
+    jobs.run(3, *crashes.arguments(variant, whole))
+    for seed in range(10 * number, 10 * number + 10):
+        crashes.crash_and_resume(variant, out := tmp_path / str(seed), seed)
+        assert (jobs.model_bits(out), jobs.metric_rows(out)) == (jobs.model_bits(whole), jobs.metric_rows(whole))
+
+
+@pytest.mark.parametrize("scale", [0.001, 1000])
+@pytest.mark.parametrize("partition", ["random", "label"])
+@pytest.mark.parametrize("topology", ["er:0.3", "grid", "path"])
+def test_the_defaults_never_diverge(fit, tmp_path, topology, partition, scale):
+    X, y = load_digits(return_X_y=True)
+    data = write_plain(tmp_path / "scaled.h5", X / 16 * scale, y)
+    run = fit(20, "--data", data, "--topology", topology, "--partition", partition)
+    assert run.status == "completed" and run.summary["loss"] < run.metrics["loss"][0]
