@@ -52,14 +52,14 @@ def _rows(path: str, lines: list[str]) -> list[dialect.Row]:
 def _square(path: str, rows: list[dialect.Row]) -> tuple[Array, list[str] | None] | None:
     """The matrix and its node names, if the rows are a square of numbers with or without names at its sides."""
     table, names = [cells for _, cells in rows], None
+    while len(table) > 2 and len(table[0]) == 1 and not NumberFormat().is_number(table[0][0]):
+        del table[0]  # a title
     size = len(table) - 1
-    if (
-        size
-        and all(len(cells) == size + 1 for cells in table[1:])
-        and table[0][-size:] == [cells[0] for cells in table[1:]]
-    ):
+    top, side = list(map(fold, table[0][-size:])), [fold(cells[0]) for cells in table[1:]]
+    if size and all(len(cells) == size + 1 for cells in table[1:]) and sorted(top) == sorted(side):
         if len(table[0]) == size or not NumberFormat().is_number(table[0][0]):
-            names, table = table[0][-size:], [cells[1:] for cells in table[1:]]
+            order = range(size) if top == side else [top.index(name) for name in side]
+            names, table = [cells[0] for cells in table[1:]], [[cells[1 + at] for at in order] for cells in table[1:]]
     elif size > 2 and all(len(cells) == size for cells in table) and not any(map(NumberFormat().is_number, table[0])):
         names, table = table[0], table[1:]
     if any(len(cells) != len(table) for cells in table):
@@ -142,8 +142,12 @@ def _table_graph(path: str, lines: list[str]) -> tuple[nx.Graph, bool]:
         or (np.array_equal(matrix, matrix.T) and not matrix.diagonal().any())
     ):  # fmt: skip
         width = dialect.usual_width(rows)[0]
-        if width > 3 and not any(_header_ends(cells) for _, cells in rows[:10]) and set(rows[-1][1]) <= {"0", "1"}:
-            raise InputError(f"{path} looks like an adjacency matrix, but has {len(rows)} rows of {width} values.")
+        binary = sum(set(cells[1:]) <= {"0", "1"} for _, cells in rows)
+        if width > 3 and not any(_header_ends(cells) for _, cells in rows[:10]) and 2 * binary > len(rows):
+            raise InputError(
+                f"{path} looks like an adjacency matrix, but has {len(rows)} rows of {width} values. It must be a "
+                "square of numbers, with at most one row and one column of the same node names."
+            )
         return _edge_list(path, rows), False
     if not np.isfinite(matrix).all():
         raise InputError(f"{path} has missing values. An adjacency matrix needs 0 where there is no edge.")

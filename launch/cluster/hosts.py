@@ -14,8 +14,8 @@ import subprocess
 import sys
 import tempfile
 import threading
-from pathlib import Path
 
+from destress_mpi.data.readers import streams
 from destress_mpi.errors import EXIT_FAILED, InputError
 from destress_mpi.runtime.signals import STOP_SIGNALS
 
@@ -23,12 +23,8 @@ GRACE = 5.0  # seconds that the launcher gets to end a stalled job by itself
 
 
 def read_hosts(path: str) -> list[tuple[str, int]]:
-    try:
-        lines = Path(path).read_text("utf-8-sig").splitlines()
-    except (OSError, UnicodeError) as error:
-        raise InputError(f"cannot read {path} as UTF-8 text: {error}") from error
     hosts = []
-    for number, line in enumerate(lines, 1):
+    for number, line in enumerate(streams.lines(path, streams.find_encoding(path, None, [])), 1):
         if line := line.partition("#")[0].strip():
             if not (match := re.fullmatch(r"(\w[\w.-]*)(?:(?::|\s+slots=)([1-9]\d*))?", line, re.ASCII)):
                 raise InputError(f"{path}, line {number}: expected `host`, `host:RANKS` or `host slots=RANKS`.")

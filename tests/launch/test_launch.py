@@ -97,7 +97,7 @@ def test_the_closed_form_spectra(topology):
 
 
 def test_host_files(tmp_path):
-    (tmp_path / "hosts").write_bytes(b"\xef\xbb\xbfa\r\n# spare\r\nb.lan:4\r\nc slots=2\r\n")
+    (tmp_path / "hosts").write_text("a\r\n# spare\r\nb.lan:4\r\nc slots=2\r\n", "utf-16")
     assert read_hosts(tmp_path / "hosts") == [("a", 1), ("b.lan", 4), ("c", 2)]
     (tmp_path / "hosts").write_text("a\n-oProxyCommand=x\n")
     with pytest.raises(InputError, match="line 2"):

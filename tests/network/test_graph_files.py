@@ -33,12 +33,13 @@ def read(tmp_path, content):
         "0 1 {}\n1 2 {'weight': 3}\n1 3 {}\n2 3 {}\n",
         "0 1 0 0\n1 0 1 1\n0 1 0 1\n0 1 1 0\n",
         ",z,y,x,w\nz,0,1,0,0\ny,1,0,1,1\nx,0,1,0,1\nw,0,1,1,0\n",
+        "Links\n,Y,Z,X,W\nz,1,0,0,0\ny,0,1,1,1\nx,1,0,0,1\nw,1,0,1,0\n",
         "source,target\n0,1\n1,2\n1,3\n2,3\n".encode("utf-16"),
         gzip.compress(b"0 1\n1 2\n1 3\n2 3\n"),
         GML,
         "\n".join(nx.generate_graphml(nx.MultiDiGraph(EDGES * 2))),
     ],
-    ids=range(13),
+    ids=range(14),
 )
 def test_one_graph_in_many_forms(tmp_path, content):
     assert read(tmp_path, content)[1] == EDGES
@@ -66,6 +67,7 @@ def test_a_short_edge_list_is_no_matrix(tmp_path):
         ("<graphml><graph>", "cannot read the graph"),
         ("graph [ node [ id", "cannot read the graph"),
         ("0 1 0 0\n1 0 1 1\n0 1 0 1\n", "adjacency matrix"),
+        (",a,b,c\na,0,1,0\nb,1,0,1\nc,0,1,0\ntotal,1,2,1\n", "adjacency matrix"),
     ],
 )
 def test_bad_graph_files_are_refused(tmp_path, content, message):
