@@ -9,8 +9,8 @@ from ..arrays import Array
 class Agent(Protocol):
     """One agent's means: its own rows, its own random numbers and its neighbours. Results are fresh arrays."""
 
-    def mix(self, vector: Array, rounds: int, channel: str) -> Array:
-        """Gossip for some rounds. `channel` names the quantity, so that compression can send its changes."""
+    def mix(self, vector: Array, rounds: int, channel: str, plus: Array | None = None, times: float = 1.0) -> Array:
+        """W^(rounds) (vector + times * plus). `channel` names the quantity, so that compression can send changes."""
 
     def average(self, vector: Array) -> Array:
         """The mean over all agents in float64, by gossip to rounding error."""

@@ -33,12 +33,12 @@ class Destress(Method):
         for s in range(1, self.inner_steps + 1):
             agent.visit(u)
             velocity = heavy_ball(velocity, v, self.momentum)
-            u, previous = agent.mix(u - self.step_size * velocity, self.k_in, "x"), u
+            u, previous = agent.mix(u, self.k_in, "x", plus=velocity, times=-self.step_size), u
             if s == self.inner_steps:
                 break  # the last v is never read
-            if agent.activated(self.activation):
-                v = agent.gradient_difference(u, previous, self.batch_size) * (1 / self.activation) + v
-            v = agent.mix(v, self.k_in, "v")
+            active = agent.activated(self.activation)
+            change = agent.gradient_difference(u, previous, self.batch_size) if active else None
+            v = agent.mix(v, self.k_in, "v", plus=change, times=1 / self.activation)
         gradient = agent.full_gradient(u)
         tracker = agent.mix(state.tracker + gradient - state.gradient, self.k_out, "tracker")
         return State(u, tracker, gradient, velocity if self.momentum else None)

@@ -28,7 +28,7 @@ class Dsgd(Method):
             agent.visit(x)
             step_size = self.step_size / (1 + t / self.decay_steps) ** DECAY_POWER[self.schedule]
             velocity = heavy_ball(velocity, agent.batch_gradient(x, self.batch_size), self.momentum)
-            x = agent.mix(x - step_size * velocity, self.k_in, "x")
+            x = agent.mix(x, self.k_in, "x", plus=velocity, times=-step_size)
         return State(x, velocity=velocity if self.momentum else None, steps=end)
 
     def cost(self, rows: float) -> tuple[int, float]:

@@ -1,8 +1,6 @@
 """From the declarations in `options` to flags and TOML files."""
 
 import argparse
-import difflib
-import tomllib
 from collections.abc import Collection
 from dataclasses import fields
 from pathlib import Path
@@ -24,6 +22,8 @@ class Parser(argparse.ArgumentParser):
 
 
 def _suggestion(word: str, known: Collection[str]) -> str:
+    import difflib
+
     return "".join(f" (did you mean {match}?)" for match in difflib.get_close_matches(word, list(known), 1))
 
 
@@ -55,6 +55,8 @@ def given_options(namespace: argparse.Namespace) -> dict[str, Any]:
 
 def read_config(path: str) -> dict[str, Any]:
     """Keys are the options' names, with dashes or underscores."""
+    import tomllib
+
     try:
         content = Path(path).read_bytes()
         table = tomllib.loads(content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"))

@@ -1,9 +1,12 @@
 """Train a model with one agent on each MPI rank, as in `mpirun -n 20 python -m destress_mpi`."""
 
 import argparse
+import gc
 import shlex
 import sys
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 from .. import __version__
@@ -57,17 +60,29 @@ def join_job() -> "Team | int":
     return team
 
 
+@contextmanager
+def _sparing_the_collector() -> Iterator[None]:
+    """Imports make many objects and no garbage. Searching them for cycles would slow every rank's start and exit."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
 def run(words: list[str]) -> int:
     if {"-h", "--help", "--version"} & set(words):
         if not launch().rank:
             _parser().parse_args(words)  # prints and exits
         return 0
-    team = join_job()
-    if isinstance(team, int):
-        return team
-    from ..training.job import Job
-    from ..training.problem import Inputs
-    from .console import Console
+    with _sparing_the_collector():
+        team = join_job()
+        if isinstance(team, int):
+            return team
+        from ..training.job import Job
+        from ..training.problem import Inputs
+        from .console import Console
 
     try:
         with team.running():
@@ -87,6 +102,7 @@ def run(words: list[str]) -> int:
             print(f"error: {error}", file=sys.stderr)
         code = error.exit_code
     team.leave()
+    gc.freeze()
     return code
 
 

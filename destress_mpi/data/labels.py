@@ -41,7 +41,8 @@ class LabelSet:
     def add(self, labels: Array) -> "LabelSet":
         self.rows += len(labels)
         if len(self.values) <= limits.CLASSES:
-            self.values.update(np.unique(labels)[: limits.CLASSES + 1].tolist())
+            distinct, _ = np.unique(labels, return_counts=True)  # the plain call makes every rank import numpy.ma
+            self.values.update(distinct[: limits.CLASSES + 1].tolist())
         return self
 
     @classmethod

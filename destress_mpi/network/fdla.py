@@ -13,7 +13,7 @@ from ..arrays import Array
 from .weights import from_edge_weights, metropolis_edge_weights
 
 SMOOTHING = (1e-1, 2e-2, 4e-3, 8e-4, 1.6e-4, 3e-5)  # as shares of the spectral gap
-STAGE_ITERATIONS = 400
+STAGE_ITERATIONS = 8, 100, 400  # for each agent, at least, and at most
 WORK = 9.0  # in the units of _evaluation_cost; a count and not a clock, so the result never depends on the load
 
 
@@ -59,14 +59,15 @@ def fdla(agents: int, edges: Array) -> tuple[Array, bool]:
     search, finished = _Search(agents, edges), False
     with suppress(_OutOfWork):
         search.smoothed_rate(metropolis_edge_weights(agents, edges), 1.0)
-        weights = search.best
+        weights, (each, least, most) = search.best, STAGE_ITERATIONS
+        enough = min(max(each * agents, least), most)
         for stage, share in enumerate(SMOOTHING):
             # On a large graph every stage gets its part of the work that is left.
-            iterations = min(STAGE_ITERATIONS, max(10, search.left // (len(SMOOTHING) - stage)))
+            iterations = min(enough, max(10, search.left // (len(SMOOTHING) - stage)))
             result = minimize(
                 search.smoothed_rate, weights, args=(share * (1 - search.rate),), jac=True, method="L-BFGS-B",
                 options={"maxiter": iterations, "maxcor": 20, "ftol": 1e-13, "gtol": 1e-10},
             )  # fmt: skip
             weights = result.x
-            finished = result.nit < iterations or iterations == STAGE_ITERATIONS
+            finished = result.nit < iterations or iterations == enough
     return from_edge_weights(agents, edges, search.best), finished and search.left > 0

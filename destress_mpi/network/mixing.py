@@ -13,6 +13,18 @@ from .neighbourhood import Neighbourhood
 from .polynomial import Polynomial
 
 ROUNDING = 1e-16
+HUGE_PAGE = 2**21
+
+
+def _message_buffer(rows: int, size: int, dtype: DTypeLike) -> Array:
+    """Zeros, on huge pages if they are many. Between ranks of one host, Linux pins every page that MPI copies."""
+    length = rows * size * np.dtype(dtype).itemsize
+    if length < HUGE_PAGE // 4:
+        return np.zeros((rows, size), dtype)
+    block = np.empty(length + 2 * HUGE_PAGE, np.uint8)  # numpy asks for huge pages from 4 MB
+    start = HUGE_PAGE - block.ctypes.data % HUGE_PAGE
+    block[start : start + length] = 0
+    return block[start : start + length].view(dtype).reshape(rows, size)
 
 
 class Mixer:
@@ -25,18 +37,23 @@ class Mixer:
         self.exchange, self.place, self.polynomial, self.traffic = exchange, place, polynomial, traffic
         self.compressor = Compressor(exchange, place.weights, size, bits, traffic) if bits else None
         # The neighbours' rows lie between this agent's last two iterates, so that a round is one BLAS call.
-        self._stack = np.zeros((exchange.degree + 2, size), dtype)
+        self._stack = _message_buffer(exchange.degree + 2, size, dtype)
         self._coefficients: dict[int, list[Array]] = {}
 
-    def mix(self, vector: Array, rounds: int, channel: str = "x") -> Array:
-        if self.compressor:
-            return self._mix_lossy(vector, rounds, partial(self.compressor.flux, channel))
-        if vector.dtype != self._stack.dtype:
-            return self._mix_lossy(vector, rounds, self._rounded_flux)
+    def mix(
+        self, vector: Array, rounds: int, channel: str = "x", plus: Array | None = None, times: float = 1.0
+    ) -> Array:
+        """Mix vector + times * plus. That sum is formed in the send buffer, which spares it two copies."""
+        if self.compressor or vector.dtype != self._stack.dtype:
+            flux = partial(self.compressor.flux, channel) if self.compressor else self._rounded_flux
+            return self._mix_lossy(vector if plus is None else times * plus + vector, rounds, flux)
         if rounds not in self._coefficients:
             self._coefficients[rounds] = self._stack_coefficients(rounds)
         stack, result = self._stack, np.empty_like(vector)
-        stack[0] = vector
+        if plus is None:
+            stack[0] = vector
+        else:
+            np.add(plus if times == 1 else np.multiply(plus, times, out=stack[0]), vector, out=stack[0])
         for k, coefficients in enumerate(self._coefficients[rounds]):
             current, previous = (stack[-1], stack[0]) if k % 2 else (stack[0], stack[-1])
             self.exchange.swap(current, stack[1:-1], self.traffic)

@@ -39,8 +39,8 @@ class RankAgent:
         if self._mixer.compressor:
             self._mixer.compressor.start(x)
 
-    def mix(self, vector: Array, rounds: int, channel: str) -> Array:
-        return self._mixer.mix(vector, rounds, channel)
+    def mix(self, vector: Array, rounds: int, channel: str, plus: Array | None = None, times: float = 1.0) -> Array:
+        return self._mixer.mix(vector, rounds, channel, plus, times)
 
     def exact_mixer(self, traffic: Traffic | None = None) -> Mixer:
         """Uncompressed float64 gossip with the tightest polynomial; counted as set-up unless told otherwise."""
