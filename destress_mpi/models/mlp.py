@@ -40,6 +40,12 @@ class Mlp(Objective):
             weights[:] = rng.standard_normal(weights.shape) / np.sqrt(weights.shape[1])
         return x
 
+    def suited_to(self, x: Array, feature_size: float) -> Array:
+        """A starting point for features of this root mean square, which neither saturates nor idles the units."""
+        x = x.copy()
+        self._layers(x).first[:] /= feature_size
+        return x
+
     def _forward(self, layers: Layers, rows: Rows) -> tuple[Array, Array]:
         hidden = layers.first @ rows.T
         if self.intercept:

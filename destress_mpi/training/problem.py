@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, Stream, generator
+from ..arrays import Array, Stream, generator, is_sparse
 from ..data.shard import Shard
 from ..errors import InputError
 from ..models.base import Objective
 from ..models.catalogue import Blueprint, as_objective
 from ..models.local_loss import LocalLoss
+from ..models.mlp import Mlp
 from ..network.exchange import Exchange
 from ..network.neighbourhood import Neighbourhood
 from ..options import Options
@@ -23,6 +24,8 @@ from .agent import RankAgent
 from .parameters import is_lazy
 from .reporter import Reporter
 from .saved_model import OBJECT, SavedModel
+
+USUAL_SIZES = (1 / 16, 16)  # of features that the mlp's plain starting point suits
 
 
 @dataclass(frozen=True)
@@ -77,7 +80,19 @@ def build_problem(team: Team, options: Options, inputs: Inputs, reporter: Report
         model.loss_and_gradient(x, shard.rows[:2], shard.labels[:2], 0)  # an unfit model fails here, before any output
         return Problem(shard, blueprint, model, x)
 
-    return team.each("building the model", build, slow=True)
+    problem = team.each("building the model", build, slow=True)
+    if isinstance(problem.model, Mlp) and not USUAL_SIZES[0] <= (size := _feature_size(team, shard)) <= USUAL_SIZES[1]:
+        if shard.schema.scaling == "none":
+            reporter.note(f"note      the features are about {size:.1g} in size; the mlp learns better after scaling")
+        return replace(problem, start=problem.model.suited_to(problem.start, size))
+    return problem
+
+
+def _feature_size(team: Team, shard: Shard) -> float:
+    """Their root mean square, as a power of two, which the order of a sum does not change."""
+    values = (shard.rows.data if is_sparse(shard.rows) else shard.rows).reshape(-1)
+    squares, count = team.sum([values @ values, math.prod(shard.rows.shape)], "measuring the features")
+    return 2.0 ** round(math.log2(squares / count) / 2) if 0 < squares < math.inf else 1.0
 
 
 def build_agent(team: Team, options: Options, problem: Problem, place: Neighbourhood) -> RankAgent:

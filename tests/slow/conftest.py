@@ -5,17 +5,10 @@ from tests.support import jobs
 
 
 @pytest.fixture(scope="session")
-def prepared(public_data, tmp_path_factory):
-    """The data file of a recipe that starts from MNIST."""
-    folder = tmp_path_factory.mktemp("prepared")
-
-    def make(recipe):
-        if not (path := folder / f"{recipe}.h5").exists():
-            words = ["-m", f"data_prep.{recipe}", "--source", public_data / "mnist", "-o", path]
-            jobs.finish(jobs.Job(jobs.on_ranks(None, *words)))
-        return path
-
-    return make
+def mnist(public_data, tmp_path_factory):
+    path = tmp_path_factory.mktemp("data") / "mnist.h5"
+    jobs.finish(jobs.Job(jobs.on_ranks(None, "-m", "data_prep.mnist", "--source", public_data / "mnist", "-o", path)))
+    return path
 
 
 @pytest.fixture
@@ -25,7 +18,7 @@ def fit(tmp_path_factory):
     def run(ranks, *words, **more):
         jobs.run(ranks, *words, "--out", out := tmp_path_factory.mktemp("run"), timeout=1500, **more)
         found = load_run(out)
-        names = ("rounds", "loss", "grad_norm_sq", "test_accuracy", "bytes_sent", "peak_memory_bytes", "guard_setbacks")
+        names = ("rounds", "loss", "grad_norm_sq", "train_accuracy", "test_accuracy", "bytes_sent", "guard_setbacks")
         print(ranks, "ranks", *words, {name: found.summary[name] for name in names})
         return found
 

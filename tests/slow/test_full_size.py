@@ -1,4 +1,4 @@
-"""Full-size runs on MNIST and MNIST-49."""
+"""Full-size runs on MNIST and a9a."""
 
 import math
 import shlex
@@ -12,8 +12,8 @@ pytestmark = pytest.mark.slow
 REFERENCE = shlex.split("--step-size 1 --batch-size 100 --inner-steps 10 --k-in 2 --k-out 2")
 
 
-def test_the_reference_run_and_its_compressed_forms(fit, prepared):
-    words = ["--data", prepared("mnist"), *REFERENCE, "--outer-loops", 40]
+def test_the_reference_run_and_its_compressed_forms(fit, mnist):
+    words = ["--data", mnist, *REFERENCE, "--outer-loops", 40]
     plain = fit(20, *words).summary
     assert plain["test_accuracy"] >= 0.92
     for bits, saving in ((16, 3.9), (8, 7)):
@@ -22,32 +22,32 @@ def test_the_reference_run_and_its_compressed_forms(fit, prepared):
         assert compressed["loss"] == pytest.approx(plain["loss"], rel=0.05)
 
 
-def test_tune_needs_no_other_option(fit, prepared):
-    summary = fit(20, "--data", prepared("mnist"), "--tune").summary
+def test_tune_needs_no_other_option(fit, mnist):
+    summary = fit(20, "--data", mnist, "--tune").summary
     assert summary["rounds"] <= 4000 and summary["test_accuracy"] >= 0.965
 
 
-def test_momentum_needs_a_third_of_the_rounds(fit, prepared):
-    words = ["--data", prepared("mnist"), *REFERENCE, "--dtype", "float32", "--monitor", "exact", "--tol", 1e-4]
+def test_momentum_needs_a_third_of_the_rounds(fit, mnist):
+    words = ["--data", mnist, *REFERENCE, "--dtype", "float32", "--monitor", "exact", "--tol", 1e-4]
     rounds = cost_to_reach(fit(20, *words, "--momentum", 0.9, "--max-rounds", 4000), 1e-4, "rounds")
     assert math.isfinite(rounds)
     assert cost_to_reach(fit(20, *words, "--max-rounds", int(3 * rounds)), 1e-4, "rounds") >= 3 * rounds
 
 
-def test_the_tracker_does_not_drift_in_2000_float32_loops(fit, prepared):
+def test_the_tracker_does_not_drift_in_2000_float32_loops(fit, public_data):
     words = "--model logistic --reg 0.01 --dtype float32 --batch-size 10 --inner-steps 10 --outer-loops 2000"
-    assert fit(20, "--data", prepared("mnist49"), *shlex.split(words)).summary["grad_norm_sq"] < 1e-9
+    assert fit(20, "--data", public_data / "libsvm/a9a_01labels", *shlex.split(words)).summary["grad_norm_sq"] < 1e-9
 
 
 @pytest.mark.parametrize("bits", [16, 8])
-def test_compression_reaches_a_stationary_point(fit, prepared, bits):
+def test_compression_reaches_a_stationary_point(fit, public_data, bits):
     words = ["--model", "logistic", "--reg", 0.01, "--tol", 1e-10, "--outer-loops", 1000, "--compress", bits]
-    run = fit(20, "--data", prepared("mnist49"), *words)
+    run = fit(20, "--data", public_data / "libsvm/a9a_01labels", *words)
     assert run.status == "converged" and run.summary["grad_norm_sq"] < 1e-10
 
 
-def test_the_torch_example(fit, prepared):
+def test_the_torch_example(fit, mnist):
     pytest.importorskip("torch", reason="the torch extra is not installed")
     examples = jobs.ROOT / "docs/examples"
     command = (examples / "convolution.py").read_text().split('"""')[1].partition("mnist.h5")[2].replace("\\\n", "")
-    assert fit(4, "--data", prepared("mnist"), *shlex.split(command), cwd=examples).summary["test_accuracy"] >= 0.95
+    assert fit(4, "--data", mnist, *shlex.split(command), cwd=examples).summary["test_accuracy"] >= 0.95
