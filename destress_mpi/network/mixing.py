@@ -32,12 +32,17 @@ class Mixer:
 
     def __init__(
         self, exchange: Exchange, place: Neighbourhood, polynomial: Polynomial, size: int, dtype: DTypeLike,
-        traffic: Traffic, bits: int | None = None,
+        traffic: Traffic, bits: int | None = None, beside: "Mixer | None" = None,
     ) -> None:  # fmt: skip
         self.exchange, self.place, self.polynomial, self.traffic = exchange, place, polynomial, traffic
         self.compressor = Compressor(exchange, place.weights, size, bits, traffic) if bits else None
         # The neighbours' rows lie between this agent's last two iterates, so that a round is one BLAS call.
-        self._stack = _message_buffer(exchange.degree + 2, size, dtype)
+        # It holds nothing between calls, so a mixer can use that of one `beside` it.
+        self._stack: Array = (
+            beside._stack
+            if beside and beside._stack.dtype == np.dtype(dtype)
+            else _message_buffer(exchange.degree + 2, size, dtype)
+        )
         self._coefficients: dict[int, list[Array]] = {}
 
     def mix(

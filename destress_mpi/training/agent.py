@@ -45,7 +45,8 @@ class RankAgent:
     def exact_mixer(self, traffic: Traffic | None = None) -> Mixer:
         """Uncompressed float64 gossip with the tightest polynomial; counted as set-up unless told otherwise."""
         polynomial = Polynomial.choose(self.place.spectrum, "shifted")
-        return Mixer(self.exchange, self.place, polynomial, self._size, float, traffic or self.setup_traffic)
+        traffic = traffic or self.setup_traffic
+        return Mixer(self.exchange, self.place, polynomial, self._size, float, traffic, beside=self._mixer)
 
     def average(self, vector: Array) -> Array:
         return self.exact_mixer().average(vector)

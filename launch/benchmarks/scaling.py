@@ -56,7 +56,8 @@ def draw(points: list[Point], topologies: list[str], target: Path) -> None:
                     axes.plot(x, y, **style)
                     faces = ["white" if point["oversubscribed"] else style["color"] for point in line]
                     axes.scatter(x, y, facecolors=faces, edgecolors=style["color"], zorder=3)
-                axes.set(xlabel="ranks", ylabel=label, xscale="log", ylim=(0, None))
+                top = max(point[column] for point in points if point["mode"] == mode)
+                axes.set(xlabel="ranks", ylabel=label, xscale="log", ylim=(0, 1.08 * top or 1))
                 axes.set_xticks(x)
                 axes.xaxis.set(major_formatter=StrMethodFormatter("{x:g}"), minor_locator=NullLocator())
         add_legend(figure, topologies)

@@ -27,9 +27,13 @@ def cost_to_reach(run: Run, target: float, cost: str) -> float:
     return float(run.metrics[cost][reached[0]]) if len(reached) and run.status != "diverged" else math.inf
 
 
+def _costs(rounds: float, gradients: float) -> str:
+    return f"{rounds:,.0f} / {gradients / 1000:,.{1 if gradients < 10_000 else 0}f}k"
+
+
 def _reach(runs: list[Run], target: float) -> str:
     rounds, gradients = (median(cost_to_reach(run, target, cost) for run in runs) for cost in ("rounds", "gradients"))
-    return f"{rounds:,.0f} / {gradients / 1000:,.0f}k" if math.isfinite(rounds) else "not reached"
+    return _costs(rounds, gradients) if math.isfinite(rounds) else "not reached"
 
 
 def _loss(run: Run) -> float:
@@ -67,7 +71,7 @@ def report_paper(results: dict[str, dict[tuple[str, str], Run]], out: Path) -> N
         _draw(out / name, rows, PAPER_PANELS, list(METHODS.values()))
         sections[name] = [
             {"graph": GRAPHS[graph], "method": METHODS[method], **_scores([run])}
-            | {"rounds / gradients": f"{run.summary['rounds']:,} / {run.summary['gradients'] / 1000:,.0f}k"}
+            | {"rounds / gradients": _costs(run.summary["rounds"], run.summary["gradients"])}
             | {f"to {target:.0e}": _reach([run], target) for target in (PAPER_TARGET, PAPER_TARGET**2)}
             for (graph, method), run in runs.items()
         ]
