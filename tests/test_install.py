@@ -16,15 +16,18 @@ def test_an_install_runs_the_main_job(tmp_path, source):
         outside = {"PYTHONPATH": None, "PATH": f"{tmp_path}/env/bin:/usr/bin:/bin"}
         return jobs.finish(jobs.Job(words, cwd=tmp_path, env=outside), timeout=900)
 
-    requirement = f"destress-mpi[mpich] @ git+{jobs.ROOT.as_uri()}"
+    ignored = shutil.ignore_patterns(".git", ".venv*", ".*_cache", "build", "runs", "*.h5", "*.egg-info", "downloads")
+    shutil.copytree(jobs.ROOT, copy := tmp_path / "source", ignore=ignored)
     if source == "wheel":
-        ignored = shutil.ignore_patterns(".*", "build", "runs", "*.h5", "*.egg-info", "downloads")
-        shutil.copytree(jobs.ROOT, tmp_path / "source", ignore=ignored)
-        shell(sys.executable, "-m", "build", "--outdir", "dist", "source")
-        shutil.rmtree(tmp_path / "source")
+        shell(sys.executable, "-m", "build", "--outdir", "dist", copy)
         requirement = f"{next(tmp_path.glob('dist/*.whl'))}[mpich]"
+    else:
+        for words in (["init"], ["add", "."], ["commit", "-m", "The working tree"]):
+            shell("git", "-C", copy, "-c", "user.name=test", "-c", "user.email=test@localhost", *words)
+        requirement = f"destress-mpi[mpich] @ git+file://localhost{copy}"
     shell(sys.executable, "-m", "venv", "env")
     shell("pip", "install", "-q", requirement)
+    shutil.rmtree(copy)
     shell("mpirun", "-n", 20, "python", "-m", "destress_mpi")
     assert jobs.summary(next(tmp_path.glob("runs/*")))["test_accuracy"] >= 0.95
     assert "alpha" in shell("destress-mpi", "graph", "--agents", 5).output
