@@ -25,7 +25,7 @@ from .parameters import is_lazy
 from .reporter import Reporter
 from .saved_model import OBJECT, SavedModel
 
-USUAL_SIZES = (1 / 16, 16)  # of features that the mlp's plain starting point suits
+USUAL_SIZES = (1 / 16, 16)  # of features that suit an intercept, and the mlp's plain starting point
 
 
 @dataclass(frozen=True)
@@ -81,9 +81,11 @@ def build_problem(team: Team, options: Options, inputs: Inputs, reporter: Report
         return Problem(shard, blueprint, model, x)
 
     problem = team.each("building the model", build, slow=True)
-    if isinstance(problem.model, Mlp) and not USUAL_SIZES[0] <= (size := _feature_size(team, shard)) <= USUAL_SIZES[1]:
-        if shard.schema.scaling == "none":
-            reporter.note(f"note      the features are about {size:.1g} in size; the mlp learns better after scaling")
+    if USUAL_SIZES[0] <= (size := _feature_size(team, shard)) <= USUAL_SIZES[1]:
+        return problem
+    if shard.schema.scaling == "none" and not is_sparse(shard.rows):
+        reporter.note(f"note      the features are about {size:.2g} in size; --scale standard may train much faster")
+    if isinstance(problem.model, Mlp):
         return replace(problem, start=problem.model.suited_to(problem.start, size))
     return problem
 

@@ -1,8 +1,10 @@
 """Network namespaces, so that no test's traffic can leave the machine."""
 
+import os
+import signal
 import subprocess
 import uuid
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 
 def ip(*words):
@@ -18,6 +20,9 @@ def namespace():
         ip("-n", name, "link", "set", "lo", "up")
         yield name
     finally:
+        for pid in ip("netns", "pids", name).split():  # only what a test started can be in here
+            with suppress(ProcessLookupError):
+                os.kill(int(pid), signal.SIGKILL)
         ip("netns", "delete", name)
 
 
