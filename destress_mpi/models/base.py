@@ -22,6 +22,10 @@ class Objective(ABC):
     def initial(self, rng: np.random.Generator) -> Array:
         """The starting point."""
 
+    def suited_to(self, x: Array, feature_size: float) -> Array:
+        """The starting point x, adapted to features of this unusual root mean square."""
+        return x
+
     @abstractmethod
     def loss_and_gradient(self, x: Array, rows: Rows, labels: Array, noise: int | None = None) -> tuple[float, Array]:
         """The mean loss, and its gradient as a fresh array of x's dtype."""

@@ -41,7 +41,7 @@ class Mlp(Objective):
         return x
 
     def suited_to(self, x: Array, feature_size: float) -> Array:
-        """A starting point for features of this root mean square, which neither saturates nor idles the units."""
+        """Rescale the first layer, so that the features neither saturate nor idle the units."""
         x = x.copy()
         self._layers(x).first[:] /= feature_size
         return x

@@ -20,7 +20,7 @@ def curvature(loss: LocalLoss, x: Array, batch: Array, rng: np.random.Generator)
     epsilon, length = float(np.finfo(x.dtype).eps), float(np.linalg.norm(x))
     radius = epsilon**0.5 * max(1.0, length)
     at_x = loss.loss_and_gradient(x)[1]
-    direction = rng.standard_normal(len(x))
+    size, direction = float(np.linalg.norm(at_x)), rng.standard_normal(len(x))
     largest, evaluations = 0.0, 1
     for _ in range(ITERATIONS):
         moved = (x + direction * (radius / np.linalg.norm(direction))).astype(x.dtype)
@@ -30,6 +30,6 @@ def curvature(loss: LocalLoss, x: Array, batch: Array, rng: np.random.Generator)
         if not 0 < change < np.inf:
             break
         largest = max(largest, change / radius)
-        if change > LOCAL * (size := float(np.linalg.norm(at_x))) > 0 and not length:
+        if change > LOCAL * size > 0 and not length:
             radius *= LOCAL * size / change  # large features bend the loss within the first radius
     return largest, evaluations * len(batch)

@@ -13,12 +13,16 @@ from ..arrays import Array
 from .weights import from_edge_weights, metropolis_edge_weights
 
 SMOOTHING = (1e-1, 2e-2, 4e-3, 8e-4, 1.6e-4, 3e-5)  # as shares of the spectral gap
-STAGE_ITERATIONS = 8, 100, 400  # for each agent, at least, and at most
 WORK = 9.0  # in the units of _evaluation_cost; a count and not a clock, so the result never depends on the load
 
 
 class _OutOfWork(Exception):
     pass
+
+
+def _stage_iterations(agents: int) -> int:
+    """Enough for one stage: small graphs gain next to nothing from more."""
+    return min(max(8 * agents, 100), 400)
 
 
 def _evaluation_cost(agents: int, edges: int) -> float:
@@ -59,8 +63,7 @@ def fdla(agents: int, edges: Array) -> tuple[Array, bool]:
     search, finished = _Search(agents, edges), False
     with suppress(_OutOfWork):
         search.smoothed_rate(metropolis_edge_weights(agents, edges), 1.0)
-        weights, (each, least, most) = search.best, STAGE_ITERATIONS
-        enough = min(max(each * agents, least), most)
+        weights, enough = search.best, _stage_iterations(agents)
         for stage, share in enumerate(SMOOTHING):
             # On a large graph every stage gets its part of the work that is left.
             iterations = min(enough, max(10, search.left // (len(SMOOTHING) - stage)))

@@ -132,6 +132,10 @@ def _edge_list(path: str, rows: list[dialect.Row]) -> nx.Graph:
     return graph
 
 
+def _mostly_binary(rows: list[dialect.Row]) -> bool:
+    return 2 * sum(set(cells[1:]) <= {"0", "1"} for _, cells in rows) > len(rows)
+
+
 def _table_graph(path: str, lines: list[str]) -> tuple[nx.Graph, bool]:
     """The graph, and whether its nodes are already in order."""
     rows = _rows(path, lines)
@@ -142,8 +146,7 @@ def _table_graph(path: str, lines: list[str]) -> tuple[nx.Graph, bool]:
         or (np.array_equal(matrix, matrix.T) and not matrix.diagonal().any())
     ):  # fmt: skip
         width = dialect.usual_width(rows)[0]
-        binary = sum(set(cells[1:]) <= {"0", "1"} for _, cells in rows)
-        if width > 3 and not any(_header_ends(cells) for _, cells in rows[:10]) and 2 * binary > len(rows):
+        if width > 3 and not any(_header_ends(cells) for _, cells in rows[:10]) and _mostly_binary(rows):
             raise InputError(
                 f"{path} looks like an adjacency matrix, but has {len(rows)} rows of {width} values. It must be a "
                 "square of numbers, with at most one row and one column of the same node names."

@@ -5,6 +5,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
+CONTRACTION = 0.35  # of the disagreement, in one mixing with the default rounds
+
 
 class Spectrum(NamedTuple):
     alpha: float  # the mixing rate |W - 11'/n|

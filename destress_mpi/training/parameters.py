@@ -14,7 +14,7 @@ from ..algorithms.gt_sarah import GtSarah
 from ..arrays import Array, Stream, generator
 from ..errors import InputError
 from ..models.smoothness import curvature
-from ..network.polynomial import Polynomial
+from ..network.polynomial import CONTRACTION, Polynomial
 from ..options import BUDGETS, Options, flag
 from ..runtime.team import Team
 from .agent import RankAgent
@@ -22,7 +22,6 @@ from .agent import RankAgent
 METHODS: dict[str, type[Method]] = {"destress": Destress, "gt-sarah": GtSarah, "d-get": DGet, "dsgd": Dsgd}
 STEPS, MLP_STEPS = 2000, 600  # a run's length without a budget
 STEPS_WITH_TOL = 200_000
-CONTRACTION = 0.35  # of the disagreement, in one mixing
 CURVATURE_ROWS = 256
 LONGEST_ROWS = 4
 

@@ -14,7 +14,6 @@ from ..errors import InputError
 from ..models.base import Objective
 from ..models.catalogue import Blueprint, as_objective
 from ..models.local_loss import LocalLoss
-from ..models.mlp import Mlp
 from ..network.exchange import Exchange
 from ..network.neighbourhood import Neighbourhood
 from ..options import Options
@@ -85,9 +84,7 @@ def build_problem(team: Team, options: Options, inputs: Inputs, reporter: Report
         return problem
     if shard.schema.scaling == "none" and not is_sparse(shard.rows):
         reporter.note(f"note      the features are about {size:.2g} in size; --scale standard may train much faster")
-    if isinstance(problem.model, Mlp):
-        return replace(problem, start=problem.model.suited_to(problem.start, size))
-    return problem
+    return replace(problem, start=problem.model.suited_to(problem.start, size))
 
 
 def _feature_size(team: Team, shard: Shard) -> float:

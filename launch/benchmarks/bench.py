@@ -1,13 +1,14 @@
 """The product beside its floor and beside disropt, under the MPI that $MPIRUN starts."""
 
 import argparse
-import json
 import os
 import tempfile
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from statistics import median
+
+from destress_mpi import load_run
 
 from ..tables import markdown
 from .jobs import measure, timed
@@ -77,7 +78,7 @@ def checkpoints(data: str) -> Iterator[Row]:
     words = ["--step-size=1", "--batch-size=100", "--inner-steps=10", "--k-in=2", "--outer-loops=40", "--topology=grid"]
     with tempfile.TemporaryDirectory(dir="runs") as out:
         timed(RANKS, "-m", "destress_mpi", f"--data={data}", *words, f"--out={out}")
-        summary = json.loads(Path(out, "summary.json").read_text())
+        summary = load_run(out).summary
     name, both, _ = _ratio(
         "MNIST, T = 40: checkpoints / training", summary["checkpoint_seconds"], summary["train_seconds"], "s"
     )

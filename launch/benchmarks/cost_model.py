@@ -14,8 +14,7 @@ import numpy as np
 from scipy.optimize import nnls
 
 from destress_mpi.algorithms.destress import Destress
-from destress_mpi.network.polynomial import Polynomial
-from destress_mpi.training.parameters import CONTRACTION
+from destress_mpi.network.polynomial import CONTRACTION, Polynomial
 
 Point = dict[str, Any]  # a row of scaling.csv
 

@@ -1,6 +1,5 @@
 """Time and memory for a 2 GB table, and for sparse data with a million features. Needs 6 GB of disk."""
 
-import json
 import os
 import subprocess
 import sys
@@ -9,6 +8,8 @@ import time
 from pathlib import Path
 
 import numpy as np
+
+from destress_mpi import load_run
 
 from .jobs import timed
 
@@ -59,7 +60,7 @@ def main() -> None:
         write_sparse(folder / "sparse.svm")
         words = [f"--data={folder}/sparse.svm", "--model=logistic", "--outer-loops=3", f"--out={folder}/run"]
         timed(4, "-m", "destress_mpi", *words)
-        summary = json.loads((folder / "run/summary.json").read_text())
+        summary = load_run(folder / "run").summary
         print(
             f"sparse, {summary['rows']:,} x {summary['parameters'] - 1:,}, 4 ranks, conversion included: peak "
             f"{summary['peak_memory_bytes'] / 1e6:.0f} MB a rank, train accuracy {summary['train_accuracy']:.1%}"

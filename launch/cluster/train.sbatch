@@ -29,7 +29,7 @@ trap 'warned=yes; kill -USR1 "$job" 2>/dev/null' USR1
 trap : TERM
 "${launcher[@]}" "${PYTHON:-python}" -m destress_mpi "${out[@]}" --resume "$@" &
 job=$!
-while wait "$job"; code=$?; kill -0 "$job" 2>/dev/null; do :; done
+while wait "$job"; kill -0 "$job" 2>/dev/null; do :; done
 wait "$job"
 code=$?
 
