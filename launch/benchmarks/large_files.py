@@ -1,5 +1,6 @@
 """Time and memory for a 2 GB table, and for sparse data with a million features. Needs 6 GB of disk."""
 
+import json
 import os
 import subprocess
 import sys
@@ -8,8 +9,6 @@ import time
 from pathlib import Path
 
 import numpy as np
-
-from destress_mpi import load_run
 
 from .jobs import timed
 
@@ -38,7 +37,7 @@ def write_sparse(path: Path) -> None:
 
 
 def prepare(source: Path) -> tuple[float, int]:
-    """The seconds and the peak bytes of one `prepare`."""
+    """The seconds and peak bytes of one `prepare`. A child's peak is at least ours, so this module imports little."""
     command = [sys.executable, "-m", "destress_mpi", "prepare", str(source), "-o", str(source.with_suffix(".h5"))]
     started = time.perf_counter()
     _, status, usage = os.wait4(subprocess.Popen(command, stdout=subprocess.DEVNULL).pid, 0)
@@ -60,7 +59,7 @@ def main() -> None:
         write_sparse(folder / "sparse.svm")
         words = [f"--data={folder}/sparse.svm", "--model=logistic", "--outer-loops=3", f"--out={folder}/run"]
         timed(4, "-m", "destress_mpi", *words)
-        summary = load_run(folder / "run").summary
+        summary = json.loads((folder / "run/summary.json").read_text())
         print(
             f"sparse, {summary['rows']:,} x {summary['parameters'] - 1:,}, 4 ranks, conversion included: peak "
             f"{summary['peak_memory_bytes'] / 1e6:.0f} MB a rank, train accuracy {summary['train_accuracy']:.1%}"
