@@ -6,7 +6,7 @@ import shutil
 import numpy as np
 import pytest
 
-from destress_mpi import InputError, load_run
+from destress_mpi import InputError, Options, load_run, train
 from tests.support import jobs
 
 FIXTURES = jobs.ROOT / "tests/fixtures/format-1"
@@ -45,3 +45,28 @@ def test_a_version_1_run_goes_on_from_raw_files_as_its_release_would(tmp_path, n
     expected, run = json.loads((tmp_path / "extended.json").read_text())[name], load_run(tmp_path / name)
     np.testing.assert_allclose(run.x, expected["x"], rtol=0, atol=1e-10)
     assert (run.summary["rounds"], run.summary["gradients"]) == (expected["rounds"], expected["gradients"])
+
+
+FORMAT_2 = jobs.ROOT / "tests/fixtures/format-2"
+FINISHED = json.loads((FORMAT_2 / "finished.json").read_text())  # how each run ended when that release went on
+
+
+@pytest.fixture
+def version_2(tmp_path, monkeypatch):
+    """Runs that were stopped after 4 of their 8 outer loops."""
+    shutil.copytree(FORMAT_2, tmp_path, dirs_exist_ok=True)
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.mark.parametrize("name", FINISHED)
+def test_a_version_2_model_predicts(name):
+    run = load_run(FORMAT_2 / name)
+    assert run.predict([[-2.0, 2.0, -1.0, "blue"], [2.0, -2.0, 1.0, "red"]]).tolist() == ["small", "large"]
+    assert run.metrics["outer"].tolist() == [0, 1, 2, 3, 4]
+
+
+@pytest.mark.parametrize("name", FINISHED)
+def test_a_version_2_run_goes_on_as_its_release_would(version_2, name):
+    run = train(options=Options(out=name, resume=True))
+    np.testing.assert_allclose(run.x, FINISHED[name]["x"], rtol=0, atol=1e-9)
+    assert run.summary["rounds"] == FINISHED[name]["rounds"]
