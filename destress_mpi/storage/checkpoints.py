@@ -19,9 +19,9 @@ from ..arrays import Array
 from ..errors import InputError
 from ..files import PARTIAL, check_version, replacing
 from ..runtime.team import Team
-from . import migration
+from .migration import checkpoints as migration
+from .versions import FORMAT_VERSION
 
-FORMAT_VERSION = 2
 Snapshot = dict[str, Array]
 _DAMAGE = (OSError, ValueError, KeyError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error)
 
@@ -90,8 +90,8 @@ class Checkpoints:
             with np.load(path, allow_pickle=False) as members:
                 header = json.loads(members["header"].tobytes())
                 check_version(path, header["format_version"], FORMAT_VERSION)
-                old = header["format_version"] == 1
-                header = migration.checkpoint_header(header) if old else header
+                version = header["format_version"]
+                header = migration.upgraded_header(header)
                 if (header["run"], header["outer"]) != (self.run_id, outer) or wanted.isdisjoint(header["agents"]):
                     return None
                 if members.zip.testzip():
@@ -101,7 +101,7 @@ class Checkpoints:
             raise
         except _DAMAGE:
             return None
-        arrays = migration.checkpoint_arrays(arrays) if old else arrays
+        arrays = migration.upgraded_arrays(arrays, version)
         return header["agents"], Checkpoint(arrays, header["own"], header["shared"])
 
     def _read(self, outer: int) -> Checkpoint | None:

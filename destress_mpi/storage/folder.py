@@ -13,8 +13,8 @@ from ..errors import InputError, JobError
 from ..files import PARTIAL, check_version, read_json
 from .claim import OWNER, Claim, in_use
 from .record import RunRecord
+from .versions import FORMAT_VERSION
 
-FORMAT_VERSION = 2
 RECORD, SUMMARY, METRICS, MODEL, NETWORK = "run.json", "summary.json", "metrics.csv", "model.h5", "network.json"
 LOCK = ".lock"
 LOCK_WAIT = 2.0  # seconds; the ranks of a job that was just killed take a moment to go

@@ -7,9 +7,8 @@ from typing import Any
 from ..errors import InputError
 from ..files import check_version, read_json, write_json
 from ..options import Options
-from . import migration
-
-FORMAT_VERSION = 2
+from .migration.records import upgraded
+from .versions import FORMAT_VERSION
 
 
 @dataclass(frozen=True)
@@ -32,7 +31,7 @@ class RunRecord:
         content = read_json(path)
         check_version(path, content.get("format_version"), FORMAT_VERSION)
         try:
-            content = migration.run_record(content) if content["format_version"] == 1 else content
+            content = upgraded(content)
             content |= {part: Options(**content[part]) for part in ("asked", "resolved")}
             return cls(**{spec.name: content[spec.name] for spec in fields(cls)})
         except (KeyError, TypeError) as error:

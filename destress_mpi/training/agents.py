@@ -1,6 +1,5 @@
 """The agents that one rank hosts, as methods see them: they own the random numbers, the memories and the counting."""
 
-import sys
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -14,6 +13,7 @@ from ..options import Options
 from ..steps.base import Memory
 from ..storage.checkpoints import Snapshot, prefixed, with_prefix
 from . import contract
+from .channels import Channels, call_site
 from .contract import MistakeError, described
 from .ledger import Ledger
 from .plan import Course
@@ -41,7 +41,7 @@ class Agents:
         self._output_rng, self._coins = generator(options.seed, Stream.OUTPUT), 0  # the same on all ranks
         self.drawn, self.visits = start, 0
         self._rule_memory: Memory = {}
-        self._channels: dict[str, str] = {}
+        self._channels = Channels()
         self._one_channel = not mixer.compressor and len(self.place.wirings) == 1
         self._everyone = np.ones(len(start), bool)
         self._largest, self._sized = int(loss.sizes.max()), (0, self._everyone, loss.sizes)  # the last batch size
@@ -73,11 +73,7 @@ class Agents:
         """A number for each place in the method's code that sends, where the mixer needs to tell them apart."""
         if self._one_channel:
             return ""
-        frame, site = sys._getframe(2), []
-        while name is None and frame.f_back and frame.f_code is not contract.call.__code__:
-            site.append(f"{frame.f_code.co_name}:{frame.f_lasti}")
-            frame = frame.f_back
-        return self._channels.setdefault(" ".join(site) if name is None else name, str(len(self._channels)))
+        return self._channels.number(call_site(skipped=2) if name is None else name)
 
     def mix(
         self, *vectors: Array, rounds: int | None = None, pushed: Sequence[Array] = (), channel: str | None = None
@@ -218,15 +214,16 @@ class Agents:
 
     def shared_values(self) -> dict[str, Any]:
         return self.ledger.shared() | {
-            "output_stream": self._output_rng.bit_generator.state, "coins": self._coins, "channels": self._channels,
-            "phases": self.mixer.phases,
+            "output_stream": self._output_rng.bit_generator.state, "coins": self._coins,
+            "channels": self._channels.numbers, "phases": self.mixer.phases,
         }  # fmt: skip
 
     def restore(self, own: list[dict[str, Any]], shared: dict[str, Any]) -> None:
         self.ledger.restore(own, shared)
         self._streams = restored_streams(self.place.agents.tolist(), [values["stream"] for values in own])
         self._output_rng.bit_generator.state, self._coins = shared["output_stream"], shared["coins"]
-        self._channels, self.mixer.phases = shared["channels"], shared["phases"]
+        self._channels = Channels(shared["channels"])
+        self.mixer.phases = shared["phases"]
 
 
 def _like(results: list[Array], given: Sequence[Array]) -> Any:

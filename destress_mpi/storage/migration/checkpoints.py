@@ -1,29 +1,35 @@
-"""Run folders of format version 1, in today's terms. They are converted as they are read."""
+"""Checkpoints of earlier format versions."""
 
 import math
+import re
 from typing import Any
 
-from ..arrays import Array
+from ...arrays import Array
 
 _CHANNELS = ("x", "v", "tracker")  # in the order in which every method first mixed them
 
 
-def run_record(content: dict[str, Any]) -> dict[str, Any]:
-    """Only DSGD had a schedule, and --tune chose among pilot runs."""
-    content = content | {"first_format": 1}
-    for part in ("asked", "resolved"):
-        if content[part] and content[part]["algorithm"] != "dsgd":
-            content[part] = content[part] | {"schedule": None}
-    if content["resolved"] and not content["checkpoints"] and (flown := [p for p in content["pilots"] if p["loss"]]):
-        best, resolved = min(flown, key=lambda pilot: pilot["loss"]), content["resolved"]
-        k_out = resolved["k_out"] and (content["asked"]["k_out"] or best["k_in"])
-        content["resolved"] = (
-            resolved | {name: best[name] for name in ("step_size", "momentum", "k_in")} | {"k_out": k_out}
-        )
-    return content
+def upgraded_header(header: dict[str, Any]) -> dict[str, Any]:
+    version = header["format_version"]
+    if version < 2:
+        header = _header_from_version_1(header)
+    if version < 3:
+        header = _header_from_version_2(header)
+    return header
 
 
-def checkpoint_header(header: dict[str, Any]) -> dict[str, Any]:
+def upgraded_arrays(arrays: dict[str, Array], version: int) -> dict[str, Array]:
+    return _arrays_from_version_1(arrays) if version < 2 else arrays
+
+
+def _header_from_version_2(header: dict[str, Any]) -> dict[str, Any]:
+    """A call site had no checksum of its code, so it now gets one that matches none."""
+    shared = header["shared"]
+    channels = {re.sub(r"(:\d+)(?= |$)", r"@unknown\1", site): number for site, number in shared["channels"].items()}
+    return header | {"shared": shared | {"channels": channels}}
+
+
+def _header_from_version_1(header: dict[str, Any]) -> dict[str, Any]:
     """A file held one agent, whose number was its rank."""
     (agent, outer), counters = header["place"], header["agent"]
     traffic, (stream, output_stream) = counters["traffic"], counters["generators"]
@@ -42,7 +48,7 @@ def checkpoint_header(header: dict[str, Any]) -> dict[str, Any]:
     return {"run": header["run"], "outer": outer, "agents": [agent], "own": [own], "shared": shared}
 
 
-def checkpoint_arrays(arrays: dict[str, Array]) -> dict[str, Array]:
+def _arrays_from_version_1(arrays: dict[str, Array]) -> dict[str, Array]:
     renamed = {"state.velocity": "rule.velocity", "state.steps": "number.steps"}
     for number, channel in enumerate(name for name in _CHANNELS if f"sent.{name}.known" in arrays):
         renamed |= {f"sent.{channel}.{part}": f"sent.{number}.0.0.{part}" for part in ("known", "flux")}

@@ -1,0 +1,33 @@
+"""The file run.json of earlier format versions."""
+
+from typing import Any
+
+Content = dict[str, Any]
+
+
+def upgraded(content: Content) -> Content:
+    """The content as today's version would have recorded the same run."""
+    version = content["format_version"]
+    if version < 2:
+        content = _from_version_1(content)
+    return content
+
+
+def _from_version_1(content: Content) -> Content:
+    """Only DSGD had a schedule, and --tune chose among pilot runs."""
+    content = content | {"first_format": 1}
+    for part in ("asked", "resolved"):
+        if content[part] and content[part]["algorithm"] != "dsgd":
+            content[part] = content[part] | {"schedule": None}
+    finished_pilots = [pilot for pilot in content["pilots"] if pilot["loss"]]
+    if content["resolved"] and finished_pilots and not content["checkpoints"]:
+        content["resolved"] = _with_best_pilot(content["asked"], content["resolved"], finished_pilots)
+    return content
+
+
+def _with_best_pilot(asked: Content, resolved: Content, pilots: list[Content]) -> Content:
+    best = min(pilots, key=lambda pilot: pilot["loss"])
+    chosen = {name: best[name] for name in ("step_size", "momentum", "k_in")}
+    if resolved["k_out"]:
+        chosen["k_out"] = asked["k_out"] or best["k_in"]
+    return resolved | chosen
