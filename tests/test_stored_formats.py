@@ -70,3 +70,11 @@ def test_a_version_2_run_goes_on_as_its_release_would(version_2, name):
     run = train(options=Options(out=name, resume=True))
     np.testing.assert_allclose(run.x, FINISHED[name]["x"], rtol=0, atol=1e-9)
     assert run.summary["rounds"] == FINISHED[name]["rounds"]
+
+
+def test_the_command_that_began_a_dsgt_run_resumes_it_as_diging(version_2):
+    options = Options(algorithm="dsgt", out="dsgt", resume=True)
+    train(options=options, callback=lambda progress: progress.outer == 6)
+    run = train(options=options)
+    assert run.summary["options"]["algorithm"] == "diging"
+    np.testing.assert_allclose(run.x, FINISHED["dsgt"]["x"], rtol=0, atol=1e-9)

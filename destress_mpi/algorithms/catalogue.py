@@ -6,6 +6,7 @@ METHODS = {
     "gt-sarah": "gt_sarah:GtSarah",
     "d-get": "d_get:DGet",
     "dsgt": "dsgt:Dsgt",
+    "diging": "diging:Diging",
     "extra": "extra:Extra",
     "nids": "nids:Nids",
     "gt-saga": "gt_saga:GtSaga",

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from ..arrays import Array
 from ..network.polynomial import CONTRACTION
 from .base import Agent, Cost, Facts, Values
-from .tracking import State, Tracking
+from .tracking import Order, State, Tracking
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -19,7 +19,8 @@ class Dearest(Tracking):
     chance: float  # p
     one_message: bool = False
 
-    adapts_first, lazy = True, False
+    order = Order.UPDATE_THEN_MIX
+    lazy = False
 
     def init(self, agent: Agent, x: Array) -> State:
         v = agent.full_gradient(x)

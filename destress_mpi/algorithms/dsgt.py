@@ -1,24 +1,13 @@
-"""DSGT (Pu and Nedić, arXiv:1805.11454). With whole shards as batches it is DIGing."""
+"""DSGT (Pu and Nedić, arXiv:1805.11454)."""
 
 from dataclasses import dataclass
 
-from ..arrays import Array
-from .base import Agent, Cost
-from .tracking import State, Tracking
+from .diging import Diging
+from .tracking import Order
 
 
 @dataclass(frozen=True, kw_only=True)
-class Dsgt(Tracking):
-    """v is the gradient on a new mini-batch."""
+class Dsgt(Diging):
+    """x <- W (x - eta y);    y <- W y + v_new - v,    where v is the gradient on a new mini-batch."""
 
-    start_cost = Cost(batches=1)
-
-    def init(self, agent: Agent, x: Array) -> State:
-        v = agent.batch_gradient(x)
-        return State(x, v.astype(float), v, x)
-
-    def estimate(self, agent: Agent, state: State, point: Array, step: int) -> State:
-        return state._replace(v=agent.batch_gradient(point))
-
-    def cost(self) -> Cost:
-        return Cost(self.rounds(), 0, self.inner_steps)
+    order = Order.STEP_THEN_MIX

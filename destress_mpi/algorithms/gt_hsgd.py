@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from ..arrays import Array
 from .base import Agent, Cost
-from .tracking import State, Tracking
+from .tracking import Order, State, Tracking
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -14,7 +14,7 @@ class GtHsgd(Tracking):
     beta: float = 0.1
     one_message: bool = False
 
-    adapts_first = True
+    order = Order.UPDATE_THEN_MIX
 
     def estimate(self, agent: Agent, state: State, point: Array, step: int) -> State:
         new, old = agent.batch_gradient(point, state.point)

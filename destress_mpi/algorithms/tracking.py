@@ -2,10 +2,19 @@
 
 import math
 from dataclasses import dataclass
+from enum import Enum, auto
 from typing import Any, ClassVar, NamedTuple
 
 from ..arrays import Array
 from .base import Agent, Cost, Facts, Method, Values
+
+
+class Order(Enum):
+    """Which of an agent's two updates its neighbours see in the same step."""
+
+    MIX_THEN_STEP = auto()  # x <- W x - eta y;      y <- W y + v_new - v
+    STEP_THEN_MIX = auto()  # x <- W (x - eta y);    y <- W y + v_new - v
+    UPDATE_THEN_MIX = auto()  # x <- W (x - eta y);    y <- W (y + v_new - v)
 
 
 class State(NamedTuple):
@@ -23,18 +32,12 @@ def _unmixed(*vectors: Array) -> Any:
 
 @dataclass(frozen=True, kw_only=True)
 class Tracking(Method):
-    """An outer loop is S steps of
-
-        x <- W x - eta y;      y <- W y + v_new - v,    or where the method `adapts_first`
-        x <- W (x - eta y);    y <- W (y + v_new - v).
-
-    In the second form one message needs v_new before x is mixed, so it is then taken at the unmixed point.
-    """
+    """An outer loop is S steps of x and y, in the method's `order`."""
 
     local_steps: int = 1
     one_message: bool = True
 
-    adapts_first: ClassVar[bool] = False
+    order: ClassVar[Order] = Order.MIX_THEN_STEP
     takes_step_rule = lazy = True
     start_cost = Cost(passes=1)
 
@@ -48,19 +51,40 @@ class Tracking(Method):
 
     def step(self, agent: Agent, state: State) -> State:
         for step in range(1, self.inner_steps + 1):
-            x, y, v = state[:3]
-            agent.visit(x)
-            move = self.step_size * agent.direction(y, x)
-            mix: Any = agent.mix if step % self.local_steps == 0 or step == self.inner_steps else _unmixed
-            if not self.adapts_first:
-                x, y = mix(x, y) if self.one_message else (mix(x), mix(y))
-            x = point = mix(x - move) if self.adapts_first and not self.one_message else x - move
-            state = self.estimate(agent, state, point, step)
-            y = y + state.v - v
-            if self.adapts_first:
-                x, y = mix(x, y) if self.one_message else (x, mix(y))
-            state = state._replace(x=x, y=y, point=point)
+            agent.visit(state.x)
+            move = self.step_size * agent.direction(state.y, state.x)
+            mixes = step % self.local_steps == 0 or step == self.inner_steps
+            mix: Any = agent.mix if mixes else _unmixed
+            if self.order is Order.UPDATE_THEN_MIX:
+                state = self._update_then_mix(agent, state, move, mix, step)
+            else:
+                state = self._mix_then_track(agent, state, move, mix, step)
         return state
+
+    def _mix_then_track(self, agent: Agent, state: State, move: Array, mix: Any, step: int) -> State:
+        steps_first = self.order is Order.STEP_THEN_MIX
+        x = state.x - move if steps_first else state.x
+        if self.one_message:
+            x, y = mix(x, state.y)
+        else:
+            x = mix(x)
+            y = mix(state.y)
+        if not steps_first:
+            x = x - move
+        new = self.estimate(agent, state, x, step)
+        return new._replace(x=x, y=y + new.v - state.v, point=x)
+
+    def _update_then_mix(self, agent: Agent, state: State, move: Array, mix: Any, step: int) -> State:
+        """One message needs v_new before x is mixed, so v_new is then taken at the unmixed point."""
+        point = state.x - move
+        if not self.one_message:
+            point = mix(point)
+        new = self.estimate(agent, state, point, step)
+        y = state.y + new.v - state.v
+        if self.one_message:
+            x, y = mix(point, y)
+            return new._replace(x=x, y=y, point=point)
+        return new._replace(x=point, y=mix(y), point=point)
 
     def rounds(self) -> int:
         return math.ceil(self.inner_steps / self.local_steps) * (1 if self.one_message else 2) * self.k_in

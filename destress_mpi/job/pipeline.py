@@ -119,7 +119,8 @@ def run_job(team: Team, request: Request, reporter: Reporter, callback: Callback
         options = replace(request.options, out=str(folder) if folder else None)
         if before := earlier:
             earlier = team.each(doing, lambda: resume.inherit(options, request.given, before, team.size))
-            options, claim = earlier.asked, Claim(folder, earlier)
+            options = replace(earlier.asked, algorithm=earlier.resolved.algorithm)
+            claim = Claim(folder, earlier)
             team.set_timeout(options.timeout)
         options, choice = team.each(doing, lambda: choose_method(options, passed), slow=True)
         request = replace(request, options=options)

@@ -22,6 +22,16 @@ def start(f):
 
 
 def dsgt(f, W, eta, b, S):
+    x = start(f)
+    y = g = f.sampled(b, x)
+    while True:
+        x = W @ (x - eta * y)
+        g, before = f.sampled(b, x), g
+        y = W @ y + g - before
+        yield x
+
+
+def diging(f, W, eta, b, S):
     return tracking(f, W, eta, lambda t, x, old, v: f.sampled(b, x), f.sampled(b, start(f)))
 
 

@@ -10,6 +10,8 @@ def upgraded(content: Content) -> Content:
     version = content["format_version"]
     if version < 2:
         content = _from_version_1(content)
+    if version < 3:
+        content = _from_version_2(content)
     return content
 
 
@@ -31,3 +33,10 @@ def _with_best_pilot(asked: Content, resolved: Content, pilots: list[Content]) -
     if resolved["k_out"]:
         chosen["k_out"] = asked["k_out"] or best["k_in"]
     return resolved | chosen
+
+
+def _from_version_2(content: Content) -> Content:
+    """The name dsgt stood for DIGing. It stays in `asked`, so that the command that began the run resumes it."""
+    if content["resolved"]["algorithm"] == "dsgt":
+        content = content | {"resolved": content["resolved"] | {"algorithm": "diging"}}
+    return content
