@@ -78,3 +78,11 @@ def test_the_command_that_began_a_dsgt_run_resumes_it_as_diging(version_2):
     run = train(options=options)
     assert run.summary["options"]["algorithm"] == "diging"
     np.testing.assert_allclose(run.x, FINISHED["dsgt"]["x"], rtol=0, atol=1e-9)
+
+
+def test_a_base_run_keeps_its_longer_cycle_through_two_resumes_and_on_other_ranks(version_2):
+    train(options=Options(topology="base:1", out="base", resume=True), callback=lambda progress: progress.outer == 6)
+    assert "a cycle of 9 rounds" in jobs.run(2, "--topology", "base:1", "--out", "base", "--resume", cwd=".").output
+    run = load_run("base")
+    np.testing.assert_allclose(run.x, FINISHED["base"]["x"], rtol=0, atol=1e-9)
+    assert run.summary["rounds"] == FINISHED["base"]["rounds"]

@@ -1,6 +1,7 @@
 """Graphs that change each round, as the weights of one cycle of rounds."""
 
 import re
+from functools import cache
 from itertools import combinations, zip_longest
 
 import numpy as np
@@ -13,21 +14,24 @@ from .weights import Weights, equal_shares
 Round = dict[tuple[int, int], float]  # the weight of each edge [i, j] with i < j
 
 
-def _factors(size: int, largest: int) -> list[int] | None:
-    """Factors of at most `largest`, the large ones first; None if there are no such."""
-    factors = []
-    while size > 1:
-        factors.append(next(factor for factor in range(min(size, largest), 0, -1) if size % factor == 0))
-        if factors[-1] == 1:
-            return None
-        size //= factors[-1]
-    return factors
+@cache
+def _factors(size: int, largest: int) -> tuple[int, ...] | None:
+    """The fewest factors of at most `largest`, the large ones first; None if there are no such."""
+    if size == 1:
+        return ()
+    choices = []
+    for factor in range(min(size, largest), 1, -1):
+        if size % factor == 0:
+            others = _factors(size // factor, largest)
+            if others is not None:
+                choices.append((factor, *others))
+    return min(choices, key=len, default=None)
 
 
 def _cube(members: range, largest: int) -> list[Round]:
     """Number the members in a mixed radix. In round l, those who differ only in digit l take their mean."""
     rounds, stride = [], 1
-    for factor in _factors(len(members), largest) or []:
+    for factor in _factors(len(members), largest) or ():
         firsts = (at for at in range(len(members)) if at // stride % factor == 0)
         groups = (members[at : at + stride * factor : stride] for at in firsts)
         rounds.append({pair: 1 / factor for group in groups for pair in combinations(group, 2)})
@@ -39,8 +43,8 @@ def _side_by_side(*plans: list[Round]) -> list[Round]:
     return [{edge: w for part in parts if part for edge, w in part.items()} for parts in zip_longest(*plans)]
 
 
-def _base(agents: int, degree: int) -> list[Round]:
-    """The Base-(k+1) graph of Takezawa et al. (arXiv:2305.11420), in its simple form.
+def _simple_base(agents: int, degree: int) -> list[Round]:
+    """The Simple Base-(k+1) graph.
 
     Each digit of n in base k + 1 is a block of that many equal sub-blocks. Every block averages itself. Then, from
     the largest down, a block trades with all later agents just enough to give each of its sub-blocks the mean of
@@ -62,6 +66,29 @@ def _base(agents: int, degree: int) -> list[Round]:
         trade = {pair: weight for part in block for pair in zip(part, later, strict=False)}
         trades.append([*[Round()] * number, trade, *_side_by_side(*(_cube(part, radix) for part in block))])
     return opening + _side_by_side(*trades)
+
+
+def _shifted(plan: list[Round], offset: int) -> list[Round]:
+    return [{(i + offset, j + offset): weight for (i, j), weight in edges.items()} for edges in plan]
+
+
+def _base(agents: int, degree: int) -> list[Round]:
+    """The Base-(k+1) graph of Takezawa et al. (arXiv:2305.11420).
+
+    Write n = p q, where p has no prime factor above k + 1 and q has none up to it. Each of p groups of q agents
+    averages itself by the simple graph, and then cubes average across the groups. Where that saves no round, the
+    simple graph on all agents is taken.
+    """
+    radix = degree + 1
+    simple = _simple_base(agents, degree)
+    groups = max(part for part in range(1, agents + 1) if agents % part == 0 and _factors(part, radix) is not None)
+    group_size = agents // groups
+    if groups == 1 or group_size == 1:
+        return simple
+    first_group = _simple_base(group_size, degree)
+    within = _side_by_side(*(_shifted(first_group, start) for start in range(0, agents, group_size)))
+    across = _side_by_side(*(_cube(range(member, agents, group_size), radix) for member in range(group_size)))
+    return min(simple, within + across, key=len)
 
 
 def build_cycle(topology: str, agents: int | None) -> list[Weights] | None:

@@ -47,6 +47,18 @@ def _edges_and_weights(weights: Weights) -> Record:
     return {"edges": weights.graph.edges.tolist(), "weights": values.reshape(2, -1)[::-1].T.tolist()}
 
 
+def _recorded_cycle(recorded: Record, lazy: bool) -> list[Weights]:
+    """The rounds of an undirected cycle, as they were before --lazy halved their weights."""
+    cycle = []
+    for part in recorded["rounds"]:
+        graph = Graph.of(len(recorded["nodes"]), part["edges"])
+        values = np.reshape(part["weights"], (-1, 2))[:, 0]
+        if lazy:
+            values = values * 2
+        cycle.append(Weights.on_edges(graph, values))
+    return cycle
+
+
 def _from_file(
     path: str, topology: str | None, agents: int | None, seed: int, directed: bool, notes: list[str]
 ) -> Weights:
@@ -96,6 +108,7 @@ def build_layout(
 ) -> Layout:  # fmt: skip
     """`recorded` is an earlier `Layout.record()`. If its graph is this one, its weights stand in for FDLA's
     search and its spectrum for an equal matrix's, since both could differ in the last bits on another machine.
+    Its cycle stands in for that of base:K, which was longer before format version 3.
     """
     notes: list[str] = []
     from_file = weights not in ("fdla", "metropolis")
@@ -104,6 +117,8 @@ def build_layout(
         if cycle := build_cycle(name, agents):
             if from_file:
                 raise InputError(f"{name} has weights of its own. Leave out --weights.")
+            if name.startswith("base:") and recorded and "rounds" in recorded:
+                cycle = _recorded_cycle(recorded, lazy)
         elif from_file:
             cycle = [_from_file(weights, topology, agents, seed, directed, notes)]
         else:

@@ -1,20 +1,45 @@
 import json
+import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
 from destress_mpi import Method, Options, train
+from destress_mpi.network import cycles
 from destress_mpi.network.layout import build_layout
 from tests.algorithms.test_own_method import State
 from tests.support.problems import classification
 
 
-@pytest.mark.parametrize("degree", [1, 2, 3, 4])
+@pytest.mark.parametrize("degree", [1, 2, 3, 4, 7])
 def test_one_cycle_of_a_base_graph_gives_the_exact_mean(degree):
-    for agents in range(2, 41):
+    for agents in [*range(2, 101), 216, 250]:
         layout = build_layout(f"base:{degree}", "fdla", agents)
         np.testing.assert_allclose(layout.matrix, 1 / agents, rtol=0, atol=1e-14)
         assert all(part.graph.degrees.max() <= degree and part.dense().min() >= -1e-15 for part in layout.cycle)
+        assert len(layout.cycle) <= 2 * math.log(agents, degree + 1) + 2  # the paper's bound
+
+
+@pytest.mark.parametrize(
+    ("degree", "agents", "rounds"), [(1, 20, 7), (1, 24, 6), (1, 96, 8), (1, 64, 6), (1, 6, 4), (7, 216, 3)]
+)
+def test_a_base_graph_has_the_short_cycle_of_its_paper(degree, agents, rounds):
+    assert len(build_layout(f"base:{degree}", "fdla", agents).cycle) == rounds
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+def test_a_run_goes_on_with_the_cycle_that_it_began_with(tmp_path, monkeypatch, lazy):
+    data = classification(60)
+    options = Options(model="logistic", agents=12, topology="base:1", lazy=lazy, outer_loops=6)
+    stored = replace(options, out=str(tmp_path / "run"), resume=True)
+    with monkeypatch.context() as earlier_release:
+        earlier_release.setattr(cycles, "_base", cycles._simple_base)
+        unbroken = train(*data, options)
+        train(*data, stored, callback=lambda progress: progress.outer == 2)
+    train(*data, stored, callback=lambda progress: progress.outer == 4)
+    assert np.array_equal(train(*data, stored).x, unbroken.x)
+    assert not np.array_equal(train(*data, options).x, unbroken.x)
 
 
 def test_one_peer_is_exact_for_powers_of_two_alone(cli):
