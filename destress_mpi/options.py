@@ -6,6 +6,7 @@ import os
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import Field, dataclass, field, fields, replace
+from enum import StrEnum
 from numbers import Integral, Real
 from typing import Any, NamedTuple
 
@@ -98,6 +99,20 @@ def _compression(value: Any) -> int | str:
     return str(value)
 
 
+class Earlier(StrEnum):
+    """Ways in which files were once read. A stored run that began with them needs them to get the same rows."""
+
+    INDEX_AS_FEATURE = "index-as-feature"
+    UNITS_AS_TEXT = "units-as-text"
+    SPELLINGS_APART = "spellings-apart"
+    TESTS_PER_SITE = "tests-per-site"
+    HIDDEN_SHEETS = "hidden-sheets"
+    ROUNDED_LABELS = "rounded-labels"
+    TASK_FROM_VALUES = "task-from-values"
+    PAIRS_AS_TEXT = "pairs-as-text"
+    INDEX_AS_NODE = "index-as-node"
+
+
 @dataclass(frozen=True, kw_only=True)
 class Reading:
     """How a raw file becomes rows and labels. None means: find out from the file."""
@@ -116,19 +131,25 @@ class Reading:
     )  # fmt: skip
     test_fraction: float = _option(0.0, float, "share of rows to hold out for testing", BELOW_ONE)
     task: str | None = _option(None, str, "what the labels are", ("classification", "regression"))
+    image_size: str | None = _option(None, str, "resize images to N or WIDTHxHEIGHT (default: their usual size)")
+    earlier_reading: tuple[str, ...] = _option(
+        (), tuple, "read as an earlier release did; --resume sets what its run needs", metavar="RULE"
+    )
     encoding: str | None = _option(None, str, "text encoding, such as cp1251")
     delimiter: str | None = _option(None, str, "field separator: one character, 'tab' or 'space'")
     decimal: str | None = _option(None, str, "decimal mark", (".", ","))
     header: bool | None = _option(None, bool, "whether the table starts with column names")
     skip_rows: int = _option(0, int, "lines to skip at the top", NOT_NEGATIVE)
     index_base: int | None = _option(None, int, "first feature index of a LIBSVM file", (0, 1))
-    sheet: str | None = _option(None, str, "a workbook's sheet (default: the first that holds anything)")
+    sheet: str | None = _option(None, str, "a workbook's sheet (default: the first visible one that is not empty)")
     for_file: tuple[str, ...] = _option(
         (), tuple, "one of the last seven options for one file alone", metavar="FILE:OPTION=VALUE"
     )
     seed: int = _option(0, int, "the same seed gives the same bits", NOT_NEGATIVE, group="randomness")
 
     def __post_init__(self) -> None:
+        if isinstance(self.image_size, Integral):
+            object.__setattr__(self, "image_size", str(self.image_size))
         for spec in fields(self):
             object.__setattr__(self, spec.name, _checked(spec, getattr(self, spec.name)))
         if self.test and self.test_fraction:
@@ -137,6 +158,11 @@ class Reading:
             raise InputError("--test-labels needs the test rows too. Add --test FILE.")
         if self.label and self.labels:
             raise InputError("--label and --labels both choose the labels. Give one of them.")
+        if self.image_size and not re.fullmatch(r"[1-9][0-9]{0,5}(x[1-9][0-9]{0,5})?", self.image_size):
+            raise InputError(f"--image-size must be N or WIDTHxHEIGHT, such as 32x24, not {self.image_size!r}.")
+        for rule in self.earlier_reading:
+            if rule not in list(Earlier):
+                raise InputError(f"--earlier-reading must be one of {', '.join(Earlier)}, not {rule!r}.")
         for setting in self.for_file:
             _file_setting(setting)
 

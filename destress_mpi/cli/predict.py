@@ -10,7 +10,9 @@ from .arguments import Parser, add_options, given_options
 def run(words: list[str]) -> int:
     parser = Parser("predict", __doc__)
     parser.add_argument("run", metavar="RUN", type=Path, help="a run folder, or its model.h5")
-    parser.add_argument("source", metavar="SRC", help="rows with the training data's columns; a label is ignored")
+    parser.add_argument(
+        "source", metavar="SRC", help="rows with the training data's columns, or images; a label is ignored"
+    )
     parser.add_argument("-o", "--output", dest="target", metavar="FILE.csv", type=Path, required=True)
     parser.add_argument("--keep", action="append", default=[], metavar="COLUMN", help="copy a column, such as an ID")
     add_options(parser, ["missing", "missing_value", *FILE_OPTIONS])

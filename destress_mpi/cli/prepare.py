@@ -1,4 +1,4 @@
-"""Convert a table, a matrix or LIBSVM rows, in any of the usual formats, compressed or not, to a data file."""
+"""Convert a table, a matrix, LIBSVM rows or a folder of images, in any of the usual formats, to a data file."""
 
 from dataclasses import fields
 from pathlib import Path
@@ -11,7 +11,7 @@ from .console import Console
 
 def run(words: list[str]) -> int:
     parser = Parser("prepare", __doc__)
-    parser.add_argument("source", metavar="SRC")
+    parser.add_argument("source", metavar="SRC", help="a file, a folder, or a pattern such as 'parts/*.parquet'")
     parser.add_argument("-o", "--output", dest="target", metavar="FILE.h5", type=Path, required=True)
     add_options(parser, [spec.name for spec in fields(Reading)])
     arguments, console = parser.parse_args(words), Console("auto")

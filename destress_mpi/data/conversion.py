@@ -8,6 +8,7 @@ import operator
 import re
 import shutil
 import tempfile
+from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
@@ -21,11 +22,12 @@ import numpy as np
 from ..arrays import Stream, generator, is_sparse
 from ..errors import InputError
 from ..files import check_output, replacing, write_failure
-from ..options import FILE_OPTIONS, Reading, flag
-from . import scaling, store
+from ..options import FILE_OPTIONS, Earlier, Reading, flag
+from . import folders, scaling, store
 from .encoder import Encoder
 from .index_base import IndexUse
-from .readers.base import Block, Brief, Description, Source, incomplete_rows
+from .labels import is_absent, rounded
+from .readers.base import Block, Brief, Description, Source, explaining, incomplete_rows
 from .readers.detect import open_source
 from .readers.label_file import attach_labels
 from .schema import Schema
@@ -70,7 +72,7 @@ class Understood:
 
 
 class Conversion:
-    """`brief` says whether it has company, and whether it must read as format 1 did."""
+    """Of one site's files. `brief` says whether there are other sites."""
 
     def __init__(self, source: str, target: Path, brief: Brief, advance: Advance | None = None) -> None:
         self.path, self.target, self.brief, self.reading = source, target, brief, brief.reading
@@ -98,6 +100,8 @@ class Conversion:
         for path in filter(None, (self.path, self.reading.test) if self.brief.sites or self.reading.test else ()):
             with suppress(InputError):
                 found.append(open_source(path, replace(self.brief, labelled=False)).description())
+                if path != self.path:
+                    found[-1].image_shapes = Counter()  # the training images alone choose the shape
         return found
 
     @contextmanager
@@ -114,6 +118,9 @@ class Conversion:
 
     def _open_test(self, train: Source, brief: Brief) -> Source | None:
         if not self.reading.test:
+            if train.test and train.test.label is None:
+                self.notes.append(f"the test rows in {self.path} have no labels; not used")
+                return None
             if train.test and self.reading.test_fraction:
                 raise InputError(f"{self.path} has test rows of its own. Leave out --test-fraction.")
             return train.test
@@ -131,12 +138,13 @@ class Conversion:
         for block in source.blocks():
             assert block.labels is not None
             lost = incomplete_rows(source, block, self.reading.missing, remedy)
-            unlabelled = block.labels == "" if block.labels.dtype == object else ~np.isfinite(block.labels)
-            unlabelled = unlabelled.any(axis=1) if unlabelled.ndim > 1 else unlabelled
+            unlabelled = is_absent(block.labels)
+            if Earlier.ROUNDED_LABELS in self.reading.earlier_reading:
+                block = replace(block, labels=rounded(block.labels))
             if unlabelled.any() and self.reading.missing == "refuse":
                 raise InputError(
                     f"{source.where(block.places[unlabelled][0])}: the label ({source.label}) is missing. "
-                    "Add --missing drop to leave such rows out."
+                    f"{source.gap_cause(source.label)}Add --missing drop to leave such rows out."
                 )
             lost |= unlabelled
             self.dropped += int(lost.sum())
@@ -159,22 +167,28 @@ class Conversion:
             self.brief, decimal=_usual_mark(company),
             names=next((other.layout for other in company if other.named), []) if self.brief.sites else [],
             text=frozenset(fold(name) for other in company for name in other.text),
+            image_shapes=sum((other.image_shapes for other in company), Counter()),
         )  # fmt: skip
         with self._naming_the_file(self.path):
             train = open_source(self.path, replace(brief, labelled=not self.reading.labels))
             train = attach_labels(train, self.reading.labels, brief, "--labels")
             self.survey = survey = Survey(train.description(), {name: set() for name in train.text})
-            for block in self._parse(train, scratch):
-                survey.add(block)
+            with explaining(train.path, train.advice):
+                for block in self._parse(train, scratch):
+                    survey.add(block)
         if not survey.labels.rows:
             raise InputError(f"{self.path} has no data rows{' without a missing value' if self.dropped else ''}.")
         survey.source = self._parsed[0][0]
         values = {name: list(seen) for name, seen in survey.categories.items()}
         columns = Schema(train.kind, survey.width, train.numeric, values, train.layout, train.label)
+        if train.image_shape:
+            columns.image_shape = np.array(train.image_shape)
         with self._naming_the_file(self.reading.test or self.path):
             test = self._open_test(train, replace(brief, schema=columns, decimal=train.decimal or brief.decimal))
-            for block in self._parse(test, scratch) if test else []:
-                survey.test_rows += len(block)
+            if test:
+                with explaining(test.path, test.advice):
+                    for block in self._parse(test, scratch):
+                        survey.test_rows += len(block)
         return survey
 
     def _held_out(self) -> Any:
@@ -256,7 +270,8 @@ def convert(sites: list[Conversion], pool: Pool = lambda work: work()) -> Unders
     company, brief = pool(lambda: [found for site in sites for found in site.glance()]), sites[0].brief
 
     def write() -> list[scaling.Moments]:
-        agreement = agree(surveys, brief.reading, _usual_mark(company), merge=not brief.format_1)
+        with explaining(surveys[0].source.path, surveys[0].source.advice):
+            agreement = agree(surveys, brief.reading, _usual_mark(company))
         return [site.write(agreement) for site in sites]
 
     def read() -> list[Survey]:
@@ -277,6 +292,9 @@ def convert(sites: list[Conversion], pool: Pool = lambda work: work()) -> Unders
 def prepare(source: str, target: Path, reading: Reading, advance: Advance | None = None) -> Understood:
     """Convert one file. `target` appears only once it is whole."""
     check_output(target, *(paths := (source, reading.labels, reading.test, reading.test_labels)))
+    if target.exists():
+        for path in filter(None, paths):
+            check_output(target, *folders.data_files(path))
     reading.check_files(paths)
     with replacing(target) as scratch:
         return convert([Conversion(source, scratch, Brief(reading), advance)])

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..arrays import Array, Rows, is_sparse
 from ..errors import InputError, listing
-from .labels import class_vocabulary, to_indices
+from .labels import class_vocabulary, is_text, rounded, to_indices
 from .readers.base import Block, Description, column_words
 from .schema import Schema
 from .spelling import Vocabulary, fold
@@ -27,7 +27,7 @@ class Encoder:
         for at in np.flatnonzero(rows.indices < self._base)[:1]:
             raise InputError(
                 f"{self.source.where(block.places[np.searchsorted(rows.indptr, at, 'right') - 1])} uses the index 0, "
-                f"but was read as counting from 1. Add {self._option}0."
+                f"but was read as counting from 1. It needs {self._option}0."
             )
         if self._base:
             shape = (rows.shape[0], rows.shape[1] - self._base)
@@ -65,9 +65,9 @@ class Encoder:
         assert block.labels is not None
         if self.schema.classes:
             return to_indices(block.labels, self._classes, self.source.path)
-        if block.labels.dtype == object:
+        if is_text(block.labels):
             raise InputError(f"{self.source.path} has text labels, but the training labels are numbers.")
-        return block.labels
+        return rounded(block.labels)
 
     def notes(self) -> list[str]:
         """On the blocks so far."""

@@ -1,6 +1,10 @@
-"""Deciding whether labels are classes or values, and turning them into class indices."""
+"""Deciding whether labels are classes or values, and turning them into class indices.
 
-from collections.abc import Iterable
+An array of labels holds floats, or else objects: texts, or numbers of which some are too long for a float.
+"""
+
+import re
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -11,25 +15,79 @@ from ..errors import InputError, listing
 from .spelling import Vocabulary
 
 FEW_CLASSES = 20
+LONG = 2**53  # from here on, two whole numbers can round to one float
+
+
+def is_text(labels: Array) -> bool:
+    return labels.dtype == object and any(isinstance(label, str) for label in labels.flat)
+
+
+def is_absent(labels: Array) -> Array:
+    """For each row, whether it lacks a label."""
+    if is_text(labels):
+        return np.asarray(labels == "")
+    absent = ~np.isfinite(labels.astype(float, copy=False))
+    return np.asarray(absent.any(axis=tuple(range(1, absent.ndim))))
+
+
+def as_labels(values: Array) -> Array:
+    """An array of numbers or of texts, in the form that labels have."""
+    if values.dtype.kind == "U":
+        return values.astype(object)
+    floats = values.astype(float)
+    if values.dtype.kind in "iuO" and values.ndim and values.size == len(values):
+        return with_all_digits(floats.ravel(), values.ravel().item).reshape(values.shape)
+    return floats
+
+
+def with_all_digits(labels: Array, written: Callable[[int], object]) -> Array:
+    """Put back the digits that floats lost. `written` gives a row's label as the file has it."""
+    long_rows = np.flatnonzero(np.isfinite(labels) & (np.abs(labels) >= LONG))
+    if not len(long_rows):
+        return labels
+    exact = labels.astype(object)
+    for row in long_rows.tolist():
+        exact[row] = _whole_number(str(written(row)).strip(), exact[row])
+    return exact
+
+
+def _whole_number(text: str, near: float) -> float:
+    """The integer that the text spells, perhaps in groups of thousands or with a zero fraction; or else `near`."""
+    for whole in (text, re.sub(r"[.,]0*$", "", text)):
+        digits = re.sub(r"[\s.,'\u2019]", "", whole)
+        if re.fullmatch(r"[-+]?\d+", digits) and float(digits) == near:
+            return int(digits)
+    return near
+
+
+def rounded(labels: Array) -> Array:
+    """Numbers as floats, whatever digits that loses. Texts stay."""
+    if labels.dtype != object or is_text(labels):
+        return labels
+    return labels.astype(float)
 
 
 def class_name(label: object) -> str:
     """One spelling for each label, so that 1, 1.0 and +1 are the same class."""
     if isinstance(label, str):
         return label
+    if isinstance(label, int):
+        return str(int(label))
     number = float(label)  # type: ignore[arg-type]
     return str(int(number)) if number.is_integer() else repr(number)
 
 
 def class_values(classes: list[str]) -> Array:
     """The classes as numbers if all of them spell one, else as text."""
+    if all(re.fullmatch(r"0|-?[1-9][0-9]{0,18}", name) and abs(int(name)) < 2**63 for name in classes):
+        return np.array([int(name) for name in classes])
     try:
         numbers = np.array(classes, float)
     except ValueError:
         return np.array(classes)
     if not np.isfinite(numbers).all() or [class_name(number) for number in numbers] != classes:
         return np.array(classes)
-    return numbers.astype(int) if (numbers % 1 == 0).all() and np.abs(numbers).max() < 2**62 else numbers
+    return numbers
 
 
 @dataclass
@@ -87,7 +145,7 @@ def class_vocabulary(classes: list[str]) -> Vocabulary:
 
 def to_indices(labels: Array, known: Vocabulary, source: str) -> Array:
     if labels.dtype == object:
-        found = known.positions(labels)
+        found = known.positions(labels if is_text(labels) else list(map(class_name, labels)))
     else:
         distinct, inverse = np.unique(labels, return_inverse=True)
         found = known.positions([class_name(label) for label in distinct.tolist()])[inverse]

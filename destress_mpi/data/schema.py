@@ -1,6 +1,7 @@
 """The recipe from raw rows to features. Data files and models store it, so that `predict` takes raw rows."""
 
 import json
+import re
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,7 +10,16 @@ import numpy as np
 
 from ..arrays import Array, Rows, is_sparse
 
-_VECTORS = ("shift", "scale", "mean", "index_shares")
+_VECTORS = ("shift", "scale", "mean", "index_shares", "image_shape")
+
+
+def element_names(column: str, length: int) -> list[str]:
+    """The features that a column of lists gives."""
+    return [f"{column}[{place}]" for place in range(length)]
+
+
+def list_name(element: str) -> str:
+    return re.sub(r"\[\d+\]$", "", element)
 
 
 @dataclass
@@ -33,10 +43,17 @@ class Schema:
     units: dict[str, str] = field(default_factory=dict)  # the sign, % or a currency, that a column's numbers carried
     missing_values: list[str] = field(default_factory=list)  # the user's own words for a gap
     index_shares: Array | None = None  # see `index_base.IndexUse.shares`
+    image_shape: Array | None = None  # the height, width and channels that image files were brought to
 
     @property
     def features(self) -> int:
         return self.width + sum(map(len, self.categories.values()))
+
+    def numeric_names(self, column: str) -> list[str]:
+        """The features that a column of `layout` gave: itself, or one for each place in its lists."""
+        if column in self.numeric:
+            return [column]
+        return [name for name in self.numeric if list_name(name) == column and name not in self.layout]
 
     def rescale(self, rows: Rows) -> Rows:
         """Fill NaN with the column's mean, then shift and scale; in place."""

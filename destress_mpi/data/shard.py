@@ -9,7 +9,8 @@ import numpy as np
 
 from ..arrays import Array, Rows, Stream, generator, is_sparse, row_range
 from ..errors import InputError
-from ..options import Options
+from ..options import Earlier, Options
+from .labels import as_labels, is_text, rounded
 from .partition import share_evenly, share_out
 from .schema import Schema
 from .store import BLOCK_CELLS, Part, reading
@@ -98,6 +99,12 @@ def _check_finite(name: str, rows: Rows, labels: Array, numbers: Array | None = 
                 )
 
 
+def _as_read(labels: Array, options: Options) -> Array:
+    if Earlier.ROUNDED_LABELS in options.earlier_reading:
+        return rounded(labels)
+    return labels
+
+
 def _plain_schema(rows: Rows) -> Schema:
     return Schema("sparse" if is_sparse(rows) else "matrix", rows.shape[1])
 
@@ -113,7 +120,7 @@ def load_shard(path: str, options: Options, own: Sequence[int] = (0,), agents: i
 
     def samples(part: Part, shares: list[Array]) -> Samples:
         numbers, sizes = np.concatenate(shares), np.array([len(share) for share in shares])
-        found = Samples(part.rows(numbers, options.dtype), part.labels(numbers), sizes)
+        found = Samples(part.rows(numbers, options.dtype), _as_read(part.labels(numbers), options), sizes)
         _check_finite(f"{part.name}/", found.rows, found.labels, numbers)
         return found
 
@@ -124,7 +131,11 @@ def load_shard(path: str, options: Options, own: Sequence[int] = (0,), agents: i
             raise InputError(f"{path}: /test/X has {test.width} columns, but /train/X has {train.width}.")
         if not train.count:
             raise InputError(f"{path} has no training rows.")
-        shares = share_out(options.partition, train.count, lambda: train.labels(slice(None)), own, agents, options.seed)
+
+        def all_labels() -> Array:
+            return _as_read(train.labels(slice(None)), options)
+
+        shares = share_out(options.partition, train.count, all_labels, own, agents, options.seed)
         mine, tested = (
             samples(train, shares),
             samples(test or train, share_evenly(test.count if test else 0, own, agents)),
@@ -132,12 +143,15 @@ def load_shard(path: str, options: Options, own: Sequence[int] = (0,), agents: i
         return Shard(mine, tested, Schema.read(file) or _plain_schema(mine.rows))
 
 
-def _as_arrays(name: str, rows: Any, labels: Any, dtype: str) -> tuple[Rows, Array]:
+def _as_arrays(name: str, rows: Any, labels: Any, options: Options) -> tuple[Rows, Array]:
+    dtype = options.dtype
     try:
         with np.errstate(over="ignore"):
             rows = rows.tocsr().astype(dtype, copy=False) if is_sparse(rows) else np.ascontiguousarray(rows, dtype)
         labels = np.asarray(labels.tolist() if getattr(labels, "dtype", None) == np.dtype(object) else labels)
-        labels = labels.astype(str).astype(object) if labels.dtype.kind in "US" else labels.astype(float)
+        if labels.dtype.kind == "S":
+            labels = labels.astype(str)
+        labels = _as_read(as_labels(labels), options)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name}X must hold numbers, and y numbers or text: {error}") from error
     if rows.ndim != 2 or not rows.shape[1] or labels.shape[:1] != rows.shape[:1] or labels.ndim > 2:
@@ -145,19 +159,19 @@ def _as_arrays(name: str, rows: Any, labels: Any, dtype: str) -> tuple[Rows, Arr
             f"{name}X and y have shapes {rows.shape} and {labels.shape}; they need (m, d), and (m,) or (m, k)."
         )
     labels = labels[:, 0] if labels.shape[1:] == (1,) else labels
-    _check_finite(name, rows, labels)
+    _check_finite(name, rows, rounded(labels))
     return rows, labels
 
 
-def _per_agent(name: str, pair: tuple[Any, Any], own: Sequence[int], dtype: str) -> Samples | None:
+def _per_agent(name: str, pair: tuple[Any, Any], own: Sequence[int], options: Options) -> Samples | None:
     """From a list of matrices and a list of label vectors; None if the pair is one matrix and its labels."""
     rows, labels = pair
     if not (isinstance(rows, list | tuple) and rows and getattr(rows[0], "ndim", 1) == 2):
         return None
     if not isinstance(labels, list | tuple) or not len(rows) == len(labels) == len(own):
         raise InputError(f"{name}it hosts {len(own)} agents, so lists of rows and labels need {len(own)} entries each.")
-    parts = [_as_arrays(f"agent {agent}: ", X, y, dtype) for agent, X, y in zip(own, rows, labels, strict=True)]
-    if len({(part.shape[1], values.dtype, values.shape[1:]) for part, values in parts}) > 1:
+    parts = [_as_arrays(f"agent {agent}: ", X, y, options) for agent, X, y in zip(own, rows, labels, strict=True)]
+    if len({(part.shape[1], is_text(values), values.shape[1:]) for part, values in parts}) > 1:
         raise InputError(f"{name}the agents' rows differ in their columns, or their labels in kind.")
     return Samples.joined([Samples(*part, np.array([len(part[1])])) for part in parts])
 
@@ -168,9 +182,9 @@ def shard_from_arrays(
     """A rank's own rows. If it hosts several agents and has no list with a matrix for each, they share them out."""
 
     def samples(prefix: str, pair: tuple[Any, Any], training: bool) -> Samples:
-        if listed := _per_agent(prefix, pair, own, options.dtype):
+        if listed := _per_agent(prefix, pair, own, options):
             return listed
-        (rows, labels), count = _as_arrays(prefix, *pair, options.dtype), len(own)
+        (rows, labels), count = _as_arrays(prefix, *pair, options), len(own)
         if count == 1:
             return Samples(rows, labels, np.array([len(labels)]))
         if not training:

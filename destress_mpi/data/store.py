@@ -17,6 +17,8 @@ from .. import limits
 from ..arrays import Array, Rows, is_sparse
 from ..errors import InputError, listing
 from ..files import check_version
+from .folders import names_several
+from .labels import as_labels
 
 FORMAT_VERSION = 2
 BLOCK_CELLS = 2**19  # numbers handled at once
@@ -48,6 +50,8 @@ def reading(path: str | Path, content: object = None, version: int = FORMAT_VERS
 
 def is_store(path: str) -> bool:
     """Whether the file can be trained on as it is."""
+    if names_several(path):
+        return False
     try:
         with open(path, "rb") as file:
             file.read(1)
@@ -56,7 +60,11 @@ def is_store(path: str) -> bool:
     if not h5py.is_hdf5(path):
         return False
     with reading(path) as file:
-        return "train/X" in file
+        return "train/X" in file and not holds_images(file["train/X"])
+
+
+def holds_images(rows: h5py.Dataset | h5py.Group) -> bool:
+    return isinstance(rows, h5py.Dataset) and rows.ndim > 2
 
 
 def write_notes(file: h5py.File, notes: list[str]) -> None:
@@ -138,8 +146,12 @@ class Part:
     def labels(self, chosen: Array | slice) -> Array:
         numbers = np.arange(*chosen.indices(self.count)) if isinstance(chosen, slice) else chosen
         text = h5py.check_string_dtype(self.y.dtype) is not None
-        into = np.empty((len(numbers), *self.y.shape[1:]), object if text else float)
+        whole = self.y.dtype.kind in "iu"
+        number_type = self.y.dtype if whole else float
+        into = np.empty((len(numbers), *self.y.shape[1:]), object if text else number_type)
         _pick(self.y.asstr("utf-8") if text else self.y, numbers, into)
+        if whole:
+            into = as_labels(into)
         return into[:, 0] if into.shape[1:] == (1,) else into
 
     def _sparse_rows(self, numbers: Array, dtype: DTypeLike) -> Rows:

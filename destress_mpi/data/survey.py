@@ -2,13 +2,15 @@
 
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from .. import limits
 from ..arrays import is_sparse
 from ..errors import InputError, listing
-from ..options import Reading
+from ..options import Earlier, Reading
 from . import index_base, suspects
 from .index_base import IndexUse
-from .labels import LabelSet, check_conventions, class_name
+from .labels import LONG, LabelSet, check_conventions, class_name
 from .readers.base import Block, Description, column_words
 from .schema import Schema
 from .spelling import fold, one_spelling_each
@@ -69,6 +71,8 @@ def _check_alike(first: Survey, other: Survey) -> None:
         known = set(map(fold, [*two.numeric, *two.text]))
         if (known or one.text) and (absent := [n for n in [*one.numeric, *one.text] if fold(n) not in known]):
             raise InputError(f"{two.path} lacks the columns {listing(absent)} of {one.path}. Add them, or --drop them.")
+    if a.image_shape and b.image_shape and a.image_shape != b.image_shape:
+        raise InputError(f"the images of {a.path} and {b.path} were prepared in different shapes. Prepare them alike.")
     if a.kind != "sparse" and first.width != other.width:
         raise InputError(f"{b.path} has {other.width} features, but {a.path} has {first.width}.")
 
@@ -85,20 +89,38 @@ def _categories(surveys: list[Survey], rows: int, merge: bool, notes: list[str])
     return found
 
 
-def _classes(surveys: list[Survey], task: str | None, merge: bool, notes: list[str]) -> list[str] | None:
+def _declared_task(source: Description, labels: LabelSet, notes: list[str]) -> str | None:
+    """Regression, for a label that its file declares a quantity and that has more values than a yes and a no."""
+    if not source.label_type or not labels.classes(None):
+        return None
+    declared = f"{source.path} declares the label {source.label_type}"
+    if source.label_type == "integer" or len(labels.values) <= 2:
+        notes.append(f"{declared}, but its values were taken for classes; --task regression changes that")
+        return None
+    notes.append(f"{declared}, so it was taken for values to regress on; --task classification changes that")
+    return "regression"
+
+
+def _classes(surveys: list[Survey], reading: Reading, merge: bool, notes: list[str]) -> list[str] | None:
     sites, labels = [survey.labels for survey in surveys], LabelSet.union(survey.labels for survey in surveys)
     if merge and any(isinstance(value, str) for value in labels.values):
         literal = surveys[0].source.label in surveys[0].source.literal
         kept = set(one_spelling_each([set(map(class_name, site.values)) for site in sites], literal))
         labels.values = {value for value in labels.values if class_name(value) in kept}
+    task = reading.task
+    if not task and Earlier.TASK_FROM_VALUES not in reading.earlier_reading:
+        task = _declared_task(surveys[0].source, labels, notes)
     classes = labels.classes(task)
+    if classes and any(isinstance(value, float) and abs(value) >= LONG for value in labels.values):
+        notes.append("some labels are floats of 16 digits or more, so classes that differ in the last may have merged")
     notes += check_conventions(sites, task, classes)
     notes += suspects.class_notes(classes, labels.rows) if classes else []
     return classes
 
 
-def agree(surveys: list[Survey], reading: Reading, decimal: str | None, merge: bool) -> Agreement:
-    """The columns, in the first site's order, and the classes. With `merge`, a value's spellings become one."""
+def agree(surveys: list[Survey], reading: Reading, decimal: str | None) -> Agreement:
+    """The columns, in the first site's order, and the classes."""
+    merge = Earlier.SPELLINGS_APART not in reading.earlier_reading
     first, rows = surveys[0].source, sum(survey.labels.rows for survey in surveys)
     for name in set.intersection(*(set(survey.source.absent) for survey in surveys)):
         raise InputError(f"--drop {name}: no site has such a column. {first.path} has {listing(first.layout, 12)}.")
@@ -110,14 +132,18 @@ def agree(surveys: list[Survey], reading: Reading, decimal: str | None, merge: b
     notes += suspects.id_notes(first.numeric, surveys[0].counting.columns())
     schema = Schema(
         first.kind, width, first.numeric, _categories(surveys, rows, merge, notes), first.layout, first.label,
-        _classes(surveys, reading.task, merge, notes), bases.get(first.path, 1), reading.missing,
+        _classes(surveys, reading, merge, notes), bases.get(first.path, 1), reading.missing,
         reading.scale or first.scaling or ("max" if first.kind in ("image", "sparse") else "standard"),
         decimal=decimal or first.decimal, units=first.units, missing_values=list(reading.missing_value),
     )  # fmt: skip
     if first.path in bases:
         schema.index_shares = uses[0].shares(bases[first.path])
+    if first.image_shape:
+        schema.image_shape = np.array(first.image_shape)
     if not schema.features:
-        hint = " If it has more columns, give --delimiter." * (first.place == "line" and len(first.layout) == 1)
+        hint = ""
+        if first.guessed_delimiter and len(first.layout) == 1:
+            hint = " If it has more columns, give --delimiter."
         raise InputError(f"{first.path} has no feature besides the label.{hint}")
     if schema.kind != "sparse" and schema.features > limits.COLUMNS:
         raise InputError(f"{first.path} makes {schema.features:,} columns; the limit is {limits.COLUMNS:,}.")

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array, Rows, is_sparse
+from ..data import folders
 from ..data.encoder import Encoder
 from ..data.index_base import IndexUse, follow
-from ..data.readers.base import Block, Brief, Source
+from ..data.readers.base import Block, Brief, Source, explaining
 from ..data.readers.detect import open_source
 from ..data.schema import Schema
 from ..data.store import BLOCK_CELLS
@@ -80,13 +81,19 @@ def predict_file(
 ) -> tuple[int, list[str]]:
     """Write one row for each of the file's, after its `keep` columns, and return their number and any notes."""
     check_output(target, path, run, run / MODEL, run / METRICS)
+    if target.exists():
+        check_output(target, *folders.data_files(path))
     predictor = Predictor(SavedModel.read(run))
     schema = predictor.schema
     source = open_source(path, Brief(reading, schema, False, True, tuple(keep), schema.decimal))
     notes = [*source.notes, f"{path} has training and test rows; these are the test rows"] if source.test else []
     source, rows, header = source.test or source, 0, _header(predictor)
     encoder = _encoder(schema, source, reading)
-    with replacing(target) as scratch, open(scratch, "w", newline="", encoding="utf-8") as file:
+    with (
+        explaining(source.path, source.advice),
+        replacing(target) as scratch,
+        open(scratch, "w", newline="", encoding="utf-8") as file,
+    ):
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow([*map(as_text, source.copied), *header])
         for block in _blocks(source, schema.features):

@@ -43,7 +43,9 @@ class Predictor:
             if rows.ndim != 2 or rows.shape[1] != (width := schema.width + len(schema.categories)):
                 raise ValueError(f"expected rows of {schema.width + len(schema.categories)} values, not {rows.shape}")
             if schema.categories:
-                order = [name for name in schema.layout if name in schema.categories or name in schema.numeric]
+                order: list[str] = []
+                for column in schema.layout:
+                    order += [column] if column in schema.categories else schema.numeric_names(column)
                 texts = [rows[:, order.index(name)].astype(str) for name in schema.categories]
                 rows = rows[:, [at for at in range(width) if order[at] not in schema.categories]].astype(float)
         except (TypeError, ValueError) as error:

@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from ..arrays import Array
-from ..data.labels import LabelSet, check_conventions, class_values, class_vocabulary, to_indices
+from ..data.labels import LabelSet, as_labels, check_conventions, class_values, class_vocabulary, rounded, to_indices
 from ..data.shard import Shard
 from ..errors import InputError
-from ..options import Options
+from ..options import Earlier, Options
 from ..runtime.team import Team
 
 DOING = "finding the classes"
@@ -21,14 +21,25 @@ def _as_they_came(shard: Shard, source: str) -> Shard:
         return shard
     if not all(part.dtype != object and np.isin(part, np.arange(len(classes))).all() for part in parts):
         raise InputError(f"{source} has labels that are not indices of its {len(classes)} classes.")
-    values = class_values(classes)
-    values = values.astype(object if values.dtype.kind == "U" else float)
+    values = as_labels(class_values(classes))
     return shard.relabelled([values[part.astype(np.intp)] for part in parts])
+
+
+def _task(shard: Shard, options: Options) -> str | None:
+    """What the labels are, if the user, the model or the conversion of a raw file has settled it."""
+    if options.task:
+        return options.task
+    if options.model == "least-squares":
+        return "regression"
+    if options.model in ("logistic", "softmax") or Earlier.TASK_FROM_VALUES in options.earlier_reading:
+        return None
+    converted_as_values = shard.schema.label is not None and not shard.schema.classes
+    return "regression" if converted_as_values else None
 
 
 def agree(team: Team, shard: Shard, options: Options, own_data: bool, notes: list[str]) -> Shard:
     """The shard with the classes in its schema, if the labels are any, and their indices as its labels."""
-    task = options.task or {"least-squares": "regression"}.get(options.model or "")
+    task = _task(shard, options)
     shard = team.each(DOING, lambda: _as_they_came(shard, options.data))
     parts: list[Array] = [shard.train.labels, shard.test.labels]
     sites = [LabelSet().add(labels) for _, labels in shard.train.each()] if own_data else [LabelSet().add(parts[0])]
@@ -49,7 +60,10 @@ def agree(team: Team, shard: Shard, options: Options, own_data: bool, notes: lis
             classes = found.classes(task or ("classification" if options.model == "softmax" and whole else None))
             if own_data and not shard.schema.layout:  # converted files have had this check
                 notes.extend(check_conventions(everyone, task, classes))
-        labels = [to_indices(part, class_vocabulary(classes), options.data) if classes else part for part in parts]
+        if classes:
+            labels = [to_indices(part, class_vocabulary(classes), options.data) for part in parts]
+        else:
+            labels = [rounded(part) for part in parts]
         return shard._replace(schema=replace(shard.schema, classes=classes)).relabelled(labels)
 
     return team.each(DOING, settle)

@@ -19,16 +19,21 @@ from ..data.schema import Schema
 from ..data.shard import Samples, Shard, load_shard, shard_from_arrays, stored_bytes
 from ..errors import InputError
 from ..files import PARTIAL, write_failure
-from ..options import Options, Reading, flag
+from ..options import Earlier, Options, Reading, flag
 from ..runtime.memory import check_fit
 from ..runtime.team import Team
 from ..training.reporter import Reporter
 from .request import Request
 
-MEMORY_REMEDY = "Use --dtype float32, or more hosts."
 DOING = "loading the data"
 _PATHS = ("data", "labels", "test", "test_labels")
-_RAW_OPTIONS = [spec for spec in fields(Reading) if spec.name not in ("seed", "task")]
+_RAW_OPTIONS = [spec for spec in fields(Reading) if spec.name not in ("seed", "task", "earlier_reading")]
+
+
+def _memory_remedy(options: Options) -> str:
+    if options.dtype == "float32":
+        return "Use more hosts."
+    return "Use --dtype float32, or more hosts."
 
 
 def _raw_options(options: Options) -> list[str]:
@@ -46,7 +51,8 @@ def _fingerprint(path: str) -> str | None:
         return None
     with store.reading(path) as file:
         schema = Schema.read(file)
-    vectors = [vector.tobytes() for vector in (schema.shift, schema.scale) if vector is not None] if schema else []
+    telling = (schema.shift, schema.scale, schema.image_shape) if schema else ()
+    vectors = [vector.tobytes() for vector in telling if vector is not None]
     return hashlib.sha256(repr(schema and schema.description()).encode() + b"".join(vectors)).hexdigest()
 
 
@@ -83,7 +89,7 @@ def _load_pooled(team: Team, request: Request, own: list[int], agents: int, repo
 
     def load(path: str) -> Shard:
         size = team.broadcast(team.lead(DOING, lambda: stored_bytes(path, options.dtype)), DOING)
-        check_fit(team, size * len(own) / agents, f"the rows of {options.data}", MEMORY_REMEDY)
+        check_fit(team, size * len(own) / agents, f"the rows of {options.data}", _memory_remedy(options))
         return team.each(DOING, lambda: load_shard(path, options, own, agents), slow=True)
 
     ready = team.lead(DOING, lambda: store.is_store(options.data) and not _raw_options(options))
@@ -98,7 +104,7 @@ def _load_pooled(team: Team, request: Request, own: list[int], agents: int, repo
             from ..data.readers.base import Brief
 
             options.check_files([getattr(options, name) for name in _PATHS])
-            brief = Brief(options, format_1=request.format_1)
+            brief = Brief(options)
             convert([Conversion(options.data, path, brief, reporter.converting)]).report(reporter.note, reporter.remark)
 
         team.lead("converting the data", _guarded(path, convert), slow=True)
@@ -136,10 +142,12 @@ def _load_sites(team: Team, request: Request, own: list[int], agents: int, repor
 
     def load(paths: list[str]) -> tuple[Shard, int | None]:
         size = team.each(DOING, lambda: sum(stored_bytes(path, options.dtype) for path in paths))
-        check_fit(team, size, f"the rows of {options.data}", MEMORY_REMEDY)
+        check_fit(team, size, f"the rows of {options.data}", _memory_remedy(options))
         shards = team.each(DOING, lambda: [load_shard(path, sites[0]) for path in paths], slow=True)
         _check_widths(team, {f"agent {agent}": shard for agent, shard in zip(own, shards, strict=True)})
-        shards, tested = (shards, None) if request.format_1 else _counted_once(team, shards, own, agents)
+        if Earlier.TESTS_PER_SITE in options.earlier_reading:
+            return Shard.joined(shards), None
+        shards, tested = _counted_once(team, shards, own, agents)
         return Shard.joined(shards), tested
 
     sites = list(map(site, own))
@@ -165,7 +173,7 @@ def _load_sites(team: Team, request: Request, own: list[int], agents: int, repor
             return [result for results in team.gather(mine, doing) for result in results]
 
         conversions = [
-            Conversion(site.data, path, Brief(site, sites=True, format_1=request.format_1), reporter.converting)
+            Conversion(site.data, path, Brief(site, sites=True), reporter.converting)
             for site, path in zip(sites, paths, strict=True)
         ]
         understood, (shard, tested) = convert(conversions, pool), load(list(map(str, paths)))

@@ -24,7 +24,6 @@ class Request:
     method: Any = None
     default_folder: bool = False  # without --out, make one under runs/ rather than write nothing
     before_training: Callable[[], object] = lambda: None  # called once set-up has loaded its libraries
-    format_1: bool = False  # it resumes a run of that format, whose files must be read as they were then
 
     @property
     def own_data(self) -> bool:

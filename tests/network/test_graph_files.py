@@ -179,3 +179,33 @@ def test_weights_in_many_forms(tmp_path, content):
 def test_a_refusal_names_the_format_or_the_cell(cli, tmp_path, option, content, message):
     (path := tmp_path / "file").write_bytes(content.encode() if isinstance(content, str) else content)
     assert message in cli("graph", option, path, code=2)
+
+
+@pytest.mark.parametrize(
+    ("header", "row"),
+    [
+        (",left,right", "{0},{2},{3}"),
+        (",0,1", "{0},{2},{3}"),
+        ("\tleft\tright\tcost", "{0}\t{2}\t{3}\t0.5"),
+        (",Unnamed: 0,left,right", "{0},{0},{2},{3}"),
+        ("edge_id,left,right", "e{0},{2},{3}"),
+        ('"","X1","X2"', '"{1}",{2},{3}'),
+        ('"from" "to"', '"{1}" {2} {3}'),
+        ("   left  right", "{0}     {2}      {3}"),
+    ],
+)
+def test_a_leading_index_is_no_end(tmp_path, header, row):
+    edges = [(2, 0), (0, 1), (1, 3), (2, 3), (1, 2)]
+    lines = [row.format(at, at + 1, *edge) for at, edge in enumerate(edges)]
+    (tmp_path / "links").write_text("\n".join([header, *lines]))
+    layout = build_layout(str(tmp_path / "links"), "metropolis", None)
+    assert layout.graph.edges.tolist() == sorted(map(sorted, edges))
+    assert "index of the rows" in layout.notes[0]
+
+
+@pytest.mark.parametrize("header", ["", "id,parent,weight\n", "a,b,hops\n"])
+def test_a_ring_in_order_is_no_index(tmp_path, header):
+    (tmp_path / "links").write_text(header + "0,1,3\n1,2,1\n2,3,2\n3,4,2\n4,0,1\n")
+    layout = build_layout(str(tmp_path / "links"), "metropolis", None)
+    assert layout.graph.edges.tolist() == [[0, 1], [0, 4], [1, 2], [2, 3], [3, 4]]
+    assert "counts the rows" in " ".join(layout.notes)

@@ -1,6 +1,8 @@
 """What every reader yields: blocks of raw rows."""
 
+from collections import Counter
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, fields
 
 import numpy as np
@@ -8,7 +10,9 @@ import numpy as np
 from ...arrays import Array, Rows, is_sparse
 from ...errors import InputError
 from ...options import Reading
-from ..schema import Schema
+from ..schema import Schema, list_name
+
+ImageShape = tuple[int, int, int]  # height, width and channels
 
 
 @dataclass
@@ -17,7 +21,7 @@ class Block:
 
     numbers: Rows
     texts: list[Array]
-    labels: Array | None  # floats, or objects that are text
+    labels: Array | None  # see `data.labels`
     places: Array  # each row's line in the file, or its number from 1
     copied: list[Array] = field(default_factory=list)  # the columns of --keep, as text
 
@@ -51,7 +55,7 @@ class Brief:
     sites: bool = False  # it is one site's file, of several
     names: list[str] = field(default_factory=list)  # the header at other sites
     text: frozenset[str] = frozenset()  # the columns that hold text in other files
-    format_1: bool = False  # for a resumed run of that format: index columns stay, and 5% is text
+    image_shapes: Counter[ImageShape] = field(default_factory=Counter)  # of the training images at all sites
 
 
 @dataclass
@@ -75,6 +79,19 @@ class Description:
     decimal: str | None = None  # the mark, if it is known
     units: dict[str, str] = field(default_factory=dict)  # see `Schema.units`
     notes: list[str] = field(default_factory=list)  # what was assumed, for the user to see
+    advice: str = ""  # that ends any error about its content
+    gap_causes: dict[str, str] = field(default_factory=dict)  # why a column has gaps that its owner may not see
+    guessed_delimiter: bool = False
+    label_type: str | None = None  # real, numeric or integer, if the file declares it
+    image_shapes: Counter[ImageShape] = field(default_factory=Counter)  # as its image files have them
+    image_shape: tuple[int, ...] | None = None  # that they are all brought to
+
+    def gap_cause(self, column: int | str | None) -> str:
+        """A sentence and a space, or nothing."""
+        if isinstance(column, int) and self.numeric:
+            column = self.numeric[column]
+        cause = self.gap_causes.get(list_name(str(column)))
+        return f"The column {cause}. " if cause else ""
 
     def where(self, place: int, column: int | str | None = None) -> str:
         if column is None:
@@ -94,6 +111,19 @@ class Source(Description):
 
     def description(self) -> Description:
         return Description(**{spec.name: getattr(self, spec.name) for spec in fields(Description)})
+
+
+@contextmanager
+def explaining(path: str, advice: str = "") -> Iterator[None]:
+    """While a file is read: end each error with this advice, and refuse what does not fit in memory."""
+    try:
+        yield
+    except MemoryError:
+        raise InputError(f"{path} cannot be read within this process's limit on memory.") from None
+    except InputError as error:
+        if advice in str(error):
+            raise
+        raise InputError(f"{error} {advice}") from error
 
 
 def column_words(name: str) -> str:
@@ -123,7 +153,8 @@ def incomplete_rows(source: Description, block: Block, missing: str, remedy: str
     gaps = [gap for gap in gaps if len(gap[0])]
     if gaps and missing == "refuse":
         rows, name = min(gaps, key=lambda gap: gap[0][0])
-        raise InputError(f"{source.where(block.places[rows[0]], name)}: the value is missing. {remedy}")
+        where = source.where(block.places[rows[0]], name)
+        raise InputError(f"{where}: the value is missing. {source.gap_cause(name)}{remedy}")
     if gaps and missing == "zero":
         np.nan_to_num(block.numbers.data if is_sparse(block.numbers) else block.numbers, copy=False)
     for rows, _ in gaps if missing == "drop" else []:

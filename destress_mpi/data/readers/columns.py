@@ -7,6 +7,7 @@ from collections.abc import Callable, Collection
 
 from ... import limits
 from ...errors import InputError, listing
+from ...options import Earlier
 from ..schema import Schema
 from ..spelling import fold
 from .base import Brief, Source, column_words
@@ -21,15 +22,17 @@ def numbered(width: int) -> list[str]:
 class Columns:
     """Positions in the file. With a schema they follow its order; without, `holds_numbers` sorts them, and gives
     None for an empty one. `names` is None for a file without any. `index` holds the columns that only name rows.
+    `unlikely_labels` are not taken for the label merely because they come last.
     """
 
     def __init__(
         self, source: Source, brief: Brief, width: int, names: list[str] | None,
-        holds_numbers: Callable[[int], bool | None], index: Collection[int] = (),
+        holds_numbers: Callable[[int], bool | None], index: Collection[int] = (), unlikely_labels: Collection[int] = (),
     ) -> None:  # fmt: skip
         if width > limits.COLUMNS + 1:
             raise InputError(f"{source.path} has {width:,} columns; the limit is {limits.COLUMNS:,}.")
         self.path, self._source, self._brief = source.path, source, brief
+        self._unlikely_labels = unlikely_labels
         if not names and len(brief.names) == width and not brief.schema:
             source.notes.append(f"{self.path} has no header; its columns were taken to be in the other sites' order")
             names = brief.names
@@ -42,7 +45,9 @@ class Columns:
             literal = {self._find(name, "--categorical") for name in brief.reading.categorical if self._has(name)}
         else:
             literal = {at for name in brief.reading.categorical for at in self._find_all(name, "--categorical")}
-            self._sort(literal, holds_numbers, () if brief.format_1 else index)
+            if Earlier.INDEX_AS_FEATURE in brief.reading.earlier_reading:
+                index = ()
+            self._sort(literal, holds_numbers, index)
         self.literal_label = self.label in literal
         self.numeric_label = (
             self.label is not None and not self.literal_label and holds_numbers(self.label) is not False
@@ -109,14 +114,19 @@ class Columns:
             likely = [position for position in likely if fold(self.names[position]) != "y"]
         if len(likely) > 1:
             options = listing(repr(self.names[position]) for position in likely)
-            raise InputError(f"{self.path}: any of {options} could be the label. Choose with --label.")
+            remedy = "Remove it from the file." if self._brief.predicting else "Choose with --label."
+            if self._brief.schema and self._brief.labelled:
+                remedy = "Remove the others."
+            raise InputError(f"{self.path}: any of {options} could be the label. {remedy}")
         if likely and (fold(self.names[likely[0]]) != "y" or "x" not in self._positions):
             return likely[0]
+        last = next((at for at in reversed(kept) if at not in self._unlikely_labels), kept[-1])
         if self._brief.predicting:
-            self._source.notes.append(self._ignored_label(kept[-1]))
+            self._source.notes.append(self._ignored_label(last))
         else:
-            self._source.notes.append("the last column was taken as the label; --label chooses another")
-        return kept[-1]
+            which = "the last column" if last == kept[-1] else column_words(self.names[last])
+            self._source.notes.append(f"{which} was taken as the label; --label chooses another")
+        return last
 
     def _ignored_label(self, at: int) -> str:
         which = "the last column" if at == len(self.names) - 1 else f"column {at + 1}"

@@ -2,22 +2,38 @@
 
 import re
 from dataclasses import replace
+from itertools import islice
+from pathlib import Path
 
-from ...errors import InputError
-from .base import Brief, Source
+from ...errors import InputError, listing
+from ...options import Earlier
+from ..folders import Folder, expand, names_several
+from .base import Brief, Source, explaining
 from .formats import recognise, refusal
 from .matrices import MatrixSource, open_named
 from .stored_arrays import ArrayFile, matrix_market, npz_arrays
 from .streams import Text
 
 ACCEPTED = "CSV, TSV, a workbook, Parquet, JSON Lines, ARFF, LIBSVM, Matrix Market, NPY, NPZ, IDX, HDF5 or MATLAB"
+TELLING_LINES = 50  # enough to get past rows that have only a label
+_LABEL = re.compile(r"[-+]?[\d.]+([eE][-+]?\d+)?")
+_PAIR = re.compile(r"(\d+|qid):[-+.\deE]+")
 
 
 def open_source(path: str, brief: Brief) -> Source:
-    brief, kind, notes = replace(brief, reading=brief.reading.of_file(path)), recognise(path), list[str]()
-    source = _open_text(path, kind, brief, notes) or _open_binary(path, kind, brief)
+    reading = brief.reading.of_file(path)
+    brief = replace(brief, reading=reading)
+    notes: list[str] = []
+    with explaining(path):
+        if names_several(path):
+            kind = "a folder"
+            source = _open_folder(path, brief, notes)
+        else:
+            kind = recognise(path)
+            source = _open_text(path, kind, brief, notes) or _open_binary(path, kind, brief)
     source.notes[:0] = notes
-    reading = brief.reading
+    if reading.image_size and not brief.schema and not source.image_shapes:
+        raise InputError(f"{path} is no folder of images, so --image-size does not apply to it.")
     if not source.has_columns and not brief.schema and (reading.label or reading.drop or reading.categorical):
         raise InputError(f"{path} is no table, so --label, --drop and --categorical do not apply to it.")
     if not (source.test or source).has_columns and brief.keep:
@@ -29,7 +45,46 @@ def open_source(path: str, brief: Brief) -> Source:
     return source
 
 
+def _is_bookkeeping(file: Path) -> bool:
+    """Such as _SUCCESS, which Spark and Hive put beside a table's parts."""
+    return any(name.startswith("_") and "=" not in name for name in file.parts)
+
+
+def _open_folder(path: str, brief: Brief, notes: list[str]) -> Source:
+    from .images import is_image, open_images
+    from .parquet import ParquetSource, is_part
+
+    root, files = expand(path)
+    images = [file for file in files if is_image(root / file)]
+    others = [file for file in sorted(set(files) - set(images)) if not _is_bookkeeping(file)]
+    parts = {file for file in others if is_part(root / file)}
+    if not images and not parts:
+        raise InputError(
+            f"{path} has neither images nor Parquet parts, only {listing(files, 3)}. Name one file, join them, or "
+            "save them as Parquet."
+        )
+    if parts and any((root / log).is_dir() for log in ("_delta_log", ".hoodie")):
+        raise InputError(f"{path} is a Delta or Hudi table, whose parts may hold deleted rows. Export it as Parquet.")
+    is_table = len(parts) >= len(images)
+    used = parts if is_table else set(images)
+    if unused := [file for file in others + images if file not in used]:
+        what = "Parquet parts" if is_table else "images"
+        notes.append(f"{path}: left out {len(unused):,} of the files, which are no {what}: {listing(unused, 3)}")
+    folder = Folder(root, [file for file in files if file in used])
+    return ParquetSource(path, brief, folder) if is_table else open_images(path, folder, brief)
+
+
 def _open_binary(path: str, kind: str, brief: Brief) -> Source:
+    if kind == "a workbook":
+        from .sheet_table import SheetSource
+
+        return SheetSource(path, brief)
+    if kind == "a picture":
+        from .images import ImageSource
+
+        if not brief.predicting:
+            raise InputError(f"{path} is one picture. Name a folder that has a folder of them for each class.")
+        return ImageSource(path, Folder(Path(path).parent, [Path(Path(path).name)]), brief)
     if kind == "Parquet":
         from .parquet import ParquetSource
 
@@ -51,15 +106,9 @@ def _open_binary(path: str, kind: str, brief: Brief) -> Source:
 
 def _open_text(path: str, kind: str, brief: Brief, notes: list[str]) -> Source | None:
     reading = brief.reading
-    if kind == "a workbook":
-        from .workbook import sheet_text
-
-        text = sheet_text(path, reading.sheet, notes)
-        brief = replace(brief, reading=replace(reading, delimiter="tab", decimal="."))
-    elif kind in ("text", "JSON Lines", "ARFF"):
-        text = Text.of(path, reading.encoding, notes)
-    else:
+    if kind not in ("text", "JSON Lines", "ARFF"):
         return None
+    text = Text.of(path, reading.encoding, notes)
     if kind == "JSON Lines":
         from .json_lines import JsonLinesSource
 
@@ -74,7 +123,27 @@ def _open_text(path: str, kind: str, brief: Brief, notes: list[str]) -> Source |
         return LibsvmSource(text, brief)
     from .table import TableSource
 
+    trained_on_table = brief.schema and brief.schema.kind == "table"
+    if not (reading.delimiter or trained_on_table or Earlier.PAIRS_AS_TEXT in reading.earlier_reading):
+        _refuse_ids_before_libsvm(text, reading.skip_rows)
     return TableSource(text, brief)
+
+
+def _refuse_ids_before_libsvm(text: Text, skipped: int) -> None:
+    """Such rows would pass for a table with texts like 3:1. Times of day are no sign of them."""
+    pairs = []
+    for line in islice(text.lines(), skipped, skipped + TELLING_LINES):
+        words = line.partition("#")[0].split()
+        start = next((at for at, word in enumerate(words) if _PAIR.fullmatch(word)), len(words))
+        lead = re.split(r"[\s,;|]+", " ".join(words[:start]))
+        if words and not (len(lead) <= 3 and _LABEL.fullmatch(lead[-1]) and all(map(_PAIR.fullmatch, words[start:]))):
+            return
+        pairs += words[start:]
+    if not all(re.fullmatch(r"[0-2]?\d:[0-5]\d", pair) for pair in pairs):
+        raise InputError(
+            f"{text.path} looks like LIBSVM rows with a leading ID, but each line must start with its label. Remove "
+            "the IDs, or move each behind a # at the end of its line. If it is a table, add --delimiter space."
+        )
 
 
 def _is_libsvm(text: Text, skipped: int) -> bool:

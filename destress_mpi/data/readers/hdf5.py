@@ -12,7 +12,7 @@ import numpy as np
 from ...errors import InputError
 from ...options import Reading
 from .. import store
-from ..labels import class_values
+from ..labels import as_labels, class_values
 from ..schema import Schema
 from . import streams
 from .base import Block, Brief, Source
@@ -42,6 +42,8 @@ class Hdf5Source(Source):
         self.kind, self.scaling, self.label = own.kind, own.scaling, self.label and own.label
         self.numeric, self.text, self.layout = own.numeric, list(own.categories), own.layout
         self.decimal, self.units = own.decimal, own.units
+        if own.image_shape is not None:
+            self.image_shape = tuple(own.image_shape.tolist())
         if wanted and all(layout and layout != numbered(len(layout)) for layout in (own.layout, wanted.layout)):
             names = [*self.numeric, *self.text]
             columns = Columns(Source(path), Brief(Reading(), wanted, False), len(names), names, lambda _: True)
@@ -59,8 +61,7 @@ class Hdf5Source(Source):
                     numbers, texts = numbers[:, self._picked[0]], [texts[at] for at in self._picked[1]]
                 labels = None if part.y is None else part.labels(span)
                 if labels is not None and own and own.classes:
-                    values = class_values(own.classes)
-                    labels = values.astype(object if values.dtype.kind == "U" else float)[labels.astype(np.intp)]
+                    labels = as_labels(class_values(own.classes))[labels.astype(np.intp)]
                 yield Block(numbers, texts, labels, np.arange(span.start, span.stop) + 1)
 
 
@@ -111,6 +112,8 @@ def hdf5_arrays(path: str, matlab: bool) -> dict[str, Stored | None]:
 def open_hdf5(path: str, brief: Brief) -> Source:
     with _opened(path) as file:
         group = "train" if "train/X" in file else "/" if "X" in file else None
+        if group and store.holds_images(file[group]["X"]):
+            group = None
         if group and (f"{group}/y" in file or not isinstance(file[group]["X"], h5py.Dataset) or not brief.labelled):
             source = Hdf5Source(path, file, group, brief.schema)
             source.test = Hdf5Source(path, file, "test", brief.schema) if "test/X" in file else None

@@ -4,6 +4,7 @@ import numpy as np
 
 from ...arrays import Array
 from ...errors import InputError
+from ..labels import with_all_digits
 from ..spelling import fold
 from . import dialect
 from .base import Brief, Source
@@ -79,7 +80,7 @@ def _text_labels(path: str, source: Source, brief: Brief) -> Array:
             labels[index] = numbers.parse(text)
         except ValueError:
             raise InputError(f"{path}, line {number}: {text!r} is not a number, as the other labels are.") from None
-    return labels
+    return with_all_digits(labels, list(cells.values()).__getitem__)
 
 
 def attach_labels(source: Source, path: str | None, brief: Brief, option: str) -> Source:

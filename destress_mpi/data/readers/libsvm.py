@@ -10,6 +10,7 @@ from sklearn.datasets import load_svmlight_file
 from ... import limits
 from ...arrays import Array, Rows
 from ...errors import InputError
+from ..labels import with_all_digits
 from .base import Block, Brief, Source
 from .streams import Text
 
@@ -60,6 +61,7 @@ class LibsvmSource(Source):
             rows, labels = _parse(lines)
         except (ValueError, OverflowError):
             rows, labels = self._parse_carefully(lines, places)
+        labels = with_all_digits(labels, lambda row: lines[row].split(maxsplit=1)[0])
         return Block(rows, [], labels, np.array(places))
 
     def _parse_carefully(self, lines: list[str], places: list[int]) -> tuple[Rows, Array]:

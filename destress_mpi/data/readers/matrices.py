@@ -9,7 +9,7 @@ import numpy as np
 
 from ... import limits
 from ...errors import InputError, listing
-from ..labels import class_name
+from ..labels import as_labels, class_name
 from .base import Block, Brief, Source
 from .columns import Columns
 from .labelled import Labelled
@@ -26,6 +26,8 @@ class MatrixSource(Source):
         self.array, self.columns, width, schema = array, None, math.prod(array.shape[1:]), brief.schema
         if array.dtype.kind not in "biuf" or (array.idx and len(array.shape) < 2):
             raise InputError(f"{array.name} is no matrix of numbers: its shape is {array.shape}. Is it the labels?")
+        if not width:
+            raise InputError(f"{array.name} has no feature: its shape is {array.shape}.")
         if width > (limit := limits.SPARSE_INDEX + 1 if array.sparse else limits.COLUMNS):
             raise InputError(f"{array.name} has {width:,} columns; the limit is {limit:,}.")
         if brief.reading.categorical and schema is None:
@@ -49,7 +51,7 @@ class MatrixSource(Source):
                 ]
                 for group in (columns.text, columns.copied)
             )
-            labels = None if columns.label is None else rows[:, columns.label].astype(float)
+            labels = None if columns.label is None else as_labels(rows[:, columns.label])
             yield Block(rows[:, columns.numeric].astype(float), texts, labels, places, copied)
 
 

@@ -12,11 +12,13 @@ import numpy as np
 
 from ...arrays import Array, Rows, is_sparse
 from ...errors import InputError
+from ..labels import as_labels
 from ..store import BLOCK_CELLS
 from . import streams
 from .formats import IDX_TYPES
 
 NPY_MAGIC = b"\x93NUMPY"
+EMPTY_ROWS = 10_000_000  # of a sparse matrix. They take memory, though a header of a few bytes can declare any number
 
 
 class Stored:
@@ -48,7 +50,7 @@ class Stored:
         if not (self.is_vector or not self.shape[0]) or self.dtype.kind not in "biufUSO":
             raise InputError(f"{self.name} has shape {self.shape}, but labels need one number or text for each row.")
         if (values := self.whole().ravel()).dtype.kind in "biuf":
-            return values.astype(float)
+            return as_labels(values)
         try:
             return np.array([(v.decode() if isinstance(v, bytes) else str(v)).strip() for v in values.tolist()], object)
         except UnicodeError:
@@ -61,6 +63,11 @@ class Loaded(Stored):
     def __init__(self, name: str, values: Any) -> None:
         self.name, self._values, self.shape, self.dtype = name, values, values.shape, values.dtype
         self.sparse = is_sparse(values)
+        if self.sparse and self.shape[0] - values.nnz > EMPTY_ROWS:
+            raise InputError(
+                f"{name} declares {self.shape[0]:,} rows, and values for at most {values.nnz:,}. "
+                f"The limit is {EMPTY_ROWS:,} empty rows."
+            )
 
     def blocks(self) -> Iterator[Rows]:
         if self.sparse:
@@ -131,9 +138,10 @@ def matrix_market(path: str) -> Stored:
     from scipy.io import mmread
 
     try:
-        return Loaded(path, mmread(io.BytesIO("".join(streams.Text.of(path, None, [], False).lines()).encode())))
+        values = mmread(io.BytesIO("".join(streams.Text.of(path, None, [], False).lines()).encode()))
     except (ValueError, OverflowError, MemoryError) as error:
         raise InputError(f"cannot read {path} as Matrix Market: {error}") from error
+    return Loaded(path, values)
 
 
 def npz_arrays(path: str) -> dict[str, Stored | None]:
@@ -145,9 +153,10 @@ def npz_arrays(path: str) -> dict[str, Stored | None]:
 
             try:
                 stream.seek(0)
-                return {"X": Loaded(path, load_npz(stream))}
+                values = load_npz(stream)
             except (ValueError, KeyError) as error:
                 raise InputError(f"{path} is a damaged sparse matrix: {error}") from error
+            return {"X": Loaded(path, values)}
     found: dict[str, Stored | None] = dict.fromkeys(members)
     for name, member in members.items():
         with suppress(InputError):

@@ -33,7 +33,7 @@ _PIECE = 2**20
 def binary(path: str) -> Iterator[IO[bytes]]:
     try:
         if os.path.exists(path) and not os.path.isfile(path):
-            raise InputError(f"{path} is not a plain file. Folders and pipes cannot be read.")
+            raise InputError(f"{path} is a folder or a pipe, but a plain file is needed here.")
         with open(path, "rb") as file:
             head = file.read(6)
         opener = next((opener for magic, opener in _OPENERS.items() if re.match(magic, head)), open)
@@ -101,7 +101,7 @@ def marked_encoding(start: bytes) -> str | None:
 
 @dataclass(frozen=True)
 class Text:
-    """A text file, or the UTF-8 `content` that stands for one. `optional`: the command has --encoding for it."""
+    """A text file, or the UTF-8 `content` that stands for one. `optional`: --encoding could be added for it."""
 
     path: str
     encoding: str = "utf-8"
@@ -110,7 +110,7 @@ class Text:
 
     @classmethod
     def of(cls, path: str, encoding: str | None, notes: list[str], optional: bool = True) -> "Text":
-        return cls(path, _find_encoding(path, encoding, notes, optional), optional)
+        return cls(path, _find_encoding(path, encoding, notes, optional), optional and not encoding)
 
     def _open(self) -> AbstractContextManager[IO[bytes]]:
         return binary(self.path) if self.content is None else io.BytesIO(self.content)

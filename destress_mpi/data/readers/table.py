@@ -26,6 +26,7 @@ class TableSource(ColumnSource):
         reading, self.place = brief.reading, "line"
         sample = dialect.sample_of(line for number, line in enumerate(text.lines()) if number >= reading.skip_rows)
         delimiter = dialect.find_delimiter(path, sample, reading.delimiter)
+        self.guessed_delimiter = not reading.delimiter
         rows = [
             row for row in dialect.sample_rows(path, sample, delimiter, reading.skip_rows + 1) if not is_fence(row[1])
         ]
@@ -47,7 +48,7 @@ class TableSource(ColumnSource):
         names = self._names(top, kinds)
         index = [0] if top.names and not names[0].strip() and len(names) > 1 and is_index(data, self.numbers) else []
         self.columns = Columns(self, brief, len(names), names if top.names else None, kinds.__getitem__, index)
-        first = data[0][0]
+        self.first_line = first = data[0][0]
         if brief.predicting:  # blank rows at the top count too
             lines = dialect.split_rows(
                 path, sample[: first - reading.skip_rows - 1], delimiter, reading.skip_rows + 1, True

@@ -17,6 +17,7 @@ from pyarrow import csv
 from ... import limits
 from ...arrays import Array
 from ...errors import InputError
+from ..labels import LONG
 from ..spelling import fold
 from . import dialect
 from .arrow_columns import ColumnSource
@@ -47,6 +48,7 @@ class Body:
     def __init__(self, source: ColumnSource, text: Text, delimiter: str, first: int, width: int, cells: int) -> None:
         self._source, self._text, self._delimiter, self._first, self._width = source, text, delimiter, first, width
         columns, names = source.columns, list(map(str, range(cells)))
+        self._label = -1 if columns.label is None else columns.label
         self._used, self._spare = source.used, list(range(width, cells))
         numeric = {*columns.numeric, *[columns.label] * columns.numeric_label} - {*columns.copied}
         texts = {names[at]: pa.string() for at in self._used + self._spare}
@@ -113,6 +115,8 @@ class Body:
                 }
                 if len(table) != count_lines(piece) or not all(_blanks(data.pop(at)).all() for at in self._spare):
                     return None
+                if _has_lost_digits(data.get(self._label)):
+                    continue
                 return None if _has_blank_row(data) else (data, line + np.arange(len(table)))
         return None
 
@@ -132,6 +136,13 @@ class Body:
             f"{source.where(line)} has {len(cells)} values, but the table has {self._width} columns. "
             "Correct the line; values that hold the separator need quotes."
         )
+
+
+def _has_lost_digits(labels: Any) -> bool:
+    if labels is None or labels.type != pa.float64():
+        return False
+    values = pa.RecordBatch.from_arrays([labels], [""]).to_tensor(null_to_nan=True).to_numpy()
+    return bool((np.abs(values) >= LONG).any())
 
 
 def _blanks(column: Any) -> Array:

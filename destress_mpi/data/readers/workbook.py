@@ -2,8 +2,9 @@
 
 import csv
 import io
+from dataclasses import dataclass
 
-from python_calamine import CalamineError, CalamineWorkbook
+from python_calamine import CalamineError, CalamineSheet, CalamineWorkbook, SheetVisibleEnum
 
 from ...errors import InputError, listing
 from ..labels import class_name
@@ -14,24 +15,48 @@ def _cell(value: object) -> str:
     return class_name(value) if isinstance(value, float) else " ".join(str(value).splitlines())
 
 
-def sheet_text(path: str, sheet: str | None, notes: list[str], optional: bool = True) -> streams.Text:
-    """The separator is a tab and the decimal mark a point. `optional`: the command has --sheet."""
-    try:
+@dataclass(frozen=True)
+class Sheet:
+    """The sheet of a workbook that is to be read."""
+
+    path: str
+    content: bytes  # of the whole workbook
+    cells: CalamineSheet
+    others: str  # a list of the sheets that were passed over, for messages
+    hidden: bool = False  # and not asked for by name
+
+    @classmethod
+    def open(cls, path: str, name: str | None, hidden_too: bool) -> "Sheet":
+        """Without a name, the first that holds anything; a hidden one only if there is no other, or `hidden_too`."""
         with streams.binary(path) as stream:
-            book = CalamineWorkbook.from_filelike(io.BytesIO(stream.read()))
-        filled = [name for name in book.sheet_names if book.get_sheet_by_name(name).height]
-        if sheet and sheet not in book.sheet_names:
-            raise InputError(f"--sheet {sheet}: {path} has only {listing(book.sheet_names)}.")
-        if not filled:
-            raise InputError(f"{path} has no data rows.")
-        cells = book.get_sheet_by_name(sheet or filled[0])
-        rows, top = cells.to_python(), (cells.start or (0, 0))[0]
-    except CalamineError as error:
-        raise InputError(f"cannot read {path} as a workbook: {error}.") from error
-    if len(filled) > 1 and not sheet:
-        others = f"{listing(map(repr, filled[1:]))}{'; --sheet chooses' * optional}"
-        notes.append(f"{path}: read the sheet {filled[0]!r}, and not {others}")
-    text = io.StringIO("\n" * top)
-    text.seek(top)
-    csv.writer(text, delimiter="\t", lineterminator="\n").writerows(map(_cell, row) for row in rows)
-    return streams.Text(path, content=text.getvalue().encode())
+            content = stream.read()
+        try:
+            book = CalamineWorkbook.from_filelike(io.BytesIO(content))
+            if name and name not in book.sheet_names:
+                raise InputError(f"--sheet {name}: {path} has only {listing(book.sheet_names)}.")
+            filled = [sheet for sheet in book.sheet_names if book.get_sheet_by_name(sheet).height]
+            if not filled:
+                raise InputError(f"{path} has no data rows.")
+            if name:
+                return cls(path, content, book.get_sheet_by_name(name), "")
+            hidden = {sheet.name for sheet in book.sheets_metadata if sheet.visible != SheetVisibleEnum.Visible}
+            chosen = next((sheet for sheet in filled if hidden_too or sheet not in hidden), filled[0])
+            others = (f"{sheet!r} (hidden)" if sheet in hidden else repr(sheet) for sheet in filled if sheet != chosen)
+            return cls(path, content, book.get_sheet_by_name(chosen), listing(others), chosen in hidden)
+        except CalamineError as error:
+            raise InputError(f"cannot read {path} as a workbook: {error}.") from error
+
+    def choice(self) -> str:
+        """What to tell the user, if the sheet was not the obvious one."""
+        read = f"read the {'hidden sheet' if self.hidden else 'sheet'} {self.cells.name!r}"
+        if self.others:
+            return f"{read}, and not {self.others}"
+        return read if self.hidden else ""
+
+    def text(self) -> streams.Text:
+        """The separator is a tab and the decimal mark a point."""
+        text = io.StringIO()
+        text.write("\n" * (self.cells.start or (0, 0))[0])
+        rows = (map(_cell, row) for row in self.cells.to_python())
+        csv.writer(text, delimiter="\t", lineterminator="\n").writerows(rows)
+        return streams.Text(self.path, content=text.getvalue().encode())

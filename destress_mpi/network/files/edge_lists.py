@@ -23,7 +23,7 @@ def _node(cell: str) -> str:
     return class_name(float(cell)) if re.fullmatch(r"\d+\.\d+([eE][-+]\d+)|\d+\.0+", cell) else cell
 
 
-def _header_ends(cells: list[str]) -> tuple[int, int] | None:
+def header_ends(cells: list[str]) -> tuple[int, int] | None:
     """Which two columns hold an edge's ends, if the cells are column names that say so."""
     words = [fold(re.sub(r"(?<=[a-z])(?=[A-Z])|_", " ", cell)) for cell in cells]
     for first, second in ((_FIRST_END, _SECOND_END), (_PAIRED + "(1|a)$", _PAIRED + "(2|b)$"), ("u$", "v$")):
@@ -37,7 +37,7 @@ def _header_ends(cells: list[str]) -> tuple[int, int] | None:
 
 
 def has_header(rows: list[Row]) -> bool:
-    return any(_header_ends(cells) for _, cells in rows[:10])
+    return any(header_ends(cells) for _, cells in rows[:10])
 
 
 def _recurs(cells: list[str], later: list[Row], ends: tuple[int, int]) -> bool:
@@ -48,7 +48,7 @@ def _recurs(cells: list[str], later: list[Row], ends: tuple[int, int]) -> bool:
 def _top(rows: list[Row]) -> tuple[int, tuple[int, int], bool]:
     """The first row of data, the columns of the ends, and whether a header said which those are."""
     for at, (_, cells) in enumerate(rows[:10]):
-        if (found := _header_ends(cells)) and rows[at + 1 :] and not _recurs(cells, rows[at + 1 :], found):
+        if (found := header_ends(cells)) and rows[at + 1 :] and not _recurs(cells, rows[at + 1 :], found):
             return at + 1, found, True
     # An edge that touches no other could not be part of a connected graph, so such a first row is a header.
     start = 0

@@ -14,8 +14,9 @@ from ...data.readers.dialect import Row, usual_width
 from ...data.readers.formats import recognise, refusal
 from ...data.suspects import lookalike_notes
 from ...errors import InputError
+from ...options import Earlier
 from ..graph import Graph
-from . import edge_lists, squares, text
+from . import edge_lists, row_numbers, rules, squares, text
 
 MARKUP = ("GraphML", "GEXF", "GML", "Pajek", "JSON", "JSON Lines")  # an object on one line passes for the last
 MATRICES = "a matrix as text, NPY, NPZ, MATLAB or Matrix Market"
@@ -92,6 +93,8 @@ def _from_rows(path: str, lines: list[str], directed: bool, notes: list[str]) ->
                 f"{path} looks like an adjacency matrix, but {_not_square(rows)}. It must be a square of numbers, "
                 "with at most one row and one column of the same node names."
             )
+    if not rules.holds(Earlier.INDEX_AS_NODE):
+        rows = row_numbers.left_out(path, rows, lines, notes)
     nodes, pairs = edge_lists.read_links(path, rows, lines, notes)
     agents = {name: agent for agent, name in enumerate(sorted(nodes, key=_natural))}
     notes += lookalike_notes(path, agents)

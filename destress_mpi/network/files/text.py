@@ -6,13 +6,18 @@ from ... import limits
 from ...data.readers import dialect, streams
 from ...data.readers.cells import category
 from ...errors import InputError
+from ...options import Earlier
+from . import rules
 
 
 def read_lines(path: str, kind: str, notes: list[str]) -> list[str]:
     if kind == "a workbook":
-        from ...data.readers.workbook import sheet_text
+        from ...data.readers.workbook import Sheet
 
-        text = sheet_text(path, None, notes, optional=False)
+        sheet = Sheet.open(path, None, rules.holds(Earlier.HIDDEN_SHEETS))
+        if choice := sheet.choice():
+            notes.append(f"{path}: {choice}")
+        text = sheet.text()
     else:
         declared = re.match(rb"<\?xml[^>]*encoding=[\"']([\w.-]+)", streams.head(path))
         text = streams.Text.of(path, declared and declared[1].decode(), notes, optional=False)

@@ -4,6 +4,10 @@ from typing import Any
 
 Content = dict[str, Any]
 
+# How each version read files, where the next one differs. See `options.Earlier`.
+READING_OF_VERSION_1 = ["index-as-feature", "units-as-text", "spellings-apart", "tests-per-site"]
+READING_OF_VERSION_2 = ["hidden-sheets", "rounded-labels", "task-from-values", "pairs-as-text", "index-as-node"]
+
 
 def upgraded(content: Content) -> Content:
     """The content as today's version would have recorded the same run."""
@@ -11,8 +15,17 @@ def upgraded(content: Content) -> Content:
     if version < 2:
         content = _from_version_1(content)
     if version < 3:
-        content = _from_version_2(content)
+        content = _with_its_reading(_from_version_2(content))
     return content
+
+
+def _with_its_reading(content: Content) -> Content:
+    """With the settings under which its files give the rows that the run began with."""
+    settings: Content = {"earlier_reading": READING_OF_VERSION_2}
+    if content["first_format"] == 1:
+        settings["earlier_reading"] = READING_OF_VERSION_1 + READING_OF_VERSION_2
+        settings["task"] = content["resolved"]["task"]  # that version told classes from values by another rule
+    return content | {part: content[part] | settings for part in ("asked", "resolved")}
 
 
 def _from_version_1(content: Content) -> Content:

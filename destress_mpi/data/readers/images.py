@@ -1,0 +1,200 @@
+"""Image files, decoded by Pillow. Each is one row of pixels, and the folder that it is in names its class."""
+
+import math
+import os
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from PIL import ExifTags, Image, ImageOps, UnidentifiedImageError
+
+from ... import limits
+from ...arrays import Array
+from ...errors import InputError, listing
+from ..folders import IMAGE_SUFFIXES, Folder
+from ..store import BLOCK_CELLS
+from .base import Block, Brief, ImageShape, Source
+from .cells import category
+
+FORMATS = ("PNG", "JPEG", "BMP", "GIF", "TIFF", "WEBP", "PPM")  # of Pillow's others, some start outside programs
+SMALL_SIDE = 64  # pixels, for photographs that are too large as they are; in colour that is 12,288 features at most
+SIXTEEN_TO_EIGHT_BITS = 65535 / 255
+TRAINING_FOLDERS = ("train", "training")
+TEST_FOLDERS = ("test", "testing", "val", "valid", "validation")  # the first that there is gives the test rows
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[Image.Image]:
+    try:
+        with Image.open(path, formats=FORMATS) as image:
+            yield image
+    except UnidentifiedImageError:
+        raise InputError(f"{path} is damaged, or is none of {listing(FORMATS)}. Convert or remove it.") from None
+    except (OSError, ValueError, SyntaxError, EOFError, Image.DecompressionBombError) as error:
+        raise InputError(f"cannot read the image {path}: {str(error).rstrip('.')}. Correct or remove it.") from error
+
+
+def is_image(path: Path) -> bool:
+    """A file that is named like one counts, so that damage is reported and not passed over."""
+    if path.suffix.lower() in IMAGE_SUFFIXES:
+        return True
+    try:
+        with _opened(path):
+            return True
+    except InputError:
+        return False
+
+
+def _is_deep(image: Image.Image) -> bool:
+    """Whether it is grey with more than 8 bits, which Pillow's conversions would clip."""
+    return image.mode.startswith(("I", "F"))
+
+
+def _upright(image: Image.Image) -> Image.Image:
+    if image.getexif().get(ExifTags.Base.Orientation, 1) == 1:
+        return image
+    return ImageOps.exif_transpose(image) or image
+
+
+def _shape_of(path: Path) -> ImageShape:
+    with _opened(path) as image:
+        width, height = _upright(image).size
+        grey = _is_deep(image) or image.mode in ("1", "L", "LA")
+    return height, width, 1 if grey else 3
+
+
+def _usual_size(shapes: Counter[ImageShape]) -> tuple[int, int]:
+    """The commonest height and width; of several, the middle one by area."""
+    sizes: Counter[tuple[int, int]] = Counter()
+    for (height, width, _), count in shapes.items():
+        sizes[height, width] += count
+    most = max(sizes.values())
+    commonest = sorted((height * width, height, width) for (height, width), count in sizes.items() if count == most)
+    return commonest[len(commonest) // 2][1:]
+
+
+def _common_shape(shapes: Counter[ImageShape], given: str | None) -> ImageShape:
+    channels = max(shape[2] for shape in shapes)
+    if given:
+        sides = [int(side) for side in given.split("x")]
+        if (features := sides[0] * sides[-1] * channels) > limits.COLUMNS:
+            raise InputError(f"--image-size {given} makes {features:,} columns; the limit is {limits.COLUMNS:,}.")
+        return sides[-1], sides[0], channels
+    height, width = _usual_size(shapes)
+    if height * width * channels <= limits.COLUMNS:
+        return height, width, channels
+    factor = SMALL_SIDE / max(height, width)
+    return math.ceil(height * factor), math.ceil(width * factor), channels
+
+
+class ImageSource(Source):
+    """Rows of height x width x channels values from 0 to 255."""
+
+    def __init__(self, path: str, folder: Folder, brief: Brief) -> None:
+        super().__init__(path, "image", "image")
+        self._root, self._files = folder
+        if brief.labelled:
+            self._find_classes()
+        elif brief.predicting:
+            self.copied = ["file"]
+        else:
+            self.notes.append(f"{path}: the images were taken in the order of their names, 2 before 10")
+        if brief.schema and brief.schema.image_shape is not None:
+            self._shape = tuple(brief.schema.image_shape.tolist())
+        else:
+            self._choose_shape(brief)
+        self.image_shape = self._shape
+
+    def _find_classes(self) -> None:
+        loose = [file for file in self._files if len(file.parts) == 1]
+        if len(loose) == len(self._files):
+            return
+        self.label = "the folders' names"
+        self._files = [file for file in self._files if len(file.parts) > 1]
+        if loose:
+            self.notes.append(f"{self.path}: images outside the classes' folders were left out: {listing(loose, 3)}")
+        if deep := [file for file in self._files if len(file.parts) > 2]:
+            self.notes.append(f"{self.path}: the top folder names an image's class: {deep[0].parts[0]} for {deep[0]}")
+
+    def _choose_shape(self, brief: Brief) -> None:
+        self.image_shapes = Counter(_shape_of(self._root / file) for file in self._files)
+        self._shape = _common_shape(brief.image_shapes or self.image_shapes, brief.reading.image_size)
+        if brief.schema:
+            self.notes.append(
+                f"the training data did not come from image files; those of {self.path} were read row by row, as "
+                "values from 0 to 255 with any colours last"
+            )
+        elif not brief.reading.image_size and any(shape[:2] != self._shape[:2] for shape in self.image_shapes):
+            self.notes.append(f"the images' size is {self._shape[1]}x{self._shape[0]}; --image-size chooses another")
+
+    def _pixels(self, path: Path, changes: list[str]) -> Array:
+        """Also adds to `changes` what had to be done to the image."""
+        height, width, channels = self._shape
+        with _opened(path) as image:
+            if getattr(image, "is_animated", False):
+                changes.append("were read by their first frame")
+            image = _upright(image)
+            if image.mode.startswith("I"):
+                changes.append("had their 16-bit values divided by 257")
+                image = Image.fromarray(np.asarray(image, np.float32) / SIXTEEN_TO_EIGHT_BITS)
+            elif image.has_transparency_data:
+                image = image.convert("RGBA")
+                if np.asarray(image.getchannel("A")).min() < 255:
+                    changes.append("were put on white where they are transparent")
+                image = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image)
+            if not _is_deep(image):
+                if channels == 1 and image.mode not in ("1", "L"):
+                    changes.append("were read as grey")
+                image = image.convert("L" if channels == 1 else "RGB")
+            if image.size != (width, height):
+                changes.append(f"were resized to {width}x{height}")
+                image = image.resize((width, height), Image.Resampling.BILINEAR)
+            pixels = np.asarray(image, float).reshape(height, width, -1)
+        return np.broadcast_to(pixels, self._shape).ravel()
+
+    def blocks(self) -> Iterator[Block]:
+        step = max(1, BLOCK_CELLS // math.prod(self._shape))
+        changed: dict[str, list[Path]] = defaultdict(list)
+        for start in range(0, len(self._files), step):
+            files = self._files[start : start + step]
+            rows = []
+            for file in files:
+                changes: list[str] = []
+                rows.append(self._pixels(self._root / file, changes))
+                for change in changes:
+                    changed[change].append(file)
+            block = Block(np.array(rows), [], None, start + 1 + np.arange(len(files)))
+            if self.label:
+                block.labels = np.array([category(_printable(file.parts[0])) for file in files], object)
+            if self.copied:
+                block.copied = [np.array([_printable(file) for file in files], object)]
+            yield block
+        for change, files in changed.items():
+            self.notes.append(f"{self.path}: {len(files):,} of the images {change}: {listing(files, 3)}")
+
+
+def _printable(name: str | Path) -> str:
+    """A file's name may hold bytes that are no UTF-8."""
+    return os.fsencode(name).decode(errors="backslashreplace")
+
+
+def open_images(path: str, folder: Folder, brief: Brief) -> Source:
+    """Folders named like `train` and `test` are parts of the data, and no classes."""
+    tops = {file.parts[0].lower(): file.parts[0] for file in folder.files if len(file.parts) > 1}
+    training = next((tops[name] for name in TRAINING_FOLDERS if name in tops), None)
+    testing = next((tops[name] for name in TEST_FOLDERS if name in tops), None)
+    if not training or (not testing and len(tops) > 1):  # among other folders, `train` is a vehicle
+        return ImageSource(path, folder, brief)
+    source = ImageSource(str(folder.root / training), folder.inside(training), brief)
+    if testing:
+        shapes = brief.image_shapes or source.image_shapes
+        source.test = ImageSource(
+            str(folder.root / testing), folder.inside(testing), replace(brief, image_shapes=shapes)
+        )
+        source.notes.append(f"{path}: {training} holds the training images, and {testing} the test images")
+    if unused := sorted({file.parts[0] for file in folder.files} - {training, testing}):
+        source.notes.append(f"{path} also holds {listing(unused)}; not used")
+    return source
