@@ -1,18 +1,15 @@
 """The loops that numpy would make in several passes. Each has a compiled form, if the install had a C compiler."""
 
-import os
-from contextlib import suppress
-from importlib import import_module
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..arrays import Array
+from .loading import load
 
 BLOCK = 256  # quantised numbers that share one scale
-compiled: Any = None
-with suppress(ImportError):
-    compiled = None if os.environ.get("DESTRESS_KERNELS") == "0" else import_module("._compiled", __name__)
+loaded = load()
+compiled: Any = loaded.module
 
 
 def _fits(*arrays: Array) -> bool:

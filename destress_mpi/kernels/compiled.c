@@ -6,6 +6,14 @@
 #include <stdint.h>
 #include <string.h>
 
+/* loops.h rounds by adding and subtracting a large number, and passes NaN on. If the build stops here, numpy stands in. */
+#if defined(__FAST_MATH__) || defined(__ASSOCIATIVE_MATH__) || __FINITE_MATH_ONLY__
+#error "the kernels need exact rounding: build them without a fast floating-point model"
+#endif
+#if FLT_EVAL_METHOD == 1 || FLT_EVAL_METHOD == 2
+#error "the kernels need exact rounding, but this target computes with excess precision"
+#endif
+
 #if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__) && __GNUC__ >= 12
 #define CLONED __attribute__((target_clones("arch=x86-64-v4", "arch=x86-64-v3", "default")))
 #elif defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__)

@@ -40,6 +40,17 @@ def _launcher(team: Team) -> Finding:
     return Finding("launcher", f"not started by one; {path} is first on PATH. Try `mpirun -n 4 destress-mpi doctor`")
 
 
+def _kernels(team: Team) -> Finding:
+    """Hosts may have installs of their own, so a fault on any rank is shown."""
+    mine = kernels.loaded
+    for rank, (faulty, reason) in enumerate(team.gather((mine.faulty, mine.reason), "checking the kernels")):
+        if faulty:
+            return Finding("kernels", f"numpy on rank {rank}, since {reason}", "warning")
+    if mine.module:
+        return Finding("kernels", "compiled, and they give known values")
+    return Finding("kernels", f"numpy; {mine.reason}")
+
+
 def _host(name: str, facts: list[tuple[set[int], int, int | None]]) -> list[Finding]:
     cores, threads, free = len(set().union(*(fact[0] for fact in facts))), max(fact[1] for fact in facts), facts[0][2]
     text = f"{name}: {len(facts)} ranks on {cores} cores, {threads} BLAS threads each"
@@ -87,9 +98,7 @@ def examine(team: Team) -> list[Finding]:
     return [
         Finding("python", f"{platform.python_version()} at {sys.executable}, numpy {np.__version__}"),
         Finding("MPI library", f"{library_name()} (MPI {standard}), through mpi4py {mpi4py.__version__}"),
-        Finding(
-            "kernels", "compiled" if kernels.compiled else "numpy; an install with a C compiler is a little faster"
-        ),
+        _kernels(team),
         _launcher(team),
         *(finding for name, facts in hosts.items() for finding in _host(name, facts)),
         _test_exchange(team),
