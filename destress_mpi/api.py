@@ -4,12 +4,19 @@ from contextlib import ExitStack, closing
 from dataclasses import asdict, fields, replace
 from typing import Any
 
-from mpi4py import MPI
 from threadpoolctl import threadpool_limits
+
+try:
+    from mpi4py import MPI
+except (ImportError, RuntimeError) as error:
+    from .runtime.library import explain_failed_load
+
+    error.add_note(explain_failed_load(error))
+    raise
 
 from .algorithms.base import Method
 from .arrays import Array, Rows
-from .errors import InputError
+from .errors import InputError, Interrupted
 from .inference.result import Run
 from .job.pipeline import run_job
 from .job.request import Request
@@ -45,10 +52,15 @@ def train(
 
     Bad input raises InputError on every rank. Any other error on one of several ranks aborts the MPI job, since
     the others would wait for it for ever.
+
+    SIGTERM or Ctrl-C on any rank stops the run and writes its files. Then the signal takes its course on every rank:
+    it ends the program, raises KeyboardInterrupt, or goes to the program's own handler.
     """
     options, arrays = options or Options(), None if rows is None and labels is None else (rows, labels)
     with ExitStack() as cleanup:
-        stop = cleanup.enter_context(StopRequest())
+        stop = StopRequest()
+        cleanup.callback(stop.pass_on)  # last of all, when the program's own handlers are back
+        cleanup.enter_context(stop)
         check_world()
         comm = (MPI.COMM_WORLD if comm is None else comm).Dup()
         team = cleanup.enter_context(closing(Team(comm, host := survey_host(comm), options.timeout, stop)))
@@ -64,8 +76,14 @@ def train(
             given = [spec.name for spec in fields(options) if getattr(options, spec.name) != spec.default]
             asked = replace(options, data="arrays") if arrays else options
             request = Request(asked, given, arrays, test, model, method, before_training=limit_threads)
-            run = run_job(team, request, Reporter(), callback)
-            return replace(run, metrics=team.broadcast(run.metrics, "sharing the metrics"))
+            try:
+                run = run_job(team, request, Reporter(), callback)
+            except Interrupted:
+                team.share_signals()
+                raise
+            run = replace(run, metrics=team.broadcast(run.metrics, "sharing the metrics"))
+            team.share_signals()
+            return run
 
 
 def _check_agreement(

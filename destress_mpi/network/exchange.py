@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
+from .. import limits
 from ..arrays import Array
 from ..runtime.team import Team
 from ..runtime.waiting import wait_politely
@@ -72,6 +73,10 @@ class Exchange:
                 team.comm.Create_dist_graph_adjacent(list(wiring.sources), list(wiring.destinations), reorder=False)
                 for wiring in place.wirings
             ]
+        # Every rank must cut a round into the same pieces, so all go by the one that moves the most rows.
+        rows = max(max(len(wiring.outgoing), wiring.guests, 1) for wiring in place.wirings)
+        most_rows = max(team.gather(rows, "connecting to its neighbours"))
+        self._row_bytes = limits.MESSAGE_BYTES // most_rows  # of each row, in one call
         kind = "allgather" if self._one_each else "alltoallv"
         self._calls = [(getattr(comm, f"Neighbor_{kind}"), getattr(comm, f"Ineighbor_{kind}")) for comm in self._comms]
 
@@ -85,9 +90,25 @@ class Exchange:
 
         If one rank has work to do `meanwhile`, all must, since blocking and non-blocking collectives do not match.
         """
-        traffic.count(mine.nbytes // len(mine), 1, phase)
+        row_bytes = mine.nbytes // len(mine)
+        traffic.count(row_bytes, 1, phase)
         if self.alone:
             return meanwhile() if meanwhile else None
+        if row_bytes <= self._row_bytes:
+            return self._transfer(mine, theirs, traffic, phase, meanwhile)
+        columns = max(1, self._row_bytes // mine.itemsize)
+        for first in range(0, mine.shape[1], columns):
+            piece = slice(first, first + columns)
+            sent = np.ascontiguousarray(mine[:, piece])
+            received = np.empty((len(theirs), sent.shape[1]), theirs.dtype)
+            self._transfer(sent, received, traffic, phase, meanwhile)
+            theirs[:, piece] = received
+            meanwhile = None
+
+    def _transfer(
+        self, mine: Array, theirs: Array, traffic: Traffic, phase: int, meanwhile: Callable[[], None] | None
+    ) -> None:
+        """One MPI call."""
         buffers = (mine, theirs) if self._one_each else self._packed(mine, theirs, self.place.wirings[phase])
         start, (block, begin) = time.perf_counter(), self._calls[phase]
         request = begin(*buffers) if self._nap or meanwhile else None

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 from ..errors import InputError
+from .library import explain_failed_load
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -82,9 +83,7 @@ def start_mpi() -> "MPI.Intracomm":
             warnings.simplefilter("ignore", RuntimeWarning)  # mpi4py's hint at the mismatch that is an error below
             from mpi4py import MPI
     except (ImportError, RuntimeError) as error:
-        raise InputError(
-            "no MPI library was found. Run `pip install mpich`, or load your site's MPI module."
-        ) from error
+        raise InputError(explain_failed_load(error)) from error
     started, is_open_mpi = launch(), MPI.get_vendor()[0] == "Open MPI"
     if started.several and started.launcher == (HYDRA if is_open_mpi else OPEN_MPI):
         raise _mismatch(started)  # some libraries would crash in MPI_Init
@@ -103,13 +102,21 @@ def check_world() -> None:
         raise _mismatch(started)
 
 
+def launcher_process() -> int | None:
+    """The outermost launcher among this process's ancestors. Raises OSError where there is no /proc."""
+    found = None
+    pid = os.getppid()
+    while pid and Path(f"/proc/{pid}/comm").read_text().startswith(_LAUNCHER_PROCESSES):
+        found = pid
+        pid = int(Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[1])
+    return found
+
+
 def on_terminal() -> bool:
     """Whether stderr ends on a terminal. A launcher puts pipes in between, so ask where its own output goes."""
     if launch().launcher is None or sys.stderr.isatty():
         return sys.stderr.isatty()
-    target, pid = "", os.getppid()
     with suppress(OSError):
-        while Path(f"/proc/{pid}/comm").read_text().startswith(_LAUNCHER_PROCESSES):
-            target = os.readlink(f"/proc/{pid}/fd/2")
-            pid = int(Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[1])
-    return target.startswith(("/dev/pts/", "/dev/tty"))
+        pid = launcher_process()
+        return pid is not None and os.readlink(f"/proc/{pid}/fd/2").startswith(("/dev/pts/", "/dev/tty"))
+    return False

@@ -1,10 +1,13 @@
 """Turns stop signals into a flag, which the ranks then agree on."""
 
 import signal
+import sys
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
+
+from .shared_memory import unlink_segments
 
 STOP_SIGNALS = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
 
@@ -24,8 +27,12 @@ class StopRequest:
     """Enter after MPI has started, since MPI libraries install handlers of their own. Entries may nest."""
 
     def __init__(self) -> None:
-        self.received = False
+        self.numbers: set[int] = set()  # of the signals received
         self._previous: list[dict[signal.Signals, Any]] = []
+
+    @property
+    def received(self) -> bool:
+        return bool(self.numbers)
 
     def __enter__(self) -> "StopRequest":
         main = threading.current_thread() is threading.main_thread()
@@ -38,8 +45,30 @@ class StopRequest:
             if handler is not None:  # None is a handler installed from C, which Python cannot put back
                 signal.signal(number, handler)
 
-    def _receive(self, *_: object) -> None:
-        self.received = True
+    def _receive(self, number: int, _frame: object) -> None:
+        self.numbers.add(number)
+
+    def pass_on(self) -> None:
+        """After the last exit, give each signal to the program's own handler, or let it have its usual effect.
+
+        SIGUSR1 only asks for the run to stop, so without a handler it does no more.
+        """
+        for number in STOP_SIGNALS:
+            if number not in self.numbers:
+                continue
+            if signal.getsignal(number) != signal.SIG_DFL:
+                signal.raise_signal(number)
+            elif number != signal.SIGUSR1:
+                _die_of(number)
+
+
+def _die_of(number: int) -> None:
+    for stream in (sys.stdout, sys.stderr):
+        with suppress(AttributeError, OSError, ValueError):  # it may be missing or closed
+            stream.flush()
+    unlink_segments()
+    signal.raise_signal(number)
+    raise SystemExit(128 + number)  # a container's first process is immune to signals that it does not handle
 
 
 def ignore_stop_signals() -> None:

@@ -9,7 +9,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 from mpi4py import MPI
+from mpi4py.util import pkl5
 
+from .. import limits
 from ..arrays import Array
 from ..errors import Interrupted, JobError, RunError
 from .failure import abort
@@ -77,12 +79,20 @@ class Team:
             time.sleep(1e-3)
         return self.agreed(self._aside.bcast(error))
 
+    def share_signals(self) -> None:
+        """Make a signal that one rank received count as received by all."""
+        for numbers in self.gather(list(self.stop.numbers), "sharing the signals"):
+            self.stop.numbers.update(numbers)
+
     def close(self) -> None:
         self._aside.Free()
         self.comm.Free()
 
     def sum(self, values: Sequence[float] | Array, doing: str) -> Array:
         total = np.array(values, float)
+        if total.nbytes > limits.MESSAGE_BYTES:
+            halves = np.array_split(total.ravel(), 2)
+            return np.concatenate([self.sum(half, doing) for half in halves]).reshape(total.shape)
         with self.watchdog.during(doing):
             if self.nap:
                 wait_politely(self.comm.Iallreduce(MPI.IN_PLACE, total), self.nap)
@@ -111,7 +121,7 @@ class Team:
 
     def scatter(self, values: Sequence[T] | None, doing: str) -> T:
         with self.watchdog.during(doing):
-            return self.comm.scatter(values)
+            return pkl5.Intracomm(self.comm).scatter(values)  # a dense graph's weights can pass 2 GiB
 
     def each(self, doing: str, work: Callable[[], T], slow: bool = False) -> T:
         """Do local work on every rank. If it raises a JobError anywhere, all ranks raise the first one.

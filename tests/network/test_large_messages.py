@@ -1,0 +1,46 @@
+"""Messages beyond MPI's 32-bit counts go in pieces. The limit is lowered here, so that small ones do."""
+
+import numpy as np
+import pytest
+
+from destress_mpi import Options, limits, train
+from destress_mpi.network.exchange import Exchange
+from tests.support.problems import classification
+
+pytestmark = pytest.mark.mpi(min_size=3)
+LIMIT = 1000
+
+
+@pytest.mark.parametrize("agents_per_rank", [1, 3])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"topology": "star", "monitor": "exact"},  # ranks with unlike numbers of neighbours
+        {"topology": "base:1", "algorithm": "dsgt"},  # two vectors in a message, and ranks that sit a round out
+        {"topology": "path", "dtype": "float32", "compress": 8},  # bytes, and a set-up in float64
+        {"topology": "directed-ring", "algorithm": "push-pull"},
+    ],
+    ids=str,
+)
+def test_a_run_in_pieces_has_the_same_result_and_counts(comm, monkeypatch, options, agents_per_rank):
+    data = classification(30 + comm.rank, features=300)
+    options = Options(
+        model="logistic", weights="metropolis", agents=agents_per_rank * comm.size, outer_loops=2, **options
+    )
+    whole = train(*data, options)
+    sizes = []
+    transfer = Exchange._transfer
+
+    def measured(self, mine, theirs, traffic, phase, meanwhile):
+        sent_rows = len(self.place.wirings[phase].outgoing)
+        sizes.append(max(sent_rows * mine[0].nbytes, theirs.nbytes))
+        transfer(self, mine, theirs, traffic, phase, meanwhile)
+
+    monkeypatch.setattr(Exchange, "_transfer", measured)
+    monkeypatch.setattr(limits, "MESSAGE_BYTES", LIMIT)
+    pieces = train(*data, options)
+    assert 0 < max(sizes) <= LIMIT < whole.x.nbytes
+    assert np.array_equal(pieces.x, whole.x)
+    np.testing.assert_allclose(pieces.metrics["grad_norm_sq"], whole.metrics["grad_norm_sq"], rtol=1e-12)
+    for count in ("rounds", "bytes_sent", "setup_rounds", "setup_bytes_sent"):
+        assert pieces.summary[count] == whole.summary[count]
