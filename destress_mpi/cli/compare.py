@@ -5,7 +5,7 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ..errors import InputError, JobError
+from ..errors import InputError, Interrupted, JobError
 from ..options import Options
 from .arguments import Parser, add_options, given_options
 from .train import join_job
@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from ..runtime.team import Team
 
 DOING = "comparing"
+STOP_TAG = 1  # of the message by which a group that got a signal stops the others
 
 
 def _parser() -> Parser:
@@ -51,16 +52,27 @@ def _work(team: "Team", study: "Study", folder: Path, groups: int) -> list["Done
         if comm.rank == 0:
             sys.stdout.write(f"{prefix}, {text}\n")
 
+    def stopped() -> bool:
+        return team.stop.received or team.comm.iprobe(tag=STOP_TAG)
+
     comm: Any = team.comm.Split(group := team.rank * groups // team.size)
     done, failure = {}, None
     try:
         for number, entry in list(enumerate(study.entries))[group::groups]:
             prefix = f"[{number + 1}/{len(study.entries)}] {entry.method} in {entry.setting}"
-            done[number] = Runner(study, folder, comm, team.stop, partial(say, prefix)).complete(entry)
+            done[number] = Runner(study, folder, comm, stopped, partial(say, prefix)).complete(entry)
     except JobError as error:
         failure = error
+    notices = []
+    if isinstance(failure, Interrupted):
+        notices = [team.comm.isend(None, rank, STOP_TAG) for rank in range(team.size)]
     team.wait_for_all()
     parts: list[Any] = team.gather((done, failure), DOING)
+    for rank, (_, failed) in enumerate(parts):  # MPI wants every message received before it ends
+        if isinstance(failed, Interrupted):
+            team.comm.recv(source=rank, tag=STOP_TAG)
+    for notice in notices:
+        notice.wait()
     for first in (failed for _, failed in parts if failed):
         raise team.agreed(first)
     return [result for _, result in sorted({key: value for part, _ in parts for key, value in part.items()}.items())]

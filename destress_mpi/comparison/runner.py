@@ -11,12 +11,12 @@ from typing import NamedTuple
 from mpi4py import MPI
 
 from ..api import train
-from ..errors import InputError, Interrupted, UnsuitedError
+from ..errors import InputError, Interrupted, JobError, UnsuitedError
 from ..files import slug
 from ..inference.result import load_run
 from ..options import BUDGETS, Options
-from ..runtime.signals import StopRequest
 from ..storage.folder import SUMMARY
+from .outdated import why_outdated
 from .search import best_options
 from .study import Entry, Study, Values
 
@@ -32,13 +32,37 @@ class Runner:
     """All ranks of `comm` work on one run at a time."""
 
     def __init__(
-        self, study: Study, out: Path, comm: MPI.Intracomm, stop: StopRequest, say: Callable[[str], None]
+        self, study: Study, out: Path, comm: MPI.Intracomm, stopped: Callable[[], bool], say: Callable[[str], None]
     ) -> None:
-        self._study, self._out, self._comm, self._stop, self._say = study, out, comm, stop, say
+        self._study, self._out, self._comm, self._stopped, self._say = study, out, comm, stopped, say
 
     def _finished(self, folder: Path) -> Values | None:
         summary = load_run(folder).summary if (folder / SUMMARY).exists() else None
         return summary if summary and summary["status"] != "interrupted" else None
+
+    def _current_folder(self, first: Path) -> Path:
+        """The first of NAME, NAME-2, ... that holds no outdated run."""
+        folder = first
+        number = 1
+        while reason := why_outdated(folder):
+            self._say(f"not using {folder}: {reason}")
+            number += 1
+            folder = first.with_name(f"{first.name}-{number}")
+        return folder
+
+    def _look_up(self, first: Path) -> tuple[Path, Values | None]:
+        """A run's folder, and its summary if it is finished. Rank 0 reads, and all share what it found."""
+        found: tuple[Path, Values | None] | JobError | None = None
+        if self._comm.rank == 0:
+            try:
+                folder = self._current_folder(first)
+                found = folder, self._finished(folder)
+            except JobError as error:
+                found = error
+        shared = self._comm.bcast(found)
+        if isinstance(shared, JobError):
+            raise shared
+        return shared
 
     def _ensure(self, entry: Entry, name: str, options: Values) -> tuple[Path, Values]:
         options = {"agents": self._comm.size} | options
@@ -46,9 +70,10 @@ class Runner:
             options.setdefault("checkpoint_every", 0)
         digest = hashlib.sha256(json.dumps(options, sort_keys=True, default=str).encode()).hexdigest()[:8]
         folder = self._out / "runs" / slug(entry.setting) / slug(entry.method) / f"{slug(name)}-{digest}"
-        if self._comm.allreduce(self._stop.received, MPI.LOR):
+        if self._comm.allreduce(self._stopped(), MPI.LOR):
             raise Interrupted("stopped by a signal. The same command goes on from here.")
-        started, found = time.monotonic(), self._comm.bcast(self._finished(folder) if self._comm.rank == 0 else None)
+        started = time.monotonic()
+        folder, found = self._look_up(folder)
         summary = found or train(options=Options(**options, out=str(folder), resume=True), comm=self._comm).summary
         if summary["status"] == "interrupted":
             raise Interrupted(f"stopped in {folder}. The same command goes on from there.")

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
+from .. import limits
 from ..config import option_values, read_toml
 from ..errors import InputError
 from ..options import Options
@@ -57,6 +58,8 @@ def _search(path: str, table: Any) -> Search | None:
         raise InputError(f"{path}: search.variants must be a list of tables of options.")
     if type(pilots := table.get("pilots", len(variants) + 4)) is not int or pilots < len(variants):
         raise InputError(f"{path}: search.pilots must be a whole number, and at least the {len(variants)} variants.")
+    if pilots > len(variants) + limits.STEP_PILOTS:
+        raise InputError(f"{path}: search.pilots is {pilots:,}; the limit is {limits.STEP_PILOTS} beyond the variants.")
     if type(share) not in (int, float) or not 0 < share <= 1:
         raise InputError(f"{path}: search.share must be above 0 and at most 1.")
     return Search(pilots, share, [option_values(f"{path}, search.variants", variant) for variant in variants])
@@ -73,10 +76,25 @@ def _targets(path: str, table: Any) -> list[tuple[str, float]]:
 
 
 def _seeds(path: str, value: Any) -> list[int]:
+    if type(value) is int and value > limits.STUDY_RUNS:
+        raise InputError(
+            f"{path}: `seeds` asks for {value:,} runs of each method; the limit for a study is {limits.STUDY_RUNS:,}. "
+            f"For that one seed, write seeds = [{value}]."
+        )
     seeds = list(range(value)) if type(value) is int else value
     if not (isinstance(seeds, list) and seeds and all(type(seed) is int and seed >= 0 for seed in seeds)):
         raise InputError(f"{path}: `seeds` must be a count, or a list of whole numbers from 0.")
     return list(dict.fromkeys(seeds))
+
+
+def _check_size(path: str, settings: int, methods: int, seeds: int, search: Search | None) -> None:
+    pilots = search.pilots if search else 0
+    runs = settings * methods * (seeds + pilots)
+    if runs > limits.STUDY_RUNS:
+        raise InputError(
+            f"{path} asks for up to {runs:,} runs: {settings:,} settings by {methods:,} methods, each with {seeds:,} "
+            f"seeds and {pilots:,} pilots. The limit is {limits.STUDY_RUNS:,}; split the study."
+        )
 
 
 def read_study(path: str, flags: Values) -> Study:
@@ -89,8 +107,11 @@ def read_study(path: str, flags: Values) -> Study:
     if isinstance(methods, list) and all(isinstance(name, str) for name in methods):
         methods = {name: {} for name in methods}
     settings, entries = _tables(path, "settings", content.get("settings", {"all": {}})), []
+    methods = _tables(path, "methods", methods)
+    seeds = _seeds(path, content.get("seeds", 3))
+    _check_size(path, len(settings), len(methods), len(seeds), search)
     for setting, shared in settings.items():
-        for method, table in _tables(path, "methods", methods).items():
+        for method, table in methods.items():
             own = {key: value for key, value in table.items() if not (key in settings and isinstance(value, dict))}
             own |= table[setting] if isinstance(table.get(setting), dict) else {}
             searched, where = own.pop("search", True), f"{path}, {method} in {setting}"
@@ -106,4 +127,4 @@ def read_study(path: str, flags: Values) -> Study:
             except InputError as error:
                 raise InputError(f"{where}: {error}") from error
             entries.append(Entry(setting, method, options, bool(search and searched)))
-    return Study(entries, _seeds(path, content.get("seeds", 3)), _targets(path, content.get("targets", {})), search)
+    return Study(entries, seeds, _targets(path, content.get("targets", {})), search)

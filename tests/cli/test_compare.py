@@ -1,9 +1,12 @@
 import csv
 import math
+import shutil
 
 import pytest
 
-from destress_mpi import InputError
+from destress_mpi import InputError, Options, train
+from destress_mpi.comparison.outdated import why_outdated
+from destress_mpi.comparison.runner import Runner
 from destress_mpi.comparison.search import best_options
 from destress_mpi.comparison.study import Search, read_study
 from tests.support import jobs
@@ -67,9 +70,41 @@ def test_the_search_spends_exactly_its_pilots_and_finds_the_best(ideal):
         ('methods = ["dsgd"]\nseed = 5', "`seeds`"),
         ('methods = ["dsgd"]\ntargets = { time = 1 }', "`targets` must"),
         ('methods = ["dsgd"]\nsearch = { pilots = 0 }', "search.pilots"),
+        ('methods = ["dsgd"]\nsearch = { pilots = 1000000000 }', "the limit is 500"),
+        ('methods = ["dsgd"]\nseeds = 1000000000', "1,000,000,000 runs"),
+        ('methods = ["dsgd", "nids"]\nseeds = 30000\nsettings = { a = {}, b = {} }', "120,000 runs"),
     ],
 )
 def test_a_bad_file(tmp_path, text, message):
     (tmp_path / "a.toml").write_text(text)
     with pytest.raises(InputError, match=message):
         read_study(tmp_path / "a.toml", {})
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+@pytest.mark.parametrize(("name", "line"), [("dsgt", 'algorithm = "dsgt"'), ("base", 'topology = "base:1"')])
+def test_a_run_whose_options_now_mean_something_else_is_made_anew(tmp_path, monkeypatch, comm, name, line):
+    shutil.copytree(jobs.ROOT / "tests/fixtures/format-2", tmp_path, dirs_exist_ok=True)
+    monkeypatch.chdir(tmp_path)
+    assert why_outdated(tmp_path / name)
+    train(options=Options(out=name, resume=True))  # now it is finished, and has today's format version
+    text = f'seeds = 1\nagents = 20\nmodel = "softmax"\nouter_loops = 1\n[methods.dsgd]\n{line}'
+    (tmp_path / "study.toml").write_text(text)
+    study = read_study("study.toml", {})
+    said = []
+
+    def complete():
+        return Runner(study, tmp_path / "out", comm, lambda: False, said.append).complete(study.entries[0]).folders[0]
+
+    first = complete()
+    assert complete() == first and "skipped" in said[-1]
+    shutil.rmtree(first)
+    shutil.copytree(name, first)
+    before = contents(first)
+    second = complete()
+    assert second.name == f"{first.name}-2" and "not using" in said[-2] and "skipped" not in said[-1]
+    assert complete() == second and "skipped" in said[-1]
+    assert contents(first) == before
