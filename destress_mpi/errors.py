@@ -42,3 +42,9 @@ def listing(items: Iterable[object], most: int = 8) -> str:
     """The first few items, for a message."""
     shown = [str(item) for item in islice(items, most + 1)]
     return ", ".join(shown[:most]) + (", ..." if len(shown) > most else "")
+
+
+def out_of_memory(error: MemoryError) -> RunError:
+    """numpy says what it could not allocate; Python says nothing."""
+    detail = f" ({error})" if str(error) else ""
+    return RunError(f"out of memory{detail}. Make the problem smaller, or allow it more memory.")

@@ -5,8 +5,9 @@ from collections.abc import Sequence
 from contextlib import nullcontext
 from importlib import import_module
 
-from ..errors import JobError
+from ..errors import EXIT_FAILED, JobError, out_of_memory
 from ..runtime.signals import holding_back
+from .pipes import outlasting_readers
 
 SUBCOMMANDS = {
     "prepare": "convert raw data to the HDF5 format",
@@ -26,11 +27,19 @@ def main(arguments: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace", line_buffering=True)  # users' text, in any locale
+    with outlasting_readers():
+        return _run(command, words)
+
+
+def _run(command: str, words: list[str]) -> int:
     try:
         with holding_back() if command in ("train", "compare") else nullcontext():
             return int(import_module(f".{command}", __package__).run(words))
     except JobError as error:
         print(f"error: {error}", file=sys.stderr)
         return error.exit_code
+    except MemoryError as error:
+        print(f"error: {out_of_memory(error)}", file=sys.stderr)
+        return EXIT_FAILED
     except KeyboardInterrupt:
         return EXIT_CANCELLED

@@ -14,6 +14,7 @@ from ..config import read_config
 from ..errors import EXIT_FAILED, EXIT_INTERRUPTED, InputError, JobError
 from ..options import Options
 from ..runtime.launcher import launch, start_mpi
+from ..runtime.launcher_pipe import stand_in_as_reader
 from ..runtime.shared_memory import unlink_segments
 from .arguments import Parser, add_options, given_options
 from .main import SUBCOMMANDS
@@ -64,6 +65,8 @@ def join_job() -> "Team | int":
 
     team = Team(comm, host, Options.timeout)
     unlink_segments()
+    if team.rank == 0:
+        stand_in_as_reader()
     return team
 
 

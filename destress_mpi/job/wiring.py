@@ -83,9 +83,11 @@ def build_network(
 
     def build() -> tuple[list[Place], dict[str, Any]]:
         from ..network import hosting
-        from ..network.layout import build_layout
+        from ..network.layout import JOB_BYTES, build_layout
 
-        layout = build_layout(topology, options.weights, agents, seed, lazy, recorded, options.directed, failing)
+        layout = build_layout(
+            topology, options.weights, agents, seed, lazy, recorded, options.directed, failing, JOB_BYTES
+        )
         one_way = layout.graph.directed or not all(weights.symmetric for weights in layout.cycle)
         _check_suits(
             options, method, "directed" if failing and one_way else hosting.kind_of(layout), layout.topology, failing

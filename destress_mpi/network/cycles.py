@@ -7,7 +7,7 @@ from itertools import combinations, zip_longest
 import numpy as np
 
 from ..errors import InputError
-from .graph import Graph
+from .graph import Graph, check_edges_fit
 from .topology import circulant, powers_of_two, sized
 from .weights import Weights, equal_shares
 
@@ -91,8 +91,16 @@ def _base(agents: int, degree: int) -> list[Round]:
     return min(simple, within + across, key=len)
 
 
-def build_cycle(topology: str, agents: int | None) -> list[Weights] | None:
-    """None if the topology is not one that changes."""
+def _base_edges(agents: int, degree: int) -> float:
+    """Roughly, over a whole cycle. It counts where the degree is large, and then the largest groups have most."""
+    group_sizes = _factors(agents, degree + 1)
+    if group_sizes is None:
+        return agents * degree / 2
+    return agents * sum(size - 1 for size in group_sizes) / 2
+
+
+def build_cycle(topology: str, agents: int | None, edge_bytes: int = 0) -> list[Weights] | None:
+    """None if the topology is not one that changes. It is refused unless there are `edge_bytes` for each edge."""
     if topology == "one-peer":
         count = sized(topology, agents)
         return [equal_shares(circulant(count, [step], directed=True)) for step in powers_of_two(count) or [1]]
@@ -101,6 +109,7 @@ def build_cycle(topology: str, agents: int | None) -> list[Weights] | None:
     if not (match := re.fullmatch(r"base:([1-9]\d*)", topology)):
         raise InputError(f"--topology {topology} needs the most neighbours in a round, as in base:1.")
     count = sized(topology, agents)
+    check_edges_fit(topology, _base_edges(count, int(match[1])), edge_bytes)
     return [
         Weights.on_edges(Graph.of(count, list(edges)), np.array([edges[edge] for edge in sorted(edges)], float))
         for edges in _base(count, int(match[1])) or [Round()]

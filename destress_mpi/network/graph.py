@@ -6,6 +6,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arrays import Array
+from ..runtime.memory import check_room
+
+SORTING_BYTES = 60  # for each pair of agents, while `Graph.of` puts them in order
+
+
+def check_edges_fit(name: str, edges: float, edge_bytes: int) -> None:
+    what = f"{name}, with about {edges:,.0f} edges,"
+    check_room(edges * edge_bytes, what, "Use fewer agents, or a sparse graph such as exponential.")
 
 
 @dataclass(frozen=True)
@@ -19,7 +27,9 @@ class Graph:
 
     @classmethod
     def of(cls, agents: int, pairs: ArrayLike, names: list[str] | None = None, directed: bool = False) -> "Graph":
-        ends = np.reshape(pairs, (-1, 2)).astype(np.int64)
+        ends = np.reshape(pairs, (-1, 2))
+        check_edges_fit("the graph", len(ends), SORTING_BYTES)
+        ends = ends.astype(np.int64)
         ends = ends[ends[:, 0] != ends[:, 1]]
         keys = np.sort((ends if directed else np.sort(ends, axis=1)) @ [agents, 1])
         keys = keys[np.diff(keys, prepend=-1) > 0]

@@ -12,12 +12,15 @@ from ..arrays import Array
 from ..errors import InputError
 from . import topology as topologies
 from .cycles import build_cycle
-from .graph import Graph
+from .graph import Graph, check_edges_fit
 from .polynomial import Spectrum
 from .spectrum import laplacian_ends, product, spectrum
 from .weights import Weights, checked, equal_shares, metropolis_edge_weights
 
 Record = dict[str, Any]
+# The peak memory for each edge, as measured on complete, Erdős-Rényi and base graphs of a million edges.
+LAYOUT_BYTES = 230
+JOB_BYTES = 550  # with the ranks' wirings, and the record as JSON
 
 
 @dataclass(frozen=True)
@@ -104,25 +107,30 @@ def _weigh(graph: Graph, kind: str, lazy: bool, failing: bool, recorded: Record 
 
 def build_layout(
     topology: str | None, weights: str, agents: int | None, seed: int = 0, lazy: bool = False,
-    recorded: Record | None = None, directed: bool = False, failing: bool = False,
+    recorded: Record | None = None, directed: bool = False, failing: bool = False, edge_bytes: int = LAYOUT_BYTES,
 ) -> Layout:  # fmt: skip
     """`recorded` is an earlier `Layout.record()`. If its graph is this one, its weights stand in for FDLA's
     search and its spectrum for an equal matrix's, since both could differ in the last bits on another machine.
     Its cycle stands in for that of base:K, which was longer before format version 3.
+
+    A graph is refused unless there is room for the `edge_bytes` that the caller will need for each edge.
     """
     notes: list[str] = []
     from_file = weights not in ("fdla", "metropolis")
     name = topology or (weights if from_file else topologies.DEFAULT)
+    check_edges_fit(name, topologies.dense_edges(name, agents), edge_bytes)
     with threadpool_limits(1):  # the same bits for any thread count
-        if cycle := build_cycle(name, agents):
+        if cycle := build_cycle(name, agents, edge_bytes):
             if from_file:
                 raise InputError(f"{name} has weights of its own. Leave out --weights.")
             if name.startswith("base:") and recorded and "rounds" in recorded:
                 cycle = _recorded_cycle(recorded, lazy)
         elif from_file:
             cycle = [_from_file(weights, topology, agents, seed, directed, notes)]
+            check_edges_fit(name, len(cycle[0].graph.edges), edge_bytes)
         else:
             graph = topologies.build_graph(name, agents, seed, directed, notes)
+            check_edges_fit(name, len(graph.edges), edge_bytes)  # a file's are known only now
             cycle = [_weigh(graph, weights, lazy, failing, recorded, notes)]
         if lazy and not cycle[0].balanced:
             raise InputError(f"--lazy does not apply to {name}, whose weights follow from its degrees.")

@@ -103,17 +103,34 @@ def check_connected(name: str, graph: Graph) -> None:
             )
 
 
-def _built_in(topology: str, agents: int | None, seed: int) -> Graph | None:
+def _er_probability(topology: str) -> float | None:
+    """None if it names no Erdős-Rényi graph."""
     family, _, detail = topology.partition(":")
+    if family != "er" or not re.fullmatch(r"(\d+\.?\d*|\.\d+)(e-\d+)?|", detail):
+        return None
+    probability = float(detail or 0.3)
+    if not 0 < probability <= 1:
+        raise InputError(f"the probability in {topology} must be above 0 and at most 1.")
+    return probability
+
+
+def dense_edges(topology: str, agents: int | None) -> float:
+    """The edges to expect of a built-in graph whose edges grow as the square of its agents; 0 for any other."""
+    share = 1.0 if topology == "complete" else _er_probability(topology)
+    if share is None:
+        return 0
+    return share * math.comb(sized(topology, agents), 2)
+
+
+def _built_in(topology: str, agents: int | None, seed: int) -> Graph | None:
     if shape := re.fullmatch(r"grid:(\d+)[xX](\d+)", topology):
         nodes = int(shape[1]) * int(shape[2])
         check_size(topology, nodes, agents)
         return _grid(nodes, int(shape[2]))
     if topology in FAMILIES:
         return FAMILIES[topology](sized(topology, agents))
-    if family == "er" and re.fullmatch(r"(\d+\.?\d*|\.\d+)(e-\d+)?|", detail):
-        if not 0 < (probability := float(detail or 0.3)) <= 1:
-            raise InputError(f"the probability in {topology} must be above 0 and at most 1.")
+    probability = _er_probability(topology)
+    if probability is not None:
         return _erdos_renyi(sized(topology, agents), probability, seed)
     return None
 

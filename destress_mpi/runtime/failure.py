@@ -6,7 +6,7 @@ import traceback
 
 from mpi4py import MPI
 
-from ..errors import EXIT_FAILED, JobError
+from ..errors import EXIT_FAILED, JobError, out_of_memory
 
 
 def abort(comm: MPI.Comm, error: BaseException) -> None:
@@ -15,6 +15,8 @@ def abort(comm: MPI.Comm, error: BaseException) -> None:
         time.sleep(min(0.6 * comm.rank, 1.5))
         if isinstance(error, JobError):
             sys.stderr.write(f"error: {error}\n")
+        elif isinstance(error, MemoryError):
+            sys.stderr.write(f"error: rank {comm.rank} is {out_of_memory(error)}\n")
         else:
             trace = "".join(traceback.format_exception(error))
             sys.stderr.write(f"{trace}error: rank {comm.rank} failed with {type(error).__name__}: {error}\n")
