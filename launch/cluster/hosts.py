@@ -15,9 +15,11 @@ import subprocess
 import sys
 import tempfile
 import threading
+from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TextIO
 
+from destress_mpi.cli.pipes import outlasting_readers
 from destress_mpi.data.readers import streams
 from destress_mpi.errors import EXIT_FAILED, InputError
 from destress_mpi.runtime.signals import STOP_SIGNALS
@@ -52,7 +54,7 @@ def for_hydra(lines: list[Line], folder: Path, program: list[str]) -> list[str]:
     return ["-machinefile", str(folder / "hosts"), "-n", str(sum(line.ranks for line in lines)), *program]
 
 
-def for_open_mpi(lines: list[Line], folder: Path, program: list[str]) -> list[str]:
+def for_open_mpi_4(lines: list[Line], folder: Path, program: list[str]) -> list[str]:
     """In one file it wants each host once, and fills its own first. But it numbers a command's parts in order."""
     words = []
     for number, (host, ranks, user) in enumerate(lines):
@@ -62,19 +64,53 @@ def for_open_mpi(lines: list[Line], folder: Path, program: list[str]) -> list[st
     return ["--bind-to", "none", *words[1:]]
 
 
+def for_open_mpi_5(lines: list[Line], folder: Path, program: list[str]) -> list[str]:
+    """It cannot take a file for each part of a command, but it can take a host, with its user."""
+    words = []
+    for host, ranks, user in lines:
+        slots = sum(line.ranks for line in lines if line.host == host)
+        login = f"{user}@{host}" if user else host
+        words += [":", "--host", f"{login}:{slots}", "-n", str(ranks), *program]
+    return ["--bind-to", "none", *words[1:]]
+
+
+def arguments_for(version: str) -> Callable[[list[Line], Path, list[str]], list[str]]:
+    """By the launcher's answer to --version."""
+    open_mpi = re.search(r"\((?:Open MPI|OpenRTE)\) (\d+)", version)
+    if not open_mpi:
+        return for_open_mpi_5 if "PRRTE" in version else for_hydra  # PRRTE is Open MPI 5's runtime
+    if int(open_mpi[1]) < 5:
+        return for_open_mpi_4
+    return for_open_mpi_5
+
+
+def relay(line: bytes, stream: TextIO) -> None:
+    stream.write(line.decode(stream.encoding, "backslashreplace"))
+    stream.flush()
+
+
+def relay_output(lines: Iterable[bytes]) -> None:
+    """A launcher kills the job if its own output's reader leaves, so it writes to this process."""
+    for line in lines:
+        relay(line, sys.stdout)
+
+
 def supervise(command: list[str]) -> int:
-    """Pass on signals and errors. A launcher waits for ever for a host it cannot reach, so end it after a stall."""
-    with subprocess.Popen(command, stderr=subprocess.PIPE, process_group=0, stdin=subprocess.DEVNULL) as job:
+    """Pass on signals and output. A launcher waits for ever for a host it cannot reach, so end it after a stall."""
+    pipe = subprocess.PIPE
+    with subprocess.Popen(command, stdout=pipe, stderr=pipe, process_group=0, stdin=subprocess.DEVNULL) as job:
+        output = threading.Thread(target=relay_output, args=(job.stdout,))
+        output.start()
         for number in STOP_SIGNALS:
             signal.signal(number, lambda *_: job.send_signal(signal.SIGUSR1))
         deadline = threading.Timer(GRACE, os.killpg, (job.pid, signal.SIGKILL))
         stalled = False
         for line in job.stderr or []:
-            sys.stderr.buffer.write(line)
-            sys.stderr.flush()
+            relay(line, sys.stderr)
             if not stalled and (stalled := line.startswith(b"error: stalled")):
                 deadline.start()
         code = job.wait()
+        output.join()
         deadline.cancel()
     return EXIT_FAILED if stalled or code < 0 else code
 
@@ -93,9 +129,10 @@ def main(arguments: list[str]) -> int:
     order = ",".join(line.host for line in hosts for _ in range(line.ranks))
     program = ["env", f"DESTRESS_HOSTS={order}", sys.executable, "-m", "destress_mpi", *arguments[1:]]
     with tempfile.TemporaryDirectory() as folder:
-        words = (for_open_mpi if "open-mpi" in version else for_hydra)(hosts, Path(folder), program)
+        words = arguments_for(version)(hosts, Path(folder), program)
         return supervise([*launcher, *words])
 
 
 if __name__ == "__main__":
-    sys.exit(main(sys.argv[1:]))
+    with outlasting_readers():
+        sys.exit(main(sys.argv[1:]))

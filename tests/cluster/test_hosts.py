@@ -13,6 +13,7 @@ from tests.support.problems import shards, write_plain
 
 pytestmark = pytest.mark.cluster
 ADDRESSES = [f"10.77.0.{number}" for number in range(1, 5)]
+OPEN_MPI_5 = jobs.ROOT / ".venv-openmpi"  # as `make test-cluster` installs it
 OPTIONS = ["--data", "site-{rank}.h5", "--topology", "ring", "--hidden", 200, "--out", "run"]
 
 
@@ -38,6 +39,10 @@ class Cluster(Hosts):
             launcher = f"mpirun.openmpi --allow-run-as-root --mca plm_rsh_agent {self.home}/ssh --mca pml ob1"
             environment["MPIRUN"] = f"{launcher} --mca plm_rsh_no_tree_spawn 1 --mca btl tcp,self"
             environment["MPI4PY_LIBMPI"] = "libmpi.so.40"
+        if mpi == "open mpi 5":
+            launcher = f"{OPEN_MPI_5}/bin/mpirun --allow-run-as-root --mca plm_ssh_agent {self.home}/ssh --mca pml ob1"
+            environment["MPIRUN"] = f"{launcher} --mca plm_ssh_no_tree_spawn 1 --mca btl tcp,self"
+            environment["MPIRUN"] += f" -x MPI4PY_LIBMPI={OPEN_MPI_5}/lib/libmpi.so.40"
         return jobs.Job(inside(here, *command), cwd=self.home / "disks", env=environment)
 
     def bytes_from(self, rank):
@@ -69,15 +74,16 @@ def test_a_cut_link_ends_the_job_after_the_timeout(cluster):
     assert any("stalled: rank 1 on 10.77.0.2" in line and "neighbours are ranks 0, 2" in line for line in job.errors)
 
 
-def test_ctrl_c_reaches_every_host(cluster):
-    with cluster.train("--outer-loops", 10**6) as job:
+@pytest.mark.parametrize("mpi", ["mpich", "open mpi 5"])
+def test_ctrl_c_reaches_every_host(cluster, mpi):
+    with cluster.train("--outer-loops", 10**6, mpi=mpi) as job:
         jobs.eventually(lambda: len(jobs.metric_rows(cluster.disk(0) / "run")) > 2)
         job.process.send_signal(signal.SIGINT)
         assert job.wait(20).code == 75, job.output
     assert all(list(cluster.disk(rank).glob(f"run/checkpoints/*/rank-{rank}.npz")) for rank in range(4))
 
 
-@pytest.mark.parametrize("mpi", ["mpich", "open mpi"])
+@pytest.mark.parametrize("mpi", ["mpich", "open mpi", "open mpi 5"])
 def test_ranks_follow_the_file(cluster, mpi):
     """A host comes twice, and the launching one is not the first. Each has only its own ranks' files."""
     (cluster.home / "hosts").write_text(

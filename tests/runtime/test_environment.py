@@ -118,3 +118,10 @@ def test_a_folder_is_guarded_where_every_lock_succeeds(tmp_path, monkeypatch):
     (tmp_path / claim.OWNER).write_text(json.dumps(left))
     RunFolder(str(tmp_path), True).release()
     assert not list(tmp_path.iterdir())
+
+
+def test_the_host_launcher_takes_several_lines(tmp_path):
+    (tmp_path / "hosts").write_text("localhost:2\nlocalhost\n")
+    command = jobs.on_ranks(None, "-m", "launch.cluster.hosts", "hosts", "--outer-loops", 1, "--out", "run")
+    assert "results are in run" in jobs.finish(jobs.Job(command, cwd=tmp_path)).output
+    assert jobs.summary(tmp_path / "run")["ranks"] == 3
