@@ -14,6 +14,10 @@ def is_sparse(rows: Rows) -> bool:
     return hasattr(rows, "tocsr")
 
 
+def norm_sq(vectors: Array) -> float:
+    return float(np.vdot(vectors, vectors))
+
+
 def transposed(rows: Rows) -> Rows:
     """Of a matrix, or of each in a stack."""
     return rows.T if rows.ndim == 2 else rows.mT
@@ -46,6 +50,7 @@ class Stream(IntEnum):
     FAILURES = 9
     COORDINATES = 10
     VALIDATION = 11
+    JUDGING = 12
 
 
 def generator(seed: int, stream: Stream, index: int = 0, *more: int) -> np.random.Generator:

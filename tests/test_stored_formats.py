@@ -65,7 +65,14 @@ def test_a_version_2_model_predicts(name):
     assert run.metrics["outer"].tolist() == [0, 1, 2, 3, 4]
 
 
-@pytest.mark.parametrize("name", FINISHED)
+def test_corrected_steering_takes_over_a_version_2_run(version_2):
+    """That release's guard went back for no good reason in this run's second half."""
+    summary = train(options=Options(out="sparse", resume=True)).summary
+    assert summary["rounds"] == FINISHED["sparse"]["rounds"]
+    assert summary["loss"] < FINISHED["sparse"]["loss"]
+
+
+@pytest.mark.parametrize("name", [name for name in FINISHED if name != "sparse"])
 def test_a_version_2_run_goes_on_as_its_release_would(version_2, name):
     run = train(options=Options(out=name, resume=True))
     np.testing.assert_allclose(run.x, FINISHED[name]["x"], rtol=0, atol=1e-9)

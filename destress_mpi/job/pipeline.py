@@ -24,14 +24,11 @@ from ..storage.record import RunRecord
 from ..storage.saved_model import SavedModel
 from ..training.agents import Agents
 from ..training.driver import Callback, Driver, Listeners
-from ..training.guard import Guard
 from ..training.ledger import Ledger
 from ..training.monitor import Monitor
 from ..training.plan import Plan
 from ..training.reporter import Reporter
 from ..training.scoring import Scorer
-from ..training.steering import Steering
-from ..training.tuner import Tuner
 from . import planning, resume
 from .methods import Choice, choose_method, name_method
 from .output import InFolder, InMemory, Output
@@ -87,17 +84,10 @@ def _new_record(
     doing, smoothness = "choosing the parameters", None
     if planning.needs_smoothness(options):
         smoothness = measure_smoothness(team, problem, ledger, start[0], options)
-    setting = planning.rule_setting(team, problem, smoothness)
+    setting = planning.rule_setting(team, problem, smoothness, options)
     resolved = team.each(doing, lambda: planning.resolve(options, choice, problem, network, setting))
     name = team.broadcast(uuid.uuid4().hex, doing)
     return RunRecord(name, network.place.total, problem.checksums, options, resolved, smoothness)
-
-
-def _steering(agents: Agents, plan: Plan) -> Steering | None:
-    if plan.adapt or (plan.guard and plan.course.rule.searches_line):
-        return Tuner(agents, plan)
-    noisy = agents.loss.model.stochastic or bool(plan.options.large_batch)
-    return Guard(plan.course.method.step_size, noisy) if plan.guard else None
 
 
 def _train(
@@ -105,8 +95,8 @@ def _train(
 ) -> Driver:
     scorer = Scorer(team, agents, problem.test, problem.validation, bool(problem.schema.classes))
     kind = plan.options.monitor
-    monitor = Monitor(agents, scorer, kind, plan.guard and not plan.adapt, bool(plan.tol) and kind == "off")
-    driver = Driver(agents, monitor, plan, _steering(agents, plan), listeners, checkpoint)
+    monitor = Monitor(agents, scorer, kind, needs_gradient=bool(plan.tol) and kind == "off")
+    driver = Driver(agents, monitor, plan, listeners, checkpoint)
     if checkpoint:
         listeners.reporter.note(f"resuming after outer loop {driver.outer}")
     return driver
@@ -139,9 +129,9 @@ def run_job(team: Team, request: Request, reporter: Reporter, callback: Callback
         checkpoint = resume.find_checkpoint(team, options, earlier, checkpoints, reporter)
         start = common_start(team, None if checkpoint else options.init, problem, ledger, reporter)
         record = earlier or _new_record(team, options, choice, problem, network, ledger, start)
-        setting = planning.rule_setting(team, problem, record.smoothness)
-        plan = team.each("checking the budget", lambda: planning.build_plan(record.resolved, choice, problem, setting))
-        method, rule = plan.course
+        setting = planning.rule_setting(team, problem, record.smoothness, record.resolved)
+        plan = team.each("checking the budget", lambda: planning.build_plan(record, choice, problem, setting))
+        method, rule = plan.solver
         _check_memory(team, problem, network, method.vectors() + rule.vectors(len(problem.start)))
 
         output: Output = InMemory()
@@ -158,10 +148,11 @@ def run_job(team: Team, request: Request, reporter: Reporter, callback: Callback
 
         request.before_training()
         mixer = method_mixer(network, exchange, ledger.traffic, options, start)
-        agents = Agents(problem.loss, mixer, ledger, plan.course, plan.options, start)
+        agents = Agents(problem.loss, mixer, ledger, plan.solver, plan.options, start, int(problem.sizes.max()))
         driver = _train(team, agents, problem, plan, Listeners(reporter, output.record, save, callback), checkpoint)
-        status, outcome = driver.run()
-        summary = summarise(driver, status, outcome, record, reporter.remarks)
+        ending = driver.run()
+        outcome = ending.outcome
+        summary = summarise(driver, ending, record, reporter.remarks)
         if outcome:
             problem.loss.model.statistics = outcome.statistics
         saved = outcome and SavedModel(outcome.x, problem.blueprint, problem.schema, outcome.statistics)

@@ -13,9 +13,11 @@ from ..runtime.team import Team
 from ..steps.base import Setting, StepRule
 from ..steps.catalogue import RULES
 from ..steps.schedules import DECAY_POWER, Schedule
+from ..storage.record import RunRecord
 from ..training.contract import blame
-from ..training.plan import Course, Plan, Spending
+from ..training.plan import Plan, Solver, Spending
 from . import tuning
+from .columns import standardising
 from .methods import Choice, has_default, is_option, is_plain, settings, with_values
 from .problem import Problem
 from .wiring import Network
@@ -39,11 +41,12 @@ def needs_smoothness(options: Options) -> bool:
     return options.step_size is None or options.tune or bool(options.adapt) or rule.searches_line
 
 
-def rule_setting(team: Team, problem: Problem, smoothness: float | None) -> Setting:
+def rule_setting(team: Team, problem: Problem, smoothness: float | None, options: Options) -> Setting:
     def total(values: Any) -> Any:
         return team.sum(values, "summing inner products")
 
-    return Setting(smoothness or 1.0, list(problem.loss.model.layers), problem.units, total)
+    coordinates = standardising(team, problem) if options.step_rule == "quasi-newton" else None
+    return Setting(smoothness or 1.0, list(problem.loss.model.layers), problem.units, total, coordinates)
 
 
 def _build_rule(options: Options, choice: Choice, setting: Setting) -> StepRule:
@@ -129,12 +132,20 @@ def resolve(asked: Options, choice: Choice, problem: Problem, network: Network, 
     options = _filled(with_values(options, values), {"guard": guard, "schedule": choice.kind.usual_schedule}, choice)
     if any(getattr(options, name) for name in BUDGETS):
         return options
-    steps = tuning.usual_steps(options) if asked.tune else MLP_STEPS if options.model == "mlp" else STEPS
+    steps = tuning.usual_steps(options, problem) if asked.tune else MLP_STEPS if options.model == "mlp" else STEPS
     return replace(options, outer_loops=math.ceil((STEPS_WITH_TOL if options.tol else steps) / values["inner_steps"]))
 
 
-def build_plan(options: Options, choice: Choice, problem: Problem, setting: Setting) -> Plan:
-    """From options that `resolve` gave, now or when the run began."""
+def _stops_by_itself(record: RunRecord) -> bool:
+    """Under --tune with no end given, unless the schedule counts on reaching the end."""
+    asked = record.asked
+    has_end = asked.tol or any(getattr(asked, name) for name in BUDGETS)
+    return asked.tune and not has_end and record.resolved.schedule not in ("linear", "cosine")
+
+
+def build_plan(record: RunRecord, choice: Choice, problem: Problem, setting: Setting) -> Plan:
+    """From the options that `resolve` gave, now or when the run began."""
+    options = record.resolved
     try:
         method = choice.kind(**choice.objects | _given(options, choice))
         cost = method.cost()
@@ -150,8 +161,8 @@ def build_plan(options: Options, choice: Choice, problem: Problem, setting: Sett
     large_batch = math.inf if "batch" in adapt else options.large_batch or math.inf
     pass_rows, batch_rows = (float(np.minimum(problem.sizes, rows).mean()) for rows in (large_batch, method.batch_size))
     plan = Plan(
-        Course(method, _build_rule(options, choice, setting)), Schedule(schedule, options.decay_steps), budget,
-        options.tol or 0.0, bool(options.guard), adapt, pass_rows, batch_rows, options,
+        Solver(method, _build_rule(options, choice, setting)), Schedule(schedule, options.decay_steps), budget,
+        options.tol or 0.0, _stops_by_itself(record), bool(options.guard), adapt, pass_rows, batch_rows, options,
     )  # fmt: skip
     first = np.add(plan.price(method.start_cost, 0), plan.price(cost)) if cost else [0] * 3
     for name, most, needed in zip(BUDGETS, plan.budget, first, strict=True):

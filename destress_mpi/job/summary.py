@@ -16,7 +16,7 @@ from ..runtime.launcher import library_name
 from ..runtime.memory import peak_memory
 from ..storage.folder import FORMAT_VERSION
 from ..storage.record import RunRecord
-from ..training.driver import Driver
+from ..training.driver import Driver, Ending
 from ..training.plan import Plan
 from ..training.scoring import Outcome, Scores
 from .planning import method_flags
@@ -35,24 +35,26 @@ def _stop_flags(options: Options) -> list[str]:
 
 def describe_method(plan: Plan, smoothness: float | None) -> list[str]:
     measured = f"  (measured smoothness L = {smoothness:.3g})" if smoothness else ""
-    method, stops = method_flags(plan.options, plan.course.method), _stop_flags(plan.options)
-    return [f"method    {shlex.join(method)}", f"until     {' '.join(stops)}{measured}"]
+    method, stops = method_flags(plan.options, plan.solver.method), _stop_flags(plan.options)
+    until = " ".join(stops)
+    if plan.stops_by_itself:
+        until = f"it has converged, or {until}"
+    return [f"method    {shlex.join(method)}", f"until     {until}{measured}"]
 
 
 def _far_from_converged(driver: Driver, status: str, outcome: Outcome | None, asked: Options) -> bool:
     """Whether a run that was left to its defaults missed --tol, or still has a good part of its loss to lose."""
     if status != "completed" or not outcome or any(getattr(asked, name) != usual for name, usual in METHOD_OPTIONS):
         return False
-    method, scores = driver.course.method, outcome.scores
+    method, scores = driver.solver.method, outcome.scores
     # What as many steps again would take off the loss, if the gradient stayed as it is.
     promised = driver.outer * method.inner_steps * method.step_size * scores.grad_norm_sq
     return bool(asked.tol or promised > UNFINISHED * max(abs(scores.loss), UNFINISHED * abs(driver.first_loss)))
 
 
-def summarise(
-    driver: Driver, status: str, outcome: Outcome | None, record: RunRecord, notes: list[str]
-) -> dict[str, Any]:
-    team, ledger, options, progress = driver.team, driver.agents.ledger, driver.options, driver.pulse.progress
+def summarise(driver: Driver, ending: Ending, record: RunRecord, notes: list[str]) -> dict[str, Any]:
+    status, outcome, kept_outer = ending
+    team, ledger, options, progress = driver.team, driver.agents.ledger, driver.options, driver.progress
     place, scorer = driver.agents.place, driver.monitor.scorer
     mine = [ledger.setup_gradients.sum(), ledger.setup_traffic.bytes_sent.sum(), ledger.traffic.seconds]
     means = team.sum(mine, "writing the summary") / [place.total, place.total, team.size]
@@ -81,11 +83,11 @@ def summarise(
         "rows": scorer.rows,
         "test_rows": scorer.test_rows,
         "validation_rows": scorer.validation_rows,
-        "kept_outer_loop": driver.kept.outer if driver.kept.arrays else driver.outer,
+        "kept_outer_loop": kept_outer,
         "parameters": driver.state.x.shape[1],
         "smoothness": record.smoothness,
-        "final_step_size": driver.course.method.step_size,
-        "guard_setbacks": driver.steering.total_setbacks if driver.steering else 0,
+        "final_step_size": driver.solver.method.step_size,
+        "guard_setbacks": driver.steering.way_back.record.total_setbacks if driver.steering else 0,
         "notes": team.broadcast(list(dict.fromkeys(notes)), "writing the summary"),
         "options": asdict(options),
         "versions": {
@@ -96,7 +98,9 @@ def summarise(
     }  # fmt: skip
     if options.tune:
         pilots = record.pilots  # only a run of format 1 has any, and they took their share of its budget
-        stops = ["--outer-loops", str(driver.outer)] if pilots else _stop_flags(options)
-        repeat = shlex.join([*method_flags(options, driver.plan.course.method), *stops])
+        stops = _stop_flags(options)
+        if pilots or (driver.plan.stops_by_itself and status == "converged"):
+            stops = ["--outer-loops", str(driver.outer)]
+        repeat = shlex.join([*method_flags(options, driver.plan.solver.method), *stops])
         summary["tuning"] = {"rounds": pilots[-1]["rounds"] if pilots else 0, "pilots": pilots, "repeat": repeat}
     return summary

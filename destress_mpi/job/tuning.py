@@ -67,5 +67,7 @@ def starting_values(options: Options, choice: Choice, problem: Problem, network:
     return values | (kind.tuned(rule) or {})
 
 
-def usual_steps(options: Options) -> int:
+def usual_steps(options: Options, problem: Problem) -> int:
+    if options.step_rule == "quasi-newton" and problem.loss.model.convex:
+        return 2000
     return USUAL_STEPS.get(options.step_rule or "plain", NETWORK_STEPS)

@@ -170,9 +170,9 @@ class Mixer:
             pushed = [(vector * taken).astype(vector.dtype) for vector in mixed[len(pulled) :]]
         return [*pulled, *pushed]
 
-    def average(self, vector: Array) -> Array:
-        """The mean over all agents, to rounding error."""
-        rounds, vector = self.polynomial.rounds_for(ROUNDING), vector.astype(self.dtype, copy=False)
+    def average(self, vector: Array, precision: float = ROUNDING) -> Array:
+        """The mean over all agents, but for this share of their disagreement."""
+        rounds, vector = self.polynomial.rounds_for(precision), vector.astype(self.dtype, copy=False)
         if self.place.kind == "directed":  # its rate is an eigenvalue, which only rules after a while
             rounds, vector = (
                 rounds + self.place.total,

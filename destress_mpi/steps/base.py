@@ -6,6 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 
 from ..arrays import Array
 from ..models.base import Layer
+from .standardising import Standardising
 
 # A rule's state, and so part of a checkpoint. Its arrays are never changed in place. Those whose names start with
 # "shared." are the same for all agents.
@@ -19,6 +20,7 @@ class Setting(NamedTuple):
     layers: list[Layer]
     units: Array | None  # each parameter's natural size, where the features' size is unusual
     total: Callable[[Any], Array]  # sums a few scalars over all ranks
+    standardising: Standardising | None = None  # for a linear model whose columns are badly scaled
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,14 @@ class StepRule:
     def vectors(self, parameters: int) -> int:
         """How many arrays like x its memory holds."""
         return 2
+
+    def scaled_point(self, vector: Array) -> Array:
+        """A point or a move in the coordinates in which this rule takes lengths to be comparable."""
+        return vector
+
+    def scaled_gradient(self, gradient: Array) -> Array:
+        """The gradient with respect to those coordinates."""
+        return gradient
 
     def in_units(self, vector: Array) -> Array:
         units = self.setting.units

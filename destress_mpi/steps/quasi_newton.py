@@ -1,13 +1,40 @@
 """L-BFGS (Nocedal and Wright, chapter 7) on the agents' stacked vectors. Only inner products are summed globally."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, norm_sq
 from .base import Memory, StepRule
 
-PAIRS = 40
+MOST_PAIRS = 40
+FEWEST_PAIRS = 5
 STORED_NUMBERS = 2**24  # an agent's pairs are fewer where they would hold more than this
 LEAST_COSINE = 1e-6  # between a move and the change in the gradient; a flatter pair is left out
+# A change in the gradient must be this many times what rounding the iterate would cause. A pair of rounding errors
+# says that some direction is flat, and steps along it then grow without bound.
+ABOVE_ROUNDING = 1.0
+
+
+class Pairs(NamedTuple):
+    """The last moves s, and the changes y of the estimate that they caused."""
+
+    vectors: Array  # agents by pairs by (s, y) by parameters
+    products: Array  # the matrices s_i.y_j and y_i.y_j, summed over all agents
+
+    @property
+    def size(self) -> int:
+        return int(self.vectors.shape[1])
+
+    @property
+    def curvature(self) -> float:
+        """The largest that any pair has shown."""
+        sy, yy = self.products
+        return float(np.max(yy.diagonal() / sy.diagonal(), initial=0.0))
+
+    def newest(self, count: int) -> "Pairs":
+        first = max(self.size - count, 0)
+        return Pairs(self.vectors[:, first:], self.products[:, first:, first:])
 
 
 class QuasiNewton(StepRule):
@@ -23,43 +50,83 @@ class QuasiNewton(StepRule):
     suggestions = {"inner_steps": 1}  # noqa: RUF012
 
     def direction(self, memory: Memory, estimate: Array, x: Array) -> tuple[Array, Memory]:
-        v, point = self.in_units(estimate.astype(float)), x.astype(float)
-        point = point if self.setting.units is None else point / self.setting.units
-        # Agents by pairs by (s, y) by parameters, and the inner products s_i.y_j and y_i.y_j.
-        pairs = memory.get("pairs", np.empty((len(x), 0, 2, x.shape[1])))
-        products = memory.get("shared.products", np.empty((2, 0, 0)))
-        if "point" in memory:
-            pairs, products = self._learn(pairs, products, point - memory["point"], v - memory["estimate"])
-        memory = {"point": point, "estimate": v, "pairs": pairs, "shared.products": products}
-        if not pairs.shape[1]:
-            return (estimate / self.setting.smoothness).astype(x.dtype), memory
+        gradient = self.scaled_gradient(estimate.astype(float))
+        point = self.scaled_point(x.astype(float))
+        standardised = self.setting.standardising is not None
+        pairs = Pairs(np.empty((len(x), 0, 2, x.shape[1])), np.empty((2, 0, 0)))
+        if memory and memory.get("shared.standardised", False) == standardised:
+            pairs = Pairs(memory["pairs"], memory["shared.products"])
+            rounding_sq = float(np.finfo(x.dtype).eps) ** 2 * norm_sq(point)
+            pairs = self._learn(pairs, point - memory["point"], gradient - memory["estimate"], rounding_sq)
+        memory = {
+            "point": point,
+            "estimate": gradient,
+            "pairs": pairs.vectors,
+            "shared.products": pairs.products,
+            "shared.standardised": np.array(standardised),
+        }
+        if pairs.size:
+            direction = self._as_move(self._inverse_hessian_times(pairs, gradient))
+        elif self.setting.standardising:
+            direction = self._as_move(gradient / self.setting.standardising.smoothness)
+        else:
+            direction = estimate / self.setting.smoothness
+        return direction.astype(x.dtype), memory
 
-        # The compact form of the two-loop recursion.
-        (sv, yv), (sy, yy) = self._inner(pairs, v).T, products
-        scale, upper = sy[-1, -1] / yy[-1, -1], np.triu(sy)
+    def _learn(self, pairs: Pairs, move: Array, change: Array, rounding_sq: float) -> Pairs:
+        """With the new pair, if it tells of a curvature."""
+        kept = pairs.newest(self._capacity(move.shape[1]) - 1)
+        vectors = np.concatenate([kept.vectors, np.stack([move, change], axis=1)[:, None]], axis=1)
+        products, (move_sq, rounding_sq) = self._summed(vectors, change, [norm_sq(move), rounding_sq])
+        sy, yy = products.T
+        bends = np.inf > sy[-1] > LEAST_COSINE * np.sqrt(yy[-1] * move_sq)
+        if not bends or yy[-1] < (ABOVE_ROUNDING * pairs.curvature) ** 2 * rounding_sq:
+            return pairs
+        grown = np.zeros((2, kept.size + 1, kept.size + 1))
+        grown[:, :-1, :-1] = kept.products
+        grown[0, :, -1] = sy  # only the upper triangle is ever read
+        grown[1, :, -1] = grown[1, -1, :] = yy
+        return Pairs(vectors, grown)
+
+    def _inverse_hessian_times(self, pairs: Pairs, gradient: Array) -> Array:
+        """The compact form of the two-loop recursion."""
+        products, _ = self._summed(pairs.vectors, gradient, [])
+        sv, yv = products.T
+        sy, yy = pairs.products
+        scale = sy[-1, -1] / yy[-1, -1]
+        upper = np.triu(sy)
         first = np.linalg.solve(upper, sv)
         second = np.linalg.solve(upper.T, sy.diagonal() * first + scale * (yy @ first - yv))
         weights = np.column_stack([second, -scale * first]).ravel()
-        direction = scale * v + weights @ pairs.reshape(len(x), -1, x.shape[1])
-        return self.in_units(direction).astype(x.dtype), memory
+        return scale * gradient + weights @ pairs.vectors.reshape(len(gradient), -1, gradient.shape[1])
 
-    def _inner(self, pairs: Array, vector: Array) -> Array:
-        own = (pairs.reshape(len(pairs), -1, pairs.shape[-1]) @ vector[:, :, None]).sum(axis=0)
-        return self.setting.total(own).reshape(-1, 2)
+    def _summed(self, vectors: Array, other: Array, scalars: list[float]) -> tuple[Array, Array]:
+        """Over all agents, in one collective: each pair's two inner products with `other`, and the scalars."""
+        own = (vectors.reshape(len(vectors), -1, vectors.shape[-1]) @ other[:, :, None]).sum(axis=0).ravel()
+        totals = self.setting.total(np.append(own, scalars))
+        return totals[: len(own)].reshape(-1, 2), totals[len(own) :]
 
-    def _learn(self, pairs: Array, products: Array, move: Array, change: Array) -> tuple[Array, Array]:
-        kept = min(pairs.shape[1], self.vectors(move.shape[1]) // 4 - 1)
-        grown = np.concatenate([pairs[:, pairs.shape[1] - kept :], np.stack([move, change], axis=1)[:, None]], axis=1)
-        sy, yy = self._inner(grown, change).T
-        if not np.inf > sy[-1] > LEAST_COSINE * np.sqrt(yy[-1] * self.setting.total(np.vdot(move, move))):
-            return pairs, products
-        products = np.pad(products[:, pairs.shape[1] - kept :, pairs.shape[1] - kept :], ((0, 0), (0, 1), (0, 1)))
-        products[0, :, -1], products[1, :, -1], products[1, -1] = sy, yy, yy
-        return grown, products
+    def scaled_point(self, vector: Array) -> Array:
+        if self.setting.standardising:
+            return self.setting.standardising.point(vector)
+        return vector if self.setting.units is None else vector / self.setting.units
+
+    def scaled_gradient(self, gradient: Array) -> Array:
+        if self.setting.standardising:
+            return self.setting.standardising.gradient(gradient)
+        return self.in_units(gradient)
+
+    def _as_move(self, scaled: Array) -> Array:
+        if self.setting.standardising:
+            return self.setting.standardising.move(scaled)
+        return self.in_units(scaled)
 
     def step(self) -> float:
         return 1.0
 
+    def _capacity(self, parameters: int) -> int:
+        return int(np.clip(STORED_NUMBERS // (2 * parameters), FEWEST_PAIRS, MOST_PAIRS))
+
     def vectors(self, parameters: int) -> int:
         """The pairs, as they were and as they become."""
-        return 4 * int(np.clip(STORED_NUMBERS // (2 * parameters), 5, PAIRS))
+        return 4 * self._capacity(parameters)

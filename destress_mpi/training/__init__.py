@@ -1,1 +1,1 @@
-"""The agents, the one driver loop, and what watches it: monitor, guard and tuner."""
+"""The agents, the one driver loop, and what watches it: the monitor and steering."""

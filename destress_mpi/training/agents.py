@@ -1,12 +1,11 @@
 """The agents that one rank hosts, as methods see them: they own the random numbers, the memories and the counting."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, Stream, generator
+from ..arrays import Array, Stream, generator, norm_sq
 from ..models.block_loss import BlockLoss, Picks
 from ..network.mixing import Mixer
 from ..options import Options
@@ -16,26 +15,33 @@ from . import contract
 from .channels import Channels, call_site
 from .contract import MistakeError, described
 from .ledger import Ledger
-from .plan import Course
+from .plan import Solver
 from .streams import new_streams, restored_streams
+from .trace import Trace
 
 
-@dataclass
-class Trace:
-    """What an outer loop's calls showed, summed over the rank's agents."""
-
-    losses: list[float] = field(default_factory=list)  # that came with gradients
-    lengths: list[float] = field(default_factory=list)  # of the directions, squared
-    mixed: list[tuple[Array, Array]] = field(default_factory=list)  # the first and the last vector, before and after
+def model_of(snapshot: Snapshot) -> Snapshot:
+    """The part of a snapshot that makes a model: the iterates `x`, and the `statistics` if there are any."""
+    model = {"x": snapshot["state.x"]}
+    if "statistics" in snapshot:
+        model["statistics"] = snapshot["statistics"]
+    return model
 
 
 class Agents:
     """Implements `algorithms.base.Agent`. All start from the rows of `start`, which are equal."""
 
     def __init__(
-        self, loss: BlockLoss, mixer: Mixer, ledger: Ledger, course: Course, options: Options, start: Array
+        self,
+        loss: BlockLoss,
+        mixer: Mixer,
+        ledger: Ledger,
+        solver: Solver,
+        options: Options,
+        start: Array,
+        largest_shard: int,
     ) -> None:
-        self.loss, self.mixer, self.ledger, self.place, self.course = loss, mixer, ledger, mixer.place, course
+        self.loss, self.mixer, self.ledger, self.place, self.solver = loss, mixer, ledger, mixer.place, solver
         self.start, self._options = start, options
         self._streams = new_streams(options.seed, self.place.agents.tolist(), self.place.total)
         self._output_rng, self._coins = generator(options.seed, Stream.OUTPUT), 0  # the same on all ranks
@@ -46,11 +52,12 @@ class Agents:
         self._everyone = np.ones(len(start), bool)
         self._largest, self._sized = int(loss.sizes.max()), (0, self._everyone, loss.sizes)  # the last batch size
         self._scored: tuple[Array, Array, Array] | None = None
-        self._copies = contract.is_foreign(course.method)
+        self._copies = contract.is_foreign(solver.method)
         self.large_batch = options.large_batch or 0
         self.steps = 0  # calls of `direction`
-        self.trace: Trace | None = None  # kept only for a tuner, which empties it
-        self.notes: Snapshot = {}  # the tuner's arrays, which belong to the agents like their state
+        self._largest_anywhere = largest_shard
+        self.trace = Trace()  # of the present outer loop
+        self.notes: Snapshot = {}  # steering's arrays, which belong to the agents like their state
 
     def _point(self, x: Any, call: str) -> Array:
         if getattr(x, "shape", None) != self.start.shape:
@@ -78,7 +85,7 @@ class Agents:
     def mix(
         self, *vectors: Array, rounds: int | None = None, pushed: Sequence[Array] = (), channel: str | None = None
     ) -> Any:
-        given, rounds = [*vectors, *pushed], self.course.method.k_in if rounds is None else rounds
+        given, rounds = [*vectors, *pushed], self.solver.method.k_in if rounds is None else rounds
         flat = self._flat(given, "mix")
         if not isinstance(rounds, int | np.integer) or rounds < 1:
             raise MistakeError(f"agent.mix got rounds={rounds!r}, but needs a whole number above 0")
@@ -86,8 +93,7 @@ class Agents:
             mixed = self.mixer.push_and_pull(flat[: len(vectors)], flat[len(vectors) :], rounds)
         else:
             mixed = self.mixer.mix(flat, rounds, self._channel(channel))
-        if self.trace:
-            self.trace.mixed = [*(self.trace.mixed[:1] or [(flat[0], mixed[0])]), (flat[-1], mixed[-1])]
+        self.trace.add_mixing(flat, mixed)
         return mixed[0] if len(given) == 1 and given[0].ndim == 2 else _like(mixed, given)
 
     def flux(self, *vectors: Array) -> Any:
@@ -117,42 +123,49 @@ class Agents:
     def _gradient(self, x: Array, picks: Picks | None, noise: list[int] | None) -> tuple[Array, Array]:
         self._count(picks)
         losses, gradient = self.loss.loss_and_gradient(x, picks, noise)
-        if self.trace:
-            self.trace.losses.append(losses.sum())
+        self.trace.losses.append(float(losses.sum()))
         return losses, gradient
+
+    def _note_sampling(self, rows: float) -> None:
+        """That the loop's losses come from at most so many rows an agent. All ranks come to the same answer."""
+        if rows < self._largest_anywhere or self.loss.model.stochastic:
+            self.trace.sampled = True
 
     def full_gradient(self, x: Array) -> Array:
         x, rows = self._point(x, "full_gradient"), self.large_batch
         picks = self._batch(rows, self._everyone) if rows else None
+        self._note_sampling(rows or self._largest_anywhere)
         losses, gradient = self._gradient(x, picks, self._noise(self._everyone))
         self._scored = (x.copy(), losses, gradient.copy()) if self._copies else (x, losses, gradient)
         return gradient
 
     def batch_gradient(self, *points: Array) -> Any:
-        picks, noise = self._batch(self.course.method.batch_size, self._everyone), self._noise(self._everyone)
+        picks, noise = self._batch(self.solver.method.batch_size, self._everyone), self._noise(self._everyone)
+        self._note_sampling(self.solver.method.batch_size)
         return _like([self._gradient(self._point(x, "batch_gradient"), picks, noise)[1] for x in points], points)
 
     def gradient_difference(self, new: Array, old: Array, where: Array | None = None) -> Array:
         new, old = self._point(new, "gradient_difference"), self._point(old, "gradient_difference")
         active = self._everyone if where is None else np.broadcast_to(np.ravel(where), len(new)).astype(bool)
-        self._count(picks := self._batch(self.course.method.batch_size, active), times=2)
+        self._count(picks := self._batch(self.solver.method.batch_size, active), times=2)
         return self.loss.gradient_difference(new, old, picks, self._noise(active))
 
     def part_gradient(self, x: Array, part: Array | int, parts: int) -> Array:
         sizes, part = self.loss.sizes, np.ravel(part)
         counts = (sizes - part + parts - 1) // parts  # piece j is the rows j, j + parts, ...
         picks = Picks(np.broadcast_to(part[:, None] + parts * np.arange(counts.max()), (len(x), counts.max())), counts)
+        self._note_sampling(self._largest_anywhere / parts)
         gradient = self._gradient(self._point(x, "part_gradient"), picks, self._noise(self._everyone))[1]
         return gradient * (parts * counts / sizes).astype(gradient.dtype)[:, None]
 
     def direction(self, estimate: Array, x: Array) -> Array:
         self.steps += 1
         estimate, x = self._point(estimate, "direction"), self._point(x, "direction")
-        direction, self._rule_memory = self.course.rule.direction(
+        direction, self._rule_memory = self.solver.rule.direction(
             self._rule_memory, estimate.copy() if self._copies else estimate, x
         )
-        if self.trace:
-            self.trace.lengths.append(float(np.vdot(direction, direction)))
+        if self.trace.detailed:
+            self.trace.direction_norms_sq.append(norm_sq(self.solver.rule.scaled_point(direction)))
         return direction.copy() if self._copies else direction
 
     def activated(self, probability: float) -> Array:
@@ -167,10 +180,12 @@ class Agents:
 
     def visit(self, x: Array) -> None:
         """Reservoir sampling: the draw is uniform wherever the run stops."""
+        x = self._point(x, "visit")
+        self.trace.last_visited = x.copy() if self._copies else x
         if self._options.output == "uniform":
             self.visits += 1
             if self._output_rng.integers(self.visits) == 0:
-                self.drawn = self._point(x, "visit").copy()
+                self.drawn = x.copy()
 
     def has_scored(self, x: Array) -> bool:
         return bool(self._scored and (self._scored[0] is x or (self._copies and np.array_equal(self._scored[0], x))))

@@ -2,232 +2,345 @@
 
 import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import numpy as np
-
+from ..algorithms.base import Method
+from ..arrays import norm_sq
 from ..errors import InputError
-from ..options import Options, flag
+from ..options import flag
 from ..steps.catalogue import RULES, rule_name
 from ..storage.checkpoints import Checkpoint, Snapshot, prefixed, with_prefix
 from ..storage.metrics import Progress
 from . import contract
-from .agents import Agents
-from .monitor import Monitor, Pulse
-from .plan import Course, Plan, Spending
+from .agents import Agents, model_of
+from .monitor import Measurement, Monitor
+from .plan import Plan, Solver, Spending
 from .reporter import Reporter
 from .scoring import Outcome
-from .steering import Loop, Steering
+from .steering import signals
+from .steering.controller import Steering, is_steered, needs_detailed_trace
+from .trace import Trace
 
 Callback = Callable[[Progress], bool | None]
-RUNAWAY = 1e3  # a loss this many times the first has diverged
-RUINED = 10.0  # and so has a run that ends with this many times the first
-STEERED = ("step_size", "k_in", "k_out")  # the fields of a method that may change during a run
+RUNAWAY = 1e3  # without steering, a loss this many times the first has diverged
+RUINED = 10.0  # and so has any run that ends with this many times the first
+STEERED_FIELDS = ("step_size", "k_in", "k_out")  # of a method; these may change during a run
 
 
 class Listeners(NamedTuple):
+    """Who hears of a run's progress."""
+
     reporter: Reporter
     record: Callable[[Progress], None]  # gets each row of metrics
     save: Callable[[int, Checkpoint], None] | None  # writes a checkpoint
     callback: Callback | None
 
 
-class Kept(NamedTuple):
+class Validated(NamedTuple):
     """The outer loop with the best held-out loss so far."""
 
     loss: float
     outer: int
-    arrays: Snapshot  # its x, and the model's statistics
+    model: Snapshot
+
+
+class Ending(NamedTuple):
+    """How a run ended."""
+
+    status: str
+    outcome: Outcome | None  # None if it diverged
+    outer: int  # the loop that the outcome is from
 
 
 class Driver:
     """Starts the method, and then goes to the `checkpoint` if there is one."""
 
     def __init__(
-        self, agents: Agents, monitor: Monitor, plan: Plan, steering: Steering | None, listeners: Listeners,
-        checkpoint: Checkpoint | None,
-    ) -> None:  # fmt: skip
-        self.team, self.agents, self.monitor, self.plan = monitor.team, agents, monitor, plan
-        self.steering, self.listeners, self.course = steering, listeners, plan.course
-        self.options: Options = plan.options
-        self.outer, self.seconds, self.checkpoint_seconds = 0, 0.0, 0.0
-        self.kept = Kept(math.inf, 0, {})
-        self._dearest = Spending(1, 0, 0)  # of the loops so far
+        self, agents: Agents, monitor: Monitor, plan: Plan, listeners: Listeners, checkpoint: Checkpoint | None
+    ) -> None:
+        self.team = monitor.team
+        self.agents = agents
+        self.monitor = monitor
+        self.plan = plan
+        self.options = plan.options
+        self.listeners = listeners
+        self.solver = plan.solver
+        self.steering: Steering | None = None
+        self.outer = 0
+        self.seconds = 0.0
+        self.checkpoint_seconds = 0.0
+        self._validated = Validated(math.inf, 0, {})
+        self._dearest_loop = Spending(outer_loops=1, rounds=0, gradients=0)
         self._saved_outer: int | None = None
+        self._stop_requested = False
+        self._checkpoint_due = False
         self._any_callback = any(self.team.gather(listeners.callback is not None, "starting the loop"))
-        self.state = contract.call(self.team, self.course.method, "init", agents, agents.start)
+        self.state = contract.call(self.team, self.solver.method, "init", agents, agents.start)
         self._clock = self._saved_at = time.perf_counter()
         if checkpoint:
             self._resume(checkpoint)
-            return
-        self.pulse = self._take_pulse()
-        self.first_loss = self.pulse.local_loss
+        else:
+            self._start()
+
+    def _start(self) -> None:
+        self.measurement = self._measure(math.nan, may_pass=True)
+        self.first_loss = self.measurement.own_loss
         if not math.isfinite(self.first_loss):
             raise self.team.agreed(InputError("the loss is not finite at the starting point. Check the data's scale."))
-        if steering:
-            steering.start(self._loop(self.state, 1.0))
-        self._keep_if_best()
-        listeners.record(self.pulse.progress)
+        self.steering = self._new_steering(self.agents.snapshot(self.state))
+        if self.steering and not self.agents.has_scored(self.state.x):
+            self.agents.ledger.setup_gradients += self.agents.loss.sizes  # the pass that gave the first loss
+        self._keep_if_best_validated()
+        self.listeners.record(self.progress)
+
+    def _new_steering(self, start: Snapshot) -> Steering | None:
+        if not is_steered(self.plan):
+            return None
+        return Steering(self.agents, self.monitor.scorer, self.plan, start, self.first_loss)
+
+    @property
+    def progress(self) -> Progress:
+        return self.measurement.progress
+
+    def run(self) -> Ending:
+        """Go on until something ends the run."""
+        resumed = self._saved_outer is not None
+        called_off = not resumed and self._call_back()
+        while True:
+            if ending := self._converged():
+                return ending
+            if not self.loops_left():
+                return self._finish("completed")
+            if called_off or self._stop_requested:
+                return self._finish("interrupted")
+            can_go_on = self._advance()
+            self.listeners.record(self.progress)
+            self.listeners.reporter.advance(self.progress, self.outer + self.loops_left())
+            if not can_go_on:
+                return self._give_up()
+            every = self.options.checkpoint_every
+            if self.outer % every == 0 if every else self._checkpoint_due:
+                self._checkpoint()
+            called_off = self._call_back()
 
     def _loop_price(self) -> Spending:
-        cost = self.course.method.cost()
-        price = self._dearest if cost is None else self.plan.price(cost)
-        return price._replace(gradients=max(price.gradients, self._dearest.gradients))  # in case it says too little
+        cost = self.solver.method.cost()
+        if cost is None:
+            return self._dearest_loop
+        price = self.plan.price(cost)
+        return price._replace(gradients=max(price.gradients, self._dearest_loop.gradients))  # if it says too little
 
     def loops_left(self) -> int:
         """How many more outer loops fit every budget."""
-        return self.plan.budget.loops_after(Spending.of(self.pulse.progress), self._loop_price())
-
-    def run(self) -> tuple[str, Outcome | None]:
-        """Go on until something ends the run; return its status, and its result unless it diverged."""
-        stop = self._call_back() if self._saved_outer is None else False
-        while True:
-            tol, exact = self.plan.tol, self.monitor.kind == "exact"
-            if tol and (self.pulse.progress.grad_norm_sq if exact else self.pulse.local_estimate) < tol:
-                # That may be an estimate, so check it on the iterate itself.
-                outcome = self._outcome(self._result_arrays())
-                if outcome.scores.grad_norm_sq < tol or self.options.output == "uniform":
-                    self._checkpoint()
-                    return "converged", self._outcome(self.kept.arrays) if self.kept.arrays else outcome
-            if not (left := self.loops_left()) or stop or self.pulse.stop:
-                return self._finish("interrupted" if left else "completed")
-            healthy = self._advance()
-            self.listeners.record(self.pulse.progress)
-            self.listeners.reporter.advance(self.pulse.progress, self.outer + self.loops_left())
-            if not healthy:
-                return "diverged", None
-            every = self.options.checkpoint_every
-            if self.outer % every == 0 if every else self.pulse.checkpoint:
-                self._checkpoint()
-            stop = self._call_back()
+        return self.plan.budget.loops_after(Spending.of(self.progress), self._loop_price())
 
     def _advance(self) -> bool:
         """Make one outer loop, and say whether the run can go on."""
         self.team.watchdog.stage = f"outer loop {self.outer + 1}"
-        agents, method, before, spent = self.agents, self.course.method, self.state, Spending.of(self.pulse.progress)
-        share = self.plan.budget.share_at_middle(spent, self._loop_price())
-        if (factor := self.plan.schedule.factor(self.outer * method.inner_steps, share)) != 1:
-            method = replace(method, step_size=factor * method.step_size)
-        if "batch" in self.plan.adapt:  # a run can settle only as far as the noise lets it
-            agents.large_batch = math.ceil((self.options.large_batch or 0) / factor**2)
-        agents.course, visits = self.course, agents.visits
-        self.state = contract.call(self.team, method, "step", agents, before)
-        if agents.visits == visits:
-            agents.visit(before.x)
-        self.outer += 1
-        self.pulse = self._take_pulse(
-            self.steering.probe(self.course, self.state, before, factor) if self.steering else []
-        )
-        self._dearest = Spending(
-            *np.maximum(self._dearest, np.subtract(Spending.of(self.pulse.progress), spent)).tolist()
-        )
+        is_last = self.loops_left() == 1
+        spent_before = Spending.of(self.progress)
+        loop = self._step(self._scheduled_method())
+
+        sums = {"x_sq": norm_sq(self.state.x)}
+        if self.steering:
+            sums |= signals.local_sums(self.agents, loop)
+        steps = self.solver.method.inner_steps
+        may_pass = is_last or self.monitor.pass_is_due(self.state, self.progress, steps, self._loop_price().gradients)
+        self.measurement = self._measure(self.agents.trace.mean_loss, may_pass, sums)
+        self._dearest_loop = self._dearest_loop.at_least(Spending.of(self.progress).since(spent_before))
         if self.outer == 1:
             self._check_first_loop()
-        healthy = self._steer(before, factor) if self.steering else not self._has_grown(self.pulse.local_loss, RUNAWAY)
-        self._keep_if_best()
-        return healthy
+        can_go_on = self._steer(self.steering, loop, may_pass) if self.steering else not self._has_run_away()
+        self._keep_if_best_validated()
+        return can_go_on
+
+    def _scheduled_method(self) -> Method:
+        """The method with the step size of the next loop."""
+        method = self.solver.method
+        share = self.plan.budget.share_at_middle(Spending.of(self.progress), self._loop_price())
+        factor = self.plan.schedule.factor(self.outer * method.inner_steps, share)
+        if "batch" in self.plan.adapt:  # a run can settle only as far as the noise lets it
+            self.agents.large_batch = math.ceil((self.options.large_batch or 0) / factor**2)
+        return method if factor == 1 else replace(method, step_size=factor * method.step_size)
+
+    def _step(self, method: Method) -> signals.Loop:
+        agents = self.agents
+        before = self.state
+        start = agents.snapshot(before) if self.steering else {}
+        agents.solver = self.solver
+        agents.trace = Trace(detailed=needs_detailed_trace(self.plan))
+        self.state = contract.call(self.team, method, "step", agents, before)
+        if agents.trace.last_visited is None:
+            agents.visit(before.x)
+        self.outer += 1
+        return signals.Loop(self.outer, self.solver, method.step_size, self.state, start)
+
+    def _measure(self, loss_so_far: float, may_pass: bool, sums: Mapping[str, float] | None = None) -> Measurement:
+        """The ranks' wishes for a stop and a checkpoint travel with the measurement."""
+        now = time.perf_counter()
+        self.seconds += now - self._clock
+        self._clock = now
+        wishes = {"stop": self.team.stop.received, "checkpoint": now - self._saved_at > self.options.checkpoint_seconds}
+        measurement = self.monitor.measure(
+            self.state, self.outer, self.seconds, loss_so_far, may_pass, {**wishes, **(sums or {})}
+        )
+        self._stop_requested = measurement.means["stop"] > 0
+        self._checkpoint_due = measurement.means["checkpoint"] > 0
+        return measurement
 
     def _check_first_loop(self) -> None:
         """What only running a user's method can show."""
-        method, name = self.course.method, type(self.course.method).__name__
+        method = self.solver.method
+        name = type(method).__name__
         if method.takes_step_rule and not self.agents.steps:
             raise self.team.agreed(InputError(f"{name} sets takes_step_rule, but never calls agent.direction."))
-        spent = Spending.of(self.pulse.progress)
-        for option, used, most in zip(("max_rounds", "max_gradients"), spent[1:], self.plan.budget[1:], strict=True):
-            if used > most and method.cost() is None:
-                raise self.team.agreed(
-                    InputError(f"{flag(option)} is less than the {used:,.0f} of one outer loop of {name}. Raise it.")
-                )
+        if method.cost() is not None:
+            return
+        budget = self.plan.budget
+        for option, used, most in (
+            ("max_rounds", self.progress.rounds, budget.rounds),
+            ("max_gradients", self.progress.gradients, budget.gradients),
+        ):
+            if used > most:
+                message = f"{flag(option)} is less than the {used:,.0f} of one outer loop of {name}. Raise it."
+                raise self.team.agreed(InputError(message))
 
-    def _take_pulse(self, probes: Sequence[float] = ()) -> Pulse:
-        now = time.perf_counter()
-        self.seconds, self._clock = self.seconds + now - self._clock, now
-        due = now - self._saved_at > self.options.checkpoint_seconds
-        return self.monitor.pulse(self.state, self.outer, self.seconds, self.team.stop.received, due, probes)
+    def _has_run_away(self) -> bool:
+        if not math.isfinite(self.measurement.means["x_sq"]):
+            return True
+        loss = self.measurement.own_loss
+        is_known = bool(self.agents.trace.losses) or not math.isnan(loss)
+        return is_known and self._has_grown(loss, RUNAWAY)
 
     def _has_grown(self, loss: float, factor: float) -> bool:
         return not math.isfinite(loss) or loss > factor * max(abs(self.first_loss), 1.0)
 
-    def _loop(self, before: Any, factor: float) -> Loop:
-        return Loop(self.pulse, self.course, self.state, before, factor, lambda: self.agents.snapshot(self.state))
-
-    def _steer(self, before: Any, factor: float) -> bool:
-        assert self.steering
-        if (verdict := self.steering.review(self._loop(before, factor))) is None:
-            return False
-        self.course = verdict.course
+    def _steer(self, steering: Steering, loop: signals.Loop, may_pass: bool) -> bool:
+        verdict = steering.review(loop, self.measurement.means)
+        self.solver = verdict.solver
         if verdict.note:
             self.listeners.reporter.note(verdict.note)
         if verdict.back is not None:
             self.state = self.agents.return_to(verdict.back, self.state)
-            self.pulse = self._take_pulse()
-        return True
-
-    def _result_arrays(self) -> Snapshot:
-        uniform, loss = self.options.output == "uniform", self.agents.loss
-        arrays = {"x": self.monitor.scorer.drawn_output(self.options.seed) if uniform else self.state.x}
-        return arrays if loss.model.statistics is None else arrays | {"statistics": np.array(loss.statistics)}
-
-    def _keep_if_best(self) -> None:
-        if self.pulse.validation_loss < self.kept.loss:
-            self.kept = Kept(self.pulse.validation_loss, self.outer, self._result_arrays())
-
-    def _outcome(self, arrays: Snapshot) -> Outcome:
-        return self.monitor.scorer.outcome(arrays["x"], arrays.get("statistics"))
+            known_loss = steering.way_back.record.best_loss * len(self.state.x)
+            self.measurement = self._measure(known_loss, may_pass)
+        return not verdict.gives_up
 
     def _call_back(self) -> bool:
+        """Whether a callback on any rank wants the run to stop."""
         if not self._any_callback:
             return False
-        x = self.state.x[0] if self.agents.place.total == self.team.size else self.state.x.view()
+        one_agent_a_rank = self.agents.place.total == self.team.size
+        x = self.state.x[0] if one_agent_a_rank else self.state.x.view()
         x.flags.writeable = False
-        wish = self.listeners.callback and self.listeners.callback(replace(self.pulse.progress, x=x))
+        wish = self.listeners.callback and self.listeners.callback(replace(self.progress, x=x))
         return bool(self.team.sum([bool(wish)], "waiting for the callbacks")[0])
 
-    def _finish(self, status: str) -> tuple[str, Outcome | None]:
+    def _present_model(self) -> Snapshot:
+        model = model_of(self.agents.snapshot(self.state))
+        if self.options.output == "uniform":
+            model["x"] = self.monitor.scorer.drawn_output(self.options.seed)
+        return model
+
+    def _keep_if_best_validated(self) -> None:
+        if self.measurement.validation_loss < self._validated.loss:
+            self._validated = Validated(self.measurement.validation_loss, self.outer, self._present_model())
+
+    def _converged(self) -> Ending | None:
+        if self.plan.stops_by_itself and self.steering and self.steering.convergence.reached:
+            return self._finish("converged")
+        exact = self.monitor.kind == "exact"
+        estimate = self.progress.grad_norm_sq if exact else self.measurement.grad_norm_sq
+        if not estimate < self.plan.tol:
+            return None
+        outcome = self.monitor.scorer.outcome(self._present_model())
+        if outcome.scores.grad_norm_sq < self.plan.tol or self.options.output == "uniform":
+            return self._finish("converged", outcome)
+        return None
+
+    def _give_up(self) -> Ending:
+        """A run that steering could not take further still has what it won before."""
+        if self.steering:
+            ending = self._finish("completed")
+            if ending.outcome and ending.outcome.scores.loss < self.first_loss and ending.outer > 0:
+                self.listeners.reporter.remark(f"the run ended early: from outer loop {self.outer} no step was stable")
+                return ending
+        return Ending("diverged", None, self.outer)
+
+    def _finish(self, status: str, last: Outcome | None = None) -> Ending:
+        """`last` is the outcome of the last loop, if that is known."""
         self._checkpoint()
         self.team.watchdog.stage = "the final averaging"
-        outcome = self._outcome(self.kept.arrays or self._result_arrays())
-        if status == "completed" and self._has_grown(outcome.scores.loss, RUINED):
-            return "diverged", None
-        return status, outcome
+        scorer = self.monitor.scorer
+        if self._validated.model:
+            ending = Ending(status, scorer.outcome(self._validated.model), self._validated.outer)
+        else:
+            ending = self._best_ending(status, last or scorer.outcome(self._present_model()))
+        assert ending.outcome
+        if status == "completed" and self._has_grown(ending.outcome.scores.loss, RUINED):
+            return Ending("diverged", None, self.outer)
+        return ending
+
+    def _best_ending(self, status: str, last: Outcome) -> Ending:
+        """With the last loop, unless steering knows of a clearly better one."""
+        last_loss = last.scores.loss
+        better = None
+        if self.steering and self.options.output == "average":
+            better = self.steering.better_result(self.outer, last_loss)
+        if better is None or (better.outer == 0 and self._has_grown(last_loss, RUINED)):
+            return Ending(status, last, self.outer)
+        outcome = self.monitor.scorer.outcome(better.model)
+        self.listeners.reporter.remark(
+            f"the result is that of outer loop {better.outer}, since the run ended at the higher loss {last_loss:.6g}"
+        )
+        if status == "converged" and self.plan.tol and not outcome.scores.grad_norm_sq < self.plan.tol:
+            status = "completed"
+        return Ending(status, outcome, better.outer)
 
     def _checkpoint(self) -> None:
         if not self.listeners.save or self._saved_outer == self.outer:
             return
-        arrays, steering, (method, rule) = self.agents.snapshot(self.state), self.steering, self.course
-        if steering and steering.best_outer != self.outer:
-            arrays |= with_prefix("best.", steering.best)
-        shared = self.agents.shared_values() | {
-            "method": {name: getattr(method, name) for name in STEERED if hasattr(method, name)},
+        method, rule = self.solver
+        arrays = self.agents.snapshot(self.state) | with_prefix("kept.", self._validated.model)
+        shared: dict[str, Any] = self.agents.shared_values() | {
+            "method": {name: getattr(method, name) for name in STEERED_FIELDS if hasattr(method, name)},
             "rule": [rule_name(rule), rule.momentum],
             "first_loss": self.first_loss,
-            "progress": self.pulse.progress.row(),
-            "local": [self.pulse.local_loss, self.pulse.local_estimate],
-            "dearest": self._dearest,
-            "kept": self.kept[:2],
-            "steering": steering and steering.saved(),
+            "progress": self.progress.row(),
+            "local": [self.measurement.own_loss, self.measurement.grad_norm_sq],
+            "dearest": self._dearest_loop,
+            "kept": [self._validated.loss, self._validated.outer],
+            "steering": None,
         }
+        if self.steering:
+            shared["steering"], steering_arrays = self.steering.saved(self.outer)
+            arrays |= steering_arrays
         started = time.perf_counter()
-        self.listeners.save(
-            self.outer, Checkpoint(arrays | with_prefix("kept.", self.kept.arrays), self.agents.own_values(), shared)
-        )
-        self._saved_outer, self._saved_at = self.outer, time.perf_counter()
+        self.listeners.save(self.outer, Checkpoint(arrays, self.agents.own_values(), shared))
+        self._saved_outer = self.outer
+        self._saved_at = time.perf_counter()
         self.checkpoint_seconds += self._saved_at - started
 
     def _resume(self, checkpoint: Checkpoint) -> None:
-        arrays, own, saved = checkpoint
-        self.agents.restore(own, saved)
+        arrays, own, shared = checkpoint
+        self.first_loss = shared["first_loss"]
+        start = self.agents.snapshot(self.state)
+        self.agents.restore(own, shared)
         self.state = self.agents.return_to(arrays, self.state)
-        (method, rule), progress = self.course, Progress(**saved["progress"])
-        if saved["rule"]:
-            rule = RULES[saved["rule"][0]](rule.setting, saved["rule"][1])
-        self.course = Course(replace(method, **saved["method"]), rule)
-        self.first_loss = saved["first_loss"]
-        self.pulse, self._dearest = Pulse(progress, *saved["local"]), Spending(*saved["dearest"])
-        self.kept = Kept(saved["kept"][0], saved["kept"][1], prefixed("kept.", arrays))
-        self.outer = self._saved_outer = progress.outer
-        self.seconds, self._clock = progress.seconds, time.perf_counter()
+        rule = self.solver.rule
+        if shared["rule"]:
+            name, momentum = shared["rule"]
+            rule = RULES[name](rule.setting, momentum)
+        self.solver = Solver(replace(self.solver.method, **shared["method"]), rule)
+        self.measurement = Measurement(Progress(**shared["progress"]), *shared["local"])
+        self._dearest_loop = Spending(*shared["dearest"])
+        validation_loss, validated_outer = shared["kept"]
+        self._validated = Validated(validation_loss, validated_outer, prefixed("kept.", arrays))
+        self.outer = self._saved_outer = self.progress.outer
+        self.seconds = self.progress.seconds
+        self._clock = time.perf_counter()
+        self.steering = self._new_steering(start)
         if self.steering:
-            self.steering.restore(saved["steering"], prefixed("best.", arrays) or self.agents.snapshot(self.state))
+            self.steering.restore(shared["steering"], arrays, self.agents.snapshot(self.state))

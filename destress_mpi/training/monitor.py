@@ -1,115 +1,166 @@
 """Measuring a run after each outer loop. Nothing here changes an iterate or draws from the method's random numbers."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, Stream, generator
+from ..arrays import Array, Stream, generator, norm_sq
 from ..network.products import flux_matrix
 from ..storage.metrics import Progress
 from .agents import Agents
 from .scoring import Scorer
+from .sums import sum_named
 
-PROBED = 256  # coordinates that neighbours compare to estimate their disagreement
+COMPARED_COORDINATES = 256  # that neighbours exchange to estimate their disagreement
 PROJECTIONS = 8  # the most scalars that estimate the global gradient's norm, where no tracker does
+PASS_SHARE = 1 / 3  # of the method's own work, that the monitor's passes over the rows may add
+TEST_ROW_COST = 0.5  # of a sample gradient, since a prediction needs no backward pass
+STEP_COST = 32  # sample gradients that take about as long as a step's vector updates and mixing
 
 
-class Pulse(NamedTuple):
-    """The scalars that all agents share after an outer loop."""
+class Measurement(NamedTuple):
+    """The scalars that all ranks share after an outer loop. NaN stands for what was not measured."""
 
     progress: Progress
-    local_loss: float  # the mean of f_i(x_i), which is the same under every monitor; 0 or NaN if nothing needs it
-    local_estimate: float  # of the squared gradient norm; likewise
+    own_loss: float  # the mean of f_i(x_i), or an estimate of it
+    grad_norm_sq: float  # estimated from the trackers or from projections
     validation_loss: float = math.nan
-    stop: bool = False
-    checkpoint: bool = False
-    probed: Any = ()  # see `Steering.probe`
-
-
-def norm_sq(vectors: Array) -> float:
-    return float(np.vdot(vectors, vectors))
+    means: Mapping[str, float] = {}  # over the agents, of the sums that the caller sent along
 
 
 class Monitor:
-    """`kind` is --monitor. With `needs_loss` or `needs_estimate`, those are measured under every kind."""
+    """Fills the rows of metrics.csv. `kind` is --monitor; with `needs_gradient` every kind estimates its norm."""
 
-    def __init__(self, agents: Agents, scorer: Scorer, kind: str, needs_loss: bool, needs_estimate: bool) -> None:
-        self.agents, self.scorer, self.team, self.kind = agents, scorer, scorer.team, kind
-        self._needs_loss, self._needs_estimate = needs_loss or kind == "local", needs_estimate or kind == "local"
-        size = agents.start.shape[1]
-        self._probed = np.sort(generator(0, Stream.MONITOR).choice(size, min(size, PROBED), replace=False))
-        # Each agent's mean over its neighbours, minus itself.
-        self._means = [
+    def __init__(self, agents: Agents, scorer: Scorer, kind: str, needs_gradient: bool) -> None:
+        self.agents = agents
+        self.scorer = scorer
+        self.team = scorer.team
+        self.kind = kind
+        self._makes_passes = needs_gradient or kind == "local"
+        parameters = agents.start.shape[1]
+        compared = generator(0, Stream.MONITOR).choice(parameters, min(parameters, COMPARED_COORDINATES), replace=False)
+        self._compared = np.sort(compared)
+        # For each round of the network's cycle: an agent's mean over its neighbours, minus itself.
+        self._neighbour_means = [
             flux_matrix(wiring, 1 / np.bincount(wiring.rows)[wiring.rows], float) for wiring in agents.place.wirings
         ]
 
-    def _disagreement(self, x: Array, outer: int, meanwhile: Callable[[], None]) -> float:
-        """The sum over the agents of half the mean squared distance to a neighbour, from a sample of coordinates."""
-        phase = outer % len(self._means)
-        known = np.empty((len(x) + self.agents.place.wirings[phase].guests, len(self._probed)), x.dtype)
-        known[: len(x)] = x[:, self._probed]
-        self.agents.mixer.exchange.swap(
-            known[: len(x)], known[len(x) :], self.agents.ledger.monitor_traffic, phase, meanwhile
-        )
-        near = known.astype(float) - known[0]  # so that the squares below do not cancel
-        squares = (self._means[phase] @ np.square(near).sum(axis=1, keepdims=True)).sum()
-        squares -= 2 * np.vdot(near[: len(x)], self._means[phase] @ near)
-        return float(np.maximum(squares, 0)) * x.shape[1] / len(self._probed) / 2
+    def pass_is_due(self, state: Any, last: Progress, steps: int, most_gradients: float) -> bool:
+        """Whether the loop after `last`, of so many steps and gradients, ends with a pass over the rows.
 
-    def _projections(self, gradient: Array, outer: int) -> Array:
-        """Inner products with random signs. The squares of their means over the agents sum to |grad f|^2 on average."""
-        size = gradient.shape[1]
-        signs = 2.0 * generator(0, Stream.MONITOR, outer + 1).integers(2, size=size, dtype=np.int8) - 1
-        pieces = np.clip(size // 4, 1, PROJECTIONS)
-        return np.add.reduceat(gradient.sum(axis=0, dtype=float) * signs, np.arange(pieces) * size // pieces)
+        A mini-batch method's loop can be far cheaper than such a pass, so it gets one only every few loops.
+        """
+        rows = TEST_ROW_COST * self.scorer.test_rows
+        if not self.agents.has_scored(_watched_point(state)):
+            rows += self.scorer.rows
+        usual_gradients = min(last.gradients / max(last.outer, 1), most_gradients)
+        loop_work = usual_gradients + STEP_COST * steps
+        interval = math.ceil(rows / self.agents.place.total / (PASS_SHARE * loop_work))
+        return (last.outer + 1) % max(interval, 1) == 0
 
-    def pulse(
-        self, state: Any, outer: int, seconds: float, stop: bool, checkpoint: bool, probes: Sequence[float]
-    ) -> Pulse:
-        agents, scorer, ledger, local = self.agents, self.scorer, self.agents.ledger, self.kind == "local"
-        tracker, anchor = getattr(state, "tracker", None), getattr(state, "anchor", None)
-        point, projections = state.x if anchor is None else anchor, np.empty(0)
-        estimate = math.nan if tracker is None else norm_sq(tracker)
-        if self._needs_loss or not outer or agents.has_scored(point) or (self._needs_estimate and tracker is None):
-            losses, gradient = agents.score(point)
-            loss = losses.sum()
-            projections = self._projections(gradient, outer) if tracker is None else projections
-        else:
-            loss = 0 * norm_sq(state.x)  # shows an overflow without a pass over the data
-        correct = [] if local else [0.0]
-        disagreement = (
-            self._disagreement(state.x, outer, lambda: correct.append(scorer.correct(state.x))) if local else 0
+    def measure(
+        self, state: Any, outer: int, seconds: float, loss_so_far: float, may_pass: bool, sums: Mapping[str, float]
+    ) -> Measurement:
+        """`loss_so_far` is this rank's part of the best estimate that takes no pass. `sums` share the collective."""
+        ledger = self.agents.ledger
+        agent_count = self.agents.place.total
+        mine = self._loss_and_gradient(state, outer, loss_so_far, may_pass)
+        mine["gradients"] = ledger.gradients.sum()
+        mine["bytes_sent"] = ledger.traffic.bytes_sent.sum()
+        mine["validation_loss"] = self.scorer.validation_share(state.x)
+        if self.kind == "local":
+            mine |= self._local_scores(state.x, outer, may_pass)
+        totals = sum_named(self.team, "sharing its progress", {**mine, **sums})
+
+        loss = totals["loss"] / agent_count
+        grad_norm_sq = totals["tracker_norm_sq"] / agent_count
+        if math.isnan(grad_norm_sq):
+            grad_norm_sq = norm_sq(totals["projections"] / agent_count)
+        progress = Progress(
+            outer, ledger.traffic.rounds, totals["gradients"] / agent_count, totals["bytes_sent"] / agent_count, seconds
         )
-        means = [loss, estimate, disagreement, ledger.gradients.sum(), ledger.traffic.bytes_sent.sum()]
-        mine = [*means, *correct, scorer.validation_share(state.x), stop, checkpoint, *projections, *probes]
-        totals, probed = np.split(self.team.sum(mine, "sharing its progress"), [len(mine) - len(probes)])
-        loss, estimate, disagreement, gradients, sent = (totals[:5] / agents.place.total).tolist()
-        estimate = norm_sq(totals[9:] / agents.place.total) if len(projections) else estimate
-        progress = Progress(outer, ledger.traffic.rounds, gradients, sent, seconds)
-        if local:
-            accuracy = float(totals[5]) / (scorer.test_rows or math.nan)
+        if self.kind == "local":
             progress = replace(
-                progress, loss=loss, grad_norm_sq=estimate, test_accuracy=accuracy, consensus_error=disagreement
+                progress,
+                loss=loss,
+                grad_norm_sq=grad_norm_sq,
+                test_accuracy=totals["correct"] / (self.scorer.test_rows or math.nan),
+                consensus_error=totals["disagreement"] / agent_count,
             )
         elif self.kind == "exact":
             progress = self._observe_exactly(state.x, progress)
-        return Pulse(
-            progress, loss, estimate, float(totals[6]), bool(totals[7]), bool(totals[8]), probed / agents.place.total
-        )
+        means = {name: totals[name] / agent_count for name in sums}
+        return Measurement(progress, loss, grad_norm_sq, totals["validation_loss"], means)
+
+    def _loss_and_gradient(self, state: Any, outer: int, loss_so_far: float, may_pass: bool) -> dict[str, Any]:
+        """This rank's parts of the loss and of the global gradient's norm."""
+        tracker = getattr(state, "tracker", None)
+        point = _watched_point(state)
+        pieces = min(max(point.shape[1] // 4, 1), PROJECTIONS)
+        parts = {"loss": loss_so_far, "tracker_norm_sq": math.nan, "projections": np.full(pieces, math.nan)}
+        if tracker is not None:
+            parts["tracker_norm_sq"] = norm_sq(tracker)
+        if self.agents.has_scored(point) or outer == 0 or (may_pass and self._makes_passes):
+            losses, gradients = self.agents.score(point)
+            parts["loss"] = losses.sum()
+            if tracker is None:
+                parts["projections"] = _projections(gradients, pieces, outer)
+        return parts
+
+    def _local_scores(self, x: Array, outer: int, may_pass: bool) -> dict[str, float]:
+        """The test rows are scored while the neighbours' coordinates are on their way."""
+        scores = {"correct": math.nan}
+
+        def score_test_rows() -> None:
+            if may_pass:
+                scores["correct"] = self.scorer.correct(x)
+
+        scores["disagreement"] = self._disagreement(x, outer, score_test_rows)
+        return scores
+
+    def _disagreement(self, x: Array, outer: int, meanwhile: Callable[[], None]) -> float:
+        """The sum over the agents of half the mean squared distance to a neighbour, from a sample of coordinates."""
+        phase = outer % len(self._neighbour_means)
+        neighbour_mean = self._neighbour_means[phase]
+        own = len(x)
+        known = np.empty((own + self.agents.place.wirings[phase].guests, len(self._compared)), x.dtype)
+        known[:own] = x[:, self._compared]
+        self.agents.mixer.exchange.swap(known[:own], known[own:], self.agents.ledger.monitor_traffic, phase, meanwhile)
+        near = known.astype(float) - known[0]  # so that the squares below do not cancel
+        squares = (neighbour_mean @ np.square(near).sum(axis=1, keepdims=True)).sum()
+        squares -= 2 * np.vdot(near[:own], neighbour_mean @ near)
+        return float(np.maximum(squares, 0)) * x.shape[1] / len(self._compared) / 2
 
     def _observe_exactly(self, x: Array, progress: Progress) -> Progress:
         """The one place where vectors go through a global collective."""
-        doing, total = "observing the average iterate", self.agents.place.total
-        mean = self.team.sum(x.sum(axis=0, dtype=float), doing) / total
+        doing = "observing the average iterate"
+        agent_count = self.agents.place.total
+        mean = self.team.sum(x.sum(axis=0, dtype=float), doing) / agent_count
         point = np.broadcast_to(mean.astype(x.dtype), x.shape)
         losses, gradients = self.agents.score(point)
-        gradient = self.team.sum(gradients.sum(axis=0, dtype=float), doing) / total
-        mine = [losses.sum(), norm_sq(x - mean), self.scorer.correct(point)]
-        loss, distance, correct = self.team.sum(mine, doing).tolist()
+        gradient = self.team.sum(gradients.sum(axis=0, dtype=float), doing) / agent_count
+        mine = {"loss": losses.sum(), "distance_sq": norm_sq(x - mean), "correct": self.scorer.correct(point)}
+        totals = sum_named(self.team, doing, mine)
         return replace(
-            progress, loss=loss / total, grad_norm_sq=norm_sq(gradient),
-            test_accuracy=correct / (self.scorer.test_rows or math.nan), consensus_error=distance / total,
-        )  # fmt: skip
+            progress,
+            loss=totals["loss"] / agent_count,
+            grad_norm_sq=norm_sq(gradient),
+            test_accuracy=totals["correct"] / (self.scorer.test_rows or math.nan),
+            consensus_error=totals["distance_sq"] / agent_count,
+        )
+
+
+def _watched_point(state: Any) -> Array:
+    """Where the method made its last full pass, if it says so, and else its iterate."""
+    anchor = getattr(state, "anchor", None)
+    return state.x if anchor is None else anchor
+
+
+def _projections(gradients: Array, pieces: int, outer: int) -> Array:
+    """Inner products with random signs. The squares of their means over the agents sum to |grad f|^2 on average."""
+    size = gradients.shape[1]
+    signs = 2.0 * generator(0, Stream.MONITOR, outer + 1).integers(2, size=size, dtype=np.int8) - 1
+    return np.add.reduceat(gradients.sum(axis=0, dtype=float) * signs, np.arange(pieces) * size // pieces)

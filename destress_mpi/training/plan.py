@@ -1,10 +1,10 @@
 """A run's plan: everything about its method, with nothing left out."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from ..algorithms.base import Cost, Method
+from ..algorithms.base import Cost, Method, Values
 from ..options import Options
 from ..steps.base import StepRule
 from ..steps.schedules import Schedule
@@ -22,6 +22,12 @@ class Spending(NamedTuple):
     def of(cls, progress: Progress) -> "Spending":
         return cls(progress.outer, progress.rounds, progress.gradients)
 
+    def since(self, earlier: "Spending") -> "Spending":
+        return Spending(*(now - then for now, then in zip(self, earlier, strict=True)))
+
+    def at_least(self, other: "Spending") -> "Spending":
+        return Spending(*map(max, self, other))
+
     def loops_after(self, spent: "Spending", loop: "Spending") -> int:
         """How many more such loops this budget holds."""
         counts = [(most - used) / each + 1e-9 for most, used, each in zip(self, spent, loop, strict=True) if each]
@@ -32,19 +38,30 @@ class Spending(NamedTuple):
         return max((used + each / 2) / most for most, used, each in zip(self, spent, loop, strict=True))
 
 
-class Course(NamedTuple):
-    """The part of a plan that the guard and the tuner may change."""
+class Solver(NamedTuple):
+    """The part of a plan that steering may change."""
 
     method: Method
     rule: StepRule
 
+    def with_step_size(self, step_size: float) -> "Solver":
+        if step_size == self.method.step_size:
+            return self
+        return Solver(replace(self.method, step_size=step_size), self.rule)
+
+    def with_rounds(self, rounds: int) -> "Solver":
+        """A method's tracking update gets as many rounds as its other mixings."""
+        changes: Values = {name: rounds for name in ("k_in", "k_out") if hasattr(self.method, name)}
+        return Solver(replace(self.method, **changes), self.rule)
+
 
 @dataclass(frozen=True)
 class Plan:
-    course: Course
+    solver: Solver
     schedule: Schedule  # what the driver applies, loop by loop
     budget: Spending  # infinite where there is none
     tol: float  # 0 for none
+    stops_by_itself: bool  # when it has converged, since the user set no end
     guard: bool
     adapt: frozenset[str]
     pass_rows: float  # that a call of full_gradient takes, in the mean over the agents

@@ -7,12 +7,14 @@ import numpy as np
 
 from ..arrays import Array, Stream, generator
 from ..data.shard import Samples
-from ..models.block_loss import BlockLoss
+from ..models.block_loss import BlockLoss, Picks
 from ..models.local_loss import Penalty
 from ..runtime.team import Team
+from ..storage.checkpoints import Snapshot
 from .agents import Agents
 
 DOING = "scoring the result"
+ROUGHLY = 1e-4  # of the disagreement; what is left then cannot flatter a loss by much
 
 
 class Scores(NamedTuple):
@@ -67,8 +69,34 @@ class Scorer:
         owner = generator(seed, Stream.OUTPUT, 1).integers(place.total)
         return self.agents.drawn.astype(float) * (place.total * (place.agents == owner))[:, None]
 
-    def outcome(self, vectors: Array, statistics: Array | None) -> Outcome:
+    def fixed_sample(self, rows: int) -> Picks:
+        """About so many training rows in all, and always the same, so that two models are compared fairly."""
+        place = self.agents.place
+        sizes = self.agents.loss.sizes
+        counts = np.minimum(sizes, math.ceil(rows / place.total))
+        numbers = np.zeros((len(sizes), counts.max()), int)
+        for row, agent in enumerate(place.agents.tolist()):
+            rng = generator(0, Stream.JUDGING, agent)
+            numbers[row, : counts[row]] = rng.choice(sizes[row], counts[row], replace=False)
+        return Picks(numbers, counts)
+
+    def agreed_loss(self, model: Snapshot, picks: Picks | None = None) -> float:
+        """The training loss at about the agents' mean of this model. The gossip and the rows count as set-up."""
+        agents = self.agents
+        exact = agents.ledger.exact
+        x = exact.average(model["x"], ROUGHLY).astype(agents.start.dtype, copy=False)
+        own_statistics = agents.loss.statistics
+        if "statistics" in model:
+            agents.loss.statistics = list(exact.average(model["statistics"] * agents.loss.weights[:, None], ROUGHLY))
+        losses, _ = agents.loss.loss_and_gradient(x, picks)
+        agents.loss.statistics = own_statistics
+        agents.ledger.setup_gradients += agents.loss.sizes if picks is None else picks.counts
+        return float(self.team.sum([losses.sum()], "judging an outer loop")[0]) / agents.place.total
+
+    def outcome(self, model: Snapshot) -> Outcome:
         """Form the agents' mean by gossip, and score it."""
+        vectors = model["x"]
+        statistics = model.get("statistics")
         agents, total, own = self.agents, self.agents.place.total, self.agents.loss.statistics
         x = self._agreed(vectors).astype(agents.start.dtype, copy=False)
         if statistics is not None:

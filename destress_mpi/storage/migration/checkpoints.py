@@ -23,10 +23,35 @@ def upgraded_arrays(arrays: dict[str, Array], version: int) -> dict[str, Array]:
 
 
 def _header_from_version_2(header: dict[str, Any]) -> dict[str, Any]:
-    """A call site had no checksum of its code, so it now gets one that matches none."""
     shared = header["shared"]
+    # A call site had no checksum of its code, so it now gets one that matches none.
     channels = {re.sub(r"(:\d+)(?= |$)", r"@unknown\1", site): number for site, number in shared["channels"].items()}
-    return header | {"shared": shared | {"channels": channels}}
+    steering = shared["steering"] and _steering_from_version_2(shared["steering"])
+    return header | {"shared": shared | {"channels": channels, "steering": steering}}
+
+
+def _steering_from_version_2(old: dict[str, Any]) -> dict[str, Any]:
+    """Either the guard or the tuner steered, and each had a way back of its own."""
+    was_tuner = "ceiling" in old
+    way_back = {name: old[name] for name in ("first_loss", "best_loss", "best_outer", "setbacks", "total_setbacks")}
+    adapting = {}
+    recovering = {}
+    if was_tuner:
+        way_back["best_doubt"] = old["best_doubt"]
+        adapting = {"too_long": old["ceiling"], "straight": old["straight"], "losses": old["losses"]}
+    else:
+        recovering = {"calm": old["calm"], "calm_needed": old["calm_needed"]}
+    window = old.get("window", [])
+    return {
+        "way_back": way_back,
+        "adapting": adapting,
+        "recovering": recovering,
+        "rounds_policy": {"disagreements": old.get("disagreements", [])},
+        "circling": {"losses": [loss for loss, _ in window], "promises": [promise for _, promise in window]},
+        "convergence": {},
+        "shortlist": None,
+        "noisy": False,
+    }
 
 
 def _header_from_version_1(header: dict[str, Any]) -> dict[str, Any]:

@@ -1,0 +1,90 @@
+"""Finding out whether a linear model's features are badly scaled, and the coordinates that make up for it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Array, Rows, is_sparse
+from ..models.linear import Linear
+from ..runtime.team import Team
+from ..steps.standardising import Standardising
+from .problem import Problem
+
+DOING = "measuring the columns"
+USUAL_SIZES = (1 / 16, 16)  # of a column's nonzero values; quasi-Newton steps take such differences in their stride
+USUAL_OFFSET = 4  # standard deviations, that a column's mean may be away from 0
+CHUNK_NUMBERS = 2**20  # converted to float64 at once
+CONSTANT = 1e-6  # a standard deviation below this share of the mean is rounding error
+
+
+class Moments(NamedTuple):
+    """Sums over rows, for each column."""
+
+    nonzero: Array
+    values: Array
+    squares: Array
+
+
+class Columns(NamedTuple):
+    """What each column looks like."""
+
+    mean: Array
+    deviation: Array
+    size: Array  # the root mean square of the nonzero values, so that a rare one-hot column has the size 1
+
+    @classmethod
+    def of(cls, moments: Moments, rows: int) -> "Columns":
+        mean = moments.values / rows
+        deviation = np.sqrt(np.maximum(moments.squares / rows - mean**2, 0))
+        size = np.sqrt(moments.squares / np.maximum(moments.nonzero, 1))
+        return cls(mean, deviation, np.where(size > 0, size, 1.0))
+
+    @property
+    def is_constant(self) -> Array:
+        return self.deviation <= CONSTANT * np.abs(self.mean)
+
+    @property
+    def is_offset(self) -> Array:
+        return np.abs(self.mean) > USUAL_OFFSET * self.deviation
+
+    @property
+    def are_usual(self) -> bool:
+        smallest, largest = USUAL_SIZES
+        odd_size = (self.size < smallest) | (self.size > largest)
+        return not (odd_size | (self.is_offset & ~self.is_constant)).any()
+
+
+def _moments(rows: Rows) -> Moments:
+    width = rows.shape[1]
+    if is_sparse(rows):
+        values = rows.data.astype(float)
+        return Moments(*(np.bincount(rows.indices, part, width) for part in (values != 0, values, values**2)))
+    sums = np.zeros((3, width))
+    chunk_rows = max(1, CHUNK_NUMBERS // width)
+    for start in range(0, len(rows), chunk_rows):
+        chunk = rows[start : start + chunk_rows].astype(float)
+        sums += [np.count_nonzero(chunk, axis=0), chunk.sum(axis=0), np.square(chunk).sum(axis=0)]
+    return Moments(*sums)
+
+
+def standardising(team: Team, problem: Problem) -> Standardising | None:
+    """None for other models, and where the features are fine as they are."""
+    loss = problem.loss
+    model = loss.model
+    if not isinstance(model, Linear):
+        return None
+    moments = _moments(loss.rows)
+    # The columns' sums are as long as the model, so they are shared only if some rank sees a reason to.
+    if not team.sum([not Columns.of(moments, len(loss.labels)).are_usual], DOING)[0]:
+        return None
+    columns = Columns.of(Moments(*team.sum(np.array(moments), DOING)), int(problem.sizes.sum()))
+    if columns.are_usual:
+        return None
+
+    centred = columns.is_offset & model.intercept
+    spread = np.where(centred & ~columns.is_constant, columns.deviation, columns.size)
+    # A penalty adds its own curvature, which rules where a column is tiny.
+    penalty = loss.penalty.l2 + 2 * loss.penalty.reg
+    scale = np.sqrt(spread**2 + penalty)
+    shift = np.where(centred, columns.mean, 0.0)
+    return Standardising(scale, shift, model.intercept, model.head.outputs, penalty)

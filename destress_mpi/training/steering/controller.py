@@ -1,0 +1,207 @@
+"""The decision after each outer loop: go on, perhaps with other parameters, or go back."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import asdict, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...steps.plain import Plain
+from ...storage.checkpoints import Snapshot, prefixed, with_prefix
+from ..agents import Agents, model_of
+from ..plan import Plan, Solver
+from ..scoring import Scorer
+from .rounds import RoundsPolicy
+from .shortlist import Candidate, Shortlist
+from .signals import Loop, Signals, read_signals
+from .step_size import SHRINK, Adapting, LineSearch, Recovering, StepPolicy
+from .trends import Circling, Convergence
+from .way_back import Record, WayBack
+
+ALARM_ROWS = 2048  # of all agents together; enough to confirm a blow-up, at far less than a pass over large shards
+
+# Setbacks in a row ...
+RESTART_AFTER = 3  # before a line search's rule forgets what it learned, since shorter steps did not help
+FALL_BACK_AFTER = 8  # before a rule gives way to plain steps
+GIVE_UP_AFTER = 60  # before the run ends; by then the step is 1e-18 of what it was
+
+
+class Verdict(NamedTuple):
+    """How the run goes on."""
+
+    solver: Solver
+    back: Snapshot | None = None  # the loop to return to
+    note: str | None = None
+    gives_up: bool = False
+
+
+def is_steered(plan: Plan) -> bool:
+    return plan.guard or bool(plan.adapt)
+
+
+def needs_detailed_trace(plan: Plan) -> bool:
+    return bool(plan.adapt) or (plan.guard and plan.solver.rule.searches_line)
+
+
+class Steering:
+    """It starts from the snapshot of the starting point, where the agents agree and have `first_loss`."""
+
+    def __init__(self, agents: Agents, scorer: Scorer, plan: Plan, start: Snapshot, first_loss: float) -> None:
+        self._agents = agents
+        self._scorer = scorer
+        self._plan = plan
+        self._name = "tune" if plan.adapt else "guard"
+        self._line_search = LineSearch(plan.solver.method.step_size)
+        self._start_step_policies(plan.solver)
+        self._rounds_policy = RoundsPolicy()
+        self._circling = Circling()
+        self.convergence = Convergence()
+        self.way_back = WayBack(Record(first_loss, first_loss), start, self._agreed_loss)
+        self._noisy = False
+        self._shortlist = Shortlist(agents.place.total * agents.start.shape[1])
+        self._shortlist.offer(Candidate(0, first_loss, model_of(start)))
+
+    def _start_step_policies(self, solver: Solver) -> None:
+        """A plain step starts at a size that is meant to be safe, so only a setback takes it below that."""
+        step_size = solver.method.step_size
+        self._recovering = Recovering(full_step=step_size)
+        self._adapting = Adapting(shortest=step_size if isinstance(solver.rule, Plain) else 0.0)
+
+    def _agreed_loss(self, snapshot: Snapshot) -> float:
+        return self._scorer.agreed_loss(model_of(snapshot), self._scorer.fixed_sample(ALARM_ROWS))
+
+    def review(self, loop: Loop, means: Mapping[str, float]) -> Verdict:
+        """`means` are those of `signals.local_sums`."""
+        signals = read_signals(self._agents, loop, means, self.way_back.record.first_loss)
+        self._noisy = signals.noisy
+        solver = self._with_adapted_rounds(loop.solver, signals)
+        if not self._plan.guard:
+            if signals.overflowed:
+                return Verdict(solver, gives_up=True)
+        elif trouble := self._trouble(loop, signals):
+            return self._go_back(solver, f"the loss {trouble} {signals.loss:.4g} in outer loop {loop.number}")
+        self._accept(loop, signals)
+        if self._is_spent(solver):
+            return Verdict(self._idling(solver), note="tune: only rounding errors are left; going on with plain steps")
+        recovered = self.way_back.record.setbacks == 0
+        change = self._policy(solver).after_progress(solver.method.step_size, signals, recovered)
+        return Verdict(solver.with_step_size(change.step_size), note=change.note and f"{self._name}: {change.note}")
+
+    def _policy(self, solver: Solver) -> StepPolicy:
+        if solver.rule.searches_line:
+            return self._line_search
+        if "step" in self._plan.adapt and solver.method.step_size >= self._adapting.shortest:
+            return self._adapting
+        return self._recovering
+
+    def _with_adapted_rounds(self, solver: Solver, signals: Signals) -> Solver:
+        if "rounds" not in self._plan.adapt or self.convergence.exhausted:  # the disagreement is then rounding error
+            return solver
+        polynomial = self._agents.mixer.polynomial
+        first_rounds = self._plan.solver.method.k_in
+        return solver.with_rounds(self._rounds_policy.rounds(solver, signals.disagreement, polynomial, first_rounds))
+
+    def _trouble(self, loop: Loop, signals: Signals) -> str | None:
+        """What the loss did, if the run has to go back."""
+        rule = loop.solver.rule
+
+        def now() -> Snapshot:
+            return self._agents.snapshot(loop.state)
+
+        if signals.overflowed:
+            return "rose to"
+        if rule.searches_line and signals.at_end:
+            return "rose to" if self.way_back.line_search_failed(signals) else None
+        if self.way_back.blew_up(loop.number, now, signals, rule):
+            return "rose to"
+        # Noise, and steps of a fixed length, circle by their nature.
+        if isinstance(rule, Plain) and not signals.noisy and self._circling.noticed(signals):
+            self.way_back.compare(loop.number, now(), signals)
+            return "stalled at"
+        return None
+
+    def _accept(self, loop: Loop, signals: Signals) -> None:
+        if math.isnan(signals.loss):
+            return
+        # A mean loss along the way vouches for where the loop began. Its last steps may already have gone wrong.
+        outer = loop.number if signals.at_end else loop.number - 1
+        snapshot = self._agents.snapshot(loop.state) if signals.at_end else loop.start
+        searches_line = loop.solver.rule.searches_line and signals.at_end
+        if searches_line or signals.loss <= self.way_back.record.best_loss:
+            self.way_back.remember(outer, snapshot, signals)
+        self._shortlist.offer(Candidate(outer, signals.loss, model_of(snapshot)))
+        epsilon = float(np.finfo(loop.state.x.dtype).eps)
+        self.convergence.observe(signals, self.way_back.record.first_loss, self._agents.loss.model.classifies, epsilon)
+
+    def _go_back(self, solver: Solver, cause: str) -> Verdict:
+        record = self.way_back.record
+        rule = solver.rule
+        setbacks = record.setbacks + 1
+        back = self.way_back.go(forget=not rule.searches_line or setbacks >= RESTART_AFTER)
+        self._policy(solver).after_setback(solver.method.step_size)
+        self._circling = Circling()
+        if setbacks > GIVE_UP_AFTER:
+            return Verdict(solver, back, gives_up=True)
+        if setbacks == FALL_BACK_AFTER and "rule" in self._plan.adapt and not isinstance(rule, Plain):
+            return Verdict(self._with_plain_steps(solver), back, "tune: the step rule keeps failing; using plain steps")
+        step_size = SHRINK * solver.method.step_size
+        if rule.searches_line:  # backtracking is its daily work, and not worth a line
+            self.convergence.line_search_failed()
+            return Verdict(solver.with_step_size(step_size), back)
+        note = (
+            f"{self._name}: {cause}; going back to loop {record.best_outer} with the smaller step size {step_size:.3g}"
+        )
+        return Verdict(solver.with_step_size(step_size), back, note)
+
+    def _with_plain_steps(self, solver: Solver) -> Solver:
+        rule = Plain(solver.rule.setting, 0.0)
+        plain = Solver(solver.method, rule).with_step_size(rule.step())
+        self._start_step_policies(plain)
+        return plain
+
+    def _is_spent(self, solver: Solver) -> bool:
+        """Whether a line search has nothing left to find, though the run must go on. It would wander where the loss
+        is flat."""
+        may_change = "rule" in self._plan.adapt and not self._plan.stops_by_itself
+        return may_change and solver.rule.searches_line and self.convergence.exhausted
+
+    def _idling(self, solver: Solver) -> Solver:
+        plain = self._with_plain_steps(solver)
+        self._adapting.too_long = plain.method.step_size  # so that it never grows
+        return plain
+
+    def better_result(self, last_outer: int, loss: float) -> Candidate | None:
+        """An earlier loop that is clearly better than the last, whose mean over the agents has this loss."""
+        return self._shortlist.better_than(last_outer, loss, self._noisy, self._scorer.agreed_loss)
+
+    def saved(self, outer: int) -> tuple[dict[str, Any], Snapshot]:
+        """Its numbers and its arrays, for the checkpoint of this outer loop."""
+        numbers = {
+            "way_back": asdict(self.way_back.record),
+            "recovering": asdict(self._recovering),
+            "adapting": asdict(self._adapting),
+            "rounds_policy": asdict(self._rounds_policy),
+            "circling": asdict(self._circling),
+            "convergence": asdict(self.convergence),
+            "shortlist": self._shortlist.saved(),
+            "noisy": self._noisy,
+        }
+        arrays = with_prefix("shortlist.", self._shortlist.arrays())
+        if self.way_back.record.best_outer != outer:
+            arrays |= with_prefix("best.", self.way_back.best)
+        return numbers, arrays
+
+    def restore(self, numbers: dict[str, Any], arrays: Snapshot, now: Snapshot) -> None:
+        self.way_back = WayBack(Record(**numbers["way_back"]), prefixed("best.", arrays) or now, self._agreed_loss)
+        self._recovering = replace(self._recovering, **numbers["recovering"])
+        self._adapting = replace(self._adapting, **numbers["adapting"])
+        self._rounds_policy = RoundsPolicy(**numbers["rounds_policy"])
+        self._circling = Circling(**numbers["circling"])
+        self.convergence = Convergence(**numbers["convergence"])
+        self._noisy = numbers["noisy"]
+        if numbers["shortlist"]:
+            self._shortlist.restore(numbers["shortlist"], prefixed("shortlist.", arrays))
+        else:  # a checkpoint from before format version 3
+            record = self.way_back.record
+            self._shortlist.offer(Candidate(record.best_outer, record.best_loss, model_of(self.way_back.best)))

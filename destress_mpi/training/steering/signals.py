@@ -1,0 +1,133 @@
+"""What an outer loop tells steering: the losses that came with its gradients, and the lengths of a few vectors."""
+
+import math
+from collections.abc import Mapping
+from statistics import fmean
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...arrays import Array, norm_sq
+from ...storage.checkpoints import Snapshot
+from ..agents import Agents
+from ..plan import Solver
+from ..trace import Mixing
+
+SUM_ROUNDING = 30  # units in the last place, that a mean loss may be off by
+RESIDUAL_ROUNDING = 4  # likewise for a residual, which is the small difference of a score and a label
+
+
+class Loop(NamedTuple):
+    """An outer loop that has just ended."""
+
+    number: int
+    solver: Solver
+    step_size: float  # after the schedule
+    state: Any
+    start: Snapshot  # what it began from
+
+
+class Signals(NamedTuple):
+    """Of one outer loop, in means over the agents."""
+
+    loss: float  # each agent's on its own rows; NaN if the loop computed none
+    at_end: bool  # whether that is the last iterate's, and not a mean along the way
+    noisy: bool  # whether it is an estimate
+    overflowed: bool
+    rounding: float  # how far rounding may have moved the loss
+    flattery: float  # and the agents' disagreement; known only for a line search
+    promise: float  # the decrease that the gradient predicts for one more loop
+    disagreement: float  # before mixing, as a share of a step
+    reach: float  # the step's length, as a share of the point that it began from; 0 from the origin
+    cosine: float  # between this loop's move and the one before
+
+
+def local_sums(agents: Agents, loop: Loop) -> dict[str, float]:
+    """This rank's parts of the signals."""
+    trace = agents.trace
+    x = loop.state.x
+    at_end = agents.has_scored(x)
+    sums = {
+        "loop_loss": agents.score(x)[0].sum() if at_end else trace.mean_loss,
+        "at_end": len(x) * at_end,
+        "gradient_sq": _gradient_norm_sq(agents, loop),
+    }
+    if trace.detailed:
+        sums |= _move_sums(agents, loop) | _mixing_sums(agents, loop)
+    return sums
+
+
+def _gradient_norm_sq(agents: Agents, loop: Loop) -> float:
+    """By the tracker, or else by the last step. Either vanishes when the method comes to rest."""
+    tracker = getattr(loop.state, "tracker", None)
+    if tracker is not None:
+        return norm_sq(tracker)
+    if agents.trace.sampled or agents.trace.last_visited is None:
+        return math.nan
+    return norm_sq((loop.state.x - agents.trace.last_visited) / loop.step_size)
+
+
+def _move_sums(agents: Agents, loop: Loop) -> dict[str, float]:
+    move = loop.state.x - loop.start["state.x"]
+    earlier = agents.notes.get("move", np.zeros_like(move))
+    agents.notes = {"move": move}
+    return {"move_sq": norm_sq(move), "earlier_move_sq": norm_sq(earlier), "moves": float(np.vdot(move, earlier))}
+
+
+def _mixing_sums(agents: Agents, loop: Loop) -> dict[str, float]:
+    """Lengths are taken in the coordinates that the step rule works in."""
+    trace = agents.trace
+    rule = loop.solver.rule
+    if trace.direction_norms_sq:
+        step_sq = fmean(trace.direction_norms_sq) * loop.step_size**2
+    else:
+        step_sq = norm_sq(agents.notes["move"])
+    sums = {"step_sq": step_sq, "x_mixed_sq": norm_sq(rule.scaled_point(_change(trace.first_mixing, loop)))}
+    sums |= dict.fromkeys(("start_sq", "own_gradient_sq", "tracker_sq", "tracker_mixed_sq"), 0.0)
+    if rule.searches_line:
+        sums["start_sq"] = norm_sq(rule.scaled_point(loop.start["state.x"]))
+    if rule.searches_line and agents.has_scored(loop.state.x):
+        sums["own_gradient_sq"] = norm_sq(rule.scaled_gradient(agents.score(loop.state.x)[1]))
+    tracker = getattr(loop.state, "tracker", None)
+    if rule.searches_line and tracker is not None:
+        sums["tracker_sq"] = norm_sq(rule.scaled_gradient(tracker))
+        sums["tracker_mixed_sq"] = norm_sq(rule.scaled_gradient(_change(trace.last_mixing, loop)))
+    return sums
+
+
+def _change(mixing: Mixing | None, loop: Loop) -> Array:
+    if mixing is None or mixing.before.shape != loop.state.x.shape:
+        return np.zeros_like(loop.state.x)
+    return mixing.after - mixing.before
+
+
+def read_signals(agents: Agents, loop: Loop, means: Mapping[str, float], first_loss: float) -> Signals:
+    """From the means over all agents of `local_sums`, and of the driver's `x_sq`."""
+    loss = means["loop_loss"]
+    method = loop.solver.method
+    epsilon = float(np.finfo(loop.state.x.dtype).eps)
+    signals = Signals(
+        loss=loss,
+        at_end=means["at_end"] == 1,
+        noisy=agents.trace.sampled,
+        overflowed=not math.isfinite(means["x_sq"]) or (bool(agents.trace.losses) and not math.isfinite(loss)),
+        rounding=epsilon * (SUM_ROUNDING * abs(loss) + RESIDUAL_ROUNDING * math.sqrt(abs(loss * first_loss))),
+        flattery=0.0,
+        promise=loop.step_size * method.inner_steps * means["gradient_sq"],
+        disagreement=math.nan,
+        reach=math.nan,
+        cosine=math.nan,
+    )
+    if not agents.trace.detailed:
+        return signals
+    # To first order, an agent's own loss is off by its gradient times its distance from the mean.
+    left_by_mixing = agents.mixer.polynomial.contraction(method.k_in)
+    flattery = left_by_mixing * math.sqrt(means["own_gradient_sq"] * means["x_mixed_sq"])
+    x_share = np.divide(means["x_mixed_sq"], means["step_sq"])
+    tracker_share = np.divide(means["tracker_mixed_sq"], means["tracker_sq"])
+    return signals._replace(
+        flattery=flattery,
+        disagreement=math.sqrt(np.fmax(x_share, tracker_share)),
+        reach=math.sqrt(means["step_sq"] / means["start_sq"]) if means["start_sq"] else 0.0,
+        cosine=float(np.divide(means["moves"], math.sqrt(means["move_sq"] * means["earlier_move_sq"]))),
+    )
