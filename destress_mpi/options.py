@@ -230,6 +230,9 @@ class Options(Reading):
     compress: int | str | None = _option(
         None, str, "16 or 8 bits a number, or top:F or random:F of the coordinates", check=_compression
     )
+    gossip_step: float | None = _option(
+        None, float, "with top:F or random:F, the share of the way that a round goes (default: about F)", PROBABILITY
+    )
 
     algorithm: str = _option(
         "destress", str, f"{', '.join(BUILT_IN)} or package.module:Class", check=_algorithm, group="method"

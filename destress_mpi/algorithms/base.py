@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Literal, NamedTuple, Protocol
 from ..arrays import Array
 
 Values = dict[str, Any]
+ONE_WAY_CAUTION = 0.25  # such graphs get no lazy weights, and with exact mixing DIGing's limit is 0.5
 
 
 class Agent(Protocol):
@@ -74,11 +75,29 @@ class Facts:
     share: float  # of a vector, that one message carries
     rounds_for: Callable[[float], int]  # the rounds that shrink any disagreement to this share
     given: Mapping[str, Any]  # the options and fields that are already settled
+    cycle: int = 1  # the rounds after which a changing graph repeats
+    gossip_step: float = 1.0  # the share of the way that a round goes; less with sparse messages
+
+    @property
+    def one_way(self) -> bool:
+        """Whether W is one matrix that is not symmetric. A disagreement then travels round the graph as it fades."""
+        return self.lowest is None and self.cycle == 1
 
     @property
     def caution(self) -> float:
         """The share of `step` that is safe with one round of mixing for each step."""
+        if self.one_way:
+            # A tracker that lags a travelling disagreement feeds it, unless eta L < 2 gap^2 / |1 - lambda| or so.
+            # On a directed ring, which is the worst case, |1 - lambda| is sqrt(2 gap). Sparse messages lag more.
+            safe = min(ONE_WAY_CAUTION, self.gap * math.sqrt(1 - self.alpha))
+            return safe if self.share == 1 else safe / 3
         return min(0.5, self.gap if self.lowest is None else math.sqrt(self.gap))
+
+    @property
+    def correction_gain(self) -> float:
+        """How fast a sum of disagreements may grow. Sparse messages bring news 1 / share rounds late, and a sum that
+        grows within that time overshoots, whatever the step size."""
+        return 1.0 if self.share == 1 else self.share / 4
 
     @property
     def batch_size(self) -> int:
@@ -109,7 +128,9 @@ class Method:
     # The most general network that it can use: one fixed symmetric W, any rounds that keep the mean, or any at all.
     network: ClassVar[Literal["symmetric", "balanced", "directed"]] = "balanced"
     takes_step_rule: ClassVar[bool] = False  # it steps along agent.direction(...)
+    tracks_gradient: ClassVar[bool] = False  # what it passes there estimates the global gradient, not its own
     lazy: ClassVar[bool] = False  # unless the user gives a step size, it wants (I + W)/2
+    bears_long_gossip_steps: ClassVar[bool] = False  # --tune may go beyond the share that sparse messages carry
     start_cost: ClassVar[Cost] = Cost()  # of `init`
     usual_schedule: ClassVar[str] = "constant"
     ignores: ClassVar[tuple[str, ...]] = ()  # the fields above that it has no use for

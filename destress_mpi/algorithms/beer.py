@@ -26,7 +26,9 @@ class Beer(Method):
 
     gamma: float
 
-    takes_step_rule = lazy = True
+    takes_step_rule = True
+    tracks_gradient = True
+    lazy = True
     start_cost = Cost(passes=1)
     ignores = ("k_in",)
 
@@ -51,4 +53,4 @@ class Beer(Method):
 
     @classmethod
     def defaults(cls, facts: Facts) -> Values:
-        return super().defaults(facts) | {"gamma": facts.share, "inner_steps": 10}
+        return super().defaults(facts) | {"gamma": facts.gossip_step, "inner_steps": 10}

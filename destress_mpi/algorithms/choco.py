@@ -38,5 +38,5 @@ class Choco(Method):
 
     @classmethod
     def defaults(cls, facts: Facts) -> Values:
-        values = {"step_size": facts.step * math.sqrt(facts.share), "gamma": facts.share, "inner_steps": 10}
+        values = {"step_size": facts.step * math.sqrt(facts.share), "gamma": facts.gossip_step, "inner_steps": 10}
         return super().defaults(facts) | values

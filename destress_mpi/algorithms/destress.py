@@ -35,6 +35,8 @@ class Destress(Method):
     one_message: bool = False
 
     takes_step_rule = True
+    tracks_gradient = True
+    bears_long_gossip_steps = True
     start_cost = Cost(passes=1)
 
     def init(self, agent: Agent, x: Array) -> State:

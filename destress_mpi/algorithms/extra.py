@@ -16,10 +16,12 @@ class State(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Extra(Method):
-    """x_new = W x - eta grad f_i(x) + c;    c <- c + (W x - x) / 2.
+    """x_new = W x - eta grad f_i(x) + c;    c <- c + gain (W x - x) / 2.
 
-    This is the paper's recursion on two iterates, summed, in which form the step size may change.
+    With the gain 1 this is the paper's recursion on two iterates, summed, in which form the step size may change.
     """
+
+    gain: float
 
     network = "symmetric"
     takes_step_rule = True
@@ -34,7 +36,7 @@ class Extra(Method):
             agent.visit(x)
             flux = agent.mix(wide := x.astype(float)) - wide  # in float64 its sum stays 0, and so does that of c
             moved = x - self.step_size * agent.direction(agent.full_gradient(x), x)
-            x, correction = moved + (flux + correction).astype(x.dtype), correction + flux / 2
+            x, correction = moved + (flux + correction).astype(x.dtype), correction + flux * (self.gain / 2)
         return State(x, correction)
 
     def cost(self) -> Cost:
@@ -42,4 +44,4 @@ class Extra(Method):
 
     @classmethod
     def defaults(cls, facts: Facts) -> Values:
-        return super().defaults(facts) | {"step_size": facts.step / 3, "inner_steps": 5}
+        return super().defaults(facts) | {"step_size": facts.step / 3, "inner_steps": 5, "gain": facts.correction_gain}

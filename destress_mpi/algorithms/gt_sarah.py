@@ -26,7 +26,9 @@ class GtSarah(Method):
     local_steps: int = 1
     one_message: bool = False  # the same iterates in half the rounds
 
-    takes_step_rule = lazy = True
+    takes_step_rule = True
+    tracks_gradient = True
+    lazy = True
     start_cost = Cost(passes=1)
 
     def init(self, agent: Agent, x: Array) -> State:

@@ -18,7 +18,9 @@ class State(NamedTuple):
 class KGt(Method):
     """S local steps u <- u - eta (g(u) + c). With z the mean of those g(u) + c:    c <- c - z + W z;    x <- W u."""
 
-    takes_step_rule = lazy = True
+    takes_step_rule = True
+    tracks_gradient = True
+    lazy = True
 
     def init(self, agent: Agent, x: Array) -> State:
         return State(x, np.zeros(x.shape))
@@ -38,7 +40,8 @@ class KGt(Method):
     @classmethod
     def defaults(cls, facts: Facts) -> Values:
         steps = facts.given.get("inner_steps", 5)
+        cautious_steps = 1 if facts.one_way else 2  # that a loop's steps add up to; symmetric weights bear more
         return super().defaults(facts) | {
-            "step_size": facts.step * min(1, 2 / steps) * facts.caution,
+            "step_size": facts.step * min(1, cautious_steps / steps) * facts.caution,
             "inner_steps": steps,
         }

@@ -23,6 +23,7 @@ class NetworkSvrg(Method):
     """
 
     takes_step_rule = True
+    tracks_gradient = True
     start_cost = Cost(passes=1)
 
     def estimate(self, agent: Agent, state: State, v: Array, new: Array, old: Array) -> Array:

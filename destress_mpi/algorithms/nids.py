@@ -16,7 +16,12 @@ class State(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Nids(Method):
-    """p_new = x - eta g(x);    x <- V (p_new + x - p),    with V = (I + W) / 2."""
+    """p_new = x - eta g(x);    x <- V (p_new + x - p),    with V = (I + W) / 2.
+
+    So x - p sums what V has moved. A `gain` below 1 makes that sum follow more slowly.
+    """
+
+    gain: float
 
     network = "symmetric"
     takes_step_rule = True
@@ -30,7 +35,7 @@ class Nids(Method):
             agent.visit(x)
             corrected = x - self.step_size * agent.direction(agent.batch_gradient(x), x) + correction
             flux = (agent.mix(corrected) - corrected) / 2
-            x, correction = (corrected + flux).astype(x.dtype), correction + flux
+            x, correction = (corrected + flux).astype(x.dtype), correction + self.gain * flux
         return State(x, correction)
 
     def cost(self) -> Cost:
@@ -38,4 +43,4 @@ class Nids(Method):
 
     @classmethod
     def defaults(cls, facts: Facts) -> Values:
-        return super().defaults(facts) | {"step_size": facts.step / 2, "inner_steps": 10}
+        return super().defaults(facts) | {"step_size": facts.step / 2, "inner_steps": 10, "gain": facts.correction_gain}

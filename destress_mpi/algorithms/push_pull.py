@@ -18,7 +18,9 @@ class PushPull(Method):
     """x <- R (x - eta y);    y <- P y + v_new - v,    with v_new = g(x). R takes means, and P splits."""
 
     network = "directed"
-    takes_step_rule = lazy = True
+    takes_step_rule = True
+    tracks_gradient = True
+    lazy = True
     start_cost = Cost(passes=1)
 
     def init(self, agent: Agent, x: Array) -> State:

@@ -8,6 +8,8 @@ import numpy as np
 from ..arrays import Array
 from .base import Agent, Cost, Facts, Method, Values
 
+USUAL_MOMENTUM = 0.9
+
 
 class State(NamedTuple):
     x: Array
@@ -18,7 +20,7 @@ class State(NamedTuple):
 class QgDsgdm(Method):
     """x_new = W (x - eta (beta u + g(x)));    u <- beta u + (1 - beta)(x - x_new) / eta."""
 
-    momentum: float = 0.9  # beta
+    momentum: float  # beta
 
     lazy = True
     usual_schedule = "sqrt"
@@ -39,4 +41,17 @@ class QgDsgdm(Method):
 
     @classmethod
     def defaults(cls, facts: Facts) -> Values:
-        return super().defaults(facts) | {"step_size": facts.step / 2, "inner_steps": 10}
+        return super().defaults(facts) | {"step_size": facts.step / 2, "inner_steps": 10, "momentum": _momentum(facts)}
+
+
+def _momentum(facts: Facts) -> float:
+    """The momentum also repeats what gossip did, by beta (1 - beta) a round. Where gossip lags, on a one-way graph
+    or with sparse messages, that must stay well below its rate, or the agents swing apart at any step size."""
+    rate = 1.0
+    if facts.one_way:
+        rate = facts.gap
+    elif facts.share < 1:
+        rate = facts.share / facts.cycle
+    if rate > 2 * USUAL_MOMENTUM * (1 - USUAL_MOMENTUM):
+        return USUAL_MOMENTUM
+    return float(f"{rate / 2:.2g}")

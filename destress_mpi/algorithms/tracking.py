@@ -38,7 +38,9 @@ class Tracking(Method):
     one_message: bool = True
 
     order: ClassVar[Order] = Order.MIX_THEN_STEP
-    takes_step_rule = lazy = True
+    takes_step_rule = True
+    tracks_gradient = True
+    lazy = True
     start_cost = Cost(passes=1)
 
     def estimate(self, agent: Agent, state: State, point: Array, step: int) -> State:

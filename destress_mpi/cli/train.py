@@ -118,14 +118,21 @@ def run(words: list[str]) -> int:
     return code
 
 
+def _divergence(summary: dict[str, Any]) -> str:
+    event = (
+        f"the run diverged in outer loop {summary['outer_loops']}, with the step size {summary['final_step_size']:g}"
+    )
+    if not summary["options"]["guard"]:
+        return f"{event}. Lower --step-size, or add --guard."
+    if summary["guard_setbacks"]:
+        event += f", though the guard had halved it {summary['guard_setbacks']} times"
+    return f"{event}. Check the size of the features and labels, and the gradient of a model of your own."
+
+
 def _print_ending(result: "Run") -> None:
     summary, options = result.summary, result.summary["options"]
     if result.status == "diverged":
-        print(
-            f"error: the run diverged in outer loop {summary['outer_loops']}, with the step size "
-            f"{summary['final_step_size']:g}. Lower --step-size, leave it out, or add --guard.",
-            file=sys.stderr,
-        )
+        print(f"error: {_divergence(summary)}", file=sys.stderr)
         return
     print(
         f"{result.status} after {summary['outer_loops']:,} outer loops in {summary['train_seconds']:.1f} s: "

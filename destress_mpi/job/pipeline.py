@@ -62,7 +62,8 @@ def _connect(team: Team, request: Request, choice: Choice, claim: Claim, reporte
     path = folder and folder / NETWORK
     recorded = team.lead(doing, lambda: read_versioned(path) if earlier and path and path.exists() else None)
     if earlier:
-        options = replace(options, topology=earlier.resolved.topology, lazy=earlier.resolved.lazy)
+        began = earlier.resolved
+        options = replace(options, topology=began.topology, lazy=began.lazy, gossip_step=began.gossip_step)
     network = build_network(team, options, choice.kind, request.own_data, recorded, reporter)
     if earlier:
         team.lead(doing, lambda: resume.check_network(options, recorded, network.record, earlier.asked.weights))
@@ -72,10 +73,13 @@ def _connect(team: Team, request: Request, choice: Choice, claim: Claim, reporte
 def _check_memory(team: Team, problem: Problem, network: Network, vectors: int) -> None:
     place = network.place
     rows = len(place.agents) * (vectors + WORKING_VECTORS) + max(wiring.guests for wiring in place.wirings)
-    check_fit(
-        team, rows * problem.start.nbytes, f"{place.total:,} agents with {len(problem.start):,} parameters",
-        "Use fewer --agents, a smaller model, --dtype float32, or more hosts.",
-    )  # fmt: skip
+    remedies = ["a smaller model"]
+    if place.total > team.size:
+        remedies.insert(0, "fewer --agents")
+    if problem.start.dtype != np.float32:
+        remedies.append("--dtype float32")
+    job = f"{place.total:,} agents with {len(problem.start):,} parameters"
+    check_fit(team, rows * problem.start.nbytes, job, f"Use {', '.join(remedies)}, or more hosts.")
 
 
 def _new_record(

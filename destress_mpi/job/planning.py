@@ -82,7 +82,8 @@ def _facts(options: Options, choice: Choice, problem: Problem, network: Network,
     return Facts(
         network.place.total, float(problem.sizes.mean()), rule.setting.smoothness, step, spectrum.alpha,
         spectrum.interval[0] if spectrum.interval else None, gap, network.share, polynomial.rounds_for,
-        _given(options, choice) | {"momentum": options.momentum},
+        _given(options, choice) | {"momentum": options.momentum}, polynomial.cycle,
+        network.gossip_step or 1.0,
     )  # fmt: skip
 
 
@@ -114,10 +115,11 @@ def resolve(asked: Options, choice: Choice, problem: Problem, network: Network, 
     options = replace(
         asked, model=problem.blueprint.name, task="classification" if problem.blueprint.classes else "regression",
         agents=network.place.total, topology=network.topology, lazy=network.lazy,
+        gossip_step=network.gossip_step,
         graph_seed=asked.seed if asked.graph_seed is None else asked.graph_seed,
     )  # fmt: skip
     if asked.tune:
-        options = _filled(options, tuning.starting_values(options, choice, problem, network), choice)
+        options = _filled(options, tuning.starting_values(options, choice.kind, problem, network), choice)
     rule = _build_rule(options, choice, setting)
     suggested = {"step_rule": "plain"} | rule.suggestions
     if rule.contraction:
@@ -132,7 +134,9 @@ def resolve(asked: Options, choice: Choice, problem: Problem, network: Network, 
     options = _filled(with_values(options, values), {"guard": guard, "schedule": choice.kind.usual_schedule}, choice)
     if any(getattr(options, name) for name in BUDGETS):
         return options
-    steps = tuning.usual_steps(options, problem) if asked.tune else MLP_STEPS if options.model == "mlp" else STEPS
+    steps = MLP_STEPS if options.model == "mlp" else STEPS
+    if asked.tune:
+        steps = tuning.usual_steps(options, problem.loss.model) or steps
     return replace(options, outer_loops=math.ceil((STEPS_WITH_TOL if options.tol else steps) / values["inner_steps"]))
 
 
@@ -167,9 +171,8 @@ def build_plan(record: RunRecord, choice: Choice, problem: Problem, setting: Set
     first = np.add(plan.price(method.start_cost, 0), plan.price(cost)) if cost else [0] * 3
     for name, most, needed in zip(BUDGETS, plan.budget, first, strict=True):
         if most < needed:
-            raise InputError(
-                f"{flag(name)} is less than the {needed:,.0f} of one outer loop. Raise it, or lower --inner-steps."
-            )
+            remedy = "Raise it, or lower --inner-steps" if method.inner_steps > 1 else "Raise it"
+            raise InputError(f"{flag(name)} is less than the {needed:,.0f} of one outer loop. {remedy}.")
     return plan
 
 
@@ -185,7 +188,7 @@ def method_flags(options: Options, method: Method) -> list[str]:
         "large_batch": 0,
     }
     usual |= {spec.name: spec.default for spec in fields(method) if spec.name == "one_message"}
-    general = ["step_rule", "momentum", "large_batch", "adapt", "schedule"]
+    general = ["step_rule", "momentum", "large_batch", "adapt", "schedule", "gossip_step"]
     for name in dict.fromkeys([*names, *general, *["decay_steps"] * (options.schedule in DECAY_POWER)]):
         value = getattr(options, name)
         needed = name == "schedule" and (

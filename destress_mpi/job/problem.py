@@ -42,6 +42,7 @@ class Problem:
     checksums: list[int]  # of every agent's rows, by its number; zeros for a run that writes no files
     start: Array  # this rank's own; see `common_start`
     units: Array | None  # see `Objective.units`
+    like_shards: bool  # whether all agents' rows are known to come from one distribution
 
 
 def _build_model(request: Request, shard: Shard) -> tuple[Blueprint, Objective, Shard, Array]:
@@ -74,6 +75,13 @@ def _feature_size(team: Team, samples: Samples) -> float:
     return 2.0 ** round(math.log2(squares / count) / 2) if 0 < squares < math.inf else 1.0
 
 
+def _has_like_shards(team: Team, request: Request, agents: int) -> bool:
+    """They are if this job deals them out at random from one pool."""
+    one_matrix = request.arrays is not None and team.size == 1 and not isinstance(request.arrays[0], list | tuple)
+    one_pool = one_matrix or not request.own_data
+    return agents == 1 or (one_pool and request.options.partition == "random")
+
+
 def build_problem(team: Team, request: Request, place: Place, reporter: Reporter) -> Problem:
     options, own, doing = request.options, place.agents.tolist(), "comparing the models"
     shard, notes = loading.load(team, request, own, place.total, reporter), list[str]()
@@ -98,14 +106,26 @@ def build_problem(team: Team, request: Request, place: Place, reporter: Reporter
     units, everyone = None, np.concatenate(sizes)
     if not USUAL_SIZES[0] <= (size := _feature_size(team, train)) <= USUAL_SIZES[1] and not model.takes_indices:
         if shard.schema.scaling == "none" and not is_sparse(train.rows):
-            reporter.remark(f"the features are about {size:.2g} in size; --scale standard may train much faster")
+            remedy = "standardising them" if request.arrays else "--scale standard"
+            reporter.remark(f"the features are about {size:.2g} in size; {remedy} may train much faster")
         units = model.units(size)
     loss = BlockLoss(model, *train, place.total * train.sizes / everyone.sum(), Penalty(options.reg, options.l2))
     checksums = [checksum for _, checksum in sorted(item for part in sums for item in part.items())]
     task = f"{blueprint.classes} classes" if shard.schema.classes else "regression"
     reporter.note(f"model     {blueprint.name}: {blueprint.features:,} features, {task}, {len(x):,} parameters")
     x = x if units is None else (x * units).astype(x.dtype)
-    return Problem(shard.schema, blueprint, loss, shard.test, validation, everyone, checksums, x, units)
+    return Problem(
+        shard.schema,
+        blueprint,
+        loss,
+        shard.test,
+        validation,
+        everyone,
+        checksums,
+        x,
+        units,
+        _has_like_shards(team, request, place.total),
+    )
 
 
 def _saved_start(path: str, problem: Problem, reporter: Reporter) -> Array:

@@ -1,5 +1,6 @@
 """Set-up of the network: the graph, its weights, which rank hosts which agents, and how they mix."""
 
+import math
 from typing import Any, NamedTuple
 
 from .. import limits
@@ -29,6 +30,7 @@ class Network(NamedTuple):
     failures: Failures | None
     polynomial: Polynomial  # that the method's rounds apply
     share: float  # of a vector, that one message carries
+    gossip_step: float | None  # with sparse messages
     record: dict[str, Any] | None  # of the whole network; on rank 0 alone
 
 
@@ -57,12 +59,28 @@ def _check_suits(options: Options, method: type[Method], kind: Kind, name: str, 
         )
 
 
-def _polynomial(options: Options, place: Place, failures: Failures | None, share: float) -> tuple[Polynomial, str]:
+def _gossip_step(options: Options, method: type[Method], place: Place, share: float) -> float | None:
+    """A coordinate is news once in 1 / share rounds, so a step of more than that share can overshoot."""
+    if not isinstance(options.compress, str):
+        return None
+    if options.gossip_step:
+        return options.gossip_step
+    if place.kind != "symmetric" and share < 1:  # old news then also turns the disagreement, and feeds it sooner
+        return share / 2
+    if options.tune and method.bears_long_gossip_steps and options.compress.startswith("top"):
+        return float(f"{math.sqrt(share):.2g}")  # the largest differences go out as soon as they matter
+    return share
+
+
+def _polynomial(
+    options: Options, place: Place, failures: Failures | None, gossip_step: float | None
+) -> tuple[Polynomial, str]:
     """And why it is not the Chebyshev polynomial, if that was asked for."""
     if failures:
         return Polynomial.failing(place.spectrum, failures.delivered), "links fail"
-    if share < 1:
-        return Polynomial.damped(place.spectrum, share), f"messages are sparse; each round goes {share:g} of the way"
+    if gossip_step and gossip_step < 1:
+        cause = f"messages are sparse; each round goes {gossip_step:g} of the way"
+        return Polynomial.damped(place.spectrum, gossip_step), cause
     cause = "the graph changes" if len(place.wirings) > 1 else "W is not symmetric" * (place.kind != "symmetric")
     return Polynomial.choose(place.spectrum, options.mixing), cause
 
@@ -108,10 +126,13 @@ def build_network(
     place: Place = team.scatter(places, "receiving its weights")
     failures = Failures(options.link_failure, options.agent_failure, options.seed, agents) if failing else None
     share = build_codec(options.compress, options.dtype, place.agents, 0).share if options.compress else 1.0
-    polynomial, cause = _polynomial(options, place, failures, share)
+    if options.gossip_step and not isinstance(options.compress, str):
+        reporter.remark("--gossip-step has no use without sparse messages")
+    gossip_step = _gossip_step(options, method, place, share)
+    polynomial, cause = _polynomial(options, place, failures, gossip_step)
     if cause and options.mixing != "plain":
         reporter.remark(f"mixing is plain, without Chebyshev acceleration, since {cause}")
-    return Network(place, topology, lazy, failures, polynomial, share, record)
+    return Network(place, topology, lazy, failures, polynomial, share, gossip_step, record)
 
 
 def method_mixer(network: Network, exchange: Exchange, traffic: Traffic, options: Options, start: Array) -> Mixer:

@@ -49,7 +49,15 @@ def _with_best_pilot(asked: Content, resolved: Content, pilots: list[Content]) -
 
 
 def _from_version_2(content: Content) -> Content:
-    """The name dsgt stood for DIGing. It stays in `asked`, so that the command that began the run resumes it."""
-    if content["resolved"]["algorithm"] == "dsgt":
-        content = content | {"resolved": content["resolved"] | {"algorithm": "diging"}}
-    return content
+    """The name dsgt stood for DIGing. It stays in `asked`, so that the command that began the run resumes it.
+
+    The gossip step and the gain of EXTRA and NIDS were no choices yet.
+    """
+    resolved = dict(content["resolved"])
+    if resolved["algorithm"] == "dsgt":
+        resolved["algorithm"] = "diging"
+    if resolved["algorithm"] in ("extra", "nids", "exact-diffusion", "d2"):
+        resolved["set"] = [*resolved["set"], "gain=1.0"]
+    if isinstance(resolved["compress"], str):
+        resolved["gossip_step"] = float(resolved["compress"].partition(":")[2])
+    return content | {"resolved": resolved}
