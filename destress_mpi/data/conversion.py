@@ -22,6 +22,8 @@ import numpy as np
 from ..arrays import Stream, generator, is_sparse
 from ..errors import InputError
 from ..files import check_output, replacing, write_failure
+from ..formats.hdf5 import FORMAT_VERSION
+from ..formats.spelling import fold
 from ..options import FILE_OPTIONS, Earlier, Reading, flag
 from . import folders, scaling, store
 from .encoder import Encoder
@@ -31,7 +33,6 @@ from .readers.base import Block, Brief, Description, Source, explaining, incompl
 from .readers.detect import open_source
 from .readers.label_file import attach_labels
 from .schema import Schema
-from .spelling import fold
 from .spool import Spool
 from .survey import Agreement, Survey, agree
 
@@ -255,7 +256,7 @@ class Conversion:
                     self.advance("scaling", done := done + span.stop - span.start, total)
             self.schema.write(file)
             store.write_notes(file, self.notes)
-            file.attrs["format_version"] = store.FORMAT_VERSION
+            file.attrs["format_version"] = FORMAT_VERSION
             return total - parts[0].count
 
 

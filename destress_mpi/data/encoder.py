@@ -4,10 +4,11 @@ import numpy as np
 
 from ..arrays import Array, Rows, is_sparse
 from ..errors import InputError, listing
+from ..formats.spelling import fold
 from .labels import class_vocabulary, is_text, rounded, to_indices
 from .readers.base import Block, Description, column_words
 from .schema import Schema
-from .spelling import Vocabulary, fold
+from .spelling import Vocabulary
 
 
 class Encoder:

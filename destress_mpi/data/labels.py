@@ -12,6 +12,7 @@ import numpy as np
 from .. import limits
 from ..arrays import Array
 from ..errors import InputError, listing
+from ..formats.spelling import class_name
 from .spelling import Vocabulary
 
 FEW_CLASSES = 20
@@ -65,16 +66,6 @@ def rounded(labels: Array) -> Array:
     if labels.dtype != object or is_text(labels):
         return labels
     return labels.astype(float)
-
-
-def class_name(label: object) -> str:
-    """One spelling for each label, so that 1, 1.0 and +1 are the same class."""
-    if isinstance(label, str):
-        return label
-    if isinstance(label, int):
-        return str(int(label))
-    number = float(label)  # type: ignore[arg-type]
-    return str(int(number)) if number.is_integer() else repr(number)
 
 
 def class_values(classes: list[str]) -> Array:

@@ -5,8 +5,6 @@ A sparse X is a group with the CSR datasets `data`, `indices` and `indptr`, and 
 
 import json
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from pathlib import Path
 from typing import Any
 
 import h5py
@@ -16,36 +14,10 @@ from numpy.typing import DTypeLike
 from .. import limits
 from ..arrays import Array, Rows, is_sparse
 from ..errors import InputError, listing
-from ..files import check_version
+from ..formats.blocks import BLOCK_CELLS
+from ..formats.hdf5 import reading
 from .folders import names_several
 from .labels import as_labels
-
-FORMAT_VERSION = 2
-BLOCK_CELLS = 2**19  # numbers handled at once
-SIGNATURE = b"\x89HDF\r\n\x1a\n"
-
-
-def _open(path: str | Path, content: object) -> h5py.File:
-    try:
-        # Locks fail on some network file systems, and nothing writes to a file once it has its name.
-        return h5py.File(content or path, "r", locking=None if content else False, rdcc_nbytes=2**25)
-    except OSError as error:
-        if "locking" not in str(error):
-            raise
-    return h5py.File(path, "r")  # this process has it open already, and HDF5 allows only one way at a time
-
-
-@contextmanager
-def reading(path: str | Path, content: object = None, version: int = FORMAT_VERSION) -> Iterator[h5py.File]:
-    """Open an HDF5 file, or an open `content` in its place, and report damage as bad input."""
-    try:
-        with _open(path, content) as file:
-            check_version(path, file.attrs.get("format_version", 1), version)
-            yield file
-    except InputError:
-        raise
-    except (OSError, KeyError, TypeError, ValueError) as error:
-        raise InputError(f"cannot read {path} as HDF5: {error}") from error
 
 
 def is_store(path: str) -> bool:

@@ -7,13 +7,14 @@ import numpy as np
 from .. import limits
 from ..arrays import is_sparse
 from ..errors import InputError, listing
+from ..formats.spelling import class_name, fold, lookalike_notes
 from ..options import Earlier, Reading
 from . import index_base, suspects
 from .index_base import IndexUse
-from .labels import LONG, LabelSet, check_conventions, class_name
+from .labels import LONG, LabelSet, check_conventions
 from .readers.base import Block, Description, column_words
 from .schema import Schema
-from .spelling import fold, one_spelling_each
+from .spelling import one_spelling_each
 
 
 @dataclass
@@ -85,7 +86,7 @@ def _categories(surveys: list[Survey], rows: int, merge: bool, notes: list[str])
         if values := sorted(one_spelling_each(seen, literal) if merge else set().union(*seen)):
             found[name] = values
             notes += [] if literal else suspects.text_notes(first.path, name, values, rows)
-            notes += suspects.lookalike_notes(column_words(name), values)
+            notes += lookalike_notes(column_words(name), values)
     return found
 
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError, listing
+from ..formats.cells import NumberFormat
+from ..formats.spelling import is_id_name, lookalike_notes
 from .readers.base import column_words
-from .readers.cells import NumberFormat
-from .spelling import fold, loosely
 
 ID_ROWS = 20  # a text column with no repeat in this many rows is an ID
 FEW_ROWS = 10  # too few to show anything
@@ -19,13 +19,6 @@ _DATE = re.compile(
     rf"|(\w+,? )?(\d\d?\.?[- ]{_MONTH}|{_MONTH}[- ]\d+)\b.*",
     re.IGNORECASE,
 )
-
-
-def is_id_name(name: str) -> bool:
-    words = fold(re.sub(r"(?<=[a-z])(?=[A-Z])|[_.-]", " ", name))
-    return bool(
-        re.fullmatch(r"(.* )?id( number)?|id .*|index|idx|(row|record|serial) ?(id|no|num|number)?|unnamed: \d+", words)
-    )
 
 
 class Counting:
@@ -78,15 +71,6 @@ def text_notes(path: str, name: str, values: Collection[str], rows: int) -> list
     if _mostly(values, re.compile(r"\D{0,3}[\d.,]+\D{0,5}")) and len(values) > max(FEW_ROWS, rows / 4):
         return [f"{column} looks like numbers with a unit or codes, such as {min(values)!r}; each became a category"]
     return []
-
-
-def lookalike_notes(column: str, values: Collection[str]) -> list[str]:
-    """On texts that differ only in case or a final full stop. Within a file some codes do, so they are not merged."""
-    seen: dict[str, str] = {}
-    pairs = [
-        f"{other!r} and {value!r}" for value in values if (other := seen.setdefault(loosely(value), value)) != value
-    ]
-    return [f"{column} has both {listing(pairs, 3)}, which count as different values"] * bool(pairs)
 
 
 def class_notes(classes: list[str], rows: int) -> list[str]:

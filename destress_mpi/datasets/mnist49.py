@@ -11,7 +11,8 @@ import numpy as np
 
 from ..arrays import Array
 from ..data.conversion import Understood, prepare
-from ..data.readers.stored_arrays import ArrayFile
+from ..data.readers.labelled import array_labels
+from ..formats.stored_arrays import ArrayFile
 from ..options import Reading
 from . import mnist
 from .sources import obtain
@@ -20,7 +21,7 @@ TRAIN_ROWS, TEST_ROWS, PRODUCTS = 6000, 1000, 2500
 
 
 def _pick(images: str, labels: str, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
-    digits = ArrayFile(labels).labels()
+    digits = array_labels(ArrayFile(labels))
     rows = np.concatenate([rng.choice(np.flatnonzero(digits == digit), count // 2, replace=False) for digit in (4, 9)])
     rng.shuffle(rows)
     return np.concatenate(list(ArrayFile(images).blocks()))[rows].astype(np.uint16), digits[rows]

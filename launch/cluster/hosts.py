@@ -20,8 +20,8 @@ from pathlib import Path
 from typing import NamedTuple, TextIO
 
 from destress_mpi.cli.pipes import outlasting_readers
-from destress_mpi.data.readers import streams
 from destress_mpi.errors import EXIT_FAILED, InputError
+from destress_mpi.formats import streams
 from destress_mpi.runtime.signals import STOP_SIGNALS
 
 GRACE = 5.0  # seconds that the launcher gets to end a stalled job by itself

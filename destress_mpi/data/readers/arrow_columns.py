@@ -8,11 +8,11 @@ import pyarrow as pa
 
 from ...arrays import Array
 from ...errors import InputError
+from ...formats.cells import NumberFormat, category, label_text
+from ...formats.spelling import TRUTH, class_name, fold
 from ...options import Earlier
-from ..labels import class_name, with_all_digits
-from ..spelling import TRUTH, fold
+from ..labels import with_all_digits
 from .base import Block, Brief, Source, column_words
-from .cells import NumberFormat, category, label_text
 from .columns import Columns
 
 

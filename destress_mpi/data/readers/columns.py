@@ -7,9 +7,9 @@ from collections.abc import Callable, Collection
 
 from ... import limits
 from ...errors import InputError, listing
+from ...formats.spelling import fold
 from ...options import Earlier
 from ..schema import Schema
-from ..spelling import fold
 from .base import Brief, Source, column_words
 
 LABEL_NAMES = ("label", "labels", "class", "target", "y")

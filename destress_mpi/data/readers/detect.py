@@ -6,13 +6,13 @@ from itertools import islice
 from pathlib import Path
 
 from ...errors import InputError, listing
+from ...formats.recognition import recognise, refusal
+from ...formats.stored_arrays import ArrayFile, matrix_market, npz_arrays
+from ...formats.streams import Text
 from ...options import Earlier
 from ..folders import Folder, expand, names_several
 from .base import Brief, Source, explaining
-from .formats import recognise, refusal
 from .matrices import MatrixSource, open_named
-from .stored_arrays import ArrayFile, matrix_market, npz_arrays
-from .streams import Text
 
 ACCEPTED = "CSV, TSV, a workbook, Parquet, JSON Lines, ARFF, LIBSVM, Matrix Market, NPY, NPZ, IDX, HDF5 or MATLAB"
 TELLING_LINES = 50  # enough to get past rows that have only a label
@@ -94,7 +94,7 @@ def _open_binary(path: str, kind: str, brief: Brief) -> Source:
 
         return open_hdf5(path, brief)
     if kind == "MATLAB":
-        from .matlab import matlab_arrays
+        from ...formats.matlab import matlab_arrays
 
         return open_named(path, matlab_arrays(path), brief)
     if kind == "NPZ":

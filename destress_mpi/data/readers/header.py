@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ...errors import InputError
-from ..spelling import fold
-from .cells import NumberFormat
+from ...formats.cells import NumberFormat
+from ...formats.dialect import Row
+from ...formats.spelling import fold
 from .columns import LABEL_NAMES
-from .dialect import Row
 
 PREAMBLE_ROWS = 50
 TELLING_ROWS = 8  # fewer say nothing of what is usual in a column

@@ -14,10 +14,10 @@ from PIL import ExifTags, Image, ImageOps, UnidentifiedImageError
 from ... import limits
 from ...arrays import Array
 from ...errors import InputError, listing
+from ...formats.blocks import BLOCK_CELLS
+from ...formats.cells import category
 from ..folders import IMAGE_SUFFIXES, Folder
-from ..store import BLOCK_CELLS
 from .base import Block, Brief, ImageShape, Source
-from .cells import category
 
 FORMATS = ("PNG", "JPEG", "BMP", "GIF", "TIFF", "WEBP", "PPM")  # of Pillow's others, some start outside programs
 SMALL_SIDE = 64  # pixels, for photographs that are too large as they are; in colour that is 12,288 features at most

@@ -9,12 +9,12 @@ import pyarrow as pa
 from pyarrow import json as arrow_json
 
 from ...errors import InputError, listing
+from ...formats.cells import NumberFormat, is_missing
+from ...formats.streams import Text
 from ...options import Earlier
 from .arrow_columns import number_format
 from .base import Brief
-from .cells import NumberFormat, is_missing
 from .records import RecordSource
-from .streams import Text
 
 PIECE = 2**22  # bytes
 _BEYOND_INT64 = re.compile(rb":\s*-?\d{19,}\s*[,}]")  # or nearly; pyarrow would round such a number

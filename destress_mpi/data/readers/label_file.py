@@ -4,16 +4,16 @@ import numpy as np
 
 from ...arrays import Array
 from ...errors import InputError
+from ...formats import dialect
+from ...formats.cells import NumberFormat, find_mark, label_text
+from ...formats.recognition import recognise, refusal
+from ...formats.spelling import fold
+from ...formats.stored_arrays import ArrayFile
+from ...formats.streams import Text
 from ..labels import with_all_digits
-from ..spelling import fold
-from . import dialect
 from .base import Brief, Source
-from .cells import NumberFormat, find_mark, label_text
 from .columns import LABEL_NAMES
-from .formats import recognise, refusal
-from .labelled import Labelled
-from .stored_arrays import ArrayFile
-from .streams import Text
+from .labelled import Labelled, array_labels
 
 Cells = dict[int, str]  # by line
 
@@ -94,6 +94,6 @@ def attach_labels(source: Source, path: str | None, brief: Brief, option: str) -
         source,
         _text_labels(path, source, brief)
         if kind == "text"
-        else ArrayFile(path).labels(brief.reading.task == "regression"),
+        else array_labels(ArrayFile(path), brief.reading.task == "regression"),
         path,
     )

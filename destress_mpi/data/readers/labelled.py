@@ -3,9 +3,35 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
+import numpy as np
+
 from ...arrays import Array
 from ...errors import InputError
+from ...formats.stored_arrays import Stored
+from ..labels import as_labels
 from .base import Block, Source
+
+
+def array_labels(array: Stored, several: bool = False) -> Array:
+    """A stored array as labels. With `several`, a matrix gives several values for each row."""
+    has_rows = bool(array.shape[0])
+    if len(array.shape) == 2 and not array.is_vector and array.dtype.kind in "biuf" and has_rows:
+        if several:
+            return array.whole().astype(float)
+        raise InputError(
+            f"{array.name} has {array.shape[1]} labels for each row. Save one class for each, or to regress on all "
+            "of them add --task regression."
+        )
+    if (has_rows and not array.is_vector) or array.dtype.kind not in "biufUSO":
+        raise InputError(f"{array.name} has shape {array.shape}, but labels need one number or text for each row.")
+    values = array.whole().ravel()
+    if values.dtype.kind in "biuf":
+        return as_labels(values)
+    try:
+        texts = [value.decode() if isinstance(value, bytes) else str(value) for value in values.tolist()]
+    except UnicodeError:
+        raise InputError(f"{array.name} holds bytes that are not UTF-8. Save the labels as text.") from None
+    return np.array([text.strip() for text in texts], object)
 
 
 class Labelled(Source):

@@ -10,9 +10,9 @@ from sklearn.datasets import load_svmlight_file
 from ... import limits
 from ...arrays import Array, Rows
 from ...errors import InputError
+from ...formats.streams import Text
 from ..labels import with_all_digits
 from .base import Block, Brief, Source
-from .streams import Text
 
 PIECE = 4 * 2**20  # characters
 _UNLABELLED = re.compile(r"\w+:")

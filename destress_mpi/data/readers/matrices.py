@@ -9,11 +9,12 @@ import numpy as np
 
 from ... import limits
 from ...errors import InputError, listing
-from ..labels import as_labels, class_name
+from ...formats.spelling import class_name
+from ...formats.stored_arrays import Stored
+from ..labels import as_labels
 from .base import Block, Brief, Source
 from .columns import Columns
-from .labelled import Labelled
-from .stored_arrays import Stored
+from .labelled import Labelled, array_labels
 
 _ROWS, _LABELS = "x|features?|fea|data|images?|inputs?", "y|labels?|targets?|class|gnd"
 
@@ -91,7 +92,7 @@ def open_named(path: str, found: Mapping[str, Stored | None], brief: Brief) -> S
         if labels and brief.reading.label and not brief.schema:
             raise InputError(f"{path} has its labels in {labels}, so --label does not apply to it.")
         return (
-            Labelled(source, arrays[labels].labels(brief.reading.task == "regression"), labels)
+            Labelled(source, array_labels(arrays[labels], brief.reading.task == "regression"), labels)
             if labels and brief.labelled
             else source
         )

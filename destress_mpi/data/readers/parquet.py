@@ -12,12 +12,12 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from ...errors import InputError, listing
+from ...formats import streams
+from ...formats.blocks import BLOCK_CELLS
+from ...formats.cells import NumberFormat
 from ..folders import PARQUET_SUFFIXES, Folder
-from ..store import BLOCK_CELLS
-from . import streams
 from .arrow_columns import is_number
 from .base import Brief, column_words
-from .cells import NumberFormat
 from .records import RecordSource
 
 HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"

@@ -10,8 +10,8 @@ import pyarrow as pa
 from ... import limits
 from ...arrays import Array
 from ...errors import InputError
+from ...formats.spelling import fold
 from ..schema import element_names, list_name
-from ..spelling import fold
 from .arrow_columns import ColumnSource, is_number, is_opaque, number_format
 from .base import Block, Brief, column_words
 from .columns import Columns

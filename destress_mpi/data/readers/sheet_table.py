@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 from xml.etree import ElementTree
 
 from ...errors import InputError, listing
+from ...formats.workbook import Sheet
 from ...options import Earlier
 from ..labels import LONG
 from .base import Brief, column_words, explaining
 from .table import TableSource
-from .workbook import Sheet
 
 FORMULAS = "formulas with no stored value, which they get once a spreadsheet program saves the file"
 MERGED = "merged cells, of which only the first has the value until they are unmerged and filled"

@@ -4,14 +4,14 @@ from collections.abc import Iterator
 
 from ... import limits
 from ...errors import InputError, listing
-from ..spelling import fold
-from . import dialect
+from ...formats import dialect
+from ...formats.cells import find_mark
+from ...formats.spelling import fold
+from ...formats.streams import Text
 from .arrow_columns import ColumnSource, number_format
 from .base import Block, Brief
-from .cells import find_mark
 from .columns import Columns, numbered
 from .header import Known, Top, find_top, is_index, numeric_columns
-from .streams import Text
 from .table_body import Body, is_fence
 
 # The columns' statistics are summed block by block. Other sizes would change the last bits of the scaled rows, and

@@ -17,12 +17,12 @@ from pyarrow import csv
 from ... import limits
 from ...arrays import Array
 from ...errors import InputError
+from ...formats import dialect
+from ...formats.cells import MISSING
+from ...formats.spelling import fold
+from ...formats.streams import Text, count_lines
 from ..labels import LONG
-from ..spelling import fold
-from . import dialect
 from .arrow_columns import ColumnSource
-from .cells import MISSING
-from .streams import Text, count_lines
 
 PIECE = 2**21  # bytes
 Piece = tuple[dict[int, Any], Array]  # columns by their positions, and each row's line

@@ -10,9 +10,9 @@ import arff
 import pyarrow as pa
 
 from ...errors import InputError
+from ...formats.streams import Text
 from .base import Brief, column_words
 from .records import RecordSource
-from .streams import Text
 
 BLOCK_CELLS = 2**16
 _QUOTED = r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\""""

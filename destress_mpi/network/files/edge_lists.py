@@ -3,11 +3,10 @@
 import re
 from typing import NamedTuple
 
-from ...data.labels import class_name
-from ...data.readers.cells import NumberFormat
-from ...data.readers.dialect import Row
-from ...data.spelling import fold
 from ...errors import InputError, listing
+from ...formats.cells import NumberFormat
+from ...formats.dialect import Row
+from ...formats.spelling import class_name, fold
 
 _FIRST_END = r"from|source|src|start|origin|head"
 _SECOND_END = r"to|target|dst|dest|destination|end|tail"

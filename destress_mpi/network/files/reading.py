@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from ...arrays import Array
-from ...data.readers.dialect import Row, usual_width
-from ...data.readers.formats import recognise, refusal
-from ...data.suspects import lookalike_notes
 from ...errors import InputError
+from ...formats.dialect import Row, usual_width
+from ...formats.recognition import recognise, refusal
+from ...formats.spelling import lookalike_notes
 from ...options import Earlier
 from ..graph import Graph
 from . import edge_lists, row_numbers, rules, squares, text

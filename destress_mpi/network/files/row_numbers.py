@@ -2,10 +2,9 @@
 
 import re
 
-from ...data.readers.cells import NumberFormat
-from ...data.readers.dialect import Row
-from ...data.spelling import fold
-from ...data.suspects import is_id_name
+from ...formats.cells import NumberFormat
+from ...formats.dialect import Row
+from ...formats.spelling import fold, is_id_name
 from .edge_lists import header_ends
 
 HEADER_ROWS = 10  # titles may come first

@@ -6,11 +6,11 @@ import numpy as np
 
 from ... import limits
 from ...arrays import Array
-from ...data.readers.cells import NumberFormat, find_mark
-from ...data.readers.dialect import Row, usual_width
-from ...data.readers.stored_arrays import ArrayFile, matrix_market, npz_arrays
-from ...data.spelling import fold
 from ...errors import InputError, listing
+from ...formats.cells import NumberFormat, find_mark
+from ...formats.dialect import Row, usual_width
+from ...formats.spelling import fold
+from ...formats.stored_arrays import ArrayFile, matrix_market, npz_arrays
 
 STORED = ("NPY", "NPZ", "Matrix Market", "MATLAB")
 
@@ -83,7 +83,7 @@ def _finite(path: str, matrix: Array) -> Array:
 def stored(path: str, kind: str) -> Array:
     """The one matrix of a binary or Matrix Market file."""
     if kind == "MATLAB":
-        from ...data.readers.matlab import matlab_arrays
+        from ...formats.matlab import matlab_arrays
 
         arrays = matlab_arrays(path)
     else:

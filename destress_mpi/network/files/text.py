@@ -3,16 +3,16 @@
 import re
 
 from ... import limits
-from ...data.readers import dialect, streams
-from ...data.readers.cells import category
 from ...errors import InputError
+from ...formats import dialect, streams
+from ...formats.cells import category
 from ...options import Earlier
 from . import rules
 
 
 def read_lines(path: str, kind: str, notes: list[str]) -> list[str]:
     if kind == "a workbook":
-        from ...data.readers.workbook import Sheet
+        from ...formats.workbook import Sheet
 
         sheet = Sheet.open(path, None, rules.holds(Earlier.HIDDEN_SHEETS))
         if choice := sheet.choice():

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 from python_calamine import CalamineError, CalamineSheet, CalamineWorkbook, SheetVisibleEnum
 
-from ...errors import InputError, listing
-from ..labels import class_name
+from ..errors import InputError, listing
 from . import streams
+from .spelling import class_name
 
 
 def _cell(value: object) -> str:

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from ...arrays import is_sparse
-from ...errors import InputError
+from ..arrays import is_sparse
+from ..errors import InputError
 from . import streams
-from .hdf5 import hdf5_arrays
+from .hdf5_arrays import hdf5_arrays
 from .stored_arrays import Loaded, Stored
 
 

@@ -6,8 +6,8 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from itertools import chain, islice
 
-from ... import limits
-from ...errors import InputError
+from .. import limits
+from ..errors import InputError
 
 Row = tuple[int, list[str]]  # the line it starts on, and its cells
 SPACE = " "  # any run of spaces and tabs

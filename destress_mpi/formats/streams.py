@@ -18,8 +18,8 @@ from typing import IO, Any
 
 import numpy as np
 
-from ... import limits
-from ...errors import InputError
+from .. import limits
+from ..errors import InputError
 
 _OPENERS: dict[bytes, Any] = {rb"\x1f\x8b": gzip.open, rb"BZh[1-9][1\x17]": bz2.open, rb"\xfd7zXZ\x00": lzma.open}
 _MARKS = (

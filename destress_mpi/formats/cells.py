@@ -6,7 +6,7 @@ import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
-from ...errors import InputError
+from ..errors import InputError
 
 MISSING = frozenset({"", "?", "na", "n/a", "nan", "null", "none", "#n/a", "<na>", "-", "."})
 _GROUPED = r"[-+]?[1-9]\d{{0,2}}({0}\d{{3}})+"

@@ -10,12 +10,11 @@ from typing import IO, Any
 
 import numpy as np
 
-from ...arrays import Array, Rows, is_sparse
-from ...errors import InputError
-from ..labels import as_labels
-from ..store import BLOCK_CELLS
+from ..arrays import Array, Rows, is_sparse
+from ..errors import InputError
 from . import streams
-from .formats import IDX_TYPES
+from .blocks import BLOCK_CELLS
+from .recognition import IDX_TYPES
 
 NPY_MAGIC = b"\x93NUMPY"
 EMPTY_ROWS = 10_000_000  # of a sparse matrix. They take memory, though a header of a few bytes can declare any number
@@ -37,24 +36,6 @@ class Stored:
     def whole(self) -> Array:
         blocks = [block.toarray() if self.sparse else block for block in self.blocks()]
         return np.concatenate(blocks) if blocks else np.empty((0, 1), self.dtype)
-
-    def labels(self, several: bool = False) -> Array:
-        """`several` allows a matrix of values."""
-        if len(self.shape) == 2 and not self.is_vector and self.dtype.kind in "biuf" and self.shape[0]:
-            if several:
-                return self.whole().astype(float)
-            raise InputError(
-                f"{self.name} has {self.shape[1]} labels for each row. Save one class for each, or to regress on all "
-                "of them add --task regression."
-            )
-        if not (self.is_vector or not self.shape[0]) or self.dtype.kind not in "biufUSO":
-            raise InputError(f"{self.name} has shape {self.shape}, but labels need one number or text for each row.")
-        if (values := self.whole().ravel()).dtype.kind in "biuf":
-            return as_labels(values)
-        try:
-            return np.array([(v.decode() if isinstance(v, bytes) else str(v)).strip() for v in values.tolist()], object)
-        except UnicodeError:
-            raise InputError(f"{self.name} holds bytes that are not UTF-8. Save the labels as text.") from None
 
 
 class Loaded(Stored):

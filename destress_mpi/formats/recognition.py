@@ -3,11 +3,11 @@
 import re
 import zipfile
 
-from ...errors import InputError
-from ..store import SIGNATURE
+from ..errors import InputError
 from . import streams
 
 HEAD = 2**16  # bytes
+HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 IDX_TYPES = {0x08: "u1", 0x09: "i1", 0x0B: ">i2", 0x0C: ">i4", 0x0D: ">f4", 0x0E: ">f8"}
 _BINARY = {
     "Parquet": rb"PAR1", "NPY": rb"\x93NUMPY", "IDX": rb"\0\0[\x08\x09\x0b-\x0e].{5}", "MATLAB": rb"MATLAB \d",
@@ -60,7 +60,7 @@ def recognise(path: str) -> str:
     for name, signature in _BINARY.items():
         if re.match(signature, head, re.DOTALL):
             return name
-    if any(head.startswith(SIGNATURE, start) for start in (0, *(2**power for power in range(9, 16)))):
+    if any(head.startswith(HDF5_SIGNATURE, start) for start in (0, *(2**power for power in range(9, 16)))):
         return "HDF5"  # perhaps after a user block
     text = head.decode(streams.marked_encoding(head) or "latin-1", "ignore")
     if len(re.findall(r"[\x00-\x08\x0e-\x19]", text[:4096])) > max(2, len(text[:4096]) / 50):
