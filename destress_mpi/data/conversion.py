@@ -29,7 +29,7 @@ from . import folders, scaling, store
 from .encoder import Encoder
 from .index_base import IndexUse
 from .labels import is_absent, rounded
-from .readers.base import Block, Brief, Description, Source, explaining, incomplete_rows
+from .readers.base import Block, Description, ReadContext, Source, explaining_errors, incomplete_rows
 from .readers.detect import open_source
 from .readers.label_file import attach_labels
 from .schema import Schema
@@ -73,10 +73,10 @@ class Understood:
 
 
 class Conversion:
-    """Of one site's files. `brief` says whether there are other sites."""
+    """Of one site's files. `context` says whether there are other sites."""
 
-    def __init__(self, source: str, target: Path, brief: Brief, advance: Advance | None = None) -> None:
-        self.path, self.target, self.brief, self.reading = source, target, brief, brief.reading
+    def __init__(self, source: str, target: Path, context: ReadContext, advance: Advance | None = None) -> None:
+        self.path, self.target, self.context, self.reading = source, target, context, context.reading
         self.advance = advance or (lambda *_: None)
         self.notes: list[str] = []
         self.dropped = 0
@@ -98,9 +98,11 @@ class Conversion:
     def glance(self) -> list[Description]:
         """What the tops of its files show, as far as each can be understood alone."""
         found = []
-        for path in filter(None, (self.path, self.reading.test) if self.brief.sites or self.reading.test else ()):
+        for path in filter(
+            None, (self.path, self.reading.test) if self.context.has_other_sites or self.reading.test else ()
+        ):
             with suppress(InputError):
-                found.append(open_source(path, replace(self.brief, labelled=False)).description())
+                found.append(open_source(path, replace(self.context, labelled=False)).description())
                 if path != self.path:
                     found[-1].image_shapes = Counter()  # the training images alone choose the shape
         return found
@@ -112,12 +114,12 @@ class Conversion:
             yield
         except InputError as error:
             named = re.search(rf"--(no-)?({'|'.join(flag(name)[2:] for name in FILE_OPTIONS)})\b", str(error))
-            if named and "--for-file" not in str(error) and (self.brief.sites or self.reading.test):
+            if named and "--for-file" not in str(error) and (self.context.has_other_sites or self.reading.test):
                 value = ("false" if named[1] else "true") if named[2] == "header" else "VALUE"
                 raise InputError(f"{error} For this file alone: --for-file {path}:{named[2]}={value}") from error
             raise
 
-    def _open_test(self, train: Source, brief: Brief) -> Source | None:
+    def _open_test(self, train: Source, context: ReadContext) -> Source | None:
         if not self.reading.test:
             if train.test and train.test.label is None:
                 self.notes.append(f"the test rows in {self.path} have no labels; not used")
@@ -127,14 +129,14 @@ class Conversion:
             return train.test
         if train.test:
             self.notes.append(f"the test rows in {self.path} are not used, since there is --test")
-        source = open_source(self.reading.test, replace(brief, labelled=not self.reading.test_labels))
-        return attach_labels(source.test or source, self.reading.test_labels, brief, "--test-labels")
+        source = open_source(self.reading.test, replace(context, labelled=not self.reading.test_labels))
+        return attach_labels(source.test or source, self.reading.test_labels, context, "--test-labels")
 
     def _parse(self, source: Source, scratch: IO[bytes]) -> Iterator[Block]:
         """The complete rows, which are also kept for the next pass."""
         spool, survey = Spool(scratch), self.survey
         remedy = REMEDY + (", or --drop the column." if source.layout and source.has_columns else ".")
-        if source.indexed:
+        if source.raw_indices:
             survey.indices.append(IndexUse(source.path, self.reading.of_file(source.path).index_base))
         for block in source.blocks():
             assert block.labels is not None
@@ -144,7 +146,7 @@ class Conversion:
                 block = replace(block, labels=rounded(block.labels))
             if unlabelled.any() and self.reading.missing == "refuse":
                 raise InputError(
-                    f"{source.where(block.places[unlabelled][0])}: the label ({source.label}) is missing. "
+                    f"{source.where(block.locations[unlabelled][0])}: the label ({source.label}) is missing. "
                     f"{source.gap_cause(source.label)}Add --missing drop to leave such rows out."
                 )
             lost |= unlabelled
@@ -152,7 +154,7 @@ class Conversion:
             if lost.all():
                 continue
             spool.append(block := block[~lost] if lost.any() else block)
-            if source.indexed:
+            if source.raw_indices:
                 survey.indices[-1].add(block.numbers)
             elif is_sparse(block.numbers) or not self._parsed:  # a sparse test file may be the wider one
                 wider = is_sparse(block.numbers) and survey.source.kind == "sparse"
@@ -164,17 +166,20 @@ class Conversion:
 
     def read(self, company: list[Description], scratch: IO[bytes]) -> Survey:
         """`company` is what all the job's files showed at a glance."""
-        brief = replace(
-            self.brief, decimal=_usual_mark(company),
-            names=next((other.layout for other in company if other.named), []) if self.brief.sites else [],
-            text=frozenset(fold(name) for other in company for name in other.text),
+        context = replace(
+            self.context,
+            decimal=_usual_mark(company),
+            site_header=next((other.layout for other in company if other.named), [])
+            if self.context.has_other_sites
+            else [],
+            text_columns=frozenset(fold(name) for other in company for name in other.text),
             image_shapes=sum((other.image_shapes for other in company), Counter()),
-        )  # fmt: skip
+        )
         with self._naming_the_file(self.path):
-            train = open_source(self.path, replace(brief, labelled=not self.reading.labels))
-            train = attach_labels(train, self.reading.labels, brief, "--labels")
+            train = open_source(self.path, replace(context, labelled=not self.reading.labels))
+            train = attach_labels(train, self.reading.labels, context, "--labels")
             self.survey = survey = Survey(train.description(), {name: set() for name in train.text})
-            with explaining(train.path, train.advice):
+            with explaining_errors(train.path, train.advice):
                 for block in self._parse(train, scratch):
                     survey.add(block)
         if not survey.labels.rows:
@@ -185,9 +190,9 @@ class Conversion:
         if train.image_shape:
             columns.image_shape = np.array(train.image_shape)
         with self._naming_the_file(self.reading.test or self.path):
-            test = self._open_test(train, replace(brief, schema=columns, decimal=train.decimal or brief.decimal))
+            test = self._open_test(train, replace(context, schema=columns, decimal=train.decimal or context.decimal))
             if test:
-                with explaining(test.path, test.advice):
+                with explaining_errors(test.path, test.advice):
                     for block in self._parse(test, scratch):
                         survey.test_rows += len(block)
         return survey
@@ -223,9 +228,8 @@ class Conversion:
         form = schema.features, sparse, bool(schema.classes), self.survey.labels.outputs
         with self._file("w") as file:
             writers = {
-                name: store.PartWriter(file.create_group(name), count, *form)
-                for name, count in counts.items() if count
-            }  # fmt: skip
+                name: store.PartWriter(file.create_group(name), count, *form) for name, count in counts.items() if count
+            }
             for rows, labels in self._encoded(0, agreement.bases):
                 out, done = held[done : done + len(labels)], done + len(labels)
                 if out.any():
@@ -268,11 +272,11 @@ def _usual_mark(files: list[Description]) -> str | None:
 
 def convert(sites: list[Conversion], pool: Pool = lambda work: work()) -> Understood:
     """Run the passes on these sites, which may be some of several."""
-    company, brief = pool(lambda: [found for site in sites for found in site.glance()]), sites[0].brief
+    company, context = pool(lambda: [found for site in sites for found in site.glance()]), sites[0].context
 
     def write() -> list[scaling.Moments]:
-        with explaining(surveys[0].source.path, surveys[0].source.advice):
-            agreement = agree(surveys, brief.reading, _usual_mark(company))
+        with explaining_errors(surveys[0].source.path, surveys[0].source.advice):
+            agreement = agree(surveys, context.reading, _usual_mark(company))
         return [site.write(agreement) for site in sites]
 
     def read() -> list[Survey]:
@@ -298,4 +302,4 @@ def prepare(source: str, target: Path, reading: Reading, advance: Advance | None
             check_output(target, *folders.data_files(path))
     reading.check_files(paths)
     with replacing(target) as scratch:
-        return convert([Conversion(source, scratch, Brief(reading), advance)])
+        return convert([Conversion(source, scratch, ReadContext(reading), advance)])

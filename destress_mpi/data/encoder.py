@@ -6,7 +6,7 @@ from ..arrays import Array, Rows, is_sparse
 from ..errors import InputError, listing
 from ..formats.spelling import fold
 from .labels import class_vocabulary, is_text, rounded, to_indices
-from .readers.base import Block, Description, column_words
+from .readers.base import Block, Description, column_phrase
 from .schema import Schema
 from .spelling import Vocabulary
 
@@ -26,8 +26,9 @@ class Encoder:
     def _sparse(self, block: Block) -> Rows:
         rows = block.numbers.astype(float)
         for at in np.flatnonzero(rows.indices < self._base)[:1]:
+            row = np.searchsorted(rows.indptr, at, "right") - 1
             raise InputError(
-                f"{self.source.where(block.places[np.searchsorted(rows.indptr, at, 'right') - 1])} uses the index 0, "
+                f"{self.source.where(block.locations[row])} uses the index 0, "
                 f"but was read as counting from 1. It needs {self._option}0."
             )
         if self._base:
@@ -75,7 +76,7 @@ class Encoder:
         path, width = self.source.path, self.schema.width
         notes = [f"{path} has features beyond the {width:,} of the training data; they are ignored"] * self._too_wide
         for what, known in [
-            *((column_words(name), known) for name, known in self._columns.items()),
+            *((column_phrase(name), known) for name, known in self._columns.items()),
             ("the label", self._classes),
         ]:
             if known.respelt:
@@ -90,7 +91,7 @@ class Encoder:
             for units in (self.schema.units, self.source.units)
         ]
         for name in (name for name in self.schema.numeric if fold(name) in shares[0] ^ shares[1]):
-            notes.append(f"{column_words(name)} has % signs in only one of {path} and the training data; 5% is 0.05")
+            notes.append(f"{column_phrase(name)} has % signs in only one of {path} and the training data; 5% is 0.05")
         return notes
 
 

@@ -12,7 +12,7 @@ from ..options import Earlier, Reading
 from . import index_base, suspects
 from .index_base import IndexUse
 from .labels import LONG, LabelSet, check_conventions
-from .readers.base import Block, Description, column_words
+from .readers.base import Block, Description, column_phrase
 from .schema import Schema
 from .spelling import one_spelling_each
 
@@ -39,7 +39,7 @@ class Survey:
             seen.discard("")
             if len(seen) > limits.CATEGORIES:
                 raise InputError(
-                    f"{self.source.path}: {column_words(name)} has more than {limits.CATEGORIES:,} different texts, "
+                    f"{self.source.path}: {column_phrase(name)} has more than {limits.CATEGORIES:,} different texts, "
                     "which is the limit for one-hot encoding. Leave it out with --drop."
                 )
 
@@ -66,7 +66,7 @@ def _check_alike(first: Survey, other: Survey) -> None:
         for name in one.text:
             if fold(name) in map(fold, two.numeric):
                 raise InputError(
-                    f"{column_words(name)} holds text in {one.path} but numbers in {two.path}. "
+                    f"{column_phrase(name)} holds text in {one.path} but numbers in {two.path}. "
                     "Correct it, or name it in --categorical."
                 )
         known = set(map(fold, [*two.numeric, *two.text]))
@@ -82,11 +82,11 @@ def _categories(surveys: list[Survey], rows: int, merge: bool, notes: list[str])
     first, found = surveys[0].source, {}
     sites = [{fold(name): seen for name, seen in survey.categories.items()} for survey in surveys]
     for name in first.text:
-        seen, literal = [site[fold(name)] for site in sites], name in first.literal
+        seen, literal = [site[fold(name)] for site in sites], name in first.categorical
         if values := sorted(one_spelling_each(seen, literal) if merge else set().union(*seen)):
             found[name] = values
             notes += [] if literal else suspects.text_notes(first.path, name, values, rows)
-            notes += lookalike_notes(column_words(name), values)
+            notes += lookalike_notes(column_phrase(name), values)
     return found
 
 
@@ -105,7 +105,7 @@ def _declared_task(source: Description, labels: LabelSet, notes: list[str]) -> s
 def _classes(surveys: list[Survey], reading: Reading, merge: bool, notes: list[str]) -> list[str] | None:
     sites, labels = [survey.labels for survey in surveys], LabelSet.union(survey.labels for survey in surveys)
     if merge and any(isinstance(value, str) for value in labels.values):
-        literal = surveys[0].source.label in surveys[0].source.literal
+        literal = surveys[0].source.label in surveys[0].source.categorical
         kept = set(one_spelling_each([set(map(class_name, site.values)) for site in sites], literal))
         labels.values = {value for value in labels.values if class_name(value) in kept}
     task = reading.task
@@ -123,7 +123,7 @@ def agree(surveys: list[Survey], reading: Reading, decimal: str | None) -> Agree
     """The columns, in the first site's order, and the classes."""
     merge = Earlier.SPELLINGS_APART not in reading.earlier_reading
     first, rows = surveys[0].source, sum(survey.labels.rows for survey in surveys)
-    for name in set.intersection(*(set(survey.source.absent) for survey in surveys)):
+    for name in set.intersection(*(set(survey.source.absent_drops) for survey in surveys)):
         raise InputError(f"--drop {name}: no site has such a column. {first.path} has {listing(first.layout, 12)}.")
     for survey in surveys:
         _check_alike(surveys[0], survey)

@@ -9,7 +9,7 @@ from ..arrays import Array
 from ..errors import InputError, listing
 from ..formats.cells import NumberFormat
 from ..formats.spelling import is_id_name, lookalike_notes
-from .readers.base import column_words
+from .readers.base import column_phrase
 
 ID_ROWS = 20  # a text column with no repeat in this many rows is an ID
 FEW_ROWS = 10  # too few to show anything
@@ -52,7 +52,7 @@ def _mostly(values: Collection[str], pattern: re.Pattern[str]) -> bool:
 
 def text_notes(path: str, name: str, values: Collection[str], rows: int) -> list[str]:
     """For a column that is one-hot encoded without the user's asking."""
-    column, dated = column_words(name), _mostly(values, _DATE)
+    column, dated = column_phrase(name), _mostly(values, _DATE)
     if ID_ROWS <= rows == len(values):
         raise InputError(
             f"{path}: {column} has another {'date or time' if dated else 'text'} in every row, like an ID. "

@@ -12,7 +12,7 @@ from ..arrays import Array, Rows, is_sparse
 from ..data import folders
 from ..data.encoder import Encoder
 from ..data.index_base import IndexUse, follow
-from ..data.readers.base import Block, Brief, Source, explaining
+from ..data.readers.base import Block, ReadContext, Source, explaining_errors
 from ..data.readers.detect import open_source
 from ..data.schema import Schema
 from ..data.store import BLOCK_CELLS
@@ -33,7 +33,7 @@ def _blocks(source: Source, features: int) -> Iterator[Block]:
 
 
 def _encoder(schema: Schema, source: Source, reading: Reading) -> Encoder:
-    if not source.indexed:
+    if not source.raw_indices:
         return Encoder(schema, source)
     use, option = IndexUse(source.path, reading.index_base), "--index-base "
     for block in islice(source.blocks(), 1):
@@ -85,12 +85,12 @@ def predict_file(
         check_output(target, *folders.data_files(path))
     predictor = Predictor(SavedModel.read(run))
     schema = predictor.schema
-    source = open_source(path, Brief(reading, schema, False, True, tuple(keep), schema.decimal))
+    source = open_source(path, ReadContext(reading, schema, False, True, tuple(keep), schema.decimal))
     notes = [*source.notes, f"{path} has training and test rows; these are the test rows"] if source.test else []
     source, rows, header = source.test or source, 0, _header(predictor)
     encoder = _encoder(schema, source, reading)
     with (
-        explaining(source.path, source.advice),
+        explaining_errors(source.path, source.advice),
         replacing(target) as scratch,
         open(scratch, "w", newline="", encoding="utf-8") as file,
     ):

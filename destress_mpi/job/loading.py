@@ -101,11 +101,13 @@ def _load_pooled(team: Team, request: Request, own: list[int], agents: int, repo
 
         def convert() -> None:
             from ..data.conversion import Conversion, convert
-            from ..data.readers.base import Brief
+            from ..data.readers.base import ReadContext
 
             options.check_files([getattr(options, name) for name in _PATHS])
-            brief = Brief(options)
-            convert([Conversion(options.data, path, brief, reporter.converting)]).report(reporter.note, reporter.remark)
+            context = ReadContext(options)
+            convert([Conversion(options.data, path, context, reporter.converting)]).report(
+                reporter.note, reporter.remark
+            )
 
         team.lead("converting the data", _guarded(path, convert), slow=True)
         if not all(team.gather(path.exists(), DOING)):
@@ -158,7 +160,7 @@ def _load_sites(team: Team, request: Request, own: list[int], agents: int, repor
         _report_notes(team, [site.data for site in sites], reporter)
         return load([site.data for site in sites])[0]
     from ..data.conversion import Conversion, convert
-    from ..data.readers.base import Brief
+    from ..data.readers.base import ReadContext
 
     if options.for_file:
         everyone = map(site, range(agents))
@@ -173,7 +175,7 @@ def _load_sites(team: Team, request: Request, own: list[int], agents: int, repor
             return [result for results in team.gather(mine, doing) for result in results]
 
         conversions = [
-            Conversion(site.data, path, Brief(site, sites=True), reporter.converting)
+            Conversion(site.data, path, ReadContext(site, has_other_sites=True), reporter.converting)
             for site, path in zip(sites, paths, strict=True)
         ]
         understood, (shard, tested) = convert(conversions, pool), load(list(map(str, paths)))

@@ -12,7 +12,7 @@ from ...formats.cells import NumberFormat, category, label_text
 from ...formats.spelling import TRUTH, class_name, fold
 from ...options import Earlier
 from ..labels import with_all_digits
-from .base import Block, Brief, Source, column_words
+from .base import Block, ReadContext, Source, column_phrase
 from .columns import Columns
 
 
@@ -28,9 +28,9 @@ def is_opaque(kind: Any) -> bool:
     return bool(pa.types.is_nested(kind))
 
 
-def number_format(brief: Brief, mark: str | None) -> NumberFormat:
-    words = [*brief.reading.missing_value, *(brief.schema.missing_values if brief.schema else [])]
-    units = Earlier.UNITS_AS_TEXT not in brief.reading.earlier_reading
+def number_format(context: ReadContext, mark: str | None) -> NumberFormat:
+    words = [*context.reading.missing_value, *(context.schema.missing_values if context.schema else [])]
+    units = Earlier.UNITS_AS_TEXT not in context.reading.earlier_reading
     return NumberFormat(mark or ".", bool(mark), frozenset(word.lower() for word in words), units)
 
 
@@ -53,9 +53,9 @@ class ColumnSource(Source):
     columns: Columns
     numbers: NumberFormat
 
-    def __init__(self, path: str, brief: Brief) -> None:
+    def __init__(self, path: str, context: ReadContext) -> None:
         super().__init__(path, "table")
-        self.brief = brief
+        self.context = context
 
     @property
     def used(self) -> list[int]:
@@ -65,7 +65,7 @@ class ColumnSource(Source):
     def explain_gaps(self, column: str, cause: str) -> None:
         """`cause` follows the column's name in a sentence."""
         self.gap_causes[column] = cause
-        self.notes.append(f"{self.path}: {column_words(column)} {cause}; those cells count as missing")
+        self.notes.append(f"{self.path}: {column_phrase(column)} {cause}; those cells count as missing")
 
     def features(self, data: Mapping[int, Any], places: Array) -> Array:
         """The numeric ones."""
@@ -90,9 +90,9 @@ class ColumnSource(Source):
         try:
             return _distinct(data[at])
         except (pa.ArrowException, UnicodeError):
-            column = column_words(self.columns.names[at])
+            column = column_phrase(self.columns.names[at])
             remedy = "Store it as numbers or UTF-8 text"
-            if at in self.columns.text and not self.brief.schema:
+            if at in self.columns.text and not self.context.schema:
                 remedy += ", or --drop it"
             raise InputError(
                 f"{self.path}: {column} holds {data[at].type} values that are no text. {remedy}."
@@ -139,7 +139,7 @@ class ColumnSource(Source):
             if unit and name not in self.units:
                 self.units[name] = unit
                 how = "5% as 0.05" if unit == "%" else f"without the {unit}"
-                self.notes.append(f"{self.path}: {column_words(name)} was read as numbers, {how}")
+                self.notes.append(f"{self.path}: {column_phrase(name)} was read as numbers, {how}")
             if unit and self.units[name] != unit:
                 where = self.where(places[np.argmax(rows == number)], name)
                 raise InputError(f"{where}: {text.strip()!r} is in {unit}, but earlier rows are in {self.units[name]}.")
@@ -147,10 +147,10 @@ class ColumnSource(Source):
 
     def _not_a_number(self, place: int, at: int, text: str) -> InputError:
         other = "." if self.numbers.decimal == "," else ","
-        if NumberFormat(other, True).is_number(text) and self.place == "line":
+        if NumberFormat(other, True).is_number(text) and self.location_unit == "line":
             remedy = f"The file was read with the decimal mark {self.numbers.decimal!r}. Correct it"
-            remedy += "." if self.brief.reading.decimal else ", or give --decimal."
-        elif self.brief.predicting or at == self.columns.label:
+            remedy += "." if self.context.reading.decimal else ", or give --decimal."
+        elif self.context.predicting or at == self.columns.label:
             remedy = "Correct it, or if it marks a gap name it in --missing-value."
         else:
             remedy = "Correct it, name it in --missing-value, or name the column in --categorical or --drop."

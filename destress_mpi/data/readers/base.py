@@ -22,28 +22,28 @@ class Block:
     numbers: Rows
     texts: list[Array]
     labels: Array | None  # see `data.labels`
-    places: Array  # each row's line in the file, or its number from 1
+    locations: Array  # each row's line in the file, or its number from 1
     copied: list[Array] = field(default_factory=list)  # the columns of --keep, as text
 
     def __len__(self) -> int:
-        return len(self.places)
+        return len(self.locations)
 
     def __getitem__(self, rows: Array | slice) -> "Block":
         texts, copied = ([column[rows] for column in group] for group in (self.texts, self.copied))
         return Block(
-            self.numbers[rows], texts, None if self.labels is None else self.labels[rows], self.places[rows], copied
+            self.numbers[rows], texts, None if self.labels is None else self.labels[rows], self.locations[rows], copied
         )
 
     def __add__(self, other: "Block") -> "Block":
         """Dense rows, and then the other's."""
         texts = list(map(np.append, self.texts, other.texts))
         labels = None if self.labels is None or other.labels is None else np.append(self.labels, other.labels)
-        places, copied = np.append(self.places, other.places), list(map(np.append, self.copied, other.copied))
+        places, copied = np.append(self.locations, other.locations), list(map(np.append, self.copied, other.copied))
         return Block(np.concatenate([self.numbers, other.numbers]), texts, labels, places, copied)
 
 
 @dataclass(frozen=True)
-class Brief:
+class ReadContext:
     """What a reader is told: the user's options, and what the rest of the job has shown."""
 
     reading: Reading
@@ -52,9 +52,9 @@ class Brief:
     predicting: bool = False  # no row may be skipped, and the options for columns do not exist
     keep: tuple[str, ...] = ()  # columns to copy
     decimal: str | None = None  # the mark of the job's other files
-    sites: bool = False  # it is one site's file, of several
-    names: list[str] = field(default_factory=list)  # the header at other sites
-    text: frozenset[str] = frozenset()  # the columns that hold text in other files
+    has_other_sites: bool = False  # it is one site's file, of several
+    site_header: list[str] = field(default_factory=list)  # the header at other sites
+    text_columns: frozenset[str] = frozenset()  # the columns that hold text in other files
     image_shapes: Counter[ImageShape] = field(default_factory=Counter)  # of the training images at all sites
 
 
@@ -64,18 +64,18 @@ class Description:
 
     path: str
     kind: str = "matrix"  # or table, image, sparse
-    place: str = "row"  # what Block.places counts
+    location_unit: str = "row"  # what Block.locations counts
     label: str | None = None  # where the labels come from; None if the file has none
-    indexed: bool = False  # a sparse block's columns are the file's own indices, which may start at 0 or at 1
+    raw_indices: bool = False  # a sparse block's columns are the file's own indices, which may start at 0 or at 1
     scaling: str | None = None  # how a prepared file was scaled
     has_columns: bool = False  # that options can name
     named: bool = False  # by a header
     numeric: list[str] = field(default_factory=list)
     text: list[str] = field(default_factory=list)
     layout: list[str] = field(default_factory=list)  # all columns
-    literal: list[str] = field(default_factory=list)  # those of --categorical
+    categorical: list[str] = field(default_factory=list)  # those of --categorical
     copied: list[str] = field(default_factory=list)  # those of --keep
-    absent: list[str] = field(default_factory=list)  # those of --drop that it lacks
+    absent_drops: list[str] = field(default_factory=list)  # those of --drop that it lacks
     decimal: str | None = None  # the mark, if it is known
     units: dict[str, str] = field(default_factory=dict)  # see `Schema.units`
     notes: list[str] = field(default_factory=list)  # what was assumed, for the user to see
@@ -95,10 +95,10 @@ class Description:
 
     def where(self, place: int, column: int | str | None = None) -> str:
         if column is None:
-            return f"{self.path}, {self.place} {place}"
+            return f"{self.path}, {self.location_unit} {place}"
         if not isinstance(column, str):
-            column = self.numeric[column] if self.numeric else f"column {column + (not self.indexed)}"
-        return f"{self.where(place)}, {column_words(column)}"
+            column = self.numeric[column] if self.numeric else f"column {column + (not self.raw_indices)}"
+        return f"{self.where(place)}, {column_phrase(column)}"
 
 
 class Source(Description):
@@ -114,7 +114,7 @@ class Source(Description):
 
 
 @contextmanager
-def explaining(path: str, advice: str = "") -> Iterator[None]:
+def explaining_errors(path: str, advice: str = "") -> Iterator[None]:
     """While a file is read: end each error with this advice, and refuse what does not fit in memory."""
     try:
         yield
@@ -126,7 +126,7 @@ def explaining(path: str, advice: str = "") -> Iterator[None]:
         raise InputError(f"{error} {advice}") from error
 
 
-def column_words(name: str) -> str:
+def column_phrase(name: str) -> str:
     return name if name.removeprefix("column ").isdigit() and not name.isdigit() else f"column {name!r}"
 
 
@@ -144,7 +144,7 @@ def incomplete_rows(source: Description, block: Block, missing: str, remedy: str
     if not block.texts and np.isfinite(block.numbers.data if is_sparse(block.numbers) else block.numbers).all():
         return incomplete
     for row, column in zip(*_cells(block.numbers, np.isinf), strict=True):
-        raise InputError(f"{source.where(block.places[row], column)}: the value is infinite. Correct or remove it.")
+        raise InputError(f"{source.where(block.locations[row], column)}: the value is infinite. Correct or remove it.")
     gaps: list[tuple[Array, int | str]] = []
     rows, columns = _cells(block.numbers, np.isnan)
     if len(rows):
@@ -153,7 +153,7 @@ def incomplete_rows(source: Description, block: Block, missing: str, remedy: str
     gaps = [gap for gap in gaps if len(gap[0])]
     if gaps and missing == "refuse":
         rows, name = min(gaps, key=lambda gap: gap[0][0])
-        where = source.where(block.places[rows[0]], name)
+        where = source.where(block.locations[rows[0]], name)
         raise InputError(f"{where}: the value is missing. {source.gap_cause(name)}{remedy}")
     if gaps and missing == "zero":
         np.nan_to_num(block.numbers.data if is_sparse(block.numbers) else block.numbers, copy=False)

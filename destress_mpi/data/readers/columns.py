@@ -10,7 +10,7 @@ from ...errors import InputError, listing
 from ...formats.spelling import fold
 from ...options import Earlier
 from ..schema import Schema
-from .base import Brief, Source, column_words
+from .base import ReadContext, Source, column_phrase
 
 LABEL_NAMES = ("label", "labels", "class", "target", "y")
 
@@ -26,33 +26,33 @@ class Columns:
     """
 
     def __init__(
-        self, source: Source, brief: Brief, width: int, names: list[str] | None,
+        self, source: Source, context: ReadContext, width: int, names: list[str] | None,
         holds_numbers: Callable[[int], bool | None], index: Collection[int] = (), unlikely_labels: Collection[int] = (),
     ) -> None:  # fmt: skip
         if width > limits.COLUMNS + 1:
             raise InputError(f"{source.path} has {width:,} columns; the limit is {limits.COLUMNS:,}.")
-        self.path, self._source, self._brief = source.path, source, brief
+        self.path, self._source, self._context = source.path, source, context
         self._unlikely_labels = unlikely_labels
-        if not names and len(brief.names) == width and not brief.schema:
+        if not names and len(context.site_header) == width and not context.schema:
             source.notes.append(f"{self.path} has no header; its columns were taken to be in the other sites' order")
-            names = brief.names
+            names = context.site_header
         self._name(_distinct(names or [""] * width))
-        self.copied = [self._find(name, "--keep") for name in brief.keep]
+        self.copied = [self._find(name, "--keep") for name in context.keep]
         source.copied = [self.names[at] for at in self.copied]
         self.label: int | None = None
-        if brief.schema and brief.schema.layout:
-            self._follow(brief.schema, bool(names), set(index))
-            literal = {self._find(name, "--categorical") for name in brief.reading.categorical if self._has(name)}
+        if context.schema and context.schema.layout:
+            self._follow(context.schema, bool(names), set(index))
+            literal = {self._find(name, "--categorical") for name in context.reading.categorical if self._has(name)}
         else:
-            literal = {at for name in brief.reading.categorical for at in self._find_all(name, "--categorical")}
-            if Earlier.INDEX_AS_FEATURE in brief.reading.earlier_reading:
+            literal = {at for name in context.reading.categorical for at in self._find_all(name, "--categorical")}
+            if Earlier.INDEX_AS_FEATURE in context.reading.earlier_reading:
                 index = ()
             self._sort(literal, holds_numbers, index)
         self.literal_label = self.label in literal
         self.numeric_label = (
             self.label is not None and not self.literal_label and holds_numbers(self.label) is not False
         )
-        source.numeric, source.text, source.literal = (
+        source.numeric, source.text, source.categorical = (
             [self.names[at] for at in group] for group in (self.numeric, self.text, sorted(literal))
         )
         source.layout, source.label = self.names, None if self.label is None else self.names[self.label]
@@ -62,24 +62,24 @@ class Columns:
         self.names, self._positions = names, {fold(name): position for position, name in enumerate(names)}
 
     def _sort(self, literal: set[int], holds_numbers: Callable[[int], bool | None], index: Collection[int]) -> None:
-        brief, reading, dropped = self._brief, self._brief.reading, set[int]()
+        context, reading, dropped = self._context, self._context.reading, set[int]()
         for name in (name for given in reading.drop for name in self._split(given)):
-            if brief.sites and not self._has(name) and not name.startswith("-"):
-                self._source.absent.append(name)
+            if context.has_other_sites and not self._has(name) and not name.startswith("-"):
+                self._source.absent_drops.append(name)
             else:
                 dropped.add(self._find(name, "--drop"))
         asked = {*literal, *dropped, *([self._find(reading.label, "--label")] if reading.label else [])}
         for at in set(index) - asked:
-            self._source.notes.append(f"{self.path}: {column_words(self.names[at])} is an index of the rows; left out")
+            self._source.notes.append(f"{self.path}: {column_phrase(self.names[at])} is an index of the rows; left out")
         kept = [at for at in range(len(self.names)) if at not in dropped and (at not in index or at in asked)]
-        if brief.schema and len(kept) > brief.schema.width:
+        if context.schema and len(kept) > context.schema.width:
             kept = [at for at in kept if at not in self.copied]
-        if brief.labelled or (brief.schema and len(kept) == brief.schema.width + 1):
+        if context.labelled or (context.schema and len(kept) == context.schema.width + 1):
             kept.remove(label := self._choose_label(reading.label, kept))
-            self.label = label if brief.labelled else None
+            self.label = label if context.labelled else None
         kinds = {at: at not in literal and holds_numbers(at) for at in kept}
         self.numeric = [
-            at for at in kept if kinds[at] or (kinds[at] is None and fold(self.names[at]) not in brief.text)
+            at for at in kept if kinds[at] or (kinds[at] is None and fold(self.names[at]) not in context.text_columns)
         ]
         self.text = sorted(set(kept) - set(self.numeric))
 
@@ -104,7 +104,7 @@ class Columns:
 
     def _choose_label(self, given: str | None, kept: list[int]) -> int:
         if given and (label := self._find(given, "--label")) not in kept:
-            raise InputError(f"--label and --drop both name {column_words(self.names[label])}. Leave out one.")
+            raise InputError(f"--label and --drop both name {column_phrase(self.names[label])}. Leave out one.")
         if given:
             return label
         if not kept:
@@ -114,17 +114,17 @@ class Columns:
             likely = [position for position in likely if fold(self.names[position]) != "y"]
         if len(likely) > 1:
             options = listing(repr(self.names[position]) for position in likely)
-            remedy = "Remove it from the file." if self._brief.predicting else "Choose with --label."
-            if self._brief.schema and self._brief.labelled:
+            remedy = "Remove it from the file." if self._context.predicting else "Choose with --label."
+            if self._context.schema and self._context.labelled:
                 remedy = "Remove the others."
             raise InputError(f"{self.path}: any of {options} could be the label. {remedy}")
         if likely and (fold(self.names[likely[0]]) != "y" or "x" not in self._positions):
             return likely[0]
         last = next((at for at in reversed(kept) if at not in self._unlikely_labels), kept[-1])
-        if self._brief.predicting:
+        if self._context.predicting:
             self._source.notes.append(self._ignored_label(last))
         else:
-            which = "the last column" if last == kept[-1] else column_words(self.names[last])
+            which = "the last column" if last == kept[-1] else column_phrase(self.names[last])
             self._source.notes.append(f"{which} was taken as the label; --label chooses another")
         return last
 
@@ -138,7 +138,7 @@ class Columns:
         layouts = [
             schema.layout,
             [name for name in schema.layout if name != schema.label],
-            [name for name in schema.layout if name in used or (self._brief.labelled and name == schema.label)],
+            [name for name in schema.layout if name in used or (self._context.labelled and name == schema.label)],
         ]
         for aside in (index | set(self.copied), index, set()):
             if fitting := next((layout for layout in layouts if len(layout) == width - len(aside)), None):
@@ -149,25 +149,25 @@ class Columns:
                 self._name(plain)
                 break
         else:
-            remedy = " If one is an ID, name its number in --keep." * (self._brief.predicting and width > len(used))
+            remedy = " If one is an ID, name its number in --keep." * (self._context.predicting and width > len(used))
             raise InputError(
                 f"{self.path} has {width} columns, but the training data had {len(schema.layout)}, of which "
                 f"{len(used)} are features.{remedy}"
             )
-        if self._brief.predicting and schema.label in plain and plain.index(schema.label) not in self.copied:
+        if self._context.predicting and schema.label in plain and plain.index(schema.label) not in self.copied:
             self._source.notes.append(self._ignored_label(plain.index(schema.label)))
 
     def _follow(self, schema: Schema, named: bool, index: set[int]) -> None:
         if not named or schema.layout == numbered(len(schema.layout)):
             self._match_by_place(schema, index)
-        label = [schema.label] if self._brief.labelled and schema.label else []
+        label = [schema.label] if self._context.labelled and schema.label else []
         if label and schema.label not in schema.layout:  # the training labels had a file of their own
             spare = [at for at, name in enumerate(self.names) if fold(name) not in map(fold, schema.layout)]
             if not spare:
                 raise InputError(f"{self.path} holds no labels. Name their file with --test-labels.")
             label = [self.names[self._choose_label(None, spare)]]
         if absent := [name for name in [*schema.numeric, *schema.categories, *label] if not self._has_name(name)]:
-            raise InputError(f"{self.path} lacks {listing(map(column_words, absent))}, which the training data has.")
+            raise InputError(f"{self.path} lacks {listing(map(column_phrase, absent))}, which the training data has.")
         self.numeric = [self._positions[fold(name)] for name in schema.numeric]
         self.text = [self._positions[fold(name)] for name in schema.categories]
         self.label = self._positions[fold(label[0])] if label else None

@@ -11,7 +11,7 @@ from ...formats.stored_arrays import ArrayFile, matrix_market, npz_arrays
 from ...formats.streams import Text
 from ...options import Earlier
 from ..folders import Folder, expand, names_several
-from .base import Brief, Source, explaining
+from .base import ReadContext, Source, explaining_errors
 from .matrices import MatrixSource, open_named
 
 ACCEPTED = "CSV, TSV, a workbook, Parquet, JSON Lines, ARFF, LIBSVM, Matrix Market, NPY, NPZ, IDX, HDF5 or MATLAB"
@@ -20,25 +20,25 @@ _LABEL = re.compile(r"[-+]?[\d.]+([eE][-+]?\d+)?")
 _PAIR = re.compile(r"(\d+|qid):[-+.\deE]+")
 
 
-def open_source(path: str, brief: Brief) -> Source:
-    reading = brief.reading.of_file(path)
-    brief = replace(brief, reading=reading)
+def open_source(path: str, context: ReadContext) -> Source:
+    reading = context.reading.of_file(path)
+    context = replace(context, reading=reading)
     notes: list[str] = []
-    with explaining(path):
+    with explaining_errors(path):
         if names_several(path):
             kind = "a folder"
-            source = _open_folder(path, brief, notes)
+            source = _open_folder(path, context, notes)
         else:
             kind = recognise(path)
-            source = _open_text(path, kind, brief, notes) or _open_binary(path, kind, brief)
+            source = _open_text(path, kind, context, notes) or _open_binary(path, kind, context)
     source.notes[:0] = notes
-    if reading.image_size and not brief.schema and not source.image_shapes:
+    if reading.image_size and not context.schema and not source.image_shapes:
         raise InputError(f"{path} is no folder of images, so --image-size does not apply to it.")
-    if not source.has_columns and not brief.schema and (reading.label or reading.drop or reading.categorical):
+    if not source.has_columns and not context.schema and (reading.label or reading.drop or reading.categorical):
         raise InputError(f"{path} is no table, so --label, --drop and --categorical do not apply to it.")
-    if not (source.test or source).has_columns and brief.keep:
+    if not (source.test or source).has_columns and context.keep:
         raise InputError(f"{path} is no table, so --keep does not apply to it.")
-    if source.label is None and brief.labelled and kind == "Matrix Market" and not brief.schema:
+    if source.label is None and context.labelled and kind == "Matrix Market" and not context.schema:
         raise InputError(
             f"{path} is a sparse Matrix Market file, which holds no labels. Name their file with --labels."
         )
@@ -50,7 +50,7 @@ def _is_bookkeeping(file: Path) -> bool:
     return any(name.startswith("_") and "=" not in name for name in file.parts)
 
 
-def _open_folder(path: str, brief: Brief, notes: list[str]) -> Source:
+def _open_folder(path: str, context: ReadContext, notes: list[str]) -> Source:
     from .images import is_image, open_images
     from .parquet import ParquetSource, is_part
 
@@ -71,62 +71,62 @@ def _open_folder(path: str, brief: Brief, notes: list[str]) -> Source:
         what = "Parquet parts" if is_table else "images"
         notes.append(f"{path}: left out {len(unused):,} of the files, which are no {what}: {listing(unused, 3)}")
     folder = Folder(root, [file for file in files if file in used])
-    return ParquetSource(path, brief, folder) if is_table else open_images(path, folder, brief)
+    return ParquetSource(path, context, folder) if is_table else open_images(path, folder, context)
 
 
-def _open_binary(path: str, kind: str, brief: Brief) -> Source:
+def _open_binary(path: str, kind: str, context: ReadContext) -> Source:
     if kind == "a workbook":
         from .sheet_table import SheetSource
 
-        return SheetSource(path, brief)
+        return SheetSource(path, context)
     if kind == "a picture":
         from .images import ImageSource
 
-        if not brief.predicting:
+        if not context.predicting:
             raise InputError(f"{path} is one picture. Name a folder that has a folder of them for each class.")
-        return ImageSource(path, Folder(Path(path).parent, [Path(Path(path).name)]), brief)
+        return ImageSource(path, Folder(Path(path).parent, [Path(Path(path).name)]), context)
     if kind == "Parquet":
         from .parquet import ParquetSource
 
-        return ParquetSource(path, brief)
+        return ParquetSource(path, context)
     if kind == "HDF5":
         from .hdf5 import open_hdf5
 
-        return open_hdf5(path, brief)
+        return open_hdf5(path, context)
     if kind == "MATLAB":
         from ...formats.matlab import matlab_arrays
 
-        return open_named(path, matlab_arrays(path), brief)
+        return open_named(path, matlab_arrays(path), context)
     if kind == "NPZ":
-        return open_named(path, npz_arrays(path), brief)
+        return open_named(path, npz_arrays(path), context)
     if kind in ("NPY", "IDX", "Matrix Market"):
-        return MatrixSource(path, matrix_market(path) if kind == "Matrix Market" else ArrayFile(path), brief)
+        return MatrixSource(path, matrix_market(path) if kind == "Matrix Market" else ArrayFile(path), context)
     raise refusal(path, kind, ACCEPTED)
 
 
-def _open_text(path: str, kind: str, brief: Brief, notes: list[str]) -> Source | None:
-    reading = brief.reading
+def _open_text(path: str, kind: str, context: ReadContext, notes: list[str]) -> Source | None:
+    reading = context.reading
     if kind not in ("text", "JSON Lines", "ARFF"):
         return None
     text = Text.of(path, reading.encoding, notes)
     if kind == "JSON Lines":
         from .json_lines import JsonLinesSource
 
-        return JsonLinesSource(text, brief)
+        return JsonLinesSource(text, context)
     if kind == "ARFF":
         from .weka import ArffSource
 
-        return ArffSource(text, brief)
-    if not brief.reading.delimiter and _is_libsvm(text, reading.skip_rows):
+        return ArffSource(text, context)
+    if not context.reading.delimiter and _is_libsvm(text, reading.skip_rows):
         from .libsvm import LibsvmSource
 
-        return LibsvmSource(text, brief)
+        return LibsvmSource(text, context)
     from .table import TableSource
 
-    trained_on_table = brief.schema and brief.schema.kind == "table"
+    trained_on_table = context.schema and context.schema.kind == "table"
     if not (reading.delimiter or trained_on_table or Earlier.PAIRS_AS_TEXT in reading.earlier_reading):
         _refuse_ids_before_libsvm(text, reading.skip_rows)
-    return TableSource(text, brief)
+    return TableSource(text, context)
 
 
 def _refuse_ids_before_libsvm(text: Text, skipped: int) -> None:

@@ -11,7 +11,7 @@ from ...options import Reading
 from .. import store
 from ..labels import as_labels, class_values
 from ..schema import Schema
-from .base import Block, Brief, Source
+from .base import Block, ReadContext, Source
 from .columns import Columns, numbered
 from .matrices import open_named
 
@@ -31,7 +31,7 @@ class Hdf5Source(Source):
             self.image_shape = tuple(own.image_shape.tolist())
         if wanted and all(layout and layout != numbered(len(layout)) for layout in (own.layout, wanted.layout)):
             names = [*self.numeric, *self.text]
-            columns = Columns(Source(path), Brief(Reading(), wanted, False), len(names), names, lambda _: True)
+            columns = Columns(Source(path), ReadContext(Reading(), wanted, False), len(names), names, lambda _: True)
             if any(at >= own.width for at in columns.numeric) or any(at < own.width for at in columns.text):
                 raise InputError(f"{path} and the training data disagree on which columns hold text.")
             self._picked = columns.numeric, [at - own.width for at in columns.text]
@@ -50,15 +50,15 @@ class Hdf5Source(Source):
                 yield Block(numbers, texts, labels, np.arange(span.start, span.stop) + 1)
 
 
-def open_hdf5(path: str, brief: Brief) -> Source:
+def open_hdf5(path: str, context: ReadContext) -> Source:
     with open_file(path) as file:
         group = "train" if "train/X" in file else "/" if "X" in file else None
         if group and store.holds_images(file[group]["X"]):
             group = None
-        if group and (f"{group}/y" in file or not isinstance(file[group]["X"], h5py.Dataset) or not brief.labelled):
-            source = Hdf5Source(path, file, group, brief.schema)
-            source.test = Hdf5Source(path, file, "test", brief.schema) if "test/X" in file else None
+        if group and (f"{group}/y" in file or not isinstance(file[group]["X"], h5py.Dataset) or not context.labelled):
+            source = Hdf5Source(path, file, group, context.schema)
+            source.test = Hdf5Source(path, file, "test", context.schema) if "test/X" in file else None
             used = [f"{group}/{name}".lstrip("/") for name in "Xy"]
             source.notes += store.unused_notes(path, file, [*used, "test/X", "test/y", "schema"])
             return source
-    return open_named(path, hdf5_arrays(path, False), brief)
+    return open_named(path, hdf5_arrays(path, False), context)

@@ -17,7 +17,7 @@ from ...errors import InputError, listing
 from ...formats.blocks import BLOCK_CELLS
 from ...formats.cells import category
 from ..folders import IMAGE_SUFFIXES, Folder
-from .base import Block, Brief, ImageShape, Source
+from .base import Block, ImageShape, ReadContext, Source
 
 FORMATS = ("PNG", "JPEG", "BMP", "GIF", "TIFF", "WEBP", "PPM")  # of Pillow's others, some start outside programs
 SMALL_SIDE = 64  # pixels, for photographs that are too large as they are; in colour that is 12,288 features at most
@@ -93,19 +93,19 @@ def _common_shape(shapes: Counter[ImageShape], given: str | None) -> ImageShape:
 class ImageSource(Source):
     """Rows of height x width x channels values from 0 to 255."""
 
-    def __init__(self, path: str, folder: Folder, brief: Brief) -> None:
+    def __init__(self, path: str, folder: Folder, context: ReadContext) -> None:
         super().__init__(path, "image", "image")
         self._root, self._files = folder
-        if brief.labelled:
+        if context.labelled:
             self._find_classes()
-        elif brief.predicting:
+        elif context.predicting:
             self.copied = ["file"]
         else:
             self.notes.append(f"{path}: the images were taken in the order of their names, 2 before 10")
-        if brief.schema and brief.schema.image_shape is not None:
-            self._shape = tuple(brief.schema.image_shape.tolist())
+        if context.schema and context.schema.image_shape is not None:
+            self._shape = tuple(context.schema.image_shape.tolist())
         else:
-            self._choose_shape(brief)
+            self._choose_shape(context)
         self.image_shape = self._shape
 
     def _find_classes(self) -> None:
@@ -119,15 +119,15 @@ class ImageSource(Source):
         if deep := [file for file in self._files if len(file.parts) > 2]:
             self.notes.append(f"{self.path}: the top folder names an image's class: {deep[0].parts[0]} for {deep[0]}")
 
-    def _choose_shape(self, brief: Brief) -> None:
+    def _choose_shape(self, context: ReadContext) -> None:
         self.image_shapes = Counter(_shape_of(self._root / file) for file in self._files)
-        self._shape = _common_shape(brief.image_shapes or self.image_shapes, brief.reading.image_size)
-        if brief.schema:
+        self._shape = _common_shape(context.image_shapes or self.image_shapes, context.reading.image_size)
+        if context.schema:
             self.notes.append(
                 f"the training data did not come from image files; those of {self.path} were read row by row, as "
                 "values from 0 to 255 with any colours last"
             )
-        elif not brief.reading.image_size and any(shape[:2] != self._shape[:2] for shape in self.image_shapes):
+        elif not context.reading.image_size and any(shape[:2] != self._shape[:2] for shape in self.image_shapes):
             self.notes.append(f"the images' size is {self._shape[1]}x{self._shape[0]}; --image-size chooses another")
 
     def _pixels(self, path: Path, changes: list[str]) -> Array:
@@ -181,18 +181,18 @@ def _printable(name: str | Path) -> str:
     return os.fsencode(name).decode(errors="backslashreplace")
 
 
-def open_images(path: str, folder: Folder, brief: Brief) -> Source:
+def open_images(path: str, folder: Folder, context: ReadContext) -> Source:
     """Folders named like `train` and `test` are parts of the data, and no classes."""
     tops = {file.parts[0].lower(): file.parts[0] for file in folder.files if len(file.parts) > 1}
     training = next((tops[name] for name in TRAINING_FOLDERS if name in tops), None)
     testing = next((tops[name] for name in TEST_FOLDERS if name in tops), None)
     if not training or (not testing and len(tops) > 1):  # among other folders, `train` is a vehicle
-        return ImageSource(path, folder, brief)
-    source = ImageSource(str(folder.root / training), folder.inside(training), brief)
+        return ImageSource(path, folder, context)
+    source = ImageSource(str(folder.root / training), folder.inside(training), context)
     if testing:
-        shapes = brief.image_shapes or source.image_shapes
+        shapes = context.image_shapes or source.image_shapes
         source.test = ImageSource(
-            str(folder.root / testing), folder.inside(testing), replace(brief, image_shapes=shapes)
+            str(folder.root / testing), folder.inside(testing), replace(context, image_shapes=shapes)
         )
         source.notes.append(f"{path}: {training} holds the training images, and {testing} the test images")
     if unused := sorted({file.parts[0] for file in folder.files} - {training, testing}):

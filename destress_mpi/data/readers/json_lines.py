@@ -13,7 +13,7 @@ from ...formats.cells import NumberFormat, is_missing
 from ...formats.streams import Text
 from ...options import Earlier
 from .arrow_columns import number_format
-from .base import Brief
+from .base import ReadContext
 from .records import RecordSource
 
 PIECE = 2**22  # bytes
@@ -52,9 +52,9 @@ def _parsed_slowly(piece: bytes) -> Any:
 class JsonLinesSource(RecordSource):
     """The first piece settles the columns."""
 
-    def __init__(self, text: Text, brief: Brief) -> None:
-        self._text, self._first_line, self._text_fields = text, brief.reading.skip_rows + 1, pa.schema([])
-        self._exact = Earlier.ROUNDED_LABELS not in brief.reading.earlier_reading
+    def __init__(self, text: Text, context: ReadContext) -> None:
+        self._text, self._first_line, self._text_fields = text, context.reading.skip_rows + 1, pa.schema([])
+        self._exact = Earlier.ROUNDED_LABELS not in context.reading.earlier_reading
         self._mixed = False  # a column has values of several types
         first = next(self._tables(), None)
         if first is None or not first.num_columns:
@@ -65,10 +65,10 @@ class JsonLinesSource(RecordSource):
         for at, field in enumerate(fields):  # numbers may come in quotes
             values = first[field.name].to_pylist()[:1000] if first.schema.field(at).type == pa.string() else []
             if self._mixed:  # however many gaps there are, the other values decide
-                values = [value for value in values if not number_format(brief, None).is_missing(value or "")]
+                values = [value for value in values if not number_format(context, None).is_missing(value or "")]
             if values and 2 * sum(NumberFormat().is_number(value or "") for value in values) > len(values):
                 fields[at] = field.with_type(pa.float64())
-        super().__init__(text.path, brief, fields)
+        super().__init__(text.path, context, fields)
 
     def _tables(self) -> Iterator[Any]:
         for line, piece in self._text.pieces(PIECE, self._first_line):

@@ -11,7 +11,7 @@ from ...formats.spelling import fold
 from ...formats.stored_arrays import ArrayFile
 from ...formats.streams import Text
 from ..labels import with_all_digits
-from .base import Brief, Source
+from .base import ReadContext, Source
 from .columns import LABEL_NAMES
 from .labelled import Labelled, array_labels
 
@@ -29,8 +29,8 @@ def _beside_row_numbers(path: str, lines: Cells) -> Cells | None:
     return None
 
 
-def _cells(path: str, source: Source, brief: Brief) -> Cells:
-    reading = brief.reading.of_file(path)
+def _cells(path: str, source: Source, context: ReadContext) -> Cells:
+    reading = context.reading.of_file(path)
     found = enumerate(Text.of(path, reading.encoding, source.notes).lines(), 1)
     lines = {number: line.strip().rstrip(",;") for number, line in found if line.strip().strip(",;")}
     if second := _beside_row_numbers(path, lines):
@@ -42,7 +42,7 @@ def _cells(path: str, source: Source, brief: Brief) -> Cells:
         width, count = dialect.usual_width(rows)
         cells = [cell for _, row in rows[1:] or rows for cell in row]
         decimals = delimiter == "," and width == 2 and all(map(NumberFormat(",", True).is_number, texts[1:]))
-        if decimals and (len(rows[0][1]) == 1 or "," in (reading.decimal, source.decimal or brief.decimal)):
+        if decimals and (len(rows[0][1]) == 1 or "," in (reading.decimal, source.decimal or context.decimal)):
             continue
         # A label may hold spaces, but then it repeats.
         words = delimiter == dialect.SPACE and not any(map(NumberFormat().is_number, cells))
@@ -58,10 +58,10 @@ def _cells(path: str, source: Source, brief: Brief) -> Cells:
     return {number: line.strip('"').strip() for number, line in lines.items()}
 
 
-def _text_labels(path: str, source: Source, brief: Brief) -> Array:
-    reading, cells = brief.reading.of_file(path), _cells(path, source, brief)
+def _text_labels(path: str, source: Source, context: ReadContext) -> Array:
+    reading, cells = context.reading.of_file(path), _cells(path, source, context)
     texts = list(cells.values())
-    mark = reading.decimal or find_mark(path, [texts[:1000]], source.decimal or brief.decimal, "", source.notes)
+    mark = reading.decimal or find_mark(path, [texts[:1000]], source.decimal or context.decimal, "", source.notes)
     numbers = NumberFormat(mark or ".", bool(mark), frozenset(word.lower() for word in reading.missing_value))
     sample = [text for text in texts[1:1000] or texts if not numbers.is_missing(text)]
     numeric = 2 * sum(map(numbers.is_number, sample)) > len(sample)
@@ -83,7 +83,7 @@ def _text_labels(path: str, source: Source, brief: Brief) -> Array:
     return with_all_digits(labels, list(cells.values()).__getitem__)
 
 
-def attach_labels(source: Source, path: str | None, brief: Brief, option: str) -> Source:
+def attach_labels(source: Source, path: str | None, context: ReadContext, option: str) -> Source:
     if not path:
         if source.label is None:
             raise InputError(f"{source.path} holds no labels. Name their file with {option}.")
@@ -92,8 +92,8 @@ def attach_labels(source: Source, path: str | None, brief: Brief, option: str) -
         raise refusal(path, kind, "text with one label a line, NPY or IDX")
     return Labelled(
         source,
-        _text_labels(path, source, brief)
+        _text_labels(path, source, context)
         if kind == "text"
-        else array_labels(ArrayFile(path), brief.reading.task == "regression"),
+        else array_labels(ArrayFile(path), context.reading.task == "regression"),
         path,
     )

@@ -12,7 +12,7 @@ from ...arrays import Array, Rows
 from ...errors import InputError
 from ...formats.streams import Text
 from ..labels import with_all_digits
-from .base import Block, Brief, Source
+from .base import Block, ReadContext, Source
 
 PIECE = 4 * 2**20  # characters
 _UNLABELLED = re.compile(r"\w+:")
@@ -35,9 +35,9 @@ def _in_order(line: str) -> str:
 class LibsvmSource(Source):
     """Columns are the file's own indices; `index_base` decides where they start."""
 
-    def __init__(self, text: Text, brief: Brief) -> None:
-        super().__init__(text.path, "sparse", "line", "the first value of each line", indexed=True)
-        self._text, self._skip, self._predicting = text, brief.reading.skip_rows, brief.predicting
+    def __init__(self, text: Text, context: ReadContext) -> None:
+        super().__init__(text.path, "sparse", "line", "the first value of each line", raw_indices=True)
+        self._text, self._skip, self._predicting = text, context.reading.skip_rows, context.predicting
 
     def blocks(self) -> Iterator[Block]:
         lines, places, size, gap = [], [], 0, False

@@ -12,7 +12,7 @@ from ...errors import InputError, listing
 from ...formats.spelling import class_name
 from ...formats.stored_arrays import Stored
 from ..labels import as_labels
-from .base import Block, Brief, Source
+from .base import Block, ReadContext, Source
 from .columns import Columns
 from .labelled import Labelled, array_labels
 
@@ -22,21 +22,21 @@ _ROWS, _LABELS = "x|features?|fea|data|images?|inputs?", "y|labels?|targets?|cla
 class MatrixSource(Source):
     """Rows of numbers. In a dense 2-D array one column may be the label; all else is features."""
 
-    def __init__(self, path: str, array: Stored, brief: Brief) -> None:
+    def __init__(self, path: str, array: Stored, context: ReadContext) -> None:
         super().__init__(path, "sparse" if array.sparse else "image" if array.idx or len(array.shape) > 2 else "matrix")
-        self.array, self.columns, width, schema = array, None, math.prod(array.shape[1:]), brief.schema
+        self.array, self.columns, width, schema = array, None, math.prod(array.shape[1:]), context.schema
         if array.dtype.kind not in "biuf" or (array.idx and len(array.shape) < 2):
             raise InputError(f"{array.name} is no matrix of numbers: its shape is {array.shape}. Is it the labels?")
         if not width:
             raise InputError(f"{array.name} has no feature: its shape is {array.shape}.")
         if width > (limit := limits.SPARSE_INDEX + 1 if array.sparse else limits.COLUMNS):
             raise InputError(f"{array.name} has {width:,} columns; the limit is {limit:,}.")
-        if brief.reading.categorical and schema is None:
+        if context.reading.categorical and schema is None:
             raise InputError(f"--categorical works on tables, but {path} is an array. Leave it out.")
         if self.kind == "matrix" and (
-            brief.labelled or brief.reading.drop or brief.keep or (schema and schema.width != width)
+            context.labelled or context.reading.drop or context.keep or (schema and schema.width != width)
         ):
-            self.columns = Columns(self, brief, width, None, lambda _: True)
+            self.columns = Columns(self, context, width, None, lambda _: True)
 
     def blocks(self) -> Iterator[Block]:
         done, columns = 0, self.columns
@@ -78,27 +78,27 @@ def _training_names(arrays: Mapping[str, Stored], notes: list[str], path: str) -
     return rows, labels
 
 
-def open_named(path: str, found: Mapping[str, Stored | None], brief: Brief) -> Source:
+def open_named(path: str, found: Mapping[str, Stored | None], context: ReadContext) -> Source:
     """None stands for a member that is no plain array."""
     arrays, notes = {name: array for name, array in found.items() if array}, list[str]()
     names = [_training_names(arrays, notes, path), (_find(arrays, _ROWS, "test|te"), _find(arrays, _LABELS, "test|te"))]
     unused = [name for name in found if name not in (*names[0], *(names[1] if names[1][0] else ()))]
-    if not names[0][0] or (unused and not names[0][1] and brief.labelled and not brief.reading.label):
+    if not names[0][0] or (unused and not names[0][1] and context.labelled and not context.reading.label):
         held = listing(f"{name} {array.shape if array else '(no plain array)'}" for name, array in found.items())
         raise InputError(f"{path} holds {held or 'nothing'}. Save plain arrays named X and y, or x_train and y_train.")
 
     def part(rows: str, labels: str | None) -> Source:
-        source = MatrixSource(path, arrays[rows], replace(brief, labelled=brief.labelled and not labels))
-        if labels and brief.reading.label and not brief.schema:
+        source = MatrixSource(path, arrays[rows], replace(context, labelled=context.labelled and not labels))
+        if labels and context.reading.label and not context.schema:
             raise InputError(f"{path} has its labels in {labels}, so --label does not apply to it.")
         return (
-            Labelled(source, array_labels(arrays[labels], brief.reading.task == "regression"), labels)
-            if labels and brief.labelled
+            Labelled(source, array_labels(arrays[labels], context.reading.task == "regression"), labels)
+            if labels and context.labelled
             else source
         )
 
     train = part(names[0][0], names[0][1])
     train.test = part(names[1][0], names[1][1]) if names[1][0] else None
-    unused += [names[0][1]] if names[0][1] and not (brief.labelled or brief.predicting) else []
+    unused += [names[0][1]] if names[0][1] and not (context.labelled or context.predicting) else []
     train.notes += notes + [f"{path} also holds {listing(unused)}; not used"] * bool(unused)
     return train

@@ -17,7 +17,7 @@ from ...formats.blocks import BLOCK_CELLS
 from ...formats.cells import NumberFormat
 from ..folders import PARQUET_SUFFIXES, Folder
 from .arrow_columns import is_number
-from .base import Brief, column_words
+from .base import ReadContext, column_phrase
 from .records import RecordSource
 
 HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
@@ -85,7 +85,7 @@ def _key_types(parts: list[Part]) -> dict[str, Any]:
 class ParquetSource(RecordSource):
     """Parts are matched by their columns' names. A column that a part lacks has gaps there."""
 
-    def __init__(self, path: str, brief: Brief, folder: Folder | None = None) -> None:
+    def __init__(self, path: str, context: ReadContext, folder: Folder | None = None) -> None:
         if folder:
             parts = [Part.read(str(folder.root / file), file.parent.parts) for file in folder.files]
         else:
@@ -97,7 +97,7 @@ class ParquetSource(RecordSource):
         keys = {key: kind for key, kind in _key_types(self._parts).items() if key not in types}
         fields = [pa.field(name, kind) for name, kind in (types | keys).items()]
         index = [at for at, field in enumerate(fields) if field.name in self._parts[0].index]
-        super().__init__(path, brief, fields, index, unlikely_labels=range(len(types), len(fields)))
+        super().__init__(path, context, fields, index, unlikely_labels=range(len(types), len(fields)))
         if keys:
             self.notes.append(f"{path}: the folders' names gave the columns {listing(map(repr, keys))}")
         for at in self.used:
@@ -111,7 +111,7 @@ class ParquetSource(RecordSource):
         stored.pop(pa.null(), None)
         if len({(is_number(kind), pa.types.is_nested(kind), pa.types.is_temporal(kind)) for kind in stored}) > 1:
             found = listing((f"{kind} in {path}" for kind, path in stored.items()), 3)
-            raise InputError(f"{self.path}: {column_words(shown)} holds {found}. Store it alike in all parts.")
+            raise InputError(f"{self.path}: {column_phrase(shown)} holds {found}. Store it alike in all parts.")
 
     def where(self, place: int, column: int | str | None = None) -> str:
         """In the part that has the row."""

@@ -13,19 +13,19 @@ from ...errors import InputError
 from ...formats.spelling import fold
 from ..schema import element_names, list_name
 from .arrow_columns import ColumnSource, is_number, is_opaque, number_format
-from .base import Block, Brief, column_words
+from .base import Block, ReadContext, column_phrase
 from .columns import Columns
 from .list_columns import as_matrix, first_length, holds_number_lists
 
 LONG_LIST = 1024  # numbers; taken for the length of lists until it is known, to keep the first batch small
 
 
-def _with_whole_lists(brief: Brief, list_columns: set[str]) -> Brief:
-    """The brief, with one name in its schema for all the features that a column of lists gave."""
-    if not brief.schema:
-        return brief
-    names = (list_name(name) if fold(list_name(name)) in list_columns else name for name in brief.schema.numeric)
-    return replace(brief, schema=replace(brief.schema, numeric=list(dict.fromkeys(names))))
+def _with_whole_lists(context: ReadContext, list_columns: set[str]) -> ReadContext:
+    """The context, with one name in its schema for all the features that a column of lists gave."""
+    if not context.schema:
+        return context
+    names = (list_name(name) if fold(list_name(name)) in list_columns else name for name in context.schema.numeric)
+    return replace(context, schema=replace(context.schema, numeric=list(dict.fromkeys(names))))
 
 
 class RecordSource(ColumnSource):
@@ -34,18 +34,18 @@ class RecordSource(ColumnSource):
     def __init__(
         self,
         path: str,
-        brief: Brief,
+        context: ReadContext,
         fields: list[Any],
         index: Collection[int] = (),
         unlikely_labels: Collection[int] = (),
     ) -> None:
-        super().__init__(path, brief)
-        self._names, self.numbers = [field.name for field in fields], number_format(brief, None)
+        super().__init__(path, context)
+        self._names, self.numbers = [field.name for field in fields], number_format(context, None)
         kinds = [None if pa.types.is_null(field.type) else is_number(field.type) for field in fields]
         lists = [at for at, field in enumerate(fields) if holds_number_lists(field.type)]
         for at in lists:
             kinds[at] = True
-        by_column = _with_whole_lists(brief, {fold(self._names[at]) for at in lists})
+        by_column = _with_whole_lists(context, {fold(self._names[at]) for at in lists})
         self.columns = Columns(
             self, by_column, len(fields), self._names, kinds.__getitem__, index, {*lists, *unlikely_labels}
         )
@@ -65,11 +65,11 @@ class RecordSource(ColumnSource):
         elif not is_opaque(kind):
             return
         remedy = "Store it as one number or text a row"
-        if at == columns.label and not self.brief.reading.label:
+        if at == columns.label and not self.context.reading.label:
             remedy += ", or if it is not the label name that with --label"
-        elif at in features and len(features) > 1 and not self.brief.schema:
+        elif at in features and len(features) > 1 and not self.context.schema:
             remedy += ", or --drop it"
-        raise InputError(f"{self.path}: {column_words(self._names[at])} holds {kind}. {remedy}.")
+        raise InputError(f"{self.path}: {column_phrase(self._names[at])} holds {kind}. {remedy}.")
 
     def _measure_lists(self) -> None:
         """Find each column's length, and name its features."""
@@ -80,10 +80,10 @@ class RecordSource(ColumnSource):
                 self.numeric.append(shown)
                 continue
             length = next(filter(None, (first_length(batch[name]) for batch in self.batches([name]))), 0)
-            found = f"{self.path}: {column_words(shown)} holds lists of {length:,} numbers"
+            found = f"{self.path}: {column_phrase(shown)} holds lists of {length:,} numbers"
             if not 0 < length <= limits.COLUMNS:
                 raise InputError(f"{found}; they must have from 1 to {limits.COLUMNS:,}.")
-            if schema := self.brief.schema:
+            if schema := self.context.schema:
                 expected = sum(fold(list_name(feature)) == fold(shown) for feature in schema.numeric)
                 if schema.numeric and length != expected:
                     raise InputError(f"{found}, but the training data has {expected:,}.")

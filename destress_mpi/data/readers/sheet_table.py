@@ -14,7 +14,7 @@ from ...errors import InputError, listing
 from ...formats.workbook import Sheet
 from ...options import Earlier
 from ..labels import LONG
-from .base import Brief, column_words, explaining
+from .base import ReadContext, column_phrase, explaining_errors
 from .table import TableSource
 
 FORMULAS = "formulas with no stored value, which they get once a spreadsheet program saves the file"
@@ -79,14 +79,14 @@ def _merged_cells(sheet: Sheet, first_line: int) -> Iterator[Blank]:
 class SheetSource(TableSource):
     """A table whose notes and errors name the other sheets, and the causes of its gaps."""
 
-    def __init__(self, path: str, brief: Brief) -> None:
-        reading = brief.reading
+    def __init__(self, path: str, context: ReadContext) -> None:
+        reading = context.reading
         sheet = Sheet.open(path, reading.sheet, Earlier.HIDDEN_SHEETS in reading.earlier_reading)
         advice = f"This is the sheet {sheet.cells.name!r}; --sheet chooses another: {sheet.others}."
         if not sheet.others:
             advice = ""
-        with explaining(path, advice):
-            super().__init__(sheet.text(), replace(brief, reading=replace(reading, delimiter="tab", decimal=".")))
+        with explaining_errors(path, advice):
+            super().__init__(sheet.text(), replace(context, reading=replace(reading, delimiter="tab", decimal=".")))
         self.advice = advice
         self._left = (sheet.cells.start or (0, 0))[1]
         if choice := sheet.choice():
@@ -132,6 +132,6 @@ class SheetSource(TableSource):
             type(row[label]) is float and abs(row[label]) >= LONG for row in self._values(sheet)
         ):
             self.notes.append(
-                f"{self.path}: {column_words(self.layout[label])} has numbers of 16 digits or more, which a workbook "
+                f"{self.path}: {column_phrase(self.layout[label])} has numbers of 16 digits or more, which a workbook "
                 "rounds; if they are classes, store them as text"
             )

@@ -9,7 +9,7 @@ from ...formats.cells import find_mark
 from ...formats.spelling import fold
 from ...formats.streams import Text
 from .arrow_columns import ColumnSource, number_format
-from .base import Block, Brief
+from .base import Block, ReadContext
 from .columns import Columns, numbered
 from .header import Known, Top, find_top, is_index, numeric_columns
 from .table_body import Body, is_fence
@@ -21,9 +21,9 @@ BLOCK_ROWS = 4096
 
 
 class TableSource(ColumnSource):
-    def __init__(self, text: Text, brief: Brief) -> None:
-        super().__init__(path := text.path, brief)
-        reading, self.place = brief.reading, "line"
+    def __init__(self, text: Text, context: ReadContext) -> None:
+        super().__init__(path := text.path, context)
+        reading, self.location_unit = context.reading, "line"
         sample = dialect.sample_of(line for number, line in enumerate(text.lines()) if number >= reading.skip_rows)
         delimiter = dialect.find_delimiter(path, sample, reading.delimiter)
         self.guessed_delimiter = not reading.delimiter
@@ -37,8 +37,8 @@ class TableSource(ColumnSource):
         if width > limits.COLUMNS + 2:
             raise InputError(f"{path} has {width:,} columns; the limit is {limits.COLUMNS:,}.")
         full = self._without_codes([cells for _, cells in rows if len(cells) == width])
-        self.decimal = reading.decimal or find_mark(path, full, brief.decimal, delimiter * (width > 1), self.notes)
-        self.numbers = number_format(brief, self.decimal)
+        self.decimal = reading.decimal or find_mark(path, full, context.decimal, delimiter * (width > 1), self.notes)
+        self.numbers = number_format(context, self.decimal)
         top = find_top(path, rows, width, self.numbers, reading.header, self._known())
         if top.start >= len(rows):
             raise InputError(f"{path} has no data rows.")
@@ -47,9 +47,9 @@ class TableSource(ColumnSource):
         kinds = numeric_columns(data := rows[top.start :], width, self.numbers)
         names = self._names(top, kinds)
         index = [0] if top.names and not names[0].strip() and len(names) > 1 and is_index(data, self.numbers) else []
-        self.columns = Columns(self, brief, len(names), names if top.names else None, kinds.__getitem__, index)
+        self.columns = Columns(self, context, len(names), names if top.names else None, kinds.__getitem__, index)
         self.first_line = first = data[0][0]
-        if brief.predicting:  # blank rows at the top count too
+        if context.predicting:  # blank rows at the top count too
             lines = dialect.split_rows(
                 path, sample[: first - reading.skip_rows - 1], delimiter, reading.skip_rows + 1, True
             )
@@ -59,15 +59,15 @@ class TableSource(ColumnSource):
 
     def _without_codes(self, rows: list[list[str]]) -> Iterator[list[str]]:
         """Columns that are not read as numbers say nothing of the decimal mark."""
-        reading, schema = self.brief.reading, self.brief.schema
+        reading, schema = self.context.reading, self.context.schema
         names = set(map(fold, [*reading.drop, *reading.categorical, *(schema.categories if schema else [])]))
         codes = {at for cells in rows[:3] for at, cell in enumerate(cells) if names and fold(cell) in names}
         return ([cell for at, cell in enumerate(cells) if at not in codes] for cells in rows)
 
     def _known(self) -> Known:
-        reading, schema = self.brief.reading, self.brief.schema
-        layout = schema.layout if schema else self.brief.names
-        names = [reading.label or "", *reading.drop, *reading.categorical, *self.brief.keep, *layout]
+        reading, schema = self.context.reading, self.context.schema
+        layout = schema.layout if schema else self.context.site_header
+        names = [reading.label or "", *reading.drop, *reading.categorical, *self.context.keep, *layout]
         features = [*schema.numeric, *schema.categories] if schema else layout
         return Known(
             {fold(name) for name in names if name and not self.numbers.is_number(name)},
@@ -78,7 +78,11 @@ class TableSource(ColumnSource):
     def _names(self, top: Top, kinds: list[bool | None]) -> list[str]:
         """A separator at the end of every row makes no column."""
         names = list(top.names or [""] * len(kinds))
-        least = 1 if top.names or not self.brief.schema else self.brief.schema.width + len(self.brief.schema.categories)
+        least = (
+            1
+            if top.names or not self.context.schema
+            else self.context.schema.width + len(self.context.schema.categories)
+        )
         while (
             len(names) > least and not names[-1].strip() and (len(names) > len(kinds) or kinds[len(names) - 1] is None)
         ):

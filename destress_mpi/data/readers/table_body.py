@@ -123,8 +123,8 @@ class Body:
     def _is_sample(self, line: int, cells: list[str]) -> bool:
         source = self._source
         if dialect.is_blank(cells):
-            kept = source.brief.predicting and (len(cells) > 1 or self._width == 1)
-            if source.brief.predicting and not kept:
+            kept = source.context.predicting and (len(cells) > 1 or self._width == 1)
+            if source.context.predicting and not kept:
                 source.notes.append(f"{source.path} has empty lines, which are no rows and get no prediction")
             return kept
         if len(cells) >= self._width and dialect.is_blank(cells[self._width :]):

@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from ...errors import InputError
 from ...formats.streams import Text
-from .base import Brief, column_words
+from .base import ReadContext, column_phrase
 from .records import RecordSource
 
 BLOCK_CELLS = 2**16
@@ -48,7 +48,7 @@ def _with_commas(values: str) -> str:
 class ArffSource(RecordSource):
     """The lines are put in the forms that the library takes, which are fewer than Weka's."""
 
-    def __init__(self, text: Text, brief: Brief) -> None:
+    def __init__(self, text: Text, context: ReadContext) -> None:
         self._text = text
         self._number_types: dict[int, str] = {}  # as declared, by position
         self._label_as_text: int | None = None
@@ -58,7 +58,7 @@ class ArffSource(RecordSource):
                 pa.field(name, pa.float64() if kind in ("NUMERIC", "REAL") else pa.string())
                 for name, kind in content["attributes"]
             ]
-        super().__init__(text.path, brief, self._fields)
+        super().__init__(text.path, context, self._fields)
         if self.columns.numeric_label and (label := self.columns.label) is not None:
             self.label_type = self._number_types[label]
             self._label_as_text = label  # which keeps all its digits
@@ -75,7 +75,7 @@ class ArffSource(RecordSource):
         elif re.match(r"(?i)date\b", kind):
             kind = "string"
         elif re.fullmatch(r"\{[\s,]*\}", kind):
-            column = column_words(start.split(maxsplit=1)[1].strip("'\""))
+            column = column_phrase(start.split(maxsplit=1)[1].strip("'\""))
             raise InputError(f"{self._text.path}, line {self._line}: {column} is declared with no values. List them.")
         elif kind.startswith("{"):
             kind = "{" + _with_commas(kind[1:].removesuffix("}").strip()) + "}"
