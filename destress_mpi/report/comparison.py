@@ -23,7 +23,11 @@ SPENT = "rounds / bytes / gradients"
 
 
 def cost_to_reach(run: Run, target: Target, cost: str) -> float:
-    """What the run had spent when a measure first met its target; infinite if it never did."""
+    """What the run had spent when a measure first met its target; infinite if it never did.
+
+    A row that the monitor skipped holds NaN, which meets no target. So this is a cost at which the target was seen
+    to be met, and never an interpolated one.
+    """
     values = run.metrics[target[0]]
     reached = np.flatnonzero(values >= target[1] if target[0] == "test_accuracy" else values <= target[1])
     return float(run.metrics[cost][reached[0]]) if len(reached) and run.status != "diverged" else math.inf

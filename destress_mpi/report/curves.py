@@ -26,10 +26,20 @@ MEASURES = {
 Metrics = dict[str, Array]
 
 
+def measured_rows(metrics: Metrics, measure: str) -> Array:
+    """The numbers of the rows that have a value.
+
+    A monitor leaves NaN in the rows that it skips, and a line must go on across those. A run that diverged has no
+    value after that, so its line still ends there.
+    """
+    return np.flatnonzero(~np.isnan(metrics[measure]))
+
+
 def draw_panel(axes: Any, curves: Sequence[Metrics], cost: str, measure: str) -> None:
     """One line for each run, in the order of the legend."""
     for index, curve in enumerate(curves):
-        axes.plot(curve[cost], curve[measure], **line_style(index))
+        rows = measured_rows(curve, measure)
+        axes.plot(curve[cost][rows], curve[measure][rows], **line_style(index))
     frame_panel(axes, [curve[measure] for curve in curves], cost, measure)
 
 

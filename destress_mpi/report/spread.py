@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array
-from .curves import MEASURES, Metrics, add_legend, frame_panel
+from .curves import MEASURES, Metrics, add_legend, frame_panel, measured_rows
 from .figures import figure_file, line_style, plain
 
 COSTS = ("rounds", "bytes_sent", "gradients")
@@ -17,9 +17,14 @@ POINTS = 150
 
 def _band(seeds: list[Metrics], cost: str, measure: str) -> tuple[Array, Array]:
     """The costs, and the lowest, median and highest value at each."""
-    longest = max((run[cost] for run in seeds), key=len)
+    measured = [(run, measured_rows(run, measure)) for run in seeds]
+    measured = [(run, rows) for run, rows in measured if len(rows)]
+    if not measured:
+        return np.empty(0), np.empty((3, 0))
+    longest_run, its_rows = max(measured, key=lambda pair: pair[1][-1])
+    longest = longest_run[cost][its_rows]
     grid = longest[np.unique(np.geomspace(1, len(longest), POINTS).round().astype(int)) - 1]
-    values = [np.interp(grid, run[cost], run[measure], right=np.nan) for run in seeds]
+    values = [np.interp(grid, run[cost][rows], run[measure][rows], right=np.nan) for run, rows in measured]
     with warnings.catch_warnings(action="ignore"):  # where all seeds have diverged
         return grid, np.nanquantile(values, [0, 0.5, 1], axis=0)
 
@@ -34,7 +39,7 @@ def _draw_row(row: Any, methods: dict[str, list[Metrics]], shown: list[str], mea
             else:
                 axes.plot(grid, middle, color="#d4d4d4", linewidth=0.7, zorder=1)
         frame_panel(axes, [band[1][1] for band in bands.values()], cost, measure)
-        ends = [grid[-1] for grid, _ in bands.values() if grid[-1] > 0]
+        ends = [grid[-1] for grid, _ in bands.values() if len(grid) and grid[-1] > 0]
         if ends and max(ends) > 8 * min(ends):
             axes.set_xlim(min(ends) / 20, 1.2 * max(ends))
             axes.set_xscale("log")
