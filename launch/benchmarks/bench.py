@@ -11,11 +11,15 @@ from statistics import median
 from typing import Any
 
 from destress_mpi import load_run
+from destress_mpi.algorithms.catalogue import METHODS
 from destress_mpi.report.tables import as_markdown
 
 from .jobs import delayed_hosts, measure, timed
 
 RANKS, TARGET, RATES = 20, 0.97, [0.003, 0.01, 0.03]
+# A run of `watching` is long enough to even out the machine's noise, and short enough to repeat for every method.
+WATCHING_SECONDS = 2.0
+WATCHING_FEWEST_LOOPS = 4
 Row = tuple[str, str, str]  # what is compared, the two measurements, and their ratio
 Settings = argparse.Namespace
 
@@ -99,6 +103,26 @@ def floor(settings: Settings) -> Iterator[Row]:
         yield _ratio(f"two ranks, {dtype}: loop without kernels / with", times["numpy"], times["loop"])
 
 
+def watching(settings: Settings) -> Iterator[Row]:
+    """What the default monitor and guard add to each built-in method's loop, with 2 agents on 2 ranks."""
+    for method in METHODS:
+        times = measure(
+            2,
+            "watched_and_bare",
+            algorithm=method,
+            run_seconds=WATCHING_SECONDS,
+            fewest_loops=WATCHING_FEWEST_LOOPS,
+            data=settings.data,
+            agents=2,
+            batch_size=32,
+        )
+        name = f"{method}, {times['loops']:,} loops"
+        if times["finished"]:
+            yield _ratio(f"{name}: monitor and guard / neither", times["watched"], times["bare"], "s")
+        else:
+            yield f"{name}: not compared, since a run ended early", "", ""
+
+
 def compression(settings: Settings) -> Iterator[Row]:
     variants: dict[str, Any] = {"plain": {}, "coarse": {"compress": 8}, "numpy": {"compress": 8}}
     times = measure(RANKS, "loops", variants=variants, data=settings.data, dtype="float32", outer_loops=5)
@@ -138,7 +162,17 @@ def agents(settings: Settings) -> Iterator[Row]:
         yield _ratio(f"8,192 agents / 819: {key}", most[key], few[key], unit)
 
 
-PARTS: list[Callable[[Settings], Iterator[Row]]] = [accuracy, delayed, a9a, floor, compression, start, hosting, agents]
+PARTS: list[Callable[[Settings], Iterator[Row]]] = [
+    accuracy,
+    delayed,
+    a9a,
+    floor,
+    watching,
+    compression,
+    start,
+    hosting,
+    agents,
+]
 
 
 def main() -> None:

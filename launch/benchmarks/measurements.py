@@ -14,7 +14,7 @@ from destress_mpi.job.wiring import build_network
 from destress_mpi.runtime.launcher import library_name
 from destress_mpi.training.reporter import Reporter
 
-from .timing import HOST, TEAM, WORLD, loop_seconds, random_rows, seconds, serve, together
+from .timing import HOST, TEAM, WORLD, loop_seconds, random_rows, seconds, serve, there_and_back, together
 
 WORKLOAD = Options(step_size=1.0, batch_size=100, inner_steps=10, k_in=2, k_out=2)
 PARAMETERS, HIDDEN = 50_890, 64
@@ -64,7 +64,7 @@ def loop_and_floor(dtype: str) -> dict[str, float]:
 def loops(variants: dict[str, dict[str, Any]], **common: Any) -> dict[str, float]:
     """A loop's seconds under each variant of the workload. One whose name starts with "numpy" has no kernels."""
     compiled, times = kernels.compiled, {name: list[float]() for name in variants}
-    for name in [*variants, *reversed(variants)]:
+    for name in there_and_back(variants):
         kernels.compiled = None if name.startswith("numpy") else compiled
         times[name].append(loop_seconds(None, None, replace(WORKLOAD, **common | variants[name]))[0])
     return {name: median(values) for name, values in times.items()}
@@ -87,6 +87,29 @@ def timed_runs(seeds: list[int], ends: list[int], **options: Any) -> list[dict[s
         return train(options=Options(**options, seed=seed, monitor="off"), callback=lambda at: at.outer == end).summary
 
     return list(map(run, seeds, ends))
+
+
+def watched_and_bare(algorithm: str, run_seconds: float, fewest_loops: int, **common: Any) -> dict[str, Any]:
+    """The loop's total seconds with the default monitor and guard, and with neither, over the same outer loops."""
+    watched = Options(algorithm=algorithm, **common)
+    bare = replace(watched, monitor="off", guard=False)
+    one_loop, _ = loop_seconds(None, None, replace(bare, outer_loops=3))
+    loop_count = WORLD.bcast(max(fewest_loops, round(run_seconds / one_loop)))  # the ranks' clocks differ
+
+    variants = {"watched": watched, "bare": bare}
+    times: dict[str, list[float]] = {name: [] for name in variants}
+    finished = True
+    for name in there_and_back(variants):
+        summary = train(options=replace(variants[name], outer_loops=loop_count)).summary
+        times[name].append(summary["train_seconds"])
+        if summary["outer_loops"] != loop_count:
+            finished = False
+    return {
+        "watched": median(times["watched"]),
+        "bare": median(times["bare"]),
+        "loops": loop_count,
+        "finished": finished,
+    }
 
 
 def scaling(

@@ -3,7 +3,7 @@
 import json
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from itertools import pairwise
 from statistics import median
 from typing import Any
@@ -31,6 +31,12 @@ def seconds(work: Callable[[], object]) -> float:
     started = together()
     work()
     return together() - started
+
+
+def there_and_back(names: Iterable[str]) -> list[str]:
+    """An order of turns, such as A B B A, in which a steady drift of the machine's speed favours none."""
+    there = list(names)
+    return there + there[::-1]
 
 
 def random_rows(rows: int, features: int, classes: int, dtype: str = "float64") -> tuple[Array, Array]:

@@ -33,6 +33,25 @@ def test_a_small_scaling_test(tmp_path):
     assert "Predictions, not measurements" in job.output and (tmp_path / "runs/scaling/scaling.png").exists()
 
 
+def test_the_watching_benchmark_compares_both_sides_over_the_fewest_loops(tmp_path):
+    script = """
+from launch.benchmarks import bench
+bench.METHODS = ["destress", "nids"]
+bench.WATCHING_SECONDS = 0
+bench.main()
+"""
+    jobs.finish(jobs.Job(jobs.on_ranks(None, "-c", script, "--only", "watching", "--data", "digits"), cwd=tmp_path))
+    [table] = (tmp_path / "runs/bench").iterdir()
+    rows = [line.strip("| ").split(" | ") for line in table.read_text().splitlines()[2:]]
+    assert [name for name, _, _ in rows] == [
+        "destress, 4 loops: monitor and guard / neither",
+        "nids, 4 loops: monitor and guard / neither",
+    ]
+    for _, measured, ratio in rows:
+        watched, bare = map(float, measured.removesuffix(" s").split(" / "))
+        assert float(ratio) == pytest.approx(watched / bare, rel=0.02, abs=0.01)
+
+
 def test_the_cost_model_recovers_known_costs():
     rng, points = np.random.default_rng(0), []
     for _ in range(20):
