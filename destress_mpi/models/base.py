@@ -1,12 +1,15 @@
 """The interface that training sees of every model."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from ..arrays import Array, Rows
+
+Loss: TypeAlias = float | Array  # a number, or one for each agent of a stack
 
 
 class Layer(NamedTuple):
@@ -18,7 +21,8 @@ class Layer(NamedTuple):
 
     @property
     def size(self) -> int:
-        return self.outputs * (self.inputs + self.bias)
+        biases = self.outputs if self.bias else 0
+        return self.outputs * self.inputs + biases
 
 
 class Objective(ABC):
@@ -33,10 +37,11 @@ class Objective(ABC):
     stochastic = False
     convex = False
     stacks = False  # x, dense rows and labels may have a first axis of agents, and the results then have one too
-    chunk_rows = 1024  # rows taken at once, which bounds the memory for activations
+    chunk_rows = 1024  # rows taken at once: more make fewer calls, but need more memory for activations
     layers: Sequence[Layer] = ()  # empty if the parameters have no known shape
-    # What it learns of its inputs besides the parameters, as means that can be averaged over agents. A gradient
-    # with `noise` replaces this array, and all other calls read it.
+    # What the model learns of its inputs besides the parameters, such as batch normalisation's running means. These
+    # are all means, so they can be averaged over agents. A gradient with `noise` replaces the array, and all other
+    # calls read it.
     statistics: Array | None = None
 
     @abstractmethod
@@ -47,21 +52,24 @@ class Objective(ABC):
         """Learn how many classes the data has; 0 if its labels are values."""
 
     def units(self, feature_size: float) -> Array | None:
-        """The natural size of each parameter, for features of this unusual root mean square."""
+        """The natural size of each parameter when the features have this root mean square; None if unknown."""
         return None
 
     @abstractmethod
-    def loss_and_gradient(self, x: Array, rows: Rows, labels: Array, noise: int | None = None) -> tuple[Any, Array]:
+    def loss_and_gradient(self, x: Array, rows: Rows, labels: Array, noise: int | None = None) -> tuple[Loss, Array]:
         """The mean loss, and its gradient as a fresh array of x's dtype."""
 
-    def mean_loss(self, x: Array, rows: Rows, labels: Array) -> Any:
-        return self.loss_and_gradient(x, rows, labels)[0]
+    def mean_loss(self, x: Array, rows: Rows, labels: Array) -> Loss:
+        """The loss alone. A model overrides this if it can save the backward pass."""
+        loss, _ = self.loss_and_gradient(x, rows, labels)
+        return loss
 
     def gradient_difference(self, new: Array, old: Array, rows: Rows, labels: Array, noise: int | None = None) -> Array:
-        before = self.statistics
-        at_old = self.loss_and_gradient(old, rows, labels, noise)[1]
-        self.statistics = before
-        difference = self.loss_and_gradient(new, rows, labels, noise)[1]
+        """The gradient at `new` minus that at `old`, with the same noise."""
+        statistics = self.statistics
+        _, at_old = self.loss_and_gradient(old, rows, labels, noise)
+        self.statistics = statistics  # The batch must enter them only once.
+        _, difference = self.loss_and_gradient(new, rows, labels, noise)
         difference -= at_old
         return difference
 
@@ -75,5 +83,6 @@ class Objective(ABC):
 
     def chunks(self, count: int) -> Iterator[slice]:
         """Cut `count` rows into even pieces of at most `chunk_rows`."""
-        pieces = -(-count // self.chunk_rows)
-        return (slice(count * piece // pieces, count * (piece + 1) // pieces) for piece in range(pieces))
+        pieces = math.ceil(count / self.chunk_rows)
+        for piece in range(pieces):
+            yield slice(count * piece // pieces, count * (piece + 1) // pieces)

@@ -4,16 +4,17 @@ Scores are outputs by rows, so that sums over outputs are vectorised. Like the l
 agents.
 """
 
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
 from ..arrays import Array
 from ..kernels import cross_entropy, sigmoid
+from .base import Loss
 
 
 def softmax(scores: Array) -> Array:
-    """Over the outputs, in place."""
+    """Turn each row's scores into probabilities, in place."""
     scores -= scores.max(axis=-2, keepdims=True)
     np.exp(scores, out=scores)
     scores /= scores.sum(axis=-2, keepdims=True)
@@ -21,21 +22,26 @@ def softmax(scores: Array) -> Array:
 
 
 class Head(Protocol):
+    """The end of a built-in model: it turns scores into a loss, and into predictions."""
+
     outputs: int
     classifies: bool
 
-    def loss(self, scores: Array, labels: Array) -> Any:
+    def loss(self, scores: Array, labels: Array) -> Loss:
         """The mean loss."""
 
     def slope(self, scores: Array, labels: Array) -> Array:
-        """Each row's loss differentiated by its scores, in their place."""
+        """Each row's loss differentiated by its scores. The result overwrites the scores."""
 
-    def loss_and_slope(self, scores: Array, labels: Array) -> tuple[Any, Array]:
-        return self.loss(scores, labels), self.slope(scores, labels)
+    def loss_and_slope(self, scores: Array, labels: Array) -> tuple[Loss, Array]:
+        loss = self.loss(scores, labels)  # This comes first, while the scores are still there.
+        return loss, self.slope(scores, labels)
 
-    def predict(self, scores: Array) -> Array: ...
+    def predict(self, scores: Array) -> Array:
+        """A class index, or the values, for each row."""
 
-    def probabilities(self, scores: Array) -> Array | None: ...
+    def probabilities(self, scores: Array) -> Array | None:
+        """Rows by classes; None if the labels are values."""
 
 
 class BinaryCrossEntropy(Head):
@@ -44,9 +50,11 @@ class BinaryCrossEntropy(Head):
     outputs = 1
     classifies = True
 
-    def loss(self, scores: Array, labels: Array) -> Any:
+    def loss(self, scores: Array, labels: Array) -> Loss:
         z = scores[..., 0, :]
-        return (np.log1p(np.exp(-np.abs(z))) + (np.maximum(z, 0) - z * labels)).mean(axis=-1, dtype=float)
+        # In this form the exponential cannot overflow.
+        losses = np.log1p(np.exp(-np.abs(z))) + (np.maximum(z, 0) - z * labels)
+        return losses.mean(axis=-1, dtype=float)
 
     def slope(self, scores: Array, labels: Array) -> Array:
         return np.subtract(sigmoid(scores), labels[..., None, :], out=scores)
@@ -66,15 +74,16 @@ class CrossEntropy(Head):
     def __init__(self, classes: int) -> None:
         self.outputs = classes
 
-    def loss(self, scores: Array, labels: Array) -> Any:
+    def loss(self, scores: Array, labels: Array) -> Loss:
         return cross_entropy(scores.copy(), labels, with_loss=True)
 
     def slope(self, scores: Array, labels: Array) -> Array:
         cross_entropy(scores, labels, with_loss=False)
         return scores
 
-    def loss_and_slope(self, scores: Array, labels: Array) -> tuple[Any, Array]:
-        return cross_entropy(scores, labels, with_loss=True), scores
+    def loss_and_slope(self, scores: Array, labels: Array) -> tuple[Loss, Array]:
+        loss = cross_entropy(scores, labels, with_loss=True)  # It leaves the slope in `scores`.
+        return loss, scores
 
     def predict(self, scores: Array) -> Array:
         return scores.argmax(axis=-2)
@@ -92,10 +101,12 @@ class SquaredError(Head):
         self.outputs = outputs
 
     def _as_scores(self, labels: Array) -> Array:
+        """The labels, laid out like the scores."""
         return labels[..., None, :] if self.outputs == 1 else labels.mT
 
-    def loss(self, scores: Array, labels: Array) -> Any:
-        return np.square(scores - self._as_scores(labels), dtype=float).sum(axis=-2).mean(axis=-1) / 2
+    def loss(self, scores: Array, labels: Array) -> Loss:
+        squares = np.square(scores - self._as_scores(labels), dtype=float)
+        return squares.sum(axis=-2).mean(axis=-1) / 2
 
     def slope(self, scores: Array, labels: Array) -> Array:
         return np.subtract(scores, self._as_scores(labels), out=scores)

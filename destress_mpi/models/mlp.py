@@ -1,12 +1,12 @@
 """The paper's network: one hidden layer of sigmoid units."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays import Array, Rows, is_sparse, transposed
 from ..kernels import sigmoid, through_sigmoid
-from .base import Layer, Objective
+from .base import Layer, Loss, Objective
 from .heads import Head
 
 
@@ -19,86 +19,119 @@ class Layers(NamedTuple):
     second_bias: Array
 
 
+class _Derivatives(NamedTuple):
+    """The backward pass, short of its dearest step: the product with the rows. These are of the mean loss."""
+
+    by_hidden: Array  # by the inputs of the hidden units: hidden by rows
+    by_scores: Array  # outputs by rows
+    by_second: Array  # by the second layer's weights
+
+
 class Mlp(Objective):
     """Scores are second @ sigmoid(first @ row + first_bias) + second_bias."""
 
     stacks = True
 
     def __init__(self, features: int, hidden: int, head: Head, intercept: bool) -> None:
-        self.hidden, self.head, self.intercept, self.classifies = hidden, head, intercept, head.classifies
-        a = hidden * features
-        b = a + hidden * intercept
-        c = b + head.outputs * hidden
-        self._cuts, self.size = (a, b, c), c + head.outputs * intercept
-        self.layers = [Layer(hidden, features, intercept), Layer(head.outputs, hidden, intercept)]
+        self.hidden = hidden
+        self.head = head
+        self.intercept = intercept
+        self.classifies = head.classifies
 
-    def _layers(self, x: Array) -> Layers:
-        a, b, c = self._cuts
-        first, second = (*x.shape[:-1], self.hidden, -1), (*x.shape[:-1], -1, self.hidden)
-        return Layers(x[..., :a].reshape(first), x[..., a:b], x[..., b:c].reshape(second), x[..., c:])
+        first = Layer(hidden, features, intercept)
+        second = Layer(head.outputs, hidden, intercept)
+        self.layers = [first, second]
+        self.size = first.size + second.size
+        # These say where the four parts lie in x.
+        self._first = slice(0, hidden * features)
+        self._first_bias = slice(self._first.stop, first.size)
+        self._second = slice(first.size, first.size + head.outputs * hidden)
+        self._second_bias = slice(self._second.stop, None)
 
     def initial(self, rng: np.random.Generator) -> Array:
         """Normal weights of variance 1 / fan-in, and zero biases."""
         x = np.zeros(self.size)
         layers = self._layers(x)
         for weights in (layers.first, layers.second):
-            weights[:] = rng.standard_normal(weights.shape) / np.sqrt(weights.shape[1])
+            fan_in = weights.shape[1]
+            weights[:] = rng.standard_normal(weights.shape) / np.sqrt(fan_in)
         return x
 
     def units(self, feature_size: float) -> Array:
-        """In these, the features neither saturate nor idle the hidden units."""
-        return np.where(np.arange(self.size) < self._cuts[0], 1 / feature_size, 1.0)
+        """With first weights of this size, the features neither saturate nor idle the hidden units."""
+        is_first_weight = np.arange(self.size) < self._first.stop
+        return np.where(is_first_weight, 1 / feature_size, 1.0)
+
+    def mean_loss(self, x: Array, rows: Rows, labels: Array) -> Loss:
+        return self.head.loss(self._scores(x, rows), labels)
+
+    def loss_and_gradient(self, x: Array, rows: Rows, labels: Array, noise: int | None = None) -> tuple[Loss, Array]:
+        layers = self._layers(x)
+        hidden, scores = self._forward(layers, rows)
+        loss, slope = self.head.loss_and_slope(scores, labels)
+        return loss, self._gradient(self._backward(layers, hidden, slope), rows)
+
+    def gradient_difference(self, new: Array, old: Array, rows: Rows, labels: Array, noise: int | None = None) -> Array:
+        """The gradient is linear in the derivatives, so subtracting those first saves one product with the rows."""
+        difference = self._derivatives(new, rows, labels)
+        at_old = self._derivatives(old, rows, labels)
+        for part, old_part in zip(difference, at_old, strict=True):
+            part -= old_part
+        return self._gradient(difference, rows)
+
+    def predict(self, x: Array, rows: Rows) -> Array:
+        return self.head.predict(self._scores(x, rows))
+
+    def probabilities(self, x: Array, rows: Rows) -> Array | None:
+        return self.head.probabilities(self._scores(x, rows))
+
+    def _layers(self, x: Array) -> Layers:
+        agents = x.shape[:-1]  # empty, unless x is a stack
+        return Layers(
+            x[..., self._first].reshape(*agents, self.hidden, -1),
+            x[..., self._first_bias],
+            x[..., self._second].reshape(*agents, -1, self.hidden),
+            x[..., self._second_bias],
+        )
 
     def _forward(self, layers: Layers, rows: Rows) -> tuple[Array, Array]:
-        hidden = np.ascontiguousarray(layers.first @ transposed(rows))
-        scores = layers.second @ sigmoid(hidden, layers.first_bias if self.intercept else None)
+        """The hidden units' outputs and the scores, each with a column for every row."""
+        inputs = np.ascontiguousarray(layers.first @ transposed(rows))
+        hidden = sigmoid(inputs, layers.first_bias if self.intercept else None)
+        scores = layers.second @ hidden
         if self.intercept:
             scores += layers.second_bias[..., None]
         return hidden, scores
 
-    def _upper_backward(self, layers: Layers, hidden: Array, slope: Array) -> tuple[Array, Array, Array]:
-        """The slopes at the hidden units' inputs and at the scores, and the second layer's gradient."""
+    def _scores(self, x: Array, rows: Rows) -> Array:
+        _, scores = self._forward(self._layers(x), rows)
+        return scores
+
+    def _backward(self, layers: Layers, hidden: Array, slope: Array) -> _Derivatives:
+        """Go back from each row's derivatives by its scores. It overwrites those, and may overwrite `hidden`."""
         slope /= slope.shape[-1]
-        second, inner = slope @ hidden.mT, layers.second.mT @ slope
-        through_sigmoid(inner, hidden)
-        return inner, slope, second
+        by_second = slope @ hidden.mT
+        by_hidden = layers.second.mT @ slope
+        through_sigmoid(by_hidden, hidden)
+        return _Derivatives(by_hidden, slope, by_second)
 
-    def _gradient(self, inner: Array, slope: Array, second: Array, rows: Rows) -> Array:
-        gradient = np.empty((*inner.shape[:-2], self.size), inner.dtype)
-        into = self._layers(gradient)
-        if is_sparse(rows):
-            into.first[:] = inner @ rows
-        else:
-            np.matmul(inner, rows, out=into.first)
-        into.second[:] = second
-        if self.intercept:
-            inner.sum(axis=-1, out=into.first_bias)
-            slope.sum(axis=-1, out=into.second_bias)
-        return gradient
-
-    def mean_loss(self, x: Array, rows: Rows, labels: Array) -> Any:
-        return self.head.loss(self._forward(self._layers(x), rows)[1], labels)
-
-    def loss_and_gradient(self, x: Array, rows: Rows, labels: Array, noise: int | None = None) -> tuple[Any, Array]:
+    def _derivatives(self, x: Array, rows: Rows, labels: Array) -> _Derivatives:
+        """Go forward and back, without computing the loss."""
         layers = self._layers(x)
         hidden, scores = self._forward(layers, rows)
-        loss, slope = self.head.loss_and_slope(scores, labels)
-        return loss, self._gradient(*self._upper_backward(layers, hidden, slope), rows)
+        return self._backward(layers, hidden, self.head.slope(scores, labels))
 
-    def gradient_difference(self, new: Array, old: Array, rows: Rows, labels: Array, noise: int | None = None) -> Array:
-        """The gradient is linear in the slopes, so subtracting those first saves one product with the rows."""
-
-        def slopes(layers: Layers) -> tuple[Array, Array, Array]:
-            hidden, scores = self._forward(layers, rows)
-            return self._upper_backward(layers, hidden, self.head.slope(scores, labels))
-
-        at_new, at_old = slopes(self._layers(new)), slopes(self._layers(old))
-        for part, old_part in zip(at_new, at_old, strict=True):
-            part -= old_part
-        return self._gradient(*at_new, rows)
-
-    def predict(self, x: Array, rows: Rows) -> Array:
-        return self.head.predict(self._forward(self._layers(x), rows)[1])
-
-    def probabilities(self, x: Array, rows: Rows) -> Array | None:
-        return self.head.probabilities(self._forward(self._layers(x), rows)[1])
+    def _gradient(self, derivatives: _Derivatives, rows: Rows) -> Array:
+        """Finish the backward pass, writing each part straight into the flat gradient."""
+        by_hidden, by_scores, by_second = derivatives
+        gradient = np.empty((*by_hidden.shape[:-2], self.size), by_hidden.dtype)
+        parts = self._layers(gradient)
+        if is_sparse(rows):
+            parts.first[:] = by_hidden @ rows
+        else:
+            np.matmul(by_hidden, rows, out=parts.first)
+        parts.second[:] = by_second
+        if self.intercept:
+            by_hidden.sum(axis=-1, out=parts.first_bias)
+            by_scores.sum(axis=-1, out=parts.second_bias)
+        return gradient
