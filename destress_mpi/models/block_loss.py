@@ -1,8 +1,12 @@
-"""The objectives of all the agents that a rank hosts. Arrays have a row for each agent."""
+"""The objectives of all the agents that a rank hosts. Arrays have a row for each agent.
+
+With many small agents, a Python call for each would take most of the time. So agents whose batches have the same size
+go through the model together, as a stack, if the model can do that. The others go alone, through their `LocalLoss`.
+"""
 
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,142 +14,219 @@ from ..arrays import Array, Rows, is_sparse, row_range
 from .base import Objective
 from .local_loss import LocalLoss, Penalty
 
-STACKED_NUMBERS = 2**17  # in one batched product; more would leave the cache
+# The most numbers, of rows and parameters together, in one stack. A larger one would leave the cache.
+STACKED_NUMBERS = 2**17
 
 
 class Picks(NamedTuple):
-    """Agent i takes its rows numbers[i, :counts[i]]."""
+    """A mini-batch for each agent: agent i takes its rows numbers[i, :counts[i]]."""
 
     numbers: Array
     counts: Array
 
 
+class Errors(NamedTuple):
+    """How well the predictions match the labels, summed over all rows."""
+
+    correct: float  # the number of rows that get exactly their label
+    squared_error: float
+
+
+class _Alone(NamedTuple):
+    """An agent that goes through the model by itself."""
+
+    agent: int
+    batch: Array | None  # row numbers within its shard; None for all
+
+
+class _Stack(NamedTuple):
+    """Agents that go through the model together. Their rows and labels have a first axis of agents."""
+
+    agents: slice | Array
+    rows: Array
+    labels: Array
+
+
 class BlockLoss:
-    """`rows` and `labels` hold the agents' shards one after the other. `weights` scale their losses."""
+    """The f_i of a rank's agents.
+
+    `rows` and `labels` hold their shards one after the other, and `sizes` how many rows each has. `weights` scale their
+    losses. In the methods, `picks` of None means all rows, and `noise` holds a seed for each agent (see `Objective`).
+    """
 
     def __init__(
         self, model: Objective, rows: Rows, labels: Array, sizes: Array, weights: Array, penalty: Penalty
     ) -> None:
-        self.model, self.rows, self.labels, self.sizes = model, rows, labels, sizes
-        self.weights, self.penalty = weights, penalty
+        self.model = model
+        self.rows = rows
+        self.labels = labels
+        self.sizes = sizes
+        self.weights = weights
+        self.penalty = penalty
+        # Each agent's own `model.statistics`. The arrays in this list are replaced, never changed.
+        self.statistics: list[Array | None] = [model.statistics] * len(sizes)
+
         self._starts = np.concatenate([[0], np.cumsum(sizes)])
+        shard_ranges = pairwise(self._starts.tolist())
         self.parts = [
-            LocalLoss(model, row_range(rows, start, end), labels[start:end], weight, *penalty)
-            for (start, end), weight in zip(pairwise(self._starts.tolist()), weights.tolist(), strict=True)
+            LocalLoss(model, row_range(rows, start, end), labels[start:end], weight, penalty.reg, penalty.l2)
+            for (start, end), weight in zip(shard_ranges, weights.tolist(), strict=True)
         ]
-        self._stacks = model.stacks and not is_sparse(rows) and len(sizes) > 1
-        self._single = len(sizes) == 1 and model.statistics is None  # the usual case, which needs no grouping
-        # Each agent's own `model.statistics`. A list of arrays that are replaced, never changed.
-        self.statistics: list[Any] = [model.statistics] * len(sizes)
-
-    def _groups(self, x: Array, picks: Picks | None) -> Iterator[tuple[Any, Any]]:
-        """Either one agent and its batch, or several with equal, small batches and their stacked rows and labels."""
-        counts = self.sizes if picks is None else picks.counts
-        listed = counts.tolist()
-        for count in sorted(set(listed) - {0}):
-            members = np.flatnonzero(counts == count) if len(listed) > 1 else np.zeros(1, int)
-            most = STACKED_NUMBERS // (count * self.rows.shape[1] + x.shape[1]) if self._stacks else 1
-            if most > 1 and len(members) > 1:
-                yield from (self._stacked(members[at : at + most], count, picks) for at in range(0, len(members), most))
-                continue
-            for agent in members.tolist():
-                self.model.statistics = self.statistics[agent]
-                yield agent, None if picks is None or count == self.sizes[agent] else picks.numbers[agent, :count]
-                self.statistics[agent] = self.model.statistics
-
-    def _only_batch(self, picks: Picks | None) -> Array | None:
-        return None if picks is None or picks.counts[0] == len(self.labels) else picks.numbers[0, : picks.counts[0]]
-
-    def _stacked(self, members: Array, count: int, picks: Picks | None) -> tuple[Any, tuple[Array, Array]]:
-        first, after = members[0], members[-1] + 1
-        agents: Any = slice(first, after) if after - first == len(members) else members
-        if picks is None and agents is not members:
-            span = slice(self._starts[first], self._starts[after])
-            labels = self.labels[span].reshape(-1, count, *self.labels.shape[1:])
-            return agents, (self.rows[span].reshape(len(members), count, -1), labels)
-        chosen = self._starts[agents, None] + (np.arange(count) if picks is None else picks.numbers[agents, :count])
-        return agents, (self.rows.take(chosen, axis=0), self.labels[chosen])
+        self._can_stack = model.stacks and not is_sparse(rows) and len(sizes) > 1
+        # One agent on a rank is the usual case. It skips the grouping, unless it has statistics to keep.
+        self._skips_grouping = len(sizes) == 1 and model.statistics is None
 
     def loss_and_gradient(
         self, x: Array, picks: Picks | None = None, noise: Sequence[int] | None = None
     ) -> tuple[Array, Array]:
-        """An agent that has no row picked gets zeros."""
-        if self._single and (picks is None or picks.counts[0]):
-            loss, gradient = self.parts[0].loss_and_gradient(x[0], self._only_batch(picks), noise[0] if noise else None)
+        """Each agent's loss and gradient at its own x. An agent that has no row picked gets zeros."""
+        if self._skips_grouping and (picks is None or picks.counts[0]):
+            loss, gradient = self.parts[0].loss_and_gradient(x[0], self._batch(0, picks), _seed(0, noise))
             return np.array([loss]), gradient[None]
-        losses, gradients = np.zeros(len(x)), _Result(x)
-        for who, batch in self._groups(x, picks):
-            if isinstance(who, int):
-                losses[who], gradient = self.parts[who].loss_and_gradient(x[who], batch, noise[who] if noise else None)
+
+        losses = np.zeros(len(x))
+        gradients = _Vectors(like=x)
+        for group in self._groups(x, picks):
+            if isinstance(group, _Alone):
+                agent, batch = group
+                losses[agent], gradient = self.parts[agent].loss_and_gradient(x[agent], batch, _seed(agent, noise))
+                gradients.put(agent, gradient)
             else:
-                loss, gradient = self.model.loss_and_gradient(x[who], *batch)
-                losses[who] = self.weights[who] * (loss + self.penalty.value(x[who]))
-                self.penalty.add_gradient(gradient, x[who], 1)
-                gradient *= self.weights[who, None]
-            gradients.put(who, gradient)
-        return losses, gradients.whole()
+                losses[group.agents], gradient = self._stacked_loss_and_gradient(x[group.agents], group)
+                gradients.put(group.agents, gradient)
+        return losses, gradients.as_array()
 
     def gradient_difference(self, new: Array, old: Array, picks: Picks | None, noise: Sequence[int] | None) -> Array:
-        if self._single and (picks is None or picks.counts[0]):
-            return self.parts[0].gradient_difference(
-                new[0], old[0], self._only_batch(picks), noise[0] if noise else None
-            )[None]
-        differences = _Result(new)
-        for who, batch in self._groups(new, picks):
-            if isinstance(who, int):
-                difference = self.parts[who].gradient_difference(
-                    new[who], old[who], batch, noise[who] if noise else None
-                )
-            else:
-                difference = self.model.gradient_difference(new[who], old[who], *batch)
-                self.penalty.add_gradient(difference, new[who], 1)
-                self.penalty.add_gradient(difference, old[who], -1)
-                difference *= self.weights[who, None]
-            differences.put(who, difference)
-        return differences.whole()
+        """Each agent's gradient at `new` minus that at `old`, on the same rows and with the same noise."""
+        if self._skips_grouping and (picks is None or picks.counts[0]):
+            difference = self.parts[0].gradient_difference(new[0], old[0], self._batch(0, picks), _seed(0, noise))
+            return difference[None]
 
-    def _chunks(self, x: Array) -> Iterator[tuple[Array, Rows, Array]]:
-        for who, stacked in self._groups(x, None):
-            if isinstance(who, int):
-                part = self.parts[who]
-                for chunk in self.model.chunks(len(part.labels)):
-                    yield x[who], row_range(part.rows, chunk.start, chunk.stop), part.labels[chunk]
+        differences = _Vectors(like=new)
+        for group in self._groups(new, picks):
+            if isinstance(group, _Alone):
+                agent, batch = group
+                difference = self.parts[agent].gradient_difference(new[agent], old[agent], batch, _seed(agent, noise))
+                differences.put(agent, difference)
             else:
-                yield x[who], *stacked
+                difference = self._stacked_difference(new[group.agents], old[group.agents], group)
+                differences.put(group.agents, difference)
+        return differences.as_array()
 
     def summed_loss(self, x: Array) -> float:
         """The sum of every row's loss under its own agent's x, with no weight or penalty."""
-        return sum(float(np.sum(self.model.mean_loss(*chunk))) * chunk[1].shape[-2] for chunk in self._chunks(x))
-
-    def errors(self, x: Array) -> tuple[float, float]:
-        """The rows that get exactly their label, and the summed squared error; NaN if there are no predictions."""
-        correct, squares = 0, 0.0
+        sums = []
         for point, rows, labels in self._chunks(x):
-            if (predictions := self.model.predict(point, rows)) is None or predictions.shape != labels.shape:
-                return np.nan, np.nan
+            means = self.model.mean_loss(point, rows, labels)
+            rows_per_agent = rows.shape[-2]
+            sums.append(float(np.sum(means)) * rows_per_agent)
+        return sum(sums)
+
+    def errors(self, x: Array) -> Errors:
+        """Every row is predicted with its own agent's x. Both sums are NaN if the model predicts no labels."""
+        correct = 0
+        squared_error = 0.0
+        for point, rows, labels in self._chunks(x):
+            predictions = self.model.predict(point, rows)
+            if predictions is None or predictions.shape != labels.shape:
+                return Errors(np.nan, np.nan)
             correct += int(np.count_nonzero(predictions == labels))
-            if not self.model.classifies:
-                squares += float(np.square(predictions - labels, dtype=float).sum()) if labels.dtype.kind == "f" else 0
-        return correct, squares
+            if not self.model.classifies and labels.dtype.kind == "f":
+                squared_error += float(np.square(predictions - labels, dtype=float).sum())
+        return Errors(correct, squared_error)
+
+    def _stacked_loss_and_gradient(self, x: Array, stack: _Stack) -> tuple[Array, Array]:
+        weights = self.weights[stack.agents]
+        losses, gradients = self.model.loss_and_gradient(x, stack.rows, stack.labels)
+        self.penalty.add_gradient(gradients, x, 1)
+        gradients *= weights[:, None]
+        return weights * (losses + self.penalty.value(x)), gradients
+
+    def _stacked_difference(self, new: Array, old: Array, stack: _Stack) -> Array:
+        differences = self.model.gradient_difference(new, old, stack.rows, stack.labels)
+        self.penalty.add_gradient(differences, new, 1)
+        self.penalty.add_gradient(differences, old, -1)
+        differences *= self.weights[stack.agents, None]
+        return differences
+
+    def _chunks(self, x: Array) -> Iterator[tuple[Array, Rows, Array]]:
+        """All rows, in pieces that the model can take at once: the x, rows and labels of each."""
+        for group in self._groups(x, None):
+            if isinstance(group, _Alone):
+                part = self.parts[group.agent]
+                for chunk in self.model.chunks(len(part.labels)):
+                    yield x[group.agent], row_range(part.rows, chunk.start, chunk.stop), part.labels[chunk]
+            else:
+                yield x[group.agents], group.rows, group.labels
+
+    def _groups(self, x: Array, picks: Picks | None) -> Iterator[_Alone | _Stack]:
+        """Every agent that has rows picked, in a stack if possible and else alone."""
+        counts = self.sizes if picks is None else picks.counts
+        for count in sorted(set(counts.tolist()) - {0}):
+            members = np.flatnonzero(counts == count)
+            numbers_per_agent = count * self.rows.shape[1] + x.shape[1]
+            stack_size = STACKED_NUMBERS // numbers_per_agent
+            if self._can_stack and stack_size > 1 and len(members) > 1:
+                for start in range(0, len(members), stack_size):
+                    yield self._stack(members[start : start + stack_size], count, picks)
+            else:
+                for agent in members.tolist():
+                    # The agents share one model, so it holds this agent's statistics while the caller uses it.
+                    self.model.statistics = self.statistics[agent]
+                    yield _Alone(agent, self._batch(agent, picks))
+                    self.statistics[agent] = self.model.statistics
+
+    def _batch(self, agent: int, picks: Picks | None) -> Array | None:
+        """The agent's picked row numbers. None stands for its whole shard, which then need not be copied."""
+        if picks is None:
+            return None
+        count = picks.counts[agent]
+        if count == self.sizes[agent]:
+            return None
+        return picks.numbers[agent, :count]
+
+    def _stack(self, members: Array, count: int, picks: Picks | None) -> _Stack:
+        """Gather the `count` rows of each of these agents."""
+        first = members[0]
+        end = members[-1] + 1
+        consecutive = end - first == len(members)
+        agents = slice(first, end) if consecutive else members  # a slice takes views, and an array takes copies
+
+        if consecutive and picks is None:
+            # Their whole shards already lie side by side, so no row is copied.
+            shards = slice(self._starts[first], self._starts[end])
+            rows = self.rows[shards].reshape(len(members), count, -1)
+            labels = self.labels[shards].reshape(-1, count, *self.labels.shape[1:])
+            return _Stack(agents, rows, labels)
+
+        within_shard = np.arange(count) if picks is None else picks.numbers[agents, :count]
+        chosen = self._starts[agents, None] + within_shard
+        return _Stack(agents, self.rows.take(chosen, axis=0), self.labels[chosen])
 
 
-class _Result:
-    """Collects the agents' vectors, without a copy where one call gives them all."""
+def _seed(agent: int, noise: Sequence[int] | None) -> int | None:
+    return noise[agent] if noise else None
+
+
+class _Vectors:
+    """Collects a vector for each agent, without a copy if one group gives them all."""
 
     def __init__(self, like: Array) -> None:
-        self._like, self._filled = like, np.zeros(len(like), bool)
+        self._like = like
+        self._filled = np.zeros(len(like), bool)
         self._array: Array | None = None
 
-    def put(self, who: Any, values: Array) -> None:
-        self._filled[who] = True
-        if values.size == self._like.size:
-            self._array = values.reshape(self._like.shape)
+    def put(self, agents: int | slice | Array, vectors: Array) -> None:
+        self._filled[agents] = True
+        if vectors.size == self._like.size:
+            self._array = vectors.reshape(self._like.shape)
             return
         if self._array is None:
             self._array = np.empty(self._like.shape, self._like.dtype)
-        self._array[who] = values
+        self._array[agents] = vectors
 
-    def whole(self) -> Array:
+    def as_array(self) -> Array:
+        """All the vectors, with zeros for the agents that were given none."""
         if self._array is None:
             return np.zeros(self._like.shape, self._like.dtype)
         if len(self._like) > 1:
