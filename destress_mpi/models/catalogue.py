@@ -2,7 +2,6 @@
 
 import sys
 from dataclasses import dataclass
-from typing import Any
 
 from .. import limits
 from ..errors import InputError
@@ -32,11 +31,11 @@ class Blueprint:
         if self.name not in BUILT_IN:
             return self._from_factory()
         head = self._head()
-        model = (
-            Mlp(self.features, self.hidden, head, self.intercept)
-            if self.name == "mlp"
-            else Linear(self.features, head, self.intercept)
-        )
+        model: Mlp | Linear
+        if self.name == "mlp":
+            model = Mlp(self.features, self.hidden, head, self.intercept)
+        else:
+            model = Linear(self.features, head, self.intercept)
         if model.size > limits.PARAMETERS:
             raise InputError(
                 f"--model {self.name} would have {model.size:,} parameters; the limit is {limits.PARAMETERS:,}. "
@@ -45,6 +44,7 @@ class Blueprint:
         return model
 
     def _head(self) -> Head:
+        """The loss that suits the model's name and the labels."""
         if self.name == "least-squares" or (self.name == "mlp" and not self.classes):
             return SquaredError(self.outputs)
         if self.classes < 2:
@@ -60,17 +60,18 @@ class Blueprint:
         return BinaryCrossEntropy()
 
     def _from_factory(self) -> Objective:
-        module, _, attribute = self.name.partition(":")
+        """Call the user's function that a name such as package.module:factory refers to."""
         if not is_reference(self.name):
             raise InputError(f"unknown --model {self.name!r}. Use {', '.join(BUILT_IN)} or package.module:factory.")
         try:
             factory = find(self.name)
-            if "torch" in sys.modules:
+            if "torch" in sys.modules:  # A torch module draws its starting weights while it is built.
                 sys.modules["torch"].manual_seed(self.seed)
             model = factory(self.features, self.classes)
         except InputError:
             raise
         except Exception as error:
+            module, _, attribute = self.name.partition(":")
             raise InputError(
                 f"--model {self.name}: calling {attribute}(features, classes) from {module} failed with "
                 f"{type(error).__name__}: {error}"
@@ -78,9 +79,11 @@ class Blueprint:
         return as_objective(model)
 
 
-def as_objective(model: Any) -> Objective:
+def as_objective(model: object) -> Objective:
+    """Wrap a user's `Model` or torch module."""
     if isinstance(model, Objective):
         return model
+    # Importing torch is slow, and whoever made a torch module has imported it already.
     if "torch" in sys.modules and isinstance(model, sys.modules["torch"].nn.Module):
         from .pytorch import TorchModel
 

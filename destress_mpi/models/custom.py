@@ -1,6 +1,7 @@
 """A user's own loss."""
 
 import math
+from collections.abc import Iterable, Sequence
 from typing import Any, Protocol
 
 import numpy as np
@@ -31,7 +32,8 @@ class Custom(Objective):
     """Runs a `Model` and checks the shapes of what it returns."""
 
     def __init__(self, model: Any) -> None:
-        self.model, self.name = model, type(model).__name__
+        self.model = model  # It may be any object until it has passed the checks below.
+        self.name = type(model).__name__
         self.classifies = bool(getattr(model, "classifies", False))
         for method in ("initial", "loss_and_gradient"):
             if not callable(getattr(model, method, None)):
@@ -45,25 +47,19 @@ class Custom(Objective):
         return x
 
     def _layers(self, size: int) -> list[Layer]:
-        """A vector right after a matrix with as many rows is its bias."""
-        layers: list[Layer] = []
+        """The layers that the model's `shapes` declare, which must hold `size` numbers; none if it has no shapes."""
         try:
-            for shape in getattr(self.model, "shapes", ()):
-                if len(shape) == 1 and layers and (layers[-1].outputs, layers[-1].bias) == (shape[0], False):
-                    layers[-1] = layers[-1]._replace(bias=True)
-                else:
-                    layers.append(
-                        Layer(shape[0], math.prod(shape[1:])) if len(shape) > 1 else Layer(1, math.prod(shape))
-                    )
+            layers = _layers_from_shapes(getattr(self.model, "shapes", ()))
         except TypeError as error:
             raise InputError(f"{self.name}.shapes must be a list of tuples, such as [(3, 5), (3,)].") from error
-        if layers and (found := sum(layer.size for layer in layers)) != size:
-            raise InputError(f"{self.name}.shapes hold {found:,} numbers, but initial() gives {size:,}.")
+        declared = sum(layer.size for layer in layers)
+        if layers and declared != size:
+            raise InputError(f"{self.name}.shapes hold {declared:,} numbers, but initial() gives {size:,}.")
         return layers
 
     def loss_and_gradient(self, x: Array, rows: Rows, labels: Array, noise: int | None = None) -> tuple[float, Array]:
         loss, gradient = self.model.loss_and_gradient(_read_only(x), rows, labels)
-        gradient = np.array(gradient, x.dtype)  # a copy: the model may reuse its buffer
+        gradient = np.array(gradient, x.dtype)  # This copies, since the model may reuse its buffer.
         if gradient.shape != x.shape or np.ndim(loss):
             raise InputError(
                 f"{self.name}.loss_and_gradient() must return a number and a gradient of shape {x.shape}; "
@@ -75,12 +71,27 @@ class Custom(Objective):
         if not hasattr(self.model, "predict"):
             return None
         predictions = np.asarray(self.model.predict(_read_only(x), rows))
-        if predictions.shape[:1] != rows.shape[:1] or predictions.shape[1:] == (1,):
+        is_column = predictions.shape[1:] == (1,)
+        if predictions.shape[:1] != rows.shape[:1] or is_column:
             raise InputError(f"{self.name}.predict() must return one value a row; it gave shape {predictions.shape}.")
         return predictions
 
 
+def _layers_from_shapes(shapes: Iterable[Sequence[int]]) -> list[Layer]:
+    """A vector right after a matrix with as many rows is its bias. Any other vector is a layer with one row."""
+    layers: list[Layer] = []
+    for shape in shapes:
+        if len(shape) > 1:
+            layers.append(Layer(shape[0], math.prod(shape[1:])))
+        elif len(shape) == 1 and layers and layers[-1].outputs == shape[0] and not layers[-1].bias:
+            layers[-1] = layers[-1]._replace(bias=True)
+        else:
+            layers.append(Layer(1, math.prod(shape)))
+    return layers
+
+
 def _read_only(x: Array) -> Array:
+    """A view through which a user's code cannot change the iterate."""
     view = x.view()
     view.flags.writeable = False
     return view
