@@ -1,17 +1,28 @@
 """A torch.nn.Module as a model. Needs the `torch` extra."""
 
 import copy
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Iterable
+from typing import Protocol, cast
 
 import numpy as np
 import torch
+from torch import Tensor, nn
 
 from ..arrays import Array, Rows, is_sparse
 from ..errors import InputError
 from . import torch_layers
 from .base import Objective
-from .torch_losses import TorchLoss
+from .torch_losses import LossFunction, TorchLoss
+
+
+class Trained(Protocol):
+    """What `TorchModel.load` needs of a `Run`."""
+
+    @property
+    def x(self) -> Array: ...
+
+    @property
+    def statistics(self) -> Array | None: ...
 
 
 class TorchModel(Objective):
@@ -23,97 +34,131 @@ class TorchModel(Objective):
     """
 
     stochastic = True
-    chunk_rows = 256
+    chunk_rows = 256  # Autograd keeps every layer's activations, so a row takes more memory than in a built-in model.
 
-    def __init__(self, module: Any, loss: Callable[[Any, Any], Any] | None = None, classifies: bool | None = None):
+    def __init__(self, module: nn.Module, loss: LossFunction | None = None, classifies: bool | None = None) -> None:
         torch_layers.refuse_unfit_layers(module)
         if not _trainable(module):
             raise InputError(f"the module {type(module).__name__} has no parameter to train.")
-        self.module, self.loss, self._said = module, loss or torch.nn.functional.cross_entropy, classifies
-        self._working, self._buffers_checked = copy.deepcopy(module), False
-        self._parameters, self._running = _trainable(self._working), torch_layers.Statistics(self._working)
+        self.module = module
+        self.loss = loss or nn.functional.cross_entropy
         self.layers = torch_layers.shapes(module)
-        self.takes_indices = torch_layers.let_embeddings_take_floats(self._working)
-        self.statistics = self._untrained = self._running.read()
+        self._declared_classifies = classifies
+
+        self._copy = copy.deepcopy(module)
+        self._parameters = _trainable(self._copy)
+        self._running = torch_layers.Statistics(self._copy)
+        self._buffers_checked = False
+        self.takes_indices = torch_layers.let_embeddings_take_floats(self._copy)
+
+        self.statistics = self._running.read()
+        self._untrained_statistics = self.statistics
         self.expect(0)
 
     def expect(self, classes: int) -> None:
-        self._loss = TorchLoss.of(self.loss, self._said, classes)
-        self.classifies, self.regresses = bool(self._loss.classes), bool(self._loss.kind) and not self._loss.classes
+        self._loss = TorchLoss.of(self.loss, self._declared_classifies, classes)
+        self.classifies = bool(self._loss.classes)
+        self.regresses = self._loss.is_known and not self.classifies
 
     def initial(self, rng: np.random.Generator) -> Array:
-        self.statistics = self._untrained = torch_layers.Statistics(self.module).read()
+        """The module's parameters as they are now. The statistics start from the module's too."""
+        self.statistics = torch_layers.Statistics(self.module).read()
+        self._untrained_statistics = self.statistics
         return _flat(_trainable(self.module)).astype(float)
 
-    def load(self, result: Any) -> Any:
+    def load(self, result: Trained | Array) -> nn.Module:
         """Write a `Run`, or the x of this object's last one, into the module, and return the module."""
-        x, statistics = (result.x, result.statistics) if hasattr(result, "x") else (result, self.statistics)
-        if statistics is not None and statistics is self._untrained:
+        if hasattr(result, "x"):
+            run = cast(Trained, result)
+            x = run.x
+            statistics = run.statistics
+        else:
+            x = result
+            statistics = self.statistics
+        if statistics is not None and statistics is self._untrained_statistics:
             raise InputError("the module has running statistics, which x does not hold. Pass the run: load(run).")
         _assign(_trainable(self.module), x)
         if statistics is not None:
             torch_layers.Statistics(self.module).write(statistics)
         return self.module
 
-    def _outputs(self, x: Array, rows: Rows, training: bool) -> Any:
-        inputs = torch.tensor(np.asarray(rows.toarray() if is_sparse(rows) else rows, x.dtype))
-        if self._parameters[0].dtype != inputs.dtype:
-            self._parameters = _trainable(self._working.to(inputs.dtype))
-        _assign(self._parameters, x)
-        self._working.train(training)
-        if self.statistics is not None:
-            self._running.write(self.statistics)
-            for layer in self._running.layers if len(inputs) == 1 else []:
-                layer.eval()  # one row has no spread of its own
-        outputs = self._checking_buffers(inputs) if training and not self._buffers_checked else self._working(inputs)
-        self.statistics = self._running.read() if training else self.statistics
-        return outputs
-
-    def _checking_buffers(self, inputs: Any) -> Any:
-        before = {name: buffer.clone() for name, buffer in self._working.named_buffers()}
-        outputs = self._working(inputs)
-        for name, buffer in self._working.named_buffers():
-            if not self._running.owns(buffer) and (name not in before or not torch.equal(buffer, before[name])):
-                owner = type(self._working.get_submodule(name.rpartition(".")[0])).__name__
-                raise InputError(
-                    f"the layer {owner} changes its buffer '{name}' as it runs, so its loss is not a function of "
-                    "the parameters alone. Replace the layer."
-                )
-        self._buffers_checked = True
-        return outputs
-
     def loss_and_gradient(self, x: Array, rows: Rows, labels: Array, noise: int | None = None) -> tuple[float, Array]:
+        # The same seed gives the same dropout mask. Forking leaves the program's own random numbers as they were.
         with torch.random.fork_rng(devices=[]), torch.enable_grad():
-            torch.default_generator.manual_seed(noise or 0)  # the same seed gives the same dropout mask
-            loss = self._loss(self._outputs(x, rows, training=noise is not None), labels)
+            torch.default_generator.manual_seed(noise or 0)
+            outputs = self._forward(x, rows, training=noise is not None)
+            loss = self._loss(outputs, labels)
             gradients = torch.autograd.grad(loss, self._parameters, materialize_grads=True)
         return float(loss.detach()), _flat(gradients)
 
     def mean_loss(self, x: Array, rows: Rows, labels: Array) -> float:
         with torch.no_grad():
-            return float(self._loss(self._outputs(x, rows, training=False), labels))
-
-    def _scores(self, x: Array, rows: Rows) -> Array:
-        with torch.no_grad():
-            outputs = self._outputs(x, rows, training=False)
-        return outputs.detach().unsqueeze(-1).flatten(1).numpy()
+            outputs = self._forward(x, rows, training=False)
+            return float(self._loss(outputs, labels))
 
     def predict(self, x: Array, rows: Rows) -> Array:
         return self._loss.predict(self._scores(x, rows))
 
     def probabilities(self, x: Array, rows: Rows) -> Array | None:
-        return self._loss.probabilities(self._scores(x, rows)) if self.classifies else None
+        if not self.classifies:
+            return None
+        return self._loss.probabilities(self._scores(x, rows))
+
+    def _scores(self, x: Array, rows: Rows) -> Array:
+        """Rows by outputs, whatever shape the module gives them."""
+        with torch.no_grad():
+            outputs = self._forward(x, rows, training=False)
+        return outputs.detach().unsqueeze(-1).flatten(1).numpy()
+
+    def _forward(self, x: Array, rows: Rows, training: bool) -> Tensor:
+        """Run the copy with the parameters x and the current statistics, which a pass in training replaces."""
+        dense = rows.toarray() if is_sparse(rows) else rows
+        inputs = torch.tensor(np.asarray(dense, x.dtype))
+        if self._parameters[0].dtype != inputs.dtype:
+            self._parameters = _trainable(self._copy.to(inputs.dtype))
+        _assign(self._parameters, x)
+        self._copy.train(training)
+        if self.statistics is not None:
+            self._running.write(self.statistics)
+            if len(inputs) == 1:  # One row has no spread of its own, so the running statistics normalise it.
+                for layer in self._running.layers:
+                    layer.eval()
+
+        if not training:
+            return self._copy(inputs)
+        outputs = self._copy(inputs) if self._buffers_checked else self._forward_checking_buffers(inputs)
+        self.statistics = self._running.read()
+        return outputs
+
+    def _forward_checking_buffers(self, inputs: Tensor) -> Tensor:
+        """The first pass in training, which refuses a layer that keeps any state besides running statistics."""
+        before = {name: buffer.clone() for name, buffer in self._copy.named_buffers()}
+        outputs = self._copy(inputs)
+        for name, buffer in self._copy.named_buffers():
+            if self._running.owns(buffer):
+                continue
+            if name not in before or not torch.equal(buffer, before[name]):
+                layer_name, _, _ = name.rpartition(".")
+                layer = self._copy.get_submodule(layer_name)
+                raise InputError(
+                    f"the layer {type(layer).__name__} changes its buffer '{name}' as it runs, so its loss is not a "
+                    "function of the parameters alone. Replace the layer."
+                )
+        self._buffers_checked = True
+        return outputs
 
 
-def _trainable(module: Any) -> list[Any]:
+def _trainable(module: nn.Module) -> list[nn.Parameter]:
     return [parameter for parameter in module.parameters() if parameter.requires_grad]
 
 
-def _flat(tensors: Any) -> Array:
+def _flat(tensors: Iterable[Tensor]) -> Array:
     return torch.cat([tensor.detach().reshape(-1) for tensor in tensors]).numpy()
 
 
-def _assign(parameters: list[Any], x: Array) -> None:
+def _assign(parameters: list[nn.Parameter], x: Array) -> None:
+    """Copy the flat vector into the parameters."""
+    sizes = [parameter.numel() for parameter in parameters]
     with torch.no_grad():
-        for parameter, values in zip(parameters, torch.tensor(x).split([p.numel() for p in parameters]), strict=True):
+        for parameter, values in zip(parameters, torch.tensor(x).split(sizes), strict=True):
             parameter.copy_(values.view_as(parameter))

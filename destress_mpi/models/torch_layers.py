@@ -1,58 +1,68 @@
 """The layers of a torch module that need care: normalisation with running statistics, embeddings, and unfit ones."""
 
-from typing import Any
-
 import numpy as np
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from ..arrays import Array
 from ..errors import InputError
 from .base import Layer
 
-_RUNNING = ("running_mean", "running_var", "num_batches_tracked")
+_RUNNING_BUFFERS = ("running_mean", "running_var", "num_batches_tracked")
 
 
 class Statistics:
-    """Running means, mean squares and batch counts as one vector. Unlike variances, these can be averaged over
-    agents, and then describe all their rows."""
+    """The running statistics of a module's normalisation layers, as one vector.
 
-    def __init__(self, module: Any) -> None:
+    For each layer it holds the means, the mean squares and the count of batches. Unlike variances, mean squares can be
+    averaged over agents, and then describe all their rows.
+    """
+
+    def __init__(self, module: nn.Module) -> None:
         self.layers = [
             layer
             for layer in module.modules()
             if isinstance(layer, nn.modules.batchnorm._NormBase) and layer.track_running_stats
         ]
 
-    def owns(self, buffer: Any) -> bool:
-        return any(buffer is getattr(layer, name) for layer in self.layers for name in _RUNNING)
+    def owns(self, buffer: Tensor) -> bool:
+        return any(buffer is getattr(layer, name) for layer in self.layers for name in _RUNNING_BUFFERS)
 
     def read(self) -> Array | None:
+        """The layers' statistics; None if there is no such layer."""
+        if not self.layers:
+            return None
         parts = []
         for layer in self.layers:
-            mean, variance, count = (getattr(layer, name).numpy().astype(float).ravel() for name in _RUNNING)
+            mean, variance, count = (getattr(layer, name).numpy().astype(float).ravel() for name in _RUNNING_BUFFERS)
             parts += [mean, variance + mean**2, count]
-        return np.concatenate(parts) if parts else None
+        return np.concatenate(parts)
 
     def write(self, values: Array) -> None:
+        """Put a vector such as `read` gives into the layers."""
+        rest = values
         for layer in self.layers:
-            mean, square, count, values = np.split(values, np.cumsum([len(layer.running_mean)] * 2 + [1]))
+            channels = len(layer.running_mean)
+            mean, mean_square, count, rest = np.split(rest, [channels, 2 * channels, 2 * channels + 1])
+            variance = np.maximum(mean_square - mean**2, 0)  # Rounding can take it below zero.
             layer.running_mean.copy_(torch.tensor(mean))
-            layer.running_var.copy_(torch.tensor(np.maximum(square - mean**2, 0)))
+            layer.running_var.copy_(torch.tensor(variance))
             layer.num_batches_tracked.fill_(round(count[0]))
 
 
-def _as_indices(layer: Any, inputs: tuple[Any, ...]) -> tuple[Any, ...]:
-    indices = inputs[0].long()
-    if not torch.equal(indices.to(inputs[0].dtype), inputs[0]):
+def _as_indices(layer: nn.Embedding | nn.EmbeddingBag, inputs: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+    """A hook that turns an embedding's first input into indices, and checks them."""
+    features, *others = inputs
+    indices = features.long()
+    if not torch.equal(indices.to(features.dtype), features):
         raise InputError("an embedding needs whole numbers, but the features are not. Read them with --scale none.")
     if indices.numel() and not 0 <= indices.min() <= indices.max() < layer.num_embeddings:
         found = int(indices.min() if indices.min() < 0 else indices.max())
         raise InputError(f"an embedding of {layer.num_embeddings} entries got the index {found}.")
-    return indices, *inputs[1:]
+    return indices, *others
 
 
-def let_embeddings_take_floats(module: Any) -> bool:
+def let_embeddings_take_floats(module: nn.Module) -> bool:
     """Rows are floats, so each embedding converts what reaches it. Returns whether there is any."""
     layers = [layer for layer in module.modules() if isinstance(layer, nn.Embedding | nn.EmbeddingBag)]
     for layer in layers:
@@ -60,33 +70,38 @@ def let_embeddings_take_floats(module: Any) -> bool:
     return bool(layers)
 
 
-def shapes(module: Any) -> list[Layer]:
-    """A kernel counts as a matrix of its outputs by the rest, and a vector as one row."""
+def shapes(module: nn.Module) -> list[Layer]:
+    """The trainable parameters as layers. A kernel is a matrix of its outputs by the rest, and a vector is one row."""
     layers: list[Layer] = []
-    previous = ""
+    previous_name = ""
     for name, parameter in module.named_parameters():
         if not parameter.requires_grad:
             continue
-        if name.endswith("bias") and previous == name[:-4] + "weight" and parameter.shape == (layers[-1].outputs,):
+        follows_its_weight = name.endswith("bias") and previous_name == name.removesuffix("bias") + "weight"
+        if follows_its_weight and parameter.shape == (layers[-1].outputs,):
             layers[-1] = layers[-1]._replace(bias=True)
         else:
             outputs = parameter.shape[0] if parameter.ndim > 1 else 1
             layers.append(Layer(outputs, parameter.numel() // outputs))
-        previous = name
+        previous_name = name
     return layers
 
 
-def refuse_unfit_layers(module: Any) -> None:
+def refuse_unfit_layers(module: nn.Module) -> None:
     for name, layer in module.named_modules():
-        own = list(layer.parameters(recurse=False))
-        if isinstance(layer, torch.nn.modules.batchnorm._BatchNorm) and not layer.track_running_stats:
-            cause = "would make a prediction depend on the other rows. Build it with track_running_stats=True"
-        elif any(torch.nn.parameter.is_lazy(parameter) for parameter in own):
-            cause = "has no parameters yet. Give its sizes, or run the module once first"
-        elif getattr(layer, "sparse", False) is True or getattr(layer, "max_norm", None) is not None:
-            cause = "uses sparse gradients or rewrites its own weights. Build it without sparse and max_norm"
-        elif any(parameter.device.type != "cpu" or parameter.is_complex() for parameter in own):
-            cause = "has parameters that are not real numbers on the CPU. Move it there with .cpu()"
-        else:
-            continue
-        raise InputError(f"the layer '{name}' ({type(layer).__name__}) {cause}.")
+        cause = _why_unfit(layer)
+        if cause:
+            raise InputError(f"the layer '{name}' ({type(layer).__name__}) {cause}.")
+
+
+def _why_unfit(layer: nn.Module) -> str | None:
+    parameters = list(layer.parameters(recurse=False))
+    if isinstance(layer, nn.modules.batchnorm._BatchNorm) and not layer.track_running_stats:
+        return "would make a prediction depend on the other rows. Build it with track_running_stats=True"
+    if any(nn.parameter.is_lazy(parameter) for parameter in parameters):
+        return "has no parameters yet. Give its sizes, or run the module once first"
+    if getattr(layer, "sparse", False) is True or getattr(layer, "max_norm", None) is not None:
+        return "uses sparse gradients or rewrites its own weights. Build it without sparse and max_norm"
+    if any(parameter.device.type != "cpu" or parameter.is_complex() for parameter in parameters):
+        return "has parameters that are not real numbers on the CPU. Move it there with .cpu()"
+    return None

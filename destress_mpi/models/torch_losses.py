@@ -3,11 +3,12 @@
 import copy
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from enum import Enum, auto
+from typing import TypeAlias
 
 import numpy as np
 import torch
-from torch import nn
+from torch import Tensor, nn
 from torch.nn import functional
 
 from ..arrays import Array
@@ -15,94 +16,168 @@ from ..errors import InputError
 from ..kernels import sigmoid
 from .heads import softmax
 
-# scores: one for each class. logits, chances: of each output being 1. margins: likewise logits, but for -1 and +1.
-_KINDS = {
-    "scores": (nn.CrossEntropyLoss, functional.cross_entropy, nn.NLLLoss, functional.nll_loss),
-    "ranks": (nn.MultiMarginLoss, functional.multi_margin_loss),
-    "logits": (
-        nn.BCEWithLogitsLoss, functional.binary_cross_entropy_with_logits, nn.MultiLabelSoftMarginLoss,
+LossFunction: TypeAlias = Callable[..., Tensor]  # of the outputs and the targets
+UNCOUNTED = -1  # the number of classes before any data is seen
+
+
+class Kind(Enum):
+    """What a loss takes the module's outputs for."""
+
+    SCORES = auto()  # one for each class, whose softmax is its probability
+    RANKS = auto()  # one for each class, of which only the order has a meaning
+    LOGITS = auto()  # the log-odds of each target being 1 and not 0
+    PROBABILITIES = auto()  # of each target being 1 and not 0
+    MARGINS = auto()  # the log-odds of each target being +1 and not -1
+    COUNTS = auto()  # Poisson rates, or their logarithms
+    VALUES = auto()  # estimates of the targets themselves
+    UNKNOWN = auto()  # the loss is not one of torch's usual ones
+
+
+_LOSSES = {
+    Kind.SCORES: (nn.CrossEntropyLoss, functional.cross_entropy, nn.NLLLoss, functional.nll_loss),
+    Kind.RANKS: (nn.MultiMarginLoss, functional.multi_margin_loss),
+    Kind.LOGITS: (
+        nn.BCEWithLogitsLoss,
+        functional.binary_cross_entropy_with_logits,
+        nn.MultiLabelSoftMarginLoss,
         functional.multilabel_soft_margin_loss,
     ),
-    "chances": (nn.BCELoss, functional.binary_cross_entropy),
-    "margins": (nn.SoftMarginLoss, functional.soft_margin_loss),
-    "counts": (nn.PoissonNLLLoss, functional.poisson_nll_loss),
-    "values": (
-        nn.MSELoss, functional.mse_loss, nn.L1Loss, functional.l1_loss, nn.SmoothL1Loss, functional.smooth_l1_loss,
-        nn.HuberLoss, functional.huber_loss,
+    Kind.PROBABILITIES: (nn.BCELoss, functional.binary_cross_entropy),
+    Kind.MARGINS: (nn.SoftMarginLoss, functional.soft_margin_loss),
+    Kind.COUNTS: (nn.PoissonNLLLoss, functional.poisson_nll_loss),
+    Kind.VALUES: (
+        nn.MSELoss,
+        functional.mse_loss,
+        nn.L1Loss,
+        functional.l1_loss,
+        nn.SmoothL1Loss,
+        functional.smooth_l1_loss,
+        nn.HuberLoss,
+        functional.huber_loss,
     ),
-}  # fmt: skip
-UNKNOWN = -1
-_BINARY = ("logits", "chances", "margins")
+}
+_MULTICLASS = (Kind.SCORES, Kind.RANKS)  # The target is a class index.
+_BINARY = (Kind.LOGITS, Kind.PROBABILITIES, Kind.MARGINS)  # Each output answers a yes-or-no question.
 
 
-def _kind(loss: Any) -> str | None:
-    function = getattr(loss, "func", loss)  # of a functools.partial
-    return next((kind for kind, known in _KINDS.items() if function in known or type(loss) in known), None)
+def _kind(loss: LossFunction) -> Kind:
+    function = getattr(loss, "func", loss)  # This looks inside a functools.partial.
+    for kind, losses in _LOSSES.items():
+        if function in losses or type(loss) in losses:
+            return kind
+    return Kind.UNKNOWN
 
 
 @dataclass(frozen=True)
 class TorchLoss:
-    function: Callable[..., Any]
-    kind: str | None  # None for a loss that is not one of torch's usual ones
-    classes: int  # 0 if the labels are values; UNKNOWN before any data is seen
+    """A torch loss as a mean over rows: it makes targets of labels, and predictions of outputs."""
+
+    function: LossFunction
+    kind: Kind
+    classes: int  # 0 if the labels are values; it may be UNCOUNTED
 
     @classmethod
-    def of(cls, loss: Any, classifies: bool | None, classes: int) -> "TorchLoss":
+    def of(cls, loss: LossFunction, classifies: bool | None, classes: int) -> "TorchLoss":
         """`classes` is how many the data has, and `classifies` what the user said of the labels."""
-        kind, name = _kind(loss), getattr(loss, "__name__", type(loss).__name__)
-        if kind is None and classifies is None and classes:
-            raise InputError(
-                f"the labels look like {classes} classes, and it is not known what the loss {name} expects. Give "
-                "TorchModel classifies=True for class indices from 0, or classifies=False for the labels as numbers."
-            )
+        kind = _kind(loss)
         if classifies is None:
-            classifies = kind in ("scores", "ranks") or (kind in _BINARY and classes > 0)
-        if kind and isinstance(loss, nn.Module):
+            if kind is Kind.UNKNOWN and classes:
+                name = getattr(loss, "__name__", type(loss).__name__)
+                raise InputError(
+                    f"the labels look like {classes} classes, and it is not known what the loss {name} expects. Give "
+                    "TorchModel classifies=True for class indices from 0, or classifies=False for the labels as "
+                    "numbers."
+                )
+            classifies = kind in _MULTICLASS or (kind in _BINARY and classes > 0)
+        if kind is not Kind.UNKNOWN and isinstance(loss, nn.Module):
             # The objective is a mean over rows. Torch's own would divide by a batch's class weights instead.
-            (loss := copy.deepcopy(loss)).reduction = "none"
-        return cls(loss, kind, (classes or UNKNOWN) * classifies)
+            for_each_row: nn.Module = copy.deepcopy(loss)
+            for_each_row.reduction = "none"
+            loss = for_each_row
+        if not classifies:
+            return cls(loss, kind, 0)
+        return cls(loss, kind, classes or UNCOUNTED)
 
-    def _targets(self, outputs: Any, labels: Array) -> Any:
-        width = outputs[0].numel()
-        if self.classes > max(width, 2) or (self.classes > width and self.kind in ("scores", "ranks")):
-            raise InputError(f"the module gives {width} outputs for a row, but there are {self.classes} classes.")
-        if self.classes and self.kind in (None, "scores", "ranks"):
-            return torch.tensor(labels, dtype=torch.long)
-        if self.classes:
-            labels = labels if width == 1 else labels[:, None] == np.arange(width)
-            labels = 2.0 * labels - 1 if self.kind == "margins" else labels
-        elif self.kind in ("logits", "chances") and not 0 <= labels.min() <= labels.max() <= 1:
-            raise InputError("binary cross-entropy needs two classes, or labels from 0 to 1.")
-        if self.kind and width != labels[0].size:
-            raise InputError(f"the module gives {width} outputs for a row, but a row has {labels[0].size} labels.")
-        targets = torch.tensor(labels, dtype=outputs.dtype)
-        return targets.view_as(outputs) if self.kind else targets
+    @property
+    def is_known(self) -> bool:
+        return self.kind is not Kind.UNKNOWN
 
-    def __call__(self, outputs: Any, labels: Array) -> Any:
+    def __call__(self, outputs: Tensor, labels: Array) -> Tensor:
         targets = self._targets(outputs, labels)
-        if self.kind is None:
-            return self.function(outputs if self.classes else outputs.squeeze(-1), targets)
+        if not self.is_known:
+            if not self.classes:
+                outputs = outputs.squeeze(-1)  # A column would broadcast against the labels.
+            return self.function(outputs, targets)
         if isinstance(self.function, nn.Module):
-            return self.function.to(outputs.dtype)(outputs, targets).mean()
+            function = self.function.to(outputs.dtype)  # It may hold class weights.
+            return function(outputs, targets).mean()
         return self.function(outputs, targets, reduction="none").mean()
 
-    def probabilities(self, outputs: Array) -> Array | None:
-        """`outputs` is rows by outputs."""
-        outputs = outputs[:, : self.classes if self.classes > 0 else None]
-        if not self.classes or self.kind in ("ranks", "values", "counts"):
-            return None
-        if self.kind not in _BINARY and outputs.shape[1] > 1:
-            return softmax(outputs.T.copy()).T
-        each = outputs if self.kind == "chances" else sigmoid(outputs.copy())
-        return np.hstack([1 - each, each]) if each.shape[1] == 1 else each / each.sum(axis=1, keepdims=True)
-
     def predict(self, outputs: Array) -> Array:
-        if self.classes and outputs.shape[1] == 1:
-            return (outputs[:, 0] > (0.5 if self.kind in ("chances", "values") else 0)).astype(np.intp)
+        """A class index, or the values, for each row. `outputs` is rows by outputs."""
         if self.classes:
-            return outputs[:, : self.classes if self.classes > 0 else None].argmax(axis=1)
-        if self.kind == "logits":
+            return self._predict_classes(outputs)
+        if self.kind is Kind.LOGITS:
             outputs = sigmoid(outputs.copy())
-        elif self.kind == "counts" and getattr(self.function, "keywords", vars(self.function)).get("log_input", True):
+        elif self.kind is Kind.COUNTS and self._takes_logarithms():
             outputs = np.exp(outputs)
         return outputs[:, 0] if outputs.shape[1] == 1 else outputs
+
+    def probabilities(self, outputs: Array) -> Array | None:
+        """Rows by classes; None if the outputs say nothing of probabilities. `outputs` is rows by outputs."""
+        if not self.classes or self.kind in (Kind.RANKS, Kind.VALUES, Kind.COUNTS):
+            return None
+        outputs = self._without_spare_outputs(outputs)
+        if self.kind not in _BINARY and outputs.shape[1] > 1:
+            return softmax(outputs.T.copy()).T
+
+        of_yes = outputs if self.kind is Kind.PROBABILITIES else sigmoid(outputs.copy())
+        if of_yes.shape[1] == 1:
+            return np.hstack([1 - of_yes, of_yes])
+        return of_yes / of_yes.sum(axis=1, keepdims=True)
+
+    def _targets(self, outputs: Tensor, labels: Array) -> Tensor:
+        """The labels in the form that the loss expects."""
+        width = outputs[0].numel()
+        # One output can tell two classes apart, unless the loss wants an output for each.
+        most_classes = width if self.kind in _MULTICLASS else max(width, 2)
+        if self.classes > most_classes:
+            raise InputError(f"the module gives {width} outputs for a row, but there are {self.classes} classes.")
+
+        if not self.is_known:
+            return torch.tensor(labels, dtype=torch.long if self.classes else outputs.dtype)
+        if self.classes and self.kind in _MULTICLASS:
+            return torch.tensor(labels, dtype=torch.long)
+
+        if self.classes:
+            labels = self._as_indicators(labels, width)
+        elif self.kind in (Kind.LOGITS, Kind.PROBABILITIES) and not 0 <= labels.min() <= labels.max() <= 1:
+            raise InputError("binary cross-entropy needs two classes, or labels from 0 to 1.")
+        if width != labels[0].size:
+            raise InputError(f"the module gives {width} outputs for a row, but a row has {labels[0].size} labels.")
+        return torch.tensor(labels, dtype=outputs.dtype).view_as(outputs)
+
+    def _as_indicators(self, labels: Array, width: int) -> Array:
+        """Class indices as a yes or a no for each of `width` outputs."""
+        if width != 1:
+            labels = labels[:, None] == np.arange(width)
+        if self.kind is Kind.MARGINS:
+            return 2.0 * labels - 1
+        return labels
+
+    def _predict_classes(self, outputs: Array) -> Array:
+        if outputs.shape[1] != 1:
+            return self._without_spare_outputs(outputs).argmax(axis=1)
+        threshold = 0.5 if self.kind in (Kind.PROBABILITIES, Kind.VALUES) else 0
+        return (outputs[:, 0] > threshold).astype(np.intp)
+
+    def _without_spare_outputs(self, outputs: Array) -> Array:
+        """A module may have more outputs than the data has classes."""
+        if self.classes == UNCOUNTED:
+            return outputs
+        return outputs[:, : self.classes]
+
+    def _takes_logarithms(self) -> bool:
+        """A Poisson loss's `log_input`, which is a keyword of a functools.partial or an attribute of a module."""
+        settings = getattr(self.function, "keywords", vars(self.function))
+        return bool(settings.get("log_input", True))
