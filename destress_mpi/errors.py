@@ -9,7 +9,7 @@ from itertools import islice
 
 EXIT_FAILED = 1
 EXIT_BAD_INPUT = 2
-EXIT_INTERRUPTED = 75
+EXIT_INTERRUPTED = 75  # EX_TEMPFAIL of sysexits.h, which means: try again later
 
 
 class JobError(Exception):
@@ -41,10 +41,12 @@ class Interrupted(JobError):
 def listing(items: Iterable[object], most: int = 8) -> str:
     """The first few items, for a message."""
     shown = [str(item) for item in islice(items, most + 1)]
-    return ", ".join(shown[:most]) + (", ..." if len(shown) > most else "")
+    if len(shown) > most:
+        shown[most] = "..."
+    return ", ".join(shown)
 
 
 def out_of_memory(error: MemoryError) -> RunError:
-    """numpy says what it could not allocate; Python says nothing."""
+    """The error to show for a MemoryError. numpy's says what it could not allocate, and Python's own is empty."""
     detail = f" ({error})" if str(error) else ""
     return RunError(f"out of memory{detail}. Make the problem smaller, or allow it more memory.")
