@@ -14,10 +14,11 @@ def run(words: list[str]) -> int:
     parser.add_argument("-o", "--output", type=Path, metavar="FILE.h5", help="(default: data/NAME.h5)")
     parser.add_argument("--no-verify", action="store_true", help="accept local files with other checksums")
     arguments = parser.parse_args(words)
-    recipe, target = (
-        import_module(f".{arguments.name}", datasets.__name__),
-        arguments.output or Path("data", f"{arguments.name}.h5"),
-    )
-    understood = recipe.build(arguments.source, target, not arguments.no_verify)
-    print(*understood.lines(), f"wrote     {target}", sep="\n")
+
+    recipe = import_module(f".{arguments.name}", datasets.__name__)
+    target = arguments.output or Path("data", f"{arguments.name}.h5")
+    report = recipe.build(arguments.source, target, verify=not arguments.no_verify)
+    for line in report.lines():
+        print(line)
+    print(f"wrote     {target}")
     return 0

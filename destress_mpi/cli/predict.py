@@ -17,9 +17,15 @@ def run(words: list[str]) -> int:
     parser.add_argument("--keep", action="append", default=[], metavar="COLUMN", help="copy a column, such as an ID")
     add_options(parser, ["missing", "missing_value", *FILE_OPTIONS])
     arguments = parser.parse_args(words)
+
     given = given_options(arguments)
     rows, notes = predict_file(
-        arguments.run, arguments.source, arguments.target, Reading(**given), given.get("missing"), arguments.keep
+        arguments.run,
+        arguments.source,
+        arguments.target,
+        Reading(**given),
+        missing=given.get("missing"),  # None leaves gaps to be treated as they were in training.
+        keep=arguments.keep,
     )
     for note in notes:
         print(f"note: {note}")

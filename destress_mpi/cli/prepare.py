@@ -14,12 +14,15 @@ def run(words: list[str]) -> int:
     parser.add_argument("source", metavar="SRC", help="a file, a folder, or a pattern such as 'parts/*.parquet'")
     parser.add_argument("-o", "--output", dest="target", metavar="FILE.h5", type=Path, required=True)
     add_options(parser, [spec.name for spec in fields(Reading)])
-    arguments, console = parser.parse_args(words), Console("auto")
+    arguments = parser.parse_args(words)
+
+    console = Console("auto")
     try:
-        understood = prepare(
-            arguments.source, arguments.target, Reading(**given_options(arguments)), console.converting
-        )
+        reading = Reading(**given_options(arguments))
+        report = prepare(arguments.source, arguments.target, reading, console.converting)
     finally:
         console.close()
-    print(*understood.lines(), f"wrote     {arguments.target}", sep="\n")
+    for line in report.lines():
+        print(line)
+    print(f"wrote     {arguments.target}")
     return 0

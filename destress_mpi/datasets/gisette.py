@@ -16,5 +16,6 @@ FILES = {
 
 
 def build(source: Path | None, target: Path, verify: bool = True) -> Understood:
+    """Write the data file `target`, from the original files in the folder `source` or else from a download."""
     rows, labels, test, test_labels = obtain(FILES, MIRRORS, source, verify)
     return prepare(rows, target, Reading(labels=labels, test=test, test_labels=test_labels, scale="smooth"))

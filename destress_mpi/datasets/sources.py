@@ -11,21 +11,25 @@ from ..errors import InputError, RunError
 from ..files import replacing
 
 DOWNLOADS = Path("data/downloads")
+TIMEOUT = 60  # seconds of silence after which a mirror is given up for the next
 
 
 def _matches(path: Path, checksum: str) -> bool:
     algorithm, _, expected = checksum.partition(":")
     with open(path, "rb") as file:
-        return hashlib.file_digest(file, lambda: hashlib.new(algorithm, usedforsecurity=False)).hexdigest() == expected
+        # Systems in FIPS mode refuse MD5 unless they are told that it only checks for damage.
+        digest = hashlib.file_digest(file, lambda: hashlib.new(algorithm, usedforsecurity=False))
+    return digest.hexdigest() == expected
 
 
 def _download(name: str, checksum: str, mirrors: Sequence[str], target: Path) -> None:
+    """Try the mirrors in turn, until one gives a file with the right checksum."""
     failures = []
     with replacing(target) as scratch:
         for mirror in mirrors:
             print(f"downloading {mirror}{name}")
             try:
-                with urllib.request.urlopen(mirror + name, timeout=60) as response, open(scratch, "wb") as file:
+                with urllib.request.urlopen(mirror + name, timeout=TIMEOUT) as response, open(scratch, "wb") as file:
                     shutil.copyfileobj(response, file)
             except (OSError, HTTPException) as error:
                 failures.append(f"{mirror}: {error}")
@@ -41,8 +45,8 @@ def obtain(files: dict[str, str], mirrors: Sequence[str], folder: Path | None, v
     paths = []
     for name, checksum in files.items():
         path = (folder or DOWNLOADS) / name
-        if not path.exists():
-            path = path.parent.parent / path.name if "/" in name else path
+        if not path.exists() and "/" in name:  # The mirror has it in a subfolder, but a local copy need not.
+            path = path.parent.parent / path.name
         if not path.exists():
             if folder:
                 raise InputError(f"{folder} has no {path.name}. Leave out --source to download it.")
