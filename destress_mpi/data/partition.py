@@ -8,11 +8,15 @@ import numpy as np
 from ..arrays import Array, Stream, generator
 from ..errors import InputError
 
+DEFAULT_CONCENTRATION = 0.1  # of `dirichlet` with no number; so small that most agents get few classes
+_OWNER_TYPE = np.uint16  # holds `limits.AGENTS`, and every rank keeps one for each row of the whole data set
+
 
 def _concentration(partition: str) -> float:
+    """The A of `dirichlet:A`."""
     name, _, detail = partition.partition(":")
     try:
-        value = float(detail or 0.1)
+        value = float(detail or DEFAULT_CONCENTRATION)
     except ValueError:
         value = math.nan
     if name != "dirichlet" or not 0 < value < math.inf:
@@ -20,32 +24,58 @@ def _concentration(partition: str) -> float:
     return value
 
 
-def _dirichlet(labels: Array, agents: int, concentration: float, rng: np.random.Generator) -> Array:
+def _random_owners(count: int, agents: int, rng: np.random.Generator) -> Array:
+    owners = np.resize(np.arange(agents, dtype=_OWNER_TYPE), count)
+    rng.shuffle(owners)
+    return owners
+
+
+def _contiguous_owners(count: int, agents: int) -> Array:
+    sizes = np.full(agents, count // agents)
+    sizes[: count % agents] += 1
+    return np.repeat(np.arange(agents, dtype=_OWNER_TYPE), sizes)
+
+
+def _label_sorted_owners(labels: Array, agents: int) -> Array:
+    """Contiguous pieces of the rows, once they are sorted by label."""
+    owners = np.empty(len(labels), _OWNER_TYPE)
+    owners[np.argsort(labels, kind="stable")] = _contiguous_owners(len(labels), agents)
+    return owners
+
+
+def _dirichlet_owners(labels: Array, agents: int, concentration: float, rng: np.random.Generator) -> Array:
+    """Each class is spread over the agents in proportions drawn from a symmetric Dirichlet distribution."""
+    _, classes, class_sizes = np.unique(labels, return_inverse=True, return_counts=True)
+    rows_by_class = np.split(np.argsort(classes, kind="stable"), np.cumsum(class_sizes)[:-1])
     owners = np.empty(len(labels), np.int32)
-    _, classes, counts = np.unique(labels, return_inverse=True, return_counts=True)
-    for rows in np.split(np.argsort(classes, kind="stable"), np.cumsum(counts)[:-1]):
-        owners[rows] = rng.choice(agents, len(rows), p=rng.dirichlet(np.full(agents, concentration)))
-    for empty in np.flatnonzero(np.bincount(owners, minlength=agents) == 0):  # every agent needs a row
-        owners[rng.choice(np.flatnonzero(owners == np.bincount(owners).argmax()))] = empty
+    for rows in rows_by_class:
+        proportions = rng.dirichlet(np.full(agents, concentration))
+        owners[rows] = rng.choice(agents, len(rows), p=proportions)
+
+    # Every agent needs a row, so one that got none takes one from the agent that has the most.
+    for empty_agent in np.flatnonzero(np.bincount(owners, minlength=agents) == 0):
+        largest_agent = np.bincount(owners).argmax()
+        row = rng.choice(np.flatnonzero(owners == largest_agent))
+        owners[row] = empty_agent
     return owners
 
 
 def _owners(partition: str, count: int, labels: Callable[[], Array], agents: int, seed: int) -> Array:
+    """For each row, the agent that gets it."""
+
     def first_labels() -> Array:
+        """Rows that have several labels go by the first."""
         return labels().reshape(count, -1)[:, 0]
 
     rng = generator(seed, Stream.PARTITION)
     if partition == "random":
-        owners = np.resize(np.arange(agents, dtype=np.uint16), count)
-        rng.shuffle(owners)
-        return owners
-    if partition not in ("contiguous", "label"):
-        concentration = _concentration(partition)
-        return _dirichlet(first_labels(), agents, concentration, rng)
-    owners = np.repeat(np.arange(agents, dtype=np.uint16), count // agents + (np.arange(agents) < count % agents))
+        return _random_owners(count, agents, rng)
+    if partition == "contiguous":
+        return _contiguous_owners(count, agents)
     if partition == "label":
-        owners[np.argsort(first_labels(), kind="stable")] = owners.copy()
-    return owners
+        return _label_sorted_owners(first_labels(), agents)
+    concentration = _concentration(partition)
+    return _dirichlet_owners(first_labels(), agents, concentration, rng)
 
 
 def share_out(
@@ -54,14 +84,20 @@ def share_out(
     """The row numbers of each of the `own` agents, ascending. `labels` is called only where it is needed."""
     if count < agents:
         raise InputError(f"the data has {count} training rows but the job has {agents} agents. Use at most {count}.")
-    owners, hosted = _owners(partition, count, labels, agents, seed), np.zeros(agents, bool)
-    hosted[list(own)] = True
-    numbers = np.flatnonzero(hosted[owners])
-    numbers = numbers[np.argsort(owners[numbers], kind="stable")]
-    return np.split(numbers, np.searchsorted(owners[numbers], own[1:]))
+    owners = _owners(partition, count, labels, agents, seed)
+    is_own = np.zeros(agents, bool)
+    is_own[list(own)] = True
+    own_rows = np.flatnonzero(is_own[owners])
+    by_agent = own_rows[np.argsort(owners[own_rows], kind="stable")]
+    boundaries = np.searchsorted(owners[by_agent], own[1:])
+    return np.split(by_agent, boundaries)
 
 
 def share_evenly(count: int, own: Sequence[int], agents: int) -> list[Array]:
-    """For test rows: each agent's piece in `numpy.array_split`."""
+    """The row numbers of each of the `own` agents, as `numpy.array_split` cuts them. Test rows are shared so."""
     size, extra = divmod(count, agents)
-    return [np.arange(at * size + min(at, extra), (at + 1) * size + min(at + 1, extra)) for at in own]
+
+    def first_row(agent: int) -> int:
+        return agent * size + min(agent, extra)
+
+    return [np.arange(first_row(agent), first_row(agent + 1)) for agent in own]

@@ -1,5 +1,6 @@
 """Column statistics that add up over blocks and sites, and the scalings made from them."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,102 +9,140 @@ from ..arrays import Array, Rows, is_sparse
 from .schema import Schema
 from .store import Part
 
-GRAM_COLUMNS = 2048
+GRAM_COLUMNS = 2048  # up to this width X'X is formed, in one pass and at most 32 MiB; Lanczos takes many passes
+LANCZOS_VECTORS = 8  # each costs a pass over the file, and only one eigenvalue is wanted
+LANCZOS_TOLERANCE = 1e-9  # relative; looser would save passes, but leave the smoothness further from 1
+CONSTANT_SPREAD = 1e-12  # of a column's mean; a standard deviation below this is only rounding error
 
 
-def _largest(largest: Array, rows: Rows) -> Array:
-    sizes = np.nan_to_num(np.abs(rows.data), copy=False).view(np.float64)  # `at` is slow on an unpickled dtype
-    np.maximum.at(largest, rows.indices.astype(np.intp), sizes)
+def _update_largest(largest: Array, sparse_rows: Rows) -> Array:
+    """Raise each column's largest absolute value to that in these rows, in place."""
+    sizes = np.nan_to_num(np.abs(sparse_rows.data), copy=False)
+    sizes = sizes.view(np.float64)  # `maximum.at` is slow on a dtype that was unpickled.
+    np.maximum.at(largest, sparse_rows.indices.astype(np.intp), sizes)
     return largest
 
 
 @dataclass
 class Moments:
-    """For each column, over its values that are not NaN."""
+    """Statistics of each column, over its values that are not NaN. Those of two sets of rows add up with `+`."""
 
     count: Array
     mean: Array
-    deviation: Array  # the sum of squared distances from the mean
+    sum_of_squares: Array  # of the distances from the mean
     largest: Array  # in absolute value
     rows: int = 0
 
     @classmethod
     def empty(cls, width: int) -> "Moments":
-        return cls(*np.zeros((4, width)))
+        return cls(count=np.zeros(width), mean=np.zeros(width), sum_of_squares=np.zeros(width), largest=np.zeros(width))
 
     @classmethod
     def of(cls, rows: Rows) -> "Moments":
-        height, width = rows.shape
         if is_sparse(rows):
-            known = ~np.isnan(rows.data)
-            values, columns = rows.data[known], rows.indices[known]
-            count = height - np.bincount(rows.indices[~known], minlength=width)
-            mean = np.bincount(columns, values, width) / np.maximum(count, 1)
-            zeros = count - np.bincount(columns, minlength=width)
-            deviation = np.bincount(columns, (values - mean[columns]) ** 2, width) + zeros * mean**2
-            return cls(count, mean, deviation, _largest(np.zeros(width), rows), height)
-        if width > 1 and not np.isnan(total := rows.sum(axis=0)).any():  # the same sums as below, sooner
-            centred, largest = rows - total / max(height, 1), np.abs(rows).max(axis=0, initial=0)
-            return cls(
-                np.full(width, height),
-                total / max(height, 1),
-                np.square(centred, out=centred).sum(axis=0),
-                largest,
-                height,
-            )
+            return cls._of_sparse(rows)
+        if rows.shape[1] > 1:  # With several columns numpy adds row by row, so the shortcut is sure to round alike.
+            totals = rows.sum(axis=0)
+            if not np.isnan(totals).any():
+                return cls._of_complete(rows, totals)
+        return cls._of_incomplete(rows)
+
+    @classmethod
+    def _of_sparse(cls, rows: Rows) -> "Moments":
+        height, width = rows.shape
+        known = ~np.isnan(rows.data)
+        values = rows.data[known]
+        columns = rows.indices[known]
+        count = height - np.bincount(rows.indices[~known], minlength=width)
+        mean = np.bincount(columns, values, width) / np.maximum(count, 1)
+        implicit_zeros = count - np.bincount(columns, minlength=width)
+        sum_of_squares = np.bincount(columns, (values - mean[columns]) ** 2, width) + implicit_zeros * mean**2
+        return cls(count, mean, sum_of_squares, _update_largest(np.zeros(width), rows), height)
+
+    @classmethod
+    def _of_complete(cls, rows: Array, totals: Array) -> "Moments":
+        """A shortcut for rows with no NaN, which gives what `_of_incomplete` would."""
+        height, width = rows.shape
+        mean = totals / max(height, 1)
+        largest = np.abs(rows).max(axis=0, initial=0)
+        centred = rows - mean
+        sum_of_squares = np.square(centred, out=centred).sum(axis=0)
+        return cls(np.full(width, height), mean, sum_of_squares, largest, height)
+
+    @classmethod
+    def _of_incomplete(cls, rows: Array) -> "Moments":
         known = ~np.isnan(rows)
         count = known.sum(axis=0)
         mean = rows.sum(axis=0, where=known) / np.maximum(count, 1)
-        deviation = np.square(rows - mean).sum(axis=0, where=known)
-        return cls(count, mean, deviation, np.abs(rows).max(axis=0, where=known, initial=0), height)
+        sum_of_squares = np.square(rows - mean).sum(axis=0, where=known)
+        largest = np.abs(rows).max(axis=0, where=known, initial=0)
+        return cls(count, mean, sum_of_squares, largest, len(rows))
 
     def with_largest_of(self, rows: Rows) -> "Moments":
-        """For sparse rows whose scaling needs no more. This takes no pass over all of the many columns."""
-        return replace(self, largest=_largest(self.largest, rows), rows=self.rows + rows.shape[0])
+        """Add sparse rows to `largest` and `rows` alone. Unlike `+`, this takes no pass over the many columns."""
+        return replace(self, largest=_update_largest(self.largest, rows), rows=self.rows + rows.shape[0])
 
     def __add__(self, other: "Moments") -> "Moments":
         """Chan's pairwise update, which stays accurate when the mean dwarfs the spread."""
-        count, gap = self.count + other.count, other.mean - self.mean
-        share = other.count / np.maximum(count, 1)
-        deviation = self.deviation + other.deviation + gap**2 * self.count * share
-        largest = np.maximum(self.largest, other.largest)
-        return Moments(count, self.mean + gap * share, deviation, largest, self.rows + other.rows)
+        count = self.count + other.count
+        gap = other.mean - self.mean
+        other_share = other.count / np.maximum(count, 1)
+        return Moments(
+            count=count,
+            mean=self.mean + gap * other_share,
+            sum_of_squares=self.sum_of_squares + other.sum_of_squares + gap**2 * self.count * other_share,
+            largest=np.maximum(self.largest, other.largest),
+            rows=self.rows + other.rows,
+        )
 
 
 def fit(schema: Schema, moments: Moments) -> None:
     """Set the schema's `standard` or `max` scaling. One-hot columns stay 0 and 1, and sparse ones uncentred."""
-    schema.mean = moments.mean if schema.kind != "sparse" or schema.missing == "mean" else None
-    numeric = np.arange(schema.features) < schema.width
+    sparse = schema.kind == "sparse"
+    if not sparse or schema.missing == "mean":
+        schema.mean = moments.mean
+    is_numeric = np.arange(schema.features) < schema.width
     if schema.scaling == "standard":
-        scale = np.sqrt(moments.deviation / moments.rows)
-        scale[scale <= 1e-12 * np.abs(moments.mean)] = 0  # constant but for rounding
-        schema.shift = None if schema.kind == "sparse" else moments.mean * numeric
+        scale = np.sqrt(moments.sum_of_squares / moments.rows)
+        scale[scale <= CONSTANT_SPREAD * np.abs(moments.mean)] = 0
+        if not sparse:
+            schema.shift = moments.mean * is_numeric
+    elif schema.scaling == "max" and schema.kind == "image":
+        scale = np.full(schema.features, moments.largest.max())  # Pixels share one unit, so they share one scale.
     elif schema.scaling == "max":
-        scale = np.full(schema.features, moments.largest.max()) if schema.kind == "image" else moments.largest
+        scale = moments.largest
     else:
         return
-    schema.scale = np.where(numeric & (scale > 0), scale, 1.0)
+    schema.scale = np.where(is_numeric & (scale > 0), scale, 1.0)
 
 
 def fit_smooth(schema: Schema, norm_squared: float, rows: int) -> None:
-    """Divide by |X|_2 / (2 sqrt(N)), which makes the logistic loss 1-smooth."""
-    schema.scale = np.full(schema.features, np.sqrt(norm_squared / rows) / 2 or 1.0)
+    """Divide by |X|_2 / (2 sqrt(N)), which makes the logistic loss 1-smooth. An X of zeros stays as it is."""
+    scale = np.sqrt(norm_squared / rows) / 2
+    schema.scale = np.full(schema.features, scale or 1.0)
 
 
 def norm_squared(part: Part, schema: Schema) -> float:
     """|X|_2^2, the top eigenvalue of X'X, without holding X."""
 
-    def gram_times(vector: Array | None) -> Rows:
-        blocks = (schema.rescale(part.rows(span)) for span in part.spans())
-        return sum(rows.T @ (rows if vector is None else rows @ vector) for rows in blocks)
+    def blocks() -> Iterator[Rows]:
+        for span in part.spans():
+            yield schema.rescale(part.rows(span))
+
+    def gram_times(vector: Array) -> Rows:
+        return sum(rows.T @ (rows @ vector) for rows in blocks())
 
     if part.width <= GRAM_COLUMNS:
-        gram: Rows = gram_times(None)
-        return float(np.linalg.eigvalsh(gram.toarray() if is_sparse(gram) else gram)[-1])
+        gram: Rows = sum(rows.T @ rows for rows in blocks())
+        if is_sparse(gram):
+            gram = gram.toarray()
+        return float(np.linalg.eigvalsh(gram)[-1])
+
     from scipy.sparse.linalg import LinearOperator, eigsh
 
     start = np.random.default_rng(0).standard_normal(part.width)
-    if not gram_times(start).any():
+    if not gram_times(start).any():  # ARPACK fails on a matrix of zeros.
         return 0.0
     operator = LinearOperator((part.width, part.width), gram_times, dtype=float)
-    return float(eigsh(operator, 1, v0=start, ncv=8, tol=1e-9, return_eigenvectors=False)[0])
+    (top,) = eigsh(operator, 1, v0=start, ncv=LANCZOS_VECTORS, tol=LANCZOS_TOLERANCE, return_eigenvectors=False)
+    return float(top)
