@@ -128,7 +128,7 @@ def agree(surveys: list[Survey], reading: Reading, decimal: str | None) -> Agree
     for survey in surveys:
         _check_alike(surveys[0], survey)
     uses = [use for survey in surveys for use in survey.indices]
-    bases, notes = index_base.settle(uses)
+    bases, notes = index_base.choose_bases(uses)
     width = max([survey.width for survey in surveys] + [use.end - bases[use.path] for use in uses])
     notes += suspects.id_notes(first.numeric, surveys[0].counting.columns())
     schema = Schema(

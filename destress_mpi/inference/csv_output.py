@@ -11,7 +11,7 @@ import numpy as np
 from ..arrays import Array, Rows, is_sparse
 from ..data import folders
 from ..data.encoder import Encoder
-from ..data.index_base import IndexUse, follow
+from ..data.index_base import IndexUse, Reference, choose_base
 from ..data.readers.base import Block, ReadContext, Source, explaining_errors
 from ..data.readers.detect import open_source
 from ..data.schema import Schema
@@ -38,8 +38,9 @@ def _encoder(schema: Schema, source: Source, reading: Reading) -> Encoder:
     use, option = IndexUse(source.path, reading.index_base), "--index-base "
     for block in islice(source.blocks(), 1):
         use.add(block.numbers)
-    base, note = follow(use, schema.index_base, schema.index_shares, schema.width, "the training data", option)
-    source.notes += [note] * bool(note)
+    training = Reference("the training data", schema.index_base, schema.index_shares, schema.width)
+    base, notes = choose_base(use, training, option)
+    source.notes += notes
     return Encoder(schema, source, base, option)
 
 
