@@ -11,7 +11,7 @@ from ..errors import InputError
 
 IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg", ".bmp", ".gif", ".tif", ".tiff", ".webp", ".pgm", ".ppm", ".avif", ".heic")
 PARQUET_SUFFIXES = (".parquet", ".pq")
-_LITTER = ("__MACOSX", "Thumbs.db", "desktop.ini")  # that systems leave, besides names that start with a dot
+_SYSTEM_FILES = ("__MACOSX", "Thumbs.db", "desktop.ini")  # skipped, as are names that start with a dot
 
 
 class Folder(NamedTuple):
@@ -21,7 +21,9 @@ class Folder(NamedTuple):
     files: list[Path]
 
     def inside(self, name: str) -> "Folder":
-        return Folder(self.root / name, [file.relative_to(name) for file in self.files if file.parts[0] == name])
+        """The subfolder of this name."""
+        files = [file.relative_to(name) for file in self.files if file.parts[0] == name]
+        return Folder(self.root / name, files)
 
 
 def _is_pattern(path: str) -> bool:
@@ -29,27 +31,31 @@ def _is_pattern(path: str) -> bool:
 
 
 def names_several(path: str) -> bool:
+    """Whether the path is a folder or a pattern. A file that has a wildcard in its own name is neither."""
     return os.path.isdir(path) or (_is_pattern(path) and not os.path.exists(path))
 
 
-def _natural(file: Path) -> tuple[list[int | str], Path]:
-    pieces = re.split(r"([0-9]+)", str(file))
+def _natural_order(file: Path) -> tuple[list[int | str], Path]:
+    """A sort key that compares digits as numbers. The path itself breaks ties such as that of 1 and 01."""
+    pieces = re.split(r"([0-9]+)", str(file))  # The runs of digits are at the odd positions.
     return [int(piece) if at % 2 else piece for at, piece in enumerate(pieces)], file
 
 
-def _walk(path: Path, above: frozenset[Path] = frozenset()) -> Iterator[Path]:
+def _walk(path: Path, ancestors: frozenset[Path] = frozenset()) -> Iterator[Path]:
+    """The files at and below a path. Links are followed, and `ancestors` shows when one leads in a circle."""
     if path.is_dir():
-        if path.resolve() in above:
+        if path.resolve() in ancestors:
             raise InputError(f"{path} is a link to a folder that holds it. Remove the link.")
         for entry in path.iterdir():
-            if not entry.name.startswith(".") and entry.name not in _LITTER:
-                yield from _walk(entry, above | {path.resolve()})
-    elif path.is_file() or not path.exists():  # a broken link is a file that is missed; a pipe is none
+            if not entry.name.startswith(".") and entry.name not in _SYSTEM_FILES:
+                yield from _walk(entry, ancestors | {path.resolve()})
+    elif path.is_file() or not path.exists():
+        # A broken link is kept, so that its reader reports it. Pipes and devices are left out.
         yield path
 
 
 def expand(path: str) -> Folder:
-    """A pattern's root is the folder above its first wildcard."""
+    """The files of a folder or a pattern. A pattern's root is the folder above its first wildcard."""
     root = Path(path)
     matches = [root]
     if not root.is_dir():
@@ -60,8 +66,9 @@ def expand(path: str) -> Folder:
     except OSError as error:
         raise InputError(f"cannot read {error.filename}: {error.strerror}.") from error
     if not files:
-        raise InputError(f"{path} {'holds' if os.path.isdir(path) else 'matches'} no files.")
-    return Folder(root, sorted(files, key=_natural))
+        verb = "holds" if os.path.isdir(path) else "matches"
+        raise InputError(f"{path} {verb} no files.")
+    return Folder(root, sorted(files, key=_natural_order))
 
 
 def data_files(path: str) -> list[Path]:

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..arrays import Array, Rows, is_sparse
 
+# These fields are stored as HDF5 datasets, and the others together as JSON.
 _VECTORS = ("shift", "scale", "mean", "index_shares", "image_shape")
 
 
@@ -19,7 +20,15 @@ def element_names(column: str, length: int) -> list[str]:
 
 
 def list_name(element: str) -> str:
+    """The column that a feature came from: `tags` for `tags[2]`."""
     return re.sub(r"\[\d+\]$", "", element)
+
+
+def _stored_values(rows: Rows) -> tuple[Array, Array | slice]:
+    """The values, not copied, and the index that lines up a vector over the columns with them."""
+    if is_sparse(rows):
+        return rows.data, rows.indices
+    return rows, slice(None)
 
 
 @dataclass
@@ -27,15 +36,15 @@ class Schema:
     """Features are the `width` numeric columns, as (value - shift) / scale, then the one-hot text columns."""
 
     kind: str  # table, matrix, image or sparse
-    width: int
+    width: int  # the number of numeric features
     numeric: list[str] = field(default_factory=list)  # a table's numeric columns
     categories: dict[str, list[str]] = field(default_factory=dict)  # its text columns, with their values
     layout: list[str] = field(default_factory=list)  # all its columns, in the file's order
-    label: str | None = None
-    classes: list[str] | None = None
+    label: str | None = None  # where in the raw files the labels came from
+    classes: list[str] | None = None  # None if the labels are values to regress on
     index_base: int = 1  # of a LIBSVM file
-    missing: str = "refuse"
-    scaling: str = "none"
+    missing: str = "refuse"  # the choice of --missing
+    scaling: str = "none"  # the choice of --scale
     shift: Array | None = None
     scale: Array | None = None
     mean: Array | None = None  # of the raw values; fills the missing ones
@@ -47,6 +56,7 @@ class Schema:
 
     @property
     def features(self) -> int:
+        """The number of columns after one-hot encoding."""
         return self.width + sum(map(len, self.categories.values()))
 
     def numeric_names(self, column: str) -> list[str]:
@@ -57,9 +67,11 @@ class Schema:
 
     def rescale(self, rows: Rows) -> Rows:
         """Fill NaN with the column's mean, then shift and scale; in place."""
-        values, columns = (rows.data, rows.indices) if is_sparse(rows) else (rows, slice(None))
-        if self.mean is not None and (gaps := np.isnan(values)).any():
-            np.copyto(values, self.mean[columns], where=gaps)
+        values, columns = _stored_values(rows)
+        if self.mean is not None:
+            gaps = np.isnan(values)
+            if gaps.any():
+                np.copyto(values, self.mean[columns], where=gaps)
         if self.shift is not None:
             values -= self.shift[columns]
         if self.scale is not None:
@@ -67,21 +79,27 @@ class Schema:
         return rows
 
     def decode(self, rows: Rows) -> tuple[Rows, list[Array]]:
-        """The inverse of encoding and `rescale`, to rounding."""
+        """Undo `rescale`, to rounding, and the one-hot encoding. Returns the numeric columns and the text ones."""
         rows = rows.astype(float)
-        values, columns = (rows.data, rows.indices) if is_sparse(rows) else (rows, slice(None))
+        values, columns = _stored_values(rows)
         if self.scale is not None:
             values *= self.scale[columns]
         if self.shift is not None:
             values += self.shift[columns]
-        texts, offset = [], self.width
+        if not self.categories:
+            return rows, []
+        texts = []
+        offset = self.width
         for names in self.categories.values():
-            hot = rows[:, offset : offset + len(names)]
-            texts.append(np.array([*names, ""], object)[np.where(hot.max(axis=1) > 0.5, hot.argmax(axis=1), -1)])
+            one_hot = rows[:, offset : offset + len(names)]
+            has_value = one_hot.max(axis=1) > 0.5
+            choices = np.array([*names, ""], object)
+            texts.append(choices[np.where(has_value, one_hot.argmax(axis=1), -1)])
             offset += len(names)
-        return rows[:, : self.width] if texts else rows, texts
+        return rows[:, : self.width], texts
 
     def description(self) -> dict[str, Any]:
+        """The fields that are stored as JSON."""
         return {name: value for name, value in vars(self).items() if name not in _VECTORS}
 
     def write(self, file: h5py.File) -> None:
@@ -93,7 +111,10 @@ class Schema:
 
     @classmethod
     def read(cls, file: h5py.File) -> "Schema | None":
+        """None for a file that has none, such as a data file that the user wrote."""
         if "schema/json" not in file:
             return None
         group = file["schema"]
-        return cls(**json.loads(group["json"][()]), **{name: group[name][()] for name in _VECTORS if name in group})
+        description = json.loads(group["json"][()])
+        vectors = {name: group[name][()] for name in _VECTORS if name in group}
+        return cls(**description, **vectors)

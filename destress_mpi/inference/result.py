@@ -20,9 +20,9 @@ class Run:
 
     summary: dict[str, Any]  # as in summary.json
     metrics: dict[str, Array] = field(repr=False)  # the columns of metrics.csv
-    folder: Path | None
-    _saved: SavedModel | None = field(repr=False)
-    _model: Any = field(default=None, repr=False)
+    folder: Path | None  # None if the run wrote no files
+    _saved: SavedModel | None = field(repr=False)  # None if the run diverged
+    _model: object = field(default=None, repr=False)  # the user's own, if the run trained a Python object
 
     @property
     def status(self) -> str:
@@ -57,14 +57,16 @@ class Run:
 
     def predict(self, rows: Rows) -> Array:
         """Labels for raw rows: the scaling of the training data is applied here."""
-        return self._predictor.labels(self._predictor.from_array(rows))
+        features = self._predictor.from_array(rows)
+        return self._predictor.labels(features)
 
     def probabilities(self, rows: Rows) -> Array:
-        """Rows by classes."""
-        found = self._predictor.probabilities(self._predictor.from_array(rows))
-        if found is None:
+        """For raw rows, a matrix with a column for each of `classes`."""
+        features = self._predictor.from_array(rows)
+        probabilities = self._predictor.probabilities(features)
+        if probabilities is None:
             raise InputError("this model gives no probabilities.")
-        return found
+        return probabilities
 
 
 def load_run(folder: str | Path, model: Any = None) -> Run:
