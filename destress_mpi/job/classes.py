@@ -2,10 +2,10 @@
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
 from ..data.labels import LabelSet, as_labels, check_conventions, class_values, class_vocabulary, rounded, to_indices
 from ..data.shard import Shard
 from ..errors import InputError
@@ -15,14 +15,23 @@ from ..runtime.team import Team
 DOING = "finding the classes"
 
 
-def _as_they_came(shard: Shard, source: str) -> Shard:
-    parts, classes = [shard.train.labels, shard.test.labels], shard.schema.classes
+class _RankLabels(NamedTuple):
+    """The distinct labels that one rank holds."""
+
+    sites: list[LabelSet]  # of the training rows: one for each agent with data of its own, or else one in all
+    test: LabelSet
+
+
+def _with_original_labels(shard: Shard, source: str) -> Shard:
+    """Turn a data file's class indices back into the labels that they stand for."""
+    classes = shard.schema.classes
     if not classes:
         return shard
-    if not all(part.dtype != object and np.isin(part, np.arange(len(classes))).all() for part in parts):
-        raise InputError(f"{source} has labels that are not indices of its {len(classes)} classes.")
+    for labels in (shard.train.labels, shard.test.labels):
+        if labels.dtype == object or not np.isin(labels, np.arange(len(classes))).all():
+            raise InputError(f"{source} has labels that are not indices of its {len(classes)} classes.")
     values = as_labels(class_values(classes))
-    return shard.relabelled([values[part.astype(np.intp)] for part in parts])
+    return shard.map_labels(lambda indices: values[indices.astype(np.intp)])
 
 
 def _task(shard: Shard, options: Options) -> str | None:
@@ -37,40 +46,70 @@ def _task(shard: Shard, options: Options) -> str | None:
     return "regression" if converted_as_values else None
 
 
+def _distinct_labels(shard: Shard, own_data: bool) -> _RankLabels:
+    if own_data:
+        sites = [LabelSet().add(labels) for _, labels in shard.train.each()]
+    else:
+        sites = [LabelSet().add(shard.train.labels)]
+    return _RankLabels(sites, LabelSet().add(shard.test.labels))
+
+
+def _check_same_outputs(label_sets: list[LabelSet]) -> None:
+    shapes = {labels.outputs for labels in label_sets}
+    if len(shapes) > 1:
+        raise InputError(f"the rows differ in how many labels they have: {sorted(map(math.prod, shapes))}.")
+
+
+def _find_classes(train: LabelSet, test: LabelSet, task: str | None, model: str | None) -> list[str] | None:
+    """The classes of the whole job, or None if its labels are values to regress on."""
+    # Binary test labels may follow the other convention, -1 for 0 or 0 for -1, and that makes no third class.
+    binary = train.values in ({0, 1}, {-1, 1}) and test.values <= {-1, 0, 1}
+    labels = train if binary else LabelSet.union([train, test])
+    discrete = all(isinstance(value, str) or float(value).is_integer() for value in labels.values)
+    if not task and model == "softmax" and discrete:
+        task = "classification"
+    return labels.classes(task)
+
+
+def _with_classes(shard: Shard, classes: list[str] | None, source: str) -> Shard:
+    shard = shard._replace(schema=replace(shard.schema, classes=classes))
+    if not classes:
+        return shard.map_labels(rounded)
+    vocabulary = class_vocabulary(classes)
+    return shard.map_labels(lambda labels: to_indices(labels, vocabulary, source))
+
+
 def agree(team: Team, shard: Shard, options: Options, own_data: bool, notes: list[str]) -> Shard:
-    """The shard with the classes in its schema, if the labels are any, and their indices as its labels."""
+    """The shard with the classes in its schema, if the labels are any, and their indices as its labels.
+
+    Anything that the user should check is added to `notes`.
+    """
     task = _task(shard, options)
-    shard = team.each(DOING, lambda: _as_they_came(shard, options.data))
-    parts: list[Array] = [shard.train.labels, shard.test.labels]
-    sites = [LabelSet().add(labels) for _, labels in shard.train.each()] if own_data else [LabelSet().add(parts[0])]
-    seen = team.gather((sites, LabelSet().add(parts[1])), DOING)
+    shard = team.each(DOING, lambda: _with_original_labels(shard, options.data))
+    ranks = team.gather(_distinct_labels(shard, own_data), DOING)
+    sites = [site for rank in ranks for site in rank.sites]
+    tests = [rank.test for rank in ranks]
 
-    def settle() -> Shard:
-        classes, shapes = shard.schema.classes, {labels.outputs for sites, test in seen for labels in (*sites, test)}
-        if len(shapes) > 1:
-            raise InputError(f"the rows differ in how many labels they have: {sorted(map(math.prod, shapes))}.")
-        if parts[0].ndim > 1 and task != "regression":
-            notes.append(f"each row has {parts[0].shape[1]} labels; they were taken for values, and not for classes")
+    def decide() -> Shard:
+        _check_same_outputs(sites + tests)
+        if shard.train.labels.ndim > 1 and task != "regression":
+            outputs = shard.train.labels.shape[1]
+            notes.append(f"each row has {outputs} labels; they were taken for values, and not for classes")
+        classes = shard.schema.classes
         if task == "regression" or not classes:
-            everyone = [site for sites, _ in seen for site in sites]
-            train, test = LabelSet.union(everyone), LabelSet.union(test for _, test in seen)
-            binary = train.values in ({0, 1}, {-1, 1}) and test.values <= {-1, 0, 1}
-            found = train if binary else LabelSet.union([train, test])
-            whole = all(isinstance(value, str) or float(value).is_integer() for value in found.values)
-            classes = found.classes(task or ("classification" if options.model == "softmax" and whole else None))
-            if own_data and not shard.schema.layout:  # converted files have had this check
-                notes.extend(check_conventions(everyone, task, classes))
-        if classes:
-            labels = [to_indices(part, class_vocabulary(classes), options.data) for part in parts]
-        else:
-            labels = [rounded(part) for part in parts]
-        return shard._replace(schema=replace(shard.schema, classes=classes)).relabelled(labels)
+            classes = _find_classes(LabelSet.union(sites), LabelSet.union(tests), task, options.model)
+            if own_data and not shard.schema.layout:  # Tables had this check when they were converted.
+                notes.extend(check_conventions(sites, task, classes))
+        return _with_classes(shard, classes, options.data)
 
-    return team.each(DOING, settle)
+    return team.each(DOING, decide)
 
 
 def as_values(shard: Shard) -> Shard:
     """For a model that takes labels as they came: turn indices back into numbers, where the classes are such."""
-    if shard.schema.classes and (values := class_values(shard.schema.classes)).dtype.kind != "U":
-        return shard.relabelled([values[shard.train.labels], values[shard.test.labels]])
-    return shard
+    if not shard.schema.classes:
+        return shard
+    values = class_values(shard.schema.classes)
+    if values.dtype.kind == "U":
+        return shard
+    return shard.map_labels(lambda indices: values[indices])

@@ -14,9 +14,10 @@ from typing import Any
 
 from ..data import store
 from ..data.digits import digits_shard
+from ..data.in_memory import shard_from_arrays
 from ..data.partition import share_evenly
 from ..data.schema import Schema
-from ..data.shard import Samples, Shard, load_shard, shard_from_arrays, stored_bytes
+from ..data.shard import Samples, Shard, load_shard, stored_bytes
 from ..errors import InputError
 from ..files import PARTIAL, write_failure
 from ..options import Earlier, Options, Reading, flag
