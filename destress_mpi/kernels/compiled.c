@@ -14,6 +14,7 @@
 #error "the kernels need exact rounding, but this target computes with excess precision"
 #endif
 
+/* A CLONED function is compiled for several instruction sets, and the best one is chosen as the module loads. */
 #if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__) && __GNUC__ >= 12
 #define CLONED __attribute__((target_clones("arch=x86-64-v4", "arch=x86-64-v3", "default")))
 #elif defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__)
@@ -22,15 +23,21 @@
 #define CLONED
 #endif
 #define INLINE static inline __attribute__((always_inline))
-#define BLOCK 256
-#define MOST_ARGUMENTS 10
+#define BLOCK 256 /* The loops take this many columns at a time. It must equal BLOCK in __init__.py. */
 #define LEAST(a, b) ((a) < (b) ? (a) : (b))
 #define ROW(matrix, i) ((void *)((matrix).data + (i) * (matrix).stride))
 
+/* A numpy array with contiguous rows. A vector is a matrix with one row. */
 typedef struct {
     char *data; /* NULL for None */
-    Py_ssize_t rows, width, stride, size;
+    Py_ssize_t rows;
+    Py_ssize_t width;
+    Py_ssize_t stride; /* bytes from one row to the next */
+    Py_ssize_t item_size;
 } Matrix;
+
+/* The positions of the arrays that `weighted_sums` takes. No kernel takes more. The numbers a and c follow them. */
+enum { ROW_STARTS, COLUMNS, WEIGHTS, ROWS, SCALES, BASE, SUMS, NOW, BEFORE, MOVED, MOST_ARRAYS };
 
 /* The fields of a packed message need not be aligned. */
 typedef float LooseFloat __attribute__((aligned(1), may_alias));
@@ -48,70 +55,114 @@ typedef int16_t LooseShort __attribute__((aligned(1), may_alias));
 #define NAME(name) name##_double
 #include "loops.h"
 
+/* The arrays of one call: as Python lends them, and as the loops read them. */
 typedef struct {
-    Py_buffer views[MOST_ARGUMENTS];
-    Matrix m[MOST_ARGUMENTS];
-    int count;
-} Arguments;
+    Py_buffer views[MOST_ARRAYS];
+    Matrix matrices[MOST_ARRAYS];
+} Arrays;
 
-static PyObject *release(Arguments *taken) {
-    for (int at = 0; at < taken->count; at++)
-        if (taken->views[at].obj) PyBuffer_Release(&taken->views[at]);
-    return PyErr_Occurred() ? NULL : Py_NewRef(Py_None);
+/* Borrow one vector or matrix. Returns 0, with an exception set, if that fails. */
+static int borrow_array(PyObject *object, Py_buffer *view, Matrix *matrix) {
+    if (PyObject_GetBuffer(object, view, PyBUF_STRIDES)) return 0;
+    const int last = view->ndim - 1;
+    const int is_vector_or_matrix = view->ndim == 1 || view->ndim == 2;
+    if (!is_vector_or_matrix || (view->shape[last] > 1 && view->strides[last] != view->itemsize)) {
+        PyErr_SetString(PyExc_ValueError, "a kernel needs contiguous rows");
+        return 0;
+    }
+    *matrix = (Matrix){
+        .data = view->buf,
+        .rows = view->ndim == 2 ? view->shape[0] : 1,
+        .width = view->shape[last],
+        .stride = view->strides[0],
+        .item_size = view->itemsize,
+    };
+    return 1;
 }
 
-/* The first `count` of `given` arguments: each None, a vector, or a matrix whose rows are contiguous. */
-static int take(PyObject *const *objects, Py_ssize_t given, int count, int numbers, Arguments *taken) {
-    memset(taken, 0, sizeof *taken);
-    if (given != count + numbers) return PyErr_SetString(PyExc_TypeError, "wrong number of arguments"), 0;
-    for (; taken->count < count; taken->count++) {
-        Py_buffer *view = &taken->views[taken->count];
-        if (objects[taken->count] == Py_None) continue;
-        if (PyObject_GetBuffer(objects[taken->count], view, PyBUF_STRIDES)) return 0;
-        const int last = view->ndim - 1;
-        if (last < 0 || last > 1 || (view->shape[last] > 1 && view->strides[last] != view->itemsize))
-            return taken->count++, PyErr_SetString(PyExc_ValueError, "a kernel needs contiguous rows"), 0;
-        taken->m[taken->count] =
-            (Matrix){view->buf, last ? view->shape[0] : 1, view->shape[last], view->strides[0], view->itemsize};
+/* Borrow the arrays of a call that takes `array_count` arrays, any of which may be None, and then `number_count`
+ * numbers. Returns 0, with an exception set, if that fails. Either way the caller must `release` them. */
+static int borrow(PyObject *const *objects, Py_ssize_t given, int array_count, int number_count, Arrays *arrays) {
+    memset(arrays, 0, sizeof *arrays);
+    if (given != array_count + number_count) {
+        PyErr_SetString(PyExc_TypeError, "wrong number of arguments");
+        return 0;
+    }
+    for (int i = 0; i < array_count; i++) {
+        if (objects[i] == Py_None) continue;
+        if (!borrow_array(objects[i], &arrays->views[i], &arrays->matrices[i])) return 0;
     }
     return 1;
 }
 
+/* Give the arrays back, and return the call's result: None, or NULL if an exception is set. */
+static PyObject *release(Arrays *arrays) {
+    for (int i = 0; i < MOST_ARRAYS; i++) {
+        if (arrays->views[i].obj) PyBuffer_Release(&arrays->views[i]);
+    }
+    if (PyErr_Occurred()) return NULL;
+    Py_RETURN_NONE;
+}
+
 #define KERNEL(name) static PyObject *name(PyObject *module, PyObject *const *objects, Py_ssize_t given)
-#define BY_TYPE(matrix, name, ...) ((matrix).size == 4 ? name##_float(__VA_ARGS__) : name##_double(__VA_ARGS__))
+/* Call the loop for float or for double, whichever `matrix` holds. */
+#define BY_TYPE(matrix, name, ...) ((matrix).item_size == 4 ? name##_float(__VA_ARGS__) : name##_double(__VA_ARGS__))
 
 KERNEL(sigmoid) {
-    Arguments a;
-    if (take(objects, given, 2, 0, &a)) BY_TYPE(a.m[0], sigmoid, a.m[0], a.m[1]);
-    return release(&a);
+    Arrays arrays;
+    if (borrow(objects, given, 2, 0, &arrays)) {
+        const Matrix z = arrays.matrices[0];
+        const Matrix bias = arrays.matrices[1];
+        BY_TYPE(z, sigmoid, z, bias);
+    }
+    return release(&arrays);
 }
 
 KERNEL(through_sigmoid) {
-    Arguments a;
-    if (take(objects, given, 2, 0, &a)) BY_TYPE(a.m[0], through_sigmoid, a.m[0], a.m[1]);
-    return release(&a);
+    Arrays arrays;
+    if (borrow(objects, given, 2, 0, &arrays)) {
+        const Matrix slope = arrays.matrices[0];
+        const Matrix output = arrays.matrices[1];
+        BY_TYPE(slope, through_sigmoid, slope, output);
+    }
+    return release(&arrays);
 }
 
 KERNEL(cross_entropy) {
-    Arguments a;
-    if (take(objects, given, 3, 0, &a) && !BY_TYPE(a.m[0], cross_entropy, a.m[0], a.m[1], a.m[2]))
-        PyErr_SetString(PyExc_IndexError, "a label is not the index of a class");
-    return release(&a);
+    Arrays arrays;
+    if (borrow(objects, given, 3, 0, &arrays)) {
+        const Matrix scores = arrays.matrices[0];
+        const Matrix labels = arrays.matrices[1];
+        const Matrix losses = arrays.matrices[2];
+        const int labels_are_classes = BY_TYPE(scores, cross_entropy, scores, labels, losses);
+        if (!labels_are_classes) PyErr_SetString(PyExc_IndexError, "a label is not the index of a class");
+    }
+    return release(&arrays);
 }
 
 KERNEL(quantise) {
-    Arguments a;
-    if (take(objects, given, 5, 0, &a)) BY_TYPE(a.m[0], quantise, a.m[0], a.m[1], a.m[2], a.m[3], a.m[4]);
-    return release(&a);
+    Arrays arrays;
+    if (borrow(objects, given, 5, 0, &arrays)) {
+        const Matrix vectors = arrays.matrices[0];
+        const Matrix known = arrays.matrices[1];
+        const Matrix scales = arrays.matrices[2];
+        const Matrix levels = arrays.matrices[3];
+        const Matrix out = arrays.matrices[4];
+        BY_TYPE(vectors, quantise, vectors, known, scales, levels, out);
+    }
+    return release(&arrays);
 }
 
 KERNEL(weighted_sums) {
-    Arguments a;
-    if (take(objects, given, 10, 2, &a)) {
-        const double first = PyFloat_AsDouble(objects[10]), second = PyFloat_AsDouble(objects[11]);
-        if (!PyErr_Occurred()) BY_TYPE(a.m[a.m[6].data ? 6 : 9], weighted_sums, a.m, first, second);
+    Arrays arrays;
+    if (borrow(objects, given, MOST_ARRAYS, 2, &arrays)) {
+        const double a = PyFloat_AsDouble(objects[MOST_ARRAYS]);
+        const double c = PyFloat_AsDouble(objects[MOST_ARRAYS + 1]);
+        const Matrix *matrices = arrays.matrices;
+        const Matrix output = matrices[SUMS].data ? matrices[SUMS] : matrices[MOVED];
+        if (!PyErr_Occurred()) BY_TYPE(output, weighted_sums, matrices, a, c);
     }
-    return release(&a);
+    return release(&arrays);
 }
 
 #define LISTED(name) {#name, (PyCFunction)(void (*)(void))name, METH_FASTCALL, NULL}
