@@ -14,12 +14,14 @@ needs_compiled = pytest.mark.skipif(not kernels.compiled, reason="the kernels we
 
 @pytest.fixture(params=["numpy", pytest.param("compiled", marks=needs_compiled)])
 def form(request, monkeypatch):
+    """Runs a test with each form of the kernels."""
     if request.param == "numpy":
         monkeypatch.setattr(kernels, "compiled", None)
 
 
 @pytest.fixture(params=["float32", "float64"])
 def normal(request, form):
+    """Draws arrays of a given shape, in each dtype and for each form."""
     rng = np.random.default_rng(0)
     return lambda *shape: rng.standard_normal(shape).astype(request.param)
 
@@ -31,7 +33,9 @@ def assert_near(found, expected, ulps=8, relative=False):
 
 @pytest.mark.parametrize("shape", [(3, 1), (2, 5, 700)])
 def test_the_sigmoid_and_its_slope(normal, shape):
-    z, bias, slope = 20 * normal(*shape), normal(*shape[:-1], 2)[..., 0], normal(*shape)
+    z = 20 * normal(*shape)
+    bias = normal(*shape[:-1], 2)[..., 0]  # not contiguous
+    slope = normal(*shape)
     output = kernels.sigmoid(z.copy(), bias)
     assert_near(output, expit((z + bias[..., None]).astype(float)), 4, relative=True)
     expected = slope * output * (1 - output)
@@ -42,13 +46,16 @@ def test_the_sigmoid_and_its_slope(normal, shape):
 
 @pytest.mark.parametrize("shape", [(2, 1), (3, 7, 300)])
 def test_the_cross_entropy(normal, shape):
-    scores, labels = 5 * normal(*shape), np.random.default_rng(0).integers(shape[-2], size=shape[:-2] + shape[-1:])
-    hot, exact = labels[..., None, :] == np.arange(shape[-2])[:, None], scores.astype(float)
+    *stack, classes, rows = shape
+    scores = 5 * normal(*shape)
+    labels = np.random.default_rng(0).integers(classes, size=(*stack, rows))
+    one_hot = labels[..., None, :] == np.arange(classes)[:, None]
+    exact = scores.astype(float)
     loss = kernels.cross_entropy(scores, labels, with_loss=True)
-    np.testing.assert_allclose(loss, -(hot * log_softmax(exact, -2)).sum(axis=-2).mean(axis=-1), 1e-5)
-    assert_near(scores, softmax(exact, -2) - hot)
+    np.testing.assert_allclose(loss, -(one_hot * log_softmax(exact, -2)).sum(axis=-2).mean(axis=-1), 1e-5)
+    assert_near(scores, softmax(exact, -2) - one_hot)
     with pytest.raises(IndexError):
-        kernels.cross_entropy(scores, labels + shape[-2], with_loss=False)
+        kernels.cross_entropy(scores, labels + classes, with_loss=False)
 
 
 @pytest.mark.parametrize("width", [1, 255, 601])
@@ -62,8 +69,9 @@ def test_quantising_and_summing(normal, width, bits):
     assert np.abs(messages["levels"]).max() == 2 ** (bits - 1) - 1
     assert_near(after, known + sent, 20)
     dense = np.array([[0.5, 0, -0.25], [0, 0, 0], [1, 2, 3]])
-    matrix = Sums([dense[dense != 0]], *([part] for part in dense.nonzero()), (3, 3), vectors.dtype)
-    move = kernels.Move(vectors, before, 1.5, -0.5)
+    rows, columns = dense.nonzero()
+    matrix = Sums([dense[rows, columns]], [rows], [columns], dense.shape, vectors.dtype)
+    move = kernels.Move(vectors, before, a=1.5, c=-0.5)
     sums, moved = kernels.weighted_sums(matrix, messages["levels"], messages["scales"], base, move)
     assert_near(sums, base + dense @ sent, 50)
     assert_near(moved, vectors + 1.5 * (base + dense @ sent) - 0.5 * (before - vectors), 80)
@@ -73,7 +81,8 @@ def test_quantising_and_summing(normal, width, bits):
 @needs_compiled
 @pytest.mark.parametrize("options", [{}, {"compress": 8}, {"compress": "top:0.5"}, {"topology": "base:1"}], ids=str)
 def test_a_run_is_the_same_without_them(monkeypatch, options):
-    data, options = classification(200, classes=3), Options(agents=12, hidden=50, outer_loops=2, **options)
+    data = classification(200, classes=3)
+    options = Options(agents=12, hidden=50, outer_loops=2, **options)
     fast = train(*data, options)
     monkeypatch.setattr(kernels, "compiled", None)
     np.testing.assert_allclose(train(*data, options).x, fast.x, rtol=0, atol=1e-9)

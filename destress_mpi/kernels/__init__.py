@@ -1,36 +1,50 @@
 """The loops that numpy would make in several passes. Each has a compiled form, if the install had a C compiler."""
 
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from ..arrays import Array
 from .loading import load
 
-BLOCK = 256  # quantised numbers that share one scale
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+# How many quantised numbers share one scale, as in compiled.c. Fewer would follow the magnitudes more closely, and
+# cost more bytes for the scales.
+BLOCK = 256
+
 loaded = load()
-compiled: Any = loaded.module
+compiled: ModuleType | None = loaded.module
 
 
-def _fits(*arrays: Array) -> bool:
-    """Whether the compiled form can take these as matrices."""
+def _are_plain_matrices(*arrays: Array) -> bool:
+    """Whether the compiled form can take these as they are: contiguous, and all float32 or all float64."""
     first = arrays[0]
-    return bool(compiled and first.size and first.dtype.char in "fd") and all(
-        array.flags.c_contiguous and array.dtype == first.dtype for array in arrays
-    )
+    if not first.size or first.dtype.char not in "fd":
+        return False
+    return all(array.flags.c_contiguous and array.dtype == first.dtype for array in arrays)
 
 
-def _rows(array: Array, dtype: Any) -> Array:
+def _contiguous_rows(array: Array, dtype: DTypeLike) -> Array:
+    """The array in this dtype, copied only if it has to be. There may be gaps between its rows."""
     array = np.asarray(array, dtype)
-    return array if array.strides[-1] == array.itemsize else np.ascontiguousarray(array)
+    if array.strides[-1] == array.itemsize:
+        return array
+    return np.ascontiguousarray(array)
 
 
 def sigmoid(z: Array, bias: Array | None = None) -> Array:
     """1 / (1 + exp(-z - bias)), in place, with a bias for each row."""
-    if _fits(z):
-        compiled.sigmoid(z.reshape(-1, z.shape[-1]), None if bias is None else _rows(bias, z.dtype))
+    if compiled and _are_plain_matrices(z):
+        if bias is not None:
+            bias = _contiguous_rows(bias, z.dtype)
+        compiled.sigmoid(z.reshape(-1, z.shape[-1]), bias)
         return z
-    np.subtract(0 if bias is None else -bias[..., None], z, out=z)
+    minus_bias = 0 if bias is None else -bias[..., None]
+    np.subtract(minus_bias, z, out=z)
     with np.errstate(over="ignore"):  # 1 / inf = 0 is the right limit
         np.exp(z, out=z)
     z += 1
@@ -39,7 +53,7 @@ def sigmoid(z: Array, bias: Array | None = None) -> Array:
 
 def through_sigmoid(slope: Array, output: Array) -> None:
     """slope *= output (1 - output). It may overwrite `output`."""
-    if _fits(slope, output):
+    if compiled and _are_plain_matrices(slope, output):
         compiled.through_sigmoid(slope.reshape(1, -1), output.reshape(1, -1))
     else:
         slope *= output
@@ -47,41 +61,82 @@ def through_sigmoid(slope: Array, output: Array) -> None:
 
 
 def cross_entropy(scores: Array, labels: Array, with_loss: bool) -> Any:
-    """Turn classes-by-rows scores into softmax minus the one-hot labels, and return the mean loss if asked."""
-    if _fits(scores) and scores.shape[:-2] + scores.shape[-1:] == labels.shape:
-        losses = np.empty(labels.shape[:-1]) if with_loss else None
-        flat = None if losses is None else losses.reshape(-1)
-        compiled.cross_entropy(scores.reshape(-1, scores.shape[-1]), _rows(labels, np.int64), flat)
-        return None if losses is None else losses[()]
-    rows = np.arange(labels.shape[-1])
-    chosen = (labels, rows) if labels.ndim == 1 else (np.arange(len(labels))[:, None], labels, rows)
+    """Turn classes-by-rows scores into softmax minus the one-hot labels, in place.
+
+    Returns None, or `with_loss` the mean loss: a number for one matrix of scores, and an array for a stack of them.
+    """
+    one_label_for_each_row = scores.shape[:-2] + scores.shape[-1:] == labels.shape
+    if not (compiled and one_label_for_each_row and _are_plain_matrices(scores)):
+        return _cross_entropy_in_numpy(scores, labels, with_loss)
+    matrix = scores.reshape(-1, scores.shape[-1])
+    labels = _contiguous_rows(labels, np.int64)
+    if not with_loss:
+        compiled.cross_entropy(matrix, labels, None)
+        return None
+    losses = np.empty(labels.shape[:-1])
+    compiled.cross_entropy(matrix, labels, losses.reshape(-1))
+    return losses[()]  # this makes a number of an array with no axes
+
+
+def _cross_entropy_in_numpy(scores: Array, labels: Array, with_loss: bool) -> Array | float | None:
+    at_labels: tuple[Array, ...] = (labels, np.arange(labels.shape[-1]))
+    if labels.ndim > 1:
+        at_labels = (np.arange(len(labels))[:, None], *at_labels)
     scores -= scores.max(axis=-2, keepdims=True)
-    own = scores[chosen]
-    scores /= (total := np.exp(scores, out=scores).sum(axis=-2, keepdims=True))
-    scores[chosen] -= 1
-    return (np.log(total[..., 0, :]) - own).mean(axis=-1, dtype=float) if with_loss else None
+    label_scores = scores[at_labels]
+    np.exp(scores, out=scores)
+    totals = scores.sum(axis=-2, keepdims=True)
+    scores /= totals
+    scores[at_labels] -= 1
+    if not with_loss:
+        return None
+    return (np.log(totals[..., 0, :]) - label_scores).mean(axis=-1, dtype=float)
 
 
-def _each_scale(scales: Array, like: Array, dtype: Any) -> Array:
-    return np.repeat(scales.astype(dtype), BLOCK, axis=1)[:, : like.shape[1]]
+def _scale_of_each_column(scales: Array, width: int, dtype: DTypeLike) -> Array:
+    return np.repeat(scales.astype(dtype), BLOCK, axis=1)[:, :width]
 
 
 def quantise(vectors: Array, known: Array, scales: Array, levels: Array) -> Array:
     """Fill the levels and scales so that their products are near vectors - known, and return known plus those."""
     if compiled and known.shape == vectors.shape:
-        after = np.empty(vectors.shape, vectors.dtype)
-        compiled.quantise(_rows(vectors, after.dtype), _rows(known, after.dtype), scales, levels, after)
+        dtype = vectors.dtype
+        after = np.empty(vectors.shape, dtype)
+        compiled.quantise(_contiguous_rows(vectors, dtype), _contiguous_rows(known, dtype), scales, levels, after)
         return after
     change = vectors - known
-    largest = np.maximum.reduceat(np.abs(change), np.arange(0, change.shape[1], BLOCK), axis=1)
-    scales[:] = np.maximum(largest / np.iinfo(levels.dtype).max, np.finfo("f4").tiny)
-    change /= (each := _each_scale(scales, change, change.dtype))
-    levels[:] = np.rint(change, out=change)
-    return known + change * each
+    width = change.shape[1]
+    largest = np.maximum.reduceat(np.abs(change), np.arange(0, width, BLOCK), axis=1)
+    scales[:] = np.maximum(largest / np.iinfo(levels.dtype).max, np.finfo("f4").tiny)  # no scale may be 0
+    column_scales = _scale_of_each_column(scales, width, change.dtype)
+    change /= column_scales
+    np.rint(change, out=change)
+    levels[:] = change
+    return known + change * column_scales
+
+
+class Csr(NamedTuple):
+    """A matrix in compressed sparse rows, in the types that the compiled form reads."""
+
+    row_starts: Array  # int64, with one more for the end of the last row
+    columns: Array  # int64
+    values: Array  # float64
+
+
+class SparseMatrix(Protocol):
+    """What `weighted_sums` needs of a matrix."""
+
+    shape: tuple[int, int]
+    dtype: np.dtype
+    csr: Csr
+
+    @property
+    def whole(self) -> "Array | csr_array":
+        """The matrix in a form that numpy or scipy can multiply."""
 
 
 class Move(NamedTuple):
-    """From sums s to now + a s + c (before - now)."""
+    """A step of gossip, from the weighted sums s to now + a s + c (before - now)."""
 
     now: Array
     before: Array
@@ -89,29 +144,59 @@ class Move(NamedTuple):
     c: float
 
 
+# The sums, and the result of the move. Each is an array if it was asked for, and may be None otherwise.
+SumsAndMoved = tuple[Any, Any]
+
+
+def compiled_product(matrix: Csr, rows: Array, out: Array) -> None:
+    """out = matrix @ rows. This is `weighted_sums` with no scales, base or move, and it has no numpy form."""
+    assert compiled
+    compiled.weighted_sums(*matrix, rows, None, None, out, None, None, None, 0, 0)
+
+
 def weighted_sums(
-    matrix: Any, rows: Array, scales: Array | None = None, base: Array | None = None, move: Move | None = None,
+    matrix: SparseMatrix,
+    rows: Array,
+    scales: Array | None = None,
+    base: Array | None = None,
+    move: Move | None = None,
     keep: bool = True,
-) -> tuple[Any, Any]:  # fmt: skip
-    """s = base + matrix @ rows, for a `network.products.Sums` and in its dtype. With `scales`, rows are levels.
+) -> SumsAndMoved:
+    """s = base + matrix @ rows, in the matrix's dtype. With `scales`, the rows are quantised levels.
 
     Returns s if `keep`, and the move's result if there is one.
     """
-    dtype, shape = matrix.dtype, (matrix.shape[0], rows.shape[1])
-    if compiled:
-        sums, moved = np.empty(shape, dtype) if keep else None, np.empty(shape, dtype) if move else None
-        now, before, a, c = (
-            (_rows(move.now, dtype), _rows(move.before, dtype), *move[2:]) if move else (None, None, 0, 0)
-        )
-        if base is not None and (base.shape, base.dtype) != (shape, dtype):
-            raise ValueError("a quantity that is mixed under compression must keep its shape and dtype")
-        compiled.weighted_sums(*matrix.arrays, rows, scales, base, sums, now, before, moved, a, c)
-        return sums, moved
-    sums = matrix.whole @ (
-        rows.astype(dtype, copy=False) if scales is None else rows * _each_scale(scales, rows, dtype)
-    )
-    sums += 0 if base is None else base
-    if not move:
+    if not compiled:
+        return _weighted_sums_in_numpy(matrix, rows, scales, base, move)
+    dtype = matrix.dtype
+    shape = (matrix.shape[0], rows.shape[1])
+    if base is not None and (base.shape != shape or base.dtype != dtype):
+        raise ValueError("a quantity that is mixed under compression must keep its shape and dtype")
+    sums = np.empty(shape, dtype) if keep else None
+    if move is None:
+        compiled.weighted_sums(*matrix.csr, rows, scales, base, sums, None, None, None, 0, 0)
         return sums, None
-    moved = move.now + (sums if move.a == 1 else move.a * sums)
-    return sums, np.add(moved, move.c * (move.before - move.now), out=moved) if move.c else moved
+    now = _contiguous_rows(move.now, dtype)
+    before = _contiguous_rows(move.before, dtype)
+    moved = np.empty(shape, dtype)
+    compiled.weighted_sums(*matrix.csr, rows, scales, base, sums, now, before, moved, move.a, move.c)
+    return sums, moved
+
+
+def _weighted_sums_in_numpy(
+    matrix: SparseMatrix, rows: Array, scales: Array | None, base: Array | None, move: Move | None
+) -> SumsAndMoved:
+    if scales is None:
+        rows = rows.astype(matrix.dtype, copy=False)
+    else:
+        rows = rows * _scale_of_each_column(scales, rows.shape[1], matrix.dtype)
+    sums = matrix.whole @ rows
+    sums += 0 if base is None else base
+    if move is None:
+        return sums, None
+    # Plain rounds have a = 1 and c = 0, and are spared those passes over the vectors.
+    step = sums if move.a == 1 else move.a * sums
+    moved = move.now + step
+    if move.c:
+        moved += move.c * (move.before - move.now)
+    return sums, moved

@@ -1,48 +1,62 @@
-"""A round's weighted sums, as one matrix over a rank's own agents and its guests."""
+"""A round's weighted sums, as one matrix over a rank's own agents and its halo."""
 
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
-from numpy.typing import DTypeLike
 
 from .. import kernels
 from ..arrays import Array
 from .place import Wiring
 
-SPARSE_BELOW = 1 / 16  # the share of nonzero entries under which a sparse product is the faster
-KERNEL_BELOW = 1 / 3  # and the compiled one
-SMALL = 2**11  # entries; not worth importing scipy for
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+SPARSE_BELOW = 1 / 16  # the share of nonzero entries under which scipy's product is faster than a dense one
+KERNEL_BELOW = 1 / 3  # the share under which the compiled product is faster than a dense one
+SMALL = 2**11  # entries; a matrix up to this size is not worth importing scipy for
+GRID_EPSILONS = 4  # multiples of 4 eps add up exactly while their sums stay below 8
+
+FloatType = np.dtype | type[float]
 
 
 class Sums:
-    """A matrix with few entries in a row, from lists of their values, rows and columns."""
+    """A matrix with few entries in a row, which picks the fastest way to multiply.
+
+    Its entries come in groups: `values`, `rows` and `columns` each hold one array for each group.
+    """
 
     def __init__(
-        self, values: list[Array], rows: list[Array], columns: list[Array], shape: tuple[int, int], dtype: Any
+        self, values: list[Array], rows: list[Array], columns: list[Array], shape: tuple[int, int], dtype: FloatType
     ) -> None:
-        self.shape, self.dtype, order = shape, np.dtype(dtype), np.argsort(at := np.concatenate(rows), kind="stable")
-        self._rows, entries = at[order], np.concatenate(values).astype(dtype)[order].astype(float)
-        ends = np.searchsorted(self._rows, np.arange(shape[0] + 1))
-        self.arrays = ends.astype(np.int64), np.concatenate(columns)[order].astype(np.int64), entries  # as in CSR
-        self._share = len(entries) / (shape[0] * shape[1])
+        self.shape = shape
+        self.dtype = np.dtype(dtype)
+        unsorted_rows = np.concatenate(rows)
+        order = np.argsort(unsorted_rows, kind="stable")
+        self._rows = unsorted_rows[order]
+        self.csr = kernels.Csr(
+            row_starts=np.searchsorted(self._rows, np.arange(shape[0] + 1)).astype(np.int64),
+            columns=np.concatenate(columns)[order].astype(np.int64),
+            values=np.concatenate(values).astype(dtype)[order].astype(float),
+        )
+        self._density = len(order) / (shape[0] * shape[1])
 
     @cached_property
-    def whole(self) -> Any:
-        """As numpy or scipy would best multiply it."""
-        ends, columns, entries = self.arrays
-        if self.shape[0] * self.shape[1] > SMALL and self._share < SPARSE_BELOW:
+    def whole(self) -> "Array | csr_array":
+        """The matrix in the form that numpy or scipy multiplies fastest."""
+        row_starts, columns, values = self.csr
+        if self.shape[0] * self.shape[1] > SMALL and self._density < SPARSE_BELOW:
             from scipy.sparse import csr_array
 
-            return csr_array((entries.astype(self.dtype), columns, ends), self.shape)
+            return csr_array((values.astype(self.dtype), columns, row_starts), self.shape)
         matrix = np.zeros(self.shape, self.dtype)
-        matrix[self._rows, columns] = entries
+        matrix[self._rows, columns] = values
         return matrix
 
     def times(self, rows: Array, out: Array) -> Array:
-        """Both have its dtype, and contiguous rows."""
-        if kernels.compiled and (self._share < KERNEL_BELOW or self.shape[0] == 1):
-            kernels.compiled.weighted_sums(*self.arrays, rows, None, None, out, None, None, None, 0, 0)
+        """Write the product to `out`, and return that. Both arrays have the matrix's dtype, and contiguous rows."""
+        if kernels.compiled and (self._density < KERNEL_BELOW or self.shape[0] == 1):
+            kernels.compiled_product(self.csr, rows, out)
         elif isinstance(self.whole, np.ndarray):
             self.whole.dot(rows, out)
         else:
@@ -54,30 +68,54 @@ class Sums:
         return self.times(rows, np.empty((self.shape[0], rows.shape[1]), self.dtype))
 
 
-def on_grid(values: Any, dtype: Any) -> Any:
-    """Round so that any sum of such values is exact. If a round's coefficients did not sum to exactly 1, it would
-    scale the vector a little, which in float32 acts as a steady pull away from the stationary point."""
-    grid = 4 * float(np.finfo(dtype).eps)
+def on_grid(values: Array | float, dtype: FloatType) -> Array:
+    """Round so that any sum of such values is exact.
+
+    If a round's coefficients did not sum to exactly 1, it would scale the vector a little, which in float32 acts as a
+    steady pull away from the stationary point.
+    """
+    grid = GRID_EPSILONS * float(np.finfo(dtype).eps)
     return np.rint(values / grid) * grid
 
 
-def flux_matrix(wiring: Wiring, weights: Array, dtype: DTypeLike) -> Sums:
-    """W - I, for the rows [own, guests]."""
-    own, weights = np.arange(len(wiring.degrees)), on_grid(weights, dtype)
-    values = [weights, -np.bincount(wiring.rows, weights, len(own))]
-    return Sums(values, [wiring.rows, own], [wiring.columns, own], (len(own), len(own) + wiring.guests), dtype)
+def flux_matrix(wiring: Wiring, weights: Array, dtype: FloatType) -> Sums:
+    """W - I, to multiply the rows [own, halo]."""
+    own_count = len(wiring.degrees)
+    own = np.arange(own_count)
+    weights = on_grid(weights, dtype)
+    diagonal = -np.bincount(wiring.rows, weights, own_count)
+    shape = (own_count, own_count + wiring.guests)
+    return Sums([weights, diagonal], [wiring.rows, own], [wiring.columns, own], shape, dtype)
 
 
-def round_matrix(wiring: Wiring, weights: Array, c: float, flipped: bool, dtype: DTypeLike) -> Sums:
-    """y + (W - I) y + c (previous - y), for the rows [y, guests, previous], or [previous, guests, y] if `flipped`.
+def round_matrix(wiring: Wiring, weights: Array, c: float, flipped: bool, dtype: FloatType) -> Sums:
+    """y + (W - I) y + c (previous - y), to multiply the rows [y, halo, previous], or [previous, halo, y] if `flipped`.
 
     Where `previous` is last and c is 0, its columns are left out.
     """
-    own, weights, c = np.arange(len(wiring.degrees)), on_grid(weights, dtype), on_grid(c, dtype)
-    last = len(own) + wiring.guests
-    here, there = (last, 0) if flipped else (0, last)
-    values = [weights, 1 - np.bincount(wiring.rows, weights, len(own)) - c]
-    rows, columns = [wiring.rows, own], [wiring.columns + here * (wiring.columns < len(own)), own + here]
-    if c:
-        values, rows, columns = [*values, np.full(len(own), c)], [*rows, own], [*columns, own + there]
-    return Sums(values, rows, columns, (len(own), last + len(own) * bool(c or flipped)), dtype)
+    own_count = len(wiring.degrees)
+    own = np.arange(own_count)
+    after_halo = own_count + wiring.guests
+    weights = on_grid(weights, dtype)
+    previous_weight = on_grid(c, dtype)
+    diagonal = 1 - np.bincount(wiring.rows, weights, own_count) - previous_weight
+    if flipped:
+        y_columns = own + after_halo
+        previous_columns = own
+        sender_columns = np.where(wiring.columns < own_count, wiring.columns + after_halo, wiring.columns)
+    else:
+        y_columns = own
+        previous_columns = own + after_halo
+        sender_columns = wiring.columns
+
+    values = [weights, diagonal]
+    rows = [wiring.rows, own]
+    columns = [sender_columns, y_columns]
+    if previous_weight:
+        values.append(np.full(own_count, previous_weight))
+        rows.append(own)
+        columns.append(previous_columns)
+    width = after_halo
+    if previous_weight or flipped:
+        width += own_count
+    return Sums(values, rows, columns, (own_count, width), dtype)
