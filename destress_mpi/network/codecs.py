@@ -1,25 +1,29 @@
 """Coarse forms of a vector, as bytes. Arrays have a row for each agent."""
 
 import math
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
 from ..arrays import Array, Stream, generator
 from ..kernels import BLOCK, quantise
 
+ROUNDING_SLACK = 1e-9  # 0.07 * 100 is a little above 7 in floating point, and must not round up to 8
+
 
 class Codec(Protocol):
+    """One way to compress vectors."""
+
     share: float  # roughly, how much of a vector one message carries
 
-    def layout(self, width: int) -> np.dtype[Any]:
+    def layout(self, width: int) -> np.dtype:
         """One agent's message, as a record."""
 
     def encode(self, vectors: Array, known: Array, messages: Array, round_number: int) -> Array:
         """Fill the messages with a coarse form of vectors - known, and return known plus that."""
 
     def decode(self, messages: Array, width: int) -> tuple[Array, Array | None]:
-        """Rows, and their scales if they are levels."""
+        """The rows that the messages hold, and their scales if the rows are quantised levels."""
 
 
 class Quantiser:
@@ -30,8 +34,9 @@ class Quantiser:
     def __init__(self, bits: int) -> None:
         self._bits = bits
 
-    def layout(self, width: int) -> np.dtype[Any]:
-        return np.dtype([("scales", "<f4", (-(-width // BLOCK),)), ("levels", f"<i{self._bits // 8}", (width,))])
+    def layout(self, width: int) -> np.dtype:
+        blocks = math.ceil(width / BLOCK)
+        return np.dtype([("scales", "<f4", (blocks,)), ("levels", f"<i{self._bits // 8}", (width,))])
 
     def encode(self, vectors: Array, known: Array, messages: Array, round_number: int) -> Array:
         return quantise(vectors, known, messages["scales"], messages["levels"])
@@ -44,22 +49,32 @@ class Sparsifier:
     """A share of the coordinates, with their indices: the largest, or with a `seed` random ones."""
 
     def __init__(self, share: float, dtype: str, agents: Array, seed: int | None) -> None:
-        self.share, self._dtype, self._agents, self._seed = share, dtype, agents, seed
+        self.share = share
+        self._dtype = dtype
+        self._agents = agents
+        self._seed = seed
 
-    def layout(self, width: int) -> np.dtype[Any]:
-        kept = math.ceil(self.share * width - 1e-9)
-        return np.dtype([("values", self._dtype, (kept,)), ("indices", "<u2" if width <= 2**16 else "<u4", (kept,))])
+    def layout(self, width: int) -> np.dtype:
+        kept = math.ceil(self.share * width - ROUNDING_SLACK)
+        index_type = "<u2" if width <= 2**16 else "<u4"
+        return np.dtype([("values", self._dtype, (kept,)), ("indices", index_type, (kept,))])
 
     def encode(self, vectors: Array, known: Array, messages: Array, round_number: int) -> Array:
-        vectors = vectors - known
-        width, kept = vectors.shape[1], messages["indices"].shape[1]
+        differences = vectors - known
+        kept = messages["indices"].shape[1]
+        messages["indices"] = self._choose(differences, kept, round_number)
+        messages["values"] = np.take_along_axis(differences, messages["indices"], axis=1)
+        sent, _ = self.decode(messages, differences.shape[1])
+        return known + sent
+
+    def _choose(self, differences: Array, kept: int, round_number: int) -> Array | list[Array]:
+        """The coordinates that each agent sends."""
+        width = differences.shape[1]
         if self._seed is None:
-            messages["indices"] = np.argpartition(np.abs(vectors), width - kept, axis=1)[:, width - kept :]
-        else:
-            streams = (generator(self._seed, Stream.COORDINATES, agent, round_number) for agent in self._agents)
-            messages["indices"] = [rng.choice(width, kept, replace=False, shuffle=False) for rng in streams]
-        messages["values"] = np.take_along_axis(vectors, messages["indices"], axis=1)
-        return known + self.decode(messages, width)[0]
+            dropped = width - kept
+            return np.argpartition(np.abs(differences), dropped, axis=1)[:, dropped:]
+        streams = (generator(self._seed, Stream.COORDINATES, agent, round_number) for agent in self._agents)
+        return [rng.choice(width, kept, replace=False, shuffle=False) for rng in streams]
 
     def decode(self, messages: Array, width: int) -> tuple[Array, Array | None]:
         vectors = np.zeros((len(messages), width), self._dtype)
@@ -68,7 +83,10 @@ class Sparsifier:
 
 
 def build_codec(compress: int | str, dtype: str, agents: Array, seed: int) -> Codec:
+    """The codec for a value of --compress: a number of bits, top:SHARE or random:SHARE."""
     if isinstance(compress, int):
         return Quantiser(compress)
     kind, _, share = compress.partition(":")
-    return Sparsifier(float(share), dtype, agents, seed if kind == "random" else None)
+    if kind == "random":
+        return Sparsifier(float(share), dtype, agents, seed)
+    return Sparsifier(float(share), dtype, agents, seed=None)

@@ -3,16 +3,18 @@
 For each quantity it mixes, an agent keeps `known`, the sum of all it has sent, and sends the compressed
 difference between its vector and that. What compression loses stays in the difference and goes out later.
 Differences shrink as the run converges, and the error with them.
+
+An agent keeps no copy of each neighbour's `known`. It needs only their `flux`, (W - I) known, and adds to that the
+flux of each round's differences.
 """
 
 from collections.abc import Sequence
 from functools import cache
-from typing import Any
 
 import numpy as np
 
 from ..arrays import Array
-from ..kernels import Move, weighted_sums
+from ..kernels import Move, SumsAndMoved, weighted_sums
 from .codecs import Codec
 from .exchange import Buffer, Exchange, Traffic
 from .products import Sums
@@ -21,35 +23,59 @@ FIRST_CHANNEL = "0"
 
 
 class Compressor:
+    """Sends vectors through a codec, and remembers what the neighbours know of each."""
+
     def __init__(self, exchange: Exchange, codec: Codec, start: Array) -> None:
         """All agents know that all hold `start`, which the first quantity to be mixed is taken to be near."""
-        self._exchange, self._codec, self._start, self._messages = exchange, codec, start, Buffer()
+        self._exchange = exchange
+        self._codec = codec
+        self._start = start
+        self._buffer = Buffer()
         self._layout = cache(self._make_layout)
-        # "<channel>.<vector>.<phase>.known" and "....flux". The arrays are replaced, never changed, so a copy of
-        # the dictionary is a snapshot.
+        # The keys are "<channel>.<vector>.<phase>.known" and "<channel>.<vector>.<phase>.flux". The arrays are
+        # replaced, never changed, so a copy of the dictionary is a snapshot.
         self.memory: dict[str, Array] = {}
 
     def flux(
-        self, vectors: Sequence[Array], matrices: Sequence[Sums], moves: Sequence[Move | None], traffic: Traffic,
-        channel: str, phase: int,
-    ) -> list[tuple[Array, Array]]:  # fmt: skip
+        self,
+        vectors: Sequence[Array],
+        matrices: Sequence[Sums],
+        moves: Sequence[Move | None],
+        traffic: Traffic,
+        channel: str,
+        phase: int,
+    ) -> list[SumsAndMoved]:
         """One round: each vector's flux, and its move by that. `matrices` are W - I, in each vector's dtype."""
-        codec, own, memory = self._codec, len(vectors[0]), self.memory
+        own = len(vectors[0])
+        halo_size = self._exchange.place.wirings[phase].guests
         layout = self._layout(tuple(vector.shape[1] for vector in vectors))
-        content = self._messages.take(own + self._exchange.place.wirings[phase].guests, layout.itemsize, np.uint8)
-        messages, names = content.view(layout)[:, 0], [f"{channel}.{at}.{phase}" for at in range(len(vectors))]
-        for at, (name, vector) in enumerate(zip(names, vectors, strict=True)):
-            if (known := memory.get(f"{name}.known")) is None:
-                near_start = channel == FIRST_CHANNEL and not at and vector.shape == self._start.shape
-                known = self._start.astype(vector.dtype) if near_start else np.zeros_like(vector)
-            memory[f"{name}.known"] = codec.encode(vector, known, messages[str(at)][:own], traffic.rounds)
-        self._exchange.swap(content[:own], content[own:], traffic, phase)
-        found = []
-        for at, (name, matrix, move) in enumerate(zip(names, matrices, moves, strict=True)):
-            rows, scales = codec.decode(messages[str(at)], vectors[at].shape[1])
-            found.append(weighted_sums(matrix, rows, scales, memory.get(f"{name}.flux"), move))
-            memory[f"{name}.flux"] = found[-1][0]
-        return found
+        raw = self._buffer.take(own + halo_size, layout.itemsize, np.uint8)
+        messages = raw.view(layout)[:, 0]  # the same bytes, as a record for each agent
 
-    def _make_layout(self, widths: tuple[int, ...]) -> np.dtype[Any]:
-        return np.dtype([(str(at), self._codec.layout(width)) for at, width in enumerate(widths)])
+        for index, vector in enumerate(vectors):
+            key = f"{channel}.{index}.{phase}.known"
+            known = self.memory.get(key)
+            if known is None:
+                known = self._known_at_first(vector, channel, index)
+            self.memory[key] = self._codec.encode(vector, known, messages[str(index)][:own], traffic.rounds)
+
+        self._exchange.swap(raw[:own], raw[own:], traffic, phase)
+
+        results = []
+        for index, (vector, matrix, move) in enumerate(zip(vectors, matrices, moves, strict=True)):
+            key = f"{channel}.{index}.{phase}.flux"
+            differences, scales = self._codec.decode(messages[str(index)], vector.shape[1])
+            flux, moved = weighted_sums(matrix, differences, scales, self.memory.get(key), move)
+            self.memory[key] = flux
+            results.append((flux, moved))
+        return results
+
+    def _known_at_first(self, vector: Array, channel: str, index: int) -> Array:
+        """What the neighbours take a quantity to be before its first message. It is alike on all, so it has no flux."""
+        if channel == FIRST_CHANNEL and index == 0 and vector.shape == self._start.shape:
+            return self._start.astype(vector.dtype)
+        return np.zeros_like(vector)
+
+    def _make_layout(self, widths: tuple[int, ...]) -> np.dtype:
+        """One agent's message, as a record with a field for each vector."""
+        return np.dtype([(str(index), self._codec.layout(width)) for index, width in enumerate(widths)])
