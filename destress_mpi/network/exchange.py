@@ -1,8 +1,12 @@
-"""The one seam to the network: every vector that leaves a rank goes through `Exchange.swap`."""
+"""The one seam to the network: every vector that leaves a rank goes through `Exchange.swap`.
+
+A graph that changes goes through a cycle of rounds. A round's `phase` is its position in that cycle, and so is
+always 0 on a fixed graph.
+"""
 
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -13,28 +17,43 @@ from ..runtime.team import Team
 from ..runtime.waiting import wait_politely
 from .place import Place, Wiring
 
-HUGE_PAGE = 2**21
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+HUGE_PAGE = 2**21  # bytes
+HUGE_PAGES_FROM = HUGE_PAGE // 4  # bytes; a smaller buffer would leave most of such a page unused
+CONNECTING = "connecting to its neighbours"
+
+# A buffer of `Neighbor_alltoallv`: the values, and how many of them belong to each neighbouring rank.
+_Counted = tuple[Array, list[int]]
 
 
 class Traffic:
     """What the agents' network carried, whichever ranks host them."""
 
     def __init__(self, place: Place) -> None:
-        self.rounds, self.seconds = 0, 0.0
-        self._degrees = np.array([wiring.degrees for wiring in place.wirings], np.int64)
-        self._lengths, self._earlier = [0] * len(place.wirings), np.zeros(len(place.agents), np.int64)
+        self.rounds = 0
+        self.seconds = 0.0
+        self._degrees = np.array([wiring.degrees for wiring in place.wirings], np.int64)  # by phase and own agent
+        # All arcs of a round carry the same number of bytes, so one count for each phase serves all agents.
+        self._bytes_per_arc = [0] * len(place.wirings)
+        self._restored_bytes = np.zeros(len(place.agents), np.int64)
 
     def count(self, message_bytes: int, rounds: int = 1, phase: int = 0) -> None:
+        """Add rounds in which every agent sends a message of this size to each of its neighbours."""
         self.rounds += rounds
-        self._lengths[phase] += rounds * message_bytes
+        self._bytes_per_arc[phase] += rounds * message_bytes
 
     @property
     def bytes_sent(self) -> Array:
         """By each of this rank's agents."""
-        return self._earlier + self._lengths @ self._degrees
+        return self._restored_bytes + self._bytes_per_arc @ self._degrees
 
     def restore(self, rounds: int, bytes_sent: list[int]) -> None:
-        self.rounds, self._lengths, self._earlier = rounds, [0] * len(self._lengths), np.array(bytes_sent)
+        """Go on from the counts of a checkpoint."""
+        self.rounds = rounds
+        self._bytes_per_arc = [0] * len(self._bytes_per_arc)
+        self._restored_bytes = np.array(bytes_sent)
 
 
 class Buffer:
@@ -42,95 +61,145 @@ class Buffer:
 
     def __init__(self) -> None:
         self._bytes = np.empty(0, np.uint8)
-        self._views: dict[tuple[int, int, Any], Array] = {}
+        self._views: dict[tuple[int, int, DTypeLike], Array] = {}
 
     def take(self, rows: int, width: int, dtype: DTypeLike) -> Array:
         """The same array for the same arguments, until the buffer has to grow."""
-        if (known := self._views.get((rows, width, dtype))) is not None:
-            return known
-        if (length := rows * width * np.dtype(dtype).itemsize) > len(self._bytes):
+        view = self._views.get((rows, width, dtype))
+        if view is not None:
+            return view
+        length = rows * width * np.dtype(dtype).itemsize
+        if length > len(self._bytes):
             self._views = {}
-        if length > len(self._bytes) and length < HUGE_PAGE // 4:
-            self._bytes = np.empty(length, np.uint8)
-        elif length > len(self._bytes):
-            # Between ranks of one host Linux pins every page that MPI copies, so few, huge pages are faster.
-            block = np.empty(length + 2 * HUGE_PAGE, np.uint8)  # numpy asks for them from 4 MB
-            self._bytes = block[HUGE_PAGE - block.ctypes.data % HUGE_PAGE :][:length]
-        return self._views.setdefault((rows, width, dtype), np.ndarray((rows, width), dtype, self._bytes.data))
+            self._bytes = _allocate(length)
+        view = np.ndarray((rows, width), dtype, self._bytes.data)
+        self._views[rows, width, dtype] = view
+        return view
+
+
+def _allocate(length: int) -> Array:
+    """Bytes for messages. Between ranks of one host Linux pins every page that MPI copies, so huge pages are faster."""
+    if length < HUGE_PAGES_FROM:
+        return np.empty(length, np.uint8)
+    # The two spare pages leave room to align the start, and reach the 4 MB from which numpy asks for huge pages.
+    block = np.empty(length + 2 * HUGE_PAGE, np.uint8)
+    start = HUGE_PAGE - block.ctypes.data % HUGE_PAGE
+    return block[start : start + length]
+
+
+class _Collective(NamedTuple):
+    """The two forms of the MPI call that carries one phase's messages."""
+
+    blocking: Callable[..., None]
+    non_blocking: Callable[..., "MPI.Request"]
 
 
 class Exchange:
-    """A graph communicator for each round of the network's cycle, which `phase` counts."""
+    """Sends vectors to the neighbours, through a graph communicator for each phase.
+
+    With one agent on each rank, all neighbours get the same vector, by `Neighbor_allgather`. With more, each
+    neighbouring rank gets just the vectors that it needs, by `Neighbor_alltoallv`.
+    """
 
     def __init__(self, team: Team, place: Place) -> None:
-        self.place, self.alone, self.buffer = place, team.size == 1, Buffer()
-        self._watchdog, self._nap, self._outbox = team.watchdog, team.nap, Buffer()
-        self._one_each = place.total == team.size
+        self.place = place
+        self.alone = team.size == 1
+        self.buffer = Buffer()  # for callers to build their messages in
+        self._outbox = Buffer()
+        self._one_agent_each = place.total == team.size
+        self._nap = team.nap
+        self._watchdog = team.watchdog
         self._watchdog.neighbours = sorted({rank for wiring in place.wirings for rank in wiring.sources})
-        with self._watchdog.during("connecting to its neighbours"):
-            self._comms = [
-                # With reorder=True, Open MPI 4.1 can hang.
-                team.comm.Create_dist_graph_adjacent(list(wiring.sources), list(wiring.destinations), reorder=False)
-                for wiring in place.wirings
-            ]
-        # Every rank must cut a round into the same pieces, so all go by the one that moves the most rows.
-        rows = max(max(len(wiring.outgoing), wiring.guests, 1) for wiring in place.wirings)
-        most_rows = max(team.gather(rows, "connecting to its neighbours"))
-        self._row_bytes = limits.MESSAGE_BYTES // most_rows  # of each row, in one call
-        kind = "allgather" if self._one_each else "alltoallv"
-        self._calls = [(getattr(comm, f"Neighbor_{kind}"), getattr(comm, f"Ineighbor_{kind}")) for comm in self._comms]
+        with self._watchdog.during(CONNECTING):
+            self._comms = [_graph_communicator(team, wiring) for wiring in place.wirings]
+        self._collectives = [self._collective(comm) for comm in self._comms]
+        self._most_row_bytes = _most_row_bytes(team, place)
+
+    def _collective(self, comm: "MPI.Distgraphcomm") -> _Collective:
+        if self._one_agent_each:
+            return _Collective(comm.Neighbor_allgather, comm.Ineighbor_allgather)
+        return _Collective(comm.Neighbor_alltoallv, comm.Ineighbor_alltoallv)
 
     def meter(self) -> Traffic:
+        """A new count of rounds and bytes, at zero."""
         return Traffic(self.place)
 
     def swap(
         self, mine: Array, theirs: Array, traffic: Traffic, phase: int = 0, meanwhile: Callable[[], None] | None = None
     ) -> None:
-        """Send each row of `mine` to the ranks of its agent's neighbours, and receive the guests' rows.
+        """One round: send each row of `mine` to the ranks of its agent's neighbours, and fill `theirs` with the halo.
 
         If one rank has work to do `meanwhile`, all must, since blocking and non-blocking collectives do not match.
         """
         row_bytes = mine.nbytes // len(mine)
         traffic.count(row_bytes, 1, phase)
         if self.alone:
-            return meanwhile() if meanwhile else None
-        if row_bytes <= self._row_bytes:
-            return self._transfer(mine, theirs, traffic, phase, meanwhile)
-        columns = max(1, self._row_bytes // mine.itemsize)
-        for first in range(0, mine.shape[1], columns):
-            piece = slice(first, first + columns)
-            sent = np.ascontiguousarray(mine[:, piece])
-            received = np.empty((len(theirs), sent.shape[1]), theirs.dtype)
-            self._transfer(sent, received, traffic, phase, meanwhile)
-            theirs[:, piece] = received
-            meanwhile = None
+            if meanwhile:
+                meanwhile()
+        elif row_bytes <= self._most_row_bytes:
+            self._transfer(mine, theirs, traffic, phase, meanwhile)
+        else:
+            self._transfer_in_pieces(mine, theirs, traffic, phase, meanwhile)
 
     def _transfer(
         self, mine: Array, theirs: Array, traffic: Traffic, phase: int, meanwhile: Callable[[], None] | None
     ) -> None:
-        """One MPI call."""
-        buffers = (mine, theirs) if self._one_each else self._packed(mine, theirs, self.place.wirings[phase])
-        start, (block, begin) = time.perf_counter(), self._calls[phase]
-        request = begin(*buffers) if self._nap or meanwhile else None
+        """One MPI call. Its time is added to `traffic`, without that of the work done meanwhile."""
+        buffers = (mine, theirs) if self._one_agent_each else self._packed(mine, theirs, self.place.wirings[phase])
+        collective = self._collectives[phase]
+        started = time.perf_counter()
+        request = None
+        if self._nap or meanwhile:
+            request = collective.non_blocking(*buffers)
         if meanwhile:
             meanwhile()
-            start = time.perf_counter()
+            started = time.perf_counter()
         with self._watchdog.during("exchanging vectors with its neighbours"):
             if request is None:
-                block(*buffers)
+                collective.blocking(*buffers)
             elif self._nap:
                 wait_politely(request, self._nap)
             else:
                 request.Wait()
-        traffic.seconds += time.perf_counter() - start
+        traffic.seconds += time.perf_counter() - started
 
-    def _packed(self, mine: Array, theirs: Array, wiring: Wiring) -> tuple[Any, Any]:
+    def _transfer_in_pieces(
+        self, mine: Array, theirs: Array, traffic: Traffic, phase: int, meanwhile: Callable[[], None] | None
+    ) -> None:
+        """For rows that are too long for MPI's 32-bit counts: one call for each range of columns."""
+        piece_width = max(1, self._most_row_bytes // mine.itemsize)
+        for first in range(0, mine.shape[1], piece_width):
+            piece = slice(first, first + piece_width)
+            sent = np.ascontiguousarray(mine[:, piece])
+            received = np.empty((len(theirs), sent.shape[1]), theirs.dtype)
+            self._transfer(sent, received, traffic, phase, meanwhile)
+            theirs[:, piece] = received
+            meanwhile = None  # the work is done once, during the first piece
+
+    def _packed(self, mine: Array, theirs: Array, wiring: Wiring) -> tuple[_Counted, _Counted]:
+        """The buffers to send and to receive, with the outgoing rows copied in the order of their destinations."""
         width = mine.shape[1]
         outbox = self._outbox.take(len(wiring.outgoing), width, mine.dtype)
-        mine.take(wiring.outgoing, 0, outbox, "clip")
-        sent, received = ([width * rows for rows in ranks.values()] for ranks in (wiring.destinations, wiring.sources))
-        return [outbox, sent], [theirs, received]
+        mine.take(wiring.outgoing, axis=0, out=outbox, mode="clip")  # the default mode would go through a copy
+        send_counts = [width * rows for rows in wiring.destinations.values()]
+        receive_counts = [width * rows for rows in wiring.sources.values()]
+        return (outbox, send_counts), (theirs, receive_counts)
 
     def close(self) -> None:
         for comm in self._comms:
             comm.Free()
+
+
+def _graph_communicator(team: Team, wiring: Wiring) -> "MPI.Distgraphcomm":
+    # With reorder=True, Open MPI 4.1 can hang.
+    return team.comm.Create_dist_graph_adjacent(list(wiring.sources), list(wiring.destinations), reorder=False)
+
+
+def _most_row_bytes(team: Team, place: Place) -> int:
+    """How much of each row fits in one MPI call.
+
+    Every rank must cut a round into the same pieces, so all go by the one that moves the most rows.
+    """
+    own_rows = max(max(len(wiring.outgoing), wiring.guests, 1) for wiring in place.wirings)
+    most_rows = max(team.gather(own_rows, CONNECTING))
+    return limits.MESSAGE_BYTES // most_rows
