@@ -1,173 +1,220 @@
 """Gossip: rounds of weighted averaging with the neighbours, accelerated by a Chebyshev polynomial.
 
-Every array has a row for each of the rank's agents.
+Every array has a row for each of the rank's agents. Each round computes
+
+    y_next = y + a (W y - y) + c (y_previous - y)
+
+with a and c from `Polynomial.steps`. The term W y - y is the *flux*: what an agent gains from its neighbours.
+`Mixer.mix` takes one of three paths to the result:
+
+- If one rank hosts a small, fixed graph, nothing is sent, and all the rounds are one matrix.
+- If messages carry the vectors exactly, a round is one `Exchange.swap` and one matrix product.
+- If messages are compressed or have another dtype, only the flux is computed from them.
 """
 
-from collections.abc import Iterator, Sequence
-from functools import lru_cache
-from itertools import accumulate, pairwise
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from ..arrays import Array
-from ..kernels import Move, weighted_sums
+from ..kernels import Move, SumsAndMoved, weighted_sums
 from .compression import Compressor
 from .exchange import Exchange, Traffic
 from .failures import Failures
+from .matrices import MixingMatrices
 from .polynomial import Polynomial
-from .products import flux_matrix, on_grid, round_matrix
+from .products import Sums
 
-ROUNDING = 1e-16
-WHOLE_POLYNOMIAL = 256  # agents; up to this many on one rank, all the rounds of a mixing are one dense product
-
-
-def _columns(vectors: Sequence[Array]) -> list[slice]:
-    return [slice(*ends) for ends in pairwise(accumulate((vector.shape[1] for vector in vectors), initial=0))]
+ROUNDING = 1e-16  # the share of a disagreement that float64 can no longer hold
+# Up to this many agents on one rank, all the rounds of a mixing are one dense product. Its cost grows as the square of
+# the agents, while that of single rounds grows with the edges.
+WHOLE_POLYNOMIAL = 256
 
 
-class Turn(NamedTuple):
-    """One round, as views into the stack of rows."""
+class _Round(NamedTuple):
+    """One round of exact mixing. Its arrays are views into the stack that `Mixer._plan_rounds` describes."""
 
     phase: int
     sent: Array
     received: Array
-    matrix: Any
-    rows: Array
-    target: Array | None  # None in the last round
-    overlaps: bool  # the target is among the rows
+    matrix: Sums
+    operand: Array  # the rows that the matrix multiplies
+    target: Array | None  # where the next iterate goes; None in the last round
+    overlaps: bool  # whether the target is part of the operand
+
+
+class _Plan(NamedTuple):
+    """The rounds of one mixing on a fixed graph, which can be used again for as long as their stack is."""
+
+    stack: Array
+    rounds: list[_Round]
 
 
 class Mixer:
     """Mixes vectors that travel as one dtype or compressed, and counts the traffic.
 
-    A `channel` stands for one quantity that is mixed again and again. It has its own turn in a changing graph's
+    A `channel` stands for one quantity that is mixed again and again. It has its own phase in a changing graph's
     cycle, so that it meets every round's neighbours, and its own memory under compression.
     """
 
     def __init__(
-        self, exchange: Exchange, polynomial: Polynomial, dtype: DTypeLike, traffic: Traffic,
-        compressor: Compressor | None = None, failures: Failures | None = None,
-    ) -> None:  # fmt: skip
-        self.exchange, self.polynomial, self.dtype, self.traffic = exchange, polynomial, np.dtype(dtype), traffic
-        self.compressor, self.failures, self.place = compressor, failures, exchange.place
-        self.phases: dict[str, int] = {}
-        self._wirings, self._own = self.place.wirings, len(self.place.agents)
-        self._guests = [wiring.guests for wiring in self._wirings]
-        self._height = 2 * self._own + max(self._guests)
-        self._fixed = len(self._wirings) == 1 and not failures
-        self._scripts: dict[tuple[int, int], tuple[Array, list[Turn]]] = {}
-        self._at_once = exchange.alone and self._fixed and self._own <= WHOLE_POLYNOMIAL
-        self._round, self._flux, self._whole = (
-            lru_cache(0 if failures else 64)(make) for make in (self._make_round, self._make_flux, self._make_whole)
-        )
-
-    def _weights(self, phase: int) -> Array:
-        wiring = self._wirings[phase]
-        return self.failures.weights(wiring, self.traffic.rounds) if self.failures else wiring.weights
-
-    def _make_round(self, phase: int, a: float, c: float, flipped: bool) -> Any:
-        return round_matrix(self._wirings[phase], a * self._weights(phase), c, flipped, self.dtype)
-
-    def _make_flux(self, phase: int, dtype: np.dtype[Any]) -> Any:
-        return flux_matrix(self._wirings[phase], self._weights(phase), dtype)
-
-    def _make_whole(self, rounds: int) -> Any:
-        if rounds == 1:
-            return self._round(0, *next(self.polynomial.steps(1)), False)
-        previous = current = np.eye(self._own)
-        for a, c in self.polynomial.steps(rounds):
-            previous, current = (
-                current,
-                current + a * (self._flux(0, current.dtype) @ current) + c * (previous - current),
-            )
-        matrix = on_grid((current + current.T) / 2 if self.place.kind == "symmetric" else current, self.dtype)
-        return (matrix + np.diag(1 - matrix.sum(axis=1))).astype(self.dtype)
-
-    def _next_phase(self, channel: str) -> int:
-        if len(self._wirings) == 1:
-            return 0
-        phase = self.phases.get(channel, 0)
-        self.phases[channel] = (phase + 1) % len(self._wirings)
-        return phase
+        self,
+        exchange: Exchange,
+        polynomial: Polynomial,
+        dtype: DTypeLike,
+        traffic: Traffic,
+        compressor: Compressor | None = None,
+        failures: Failures | None = None,
+    ) -> None:
+        self.exchange = exchange
+        self.place = exchange.place
+        self.polynomial = polynomial
+        self.dtype = np.dtype(dtype)
+        self.traffic = traffic
+        self.compressor = compressor
+        self.failures = failures
+        self.phases: dict[str, int] = {}  # of each channel's next round
+        self._own = len(self.place.agents)
+        self._cycle_length = len(self.place.wirings)
+        self._halo_sizes = [wiring.guests for wiring in self.place.wirings]
+        self._stack_height = 2 * self._own + max(self._halo_sizes)
+        self._fixed_graph = self._cycle_length == 1 and not failures
+        self._all_rounds_at_once = exchange.alone and self._fixed_graph and self._own <= WHOLE_POLYNOMIAL
+        self._matrices = MixingMatrices(self.place, polynomial, self.dtype, traffic, failures)
+        self._plans: dict[tuple[int, int], _Plan] = {}  # by the number of rounds and the width of the stack
 
     def mix(self, vectors: Sequence[Array], rounds: int, channel: str = "") -> list[Array]:
         """The vectors after these rounds, in each of which they share one message."""
-        if self.compressor or [vector for vector in vectors if vector.dtype != self.dtype]:
+        if self._is_lossy(vectors):
             return self._mix_lossy(vectors, rounds, channel)
-        if self._at_once:
+        if self._all_rounds_at_once:
             self.traffic.count(sum(vector[0].nbytes for vector in vectors), rounds)
-            return [self._whole(rounds) @ vector for vector in vectors]
-        if len(vectors) == 1:
-            return [self._mix_exact(vectors, [slice(0, vectors[0].shape[1])], rounds, channel)]
-        columns = _columns(vectors)
+            matrix = self._matrices.all_rounds(rounds)
+            return [matrix @ vector for vector in vectors]
+        columns = _side_by_side(vectors)
         mixed = self._mix_exact(vectors, columns, rounds, channel)
+        if len(vectors) == 1:
+            return [mixed]
         return [mixed[:, part] for part in columns]
 
-    def _turns(self, stack: Array, rounds: int, channel: str) -> Iterator[Turn]:
-        """The guests' rows lie between the agents' last two iterates, so that a round is one product."""
-        own, accelerated = self._own, self.polynomial.accelerated
-        for k, (a, c) in enumerate(self.polynomial.steps(rounds)):
-            phase, flipped = self._next_phase(channel), accelerated and k % 2 == 1
-            matrix, guests = self._round(phase, a, c, flipped), stack[own : own + self._guests[phase]]
-            current, other = (stack[-own:], stack[:own]) if flipped else (stack[:own], stack[-own:])
-            target = None if k == rounds - 1 else other if accelerated else current
-            yield Turn(phase, current, guests, matrix, stack[: matrix.shape[1]], target, k > 0 or not accelerated)
+    def _is_lossy(self, vectors: Sequence[Array]) -> bool:
+        """Whether a message is anything but a copy of these vectors."""
+        for vector in vectors:
+            if vector.dtype != self.dtype:
+                return True
+        return self.compressor is not None
+
+    def _next_phase(self, channel: str) -> int:
+        """The phase of the channel's next round, which this call uses up."""
+        if self._cycle_length == 1:
+            return 0
+        phase = self.phases.get(channel, 0)
+        self.phases[channel] = (phase + 1) % self._cycle_length
+        return phase
 
     def _mix_exact(self, vectors: Sequence[Array], columns: list[slice], rounds: int, channel: str) -> Array:
-        own, width, swap, traffic = self._own, columns[-1].stop, self.exchange.swap, self.traffic
-        stack, result = self.exchange.buffer.take(self._height, width, self.dtype), np.empty((own, width), self.dtype)
-        script = self._scripts.get((rounds, width))
-        if self._fixed and not (script and script[0] is stack):
-            script = self._scripts[rounds, width] = stack, list(self._turns(stack, rounds, channel))
+        """The mixed vectors, side by side in these columns of one array."""
+        width = columns[-1].stop
+        stack = self.exchange.buffer.take(self._stack_height, width, self.dtype)
         for vector, part in zip(vectors, columns, strict=True):
-            stack[:own, part] = vector
-        turns = script[1] if script else self._turns(stack, rounds, channel)
-        for phase, sent, received, matrix, rows, target, overlaps in turns:
-            swap(sent, received, traffic, phase)
-            if target is None or not overlaps:
-                matrix.times(rows, result if target is None else target)
+            stack[: self._own, part] = vector
+        result = np.empty((self._own, width), self.dtype)
+        for phase, sent, received, matrix, operand, target, overlaps in self._rounds(stack, rounds, channel):
+            self.exchange.swap(sent, received, self.traffic, phase)
+            if target is None:
+                matrix.times(operand, result)
+            elif overlaps:  # a product cannot overwrite its own operand, so `result` serves as scratch space
+                target[:] = matrix.times(operand, result)
             else:
-                target[:] = matrix.times(rows, result)
+                matrix.times(operand, target)
         return result
+
+    def _rounds(self, stack: Array, rounds: int, channel: str) -> Iterable[_Round]:
+        """On a fixed graph the rounds are planned once. On any other, each is planned as its turn comes."""
+        if not self._fixed_graph:
+            return self._plan_rounds(stack, rounds, channel)
+        key = (rounds, stack.shape[1])
+        plan = self._plans.get(key)
+        if plan is None or plan.stack is not stack:
+            plan = _Plan(stack, list(self._plan_rounds(stack, rounds, channel)))
+            self._plans[key] = plan
+        return plan.rounds
+
+    def _plan_rounds(self, stack: Array, rounds: int, channel: str) -> Iterator[_Round]:
+        """Lay the rounds out on a stack of three blocks of rows, so that each round is one product.
+
+            top       the own agents' y in rounds 0, 2, 4, ..., and their y_previous in the others
+            halo      the y that arrives from other ranks
+            bottom    the own agents' y in rounds 1, 3, 5, ..., and their y_previous in the others
+
+        Each new iterate overwrites y_previous. Plain rounds need no y_previous, so their y stays at the top.
+        """
+        top = stack[: self._own]
+        bottom = stack[-self._own :]
+        accelerated = self.polynomial.accelerated
+        for k, (a, c) in enumerate(self.polynomial.steps(rounds)):
+            phase = self._next_phase(channel)
+            flipped = accelerated and k % 2 == 1
+            matrix = self._matrices.one_round(phase, a, c, flipped)
+            if k == rounds - 1:
+                target = None
+            elif accelerated and not flipped:
+                target = bottom
+            else:
+                target = top
+            sent = bottom if flipped else top
+            received = stack[self._own : self._own + self._halo_sizes[phase]]
+            operand = stack[: matrix.shape[1]]
+            overlaps = k > 0 or not accelerated  # the first accelerated round does not read the bottom
+            yield _Round(phase, sent, received, matrix, operand, target, overlaps)
 
     def _mix_lossy(self, vectors: Sequence[Array], rounds: int, channel: str) -> list[Array]:
         """The flux sums to zero over the agents, so the mean is kept however coarse the messages are."""
-        previous = current = list(vectors)
+        current = list(vectors)
+        previous = current
         for a, c in self.polynomial.steps(rounds):
             moves = [Move(now, before, a, c) for now, before in zip(current, previous, strict=True)]
-            previous, current = current, self.flux(current, channel, moves)
+            previous = current
+            current = [moved for _, moved in self._flux_round(current, moves, channel)]
         return current
 
-    def flux(self, vectors: Sequence[Array], channel: str = "", moves: Sequence[Move] = ()) -> list[Array]:
-        """One round: (W - I) applied to what the agents then know of each other's vectors, or the moves by that."""
+    def flux(self, vectors: Sequence[Array], channel: str = "") -> list[Array]:
+        """One round: (W - I) applied to what the agents then know of each other's vectors."""
+        no_moves = [None] * len(vectors)
+        return [flux for flux, _ in self._flux_round(vectors, no_moves, channel)]
+
+    def _flux_round(self, vectors: Sequence[Array], moves: Sequence[Move | None], channel: str) -> list[SumsAndMoved]:
+        """One round. For each vector, its flux or, if it has a move, where that flux moves it."""
         phase = self._next_phase(channel)
-        matrices = [self._flux(phase, vector.dtype) for vector in vectors]
-        steps: Sequence[Move | None] = moves if moves else (None,) * len(vectors)
+        matrices = [self._matrices.flux(phase, vector.dtype) for vector in vectors]
         if self.compressor:
-            found = self.compressor.flux(vectors, matrices, steps, self.traffic, channel, phase)
-        else:
-            columns = _columns(vectors)
-            stack = self.exchange.buffer.take(self._own + self._guests[phase], columns[-1].stop, self.dtype)
-            for vector, part in zip(vectors, columns, strict=True):
-                stack[: self._own, part] = vector
-            self.exchange.swap(stack[: self._own], stack[self._own :], self.traffic, phase)
-            found = [
-                weighted_sums(matrix, stack[:, part], move=move, keep=not moves)
-                for matrix, part, move in zip(matrices, columns, steps, strict=True)
-            ]
-        return [moved if moves else flux for flux, moved in found]
+            return self.compressor.flux(vectors, matrices, moves, self.traffic, channel, phase)
+        columns = _side_by_side(vectors)
+        stack = self.exchange.buffer.take(self._own + self._halo_sizes[phase], columns[-1].stop, self.dtype)
+        for vector, part in zip(vectors, columns, strict=True):
+            stack[: self._own, part] = vector
+        self.exchange.swap(stack[: self._own], stack[self._own :], self.traffic, phase)
+        return [
+            weighted_sums(matrix, stack[:, part], move=move, keep=move is None)
+            for matrix, part, move in zip(matrices, columns, moves, strict=True)
+        ]
 
     def push_and_pull(self, pulled: Sequence[Array], pushed: Sequence[Array], rounds: int) -> list[Array]:
-        """For unbalanced weights, with which a receiver takes plain means. A pushed vector is split by its
-        sender's out-degree instead, which keeps its sum."""
-        wiring = self._wirings[0]
-        sent, taken = (1.0 + count[:, None] for count in (wiring.degrees, np.bincount(wiring.rows)))
+        """Mix on unbalanced weights, and return the pulled vectors and then the pushed ones.
+
+        Of a pulled vector each receiver takes the plain mean, as W does. A pushed vector is split evenly among its
+        sender and the sender's receivers, who add up what they get. That keeps its sum over the agents.
+        """
+        wiring = self.place.wirings[0]
+        out_degrees = 1.0 + wiring.degrees[:, None]  # each agent is its own neighbour too
+        in_degrees = 1.0 + np.bincount(wiring.rows)[:, None]
         for _ in range(rounds):
-            mixed = self.mix([*pulled, *((vector / sent).astype(vector.dtype) for vector in pushed)], 1)
-            pulled = mixed[: len(pulled)]
-            pushed = [(vector * taken).astype(vector.dtype) for vector in mixed[len(pulled) :]]
+            shares = [(vector / out_degrees).astype(vector.dtype) for vector in pushed]
+            means = self.mix([*pulled, *shares], 1)
+            pulled = means[: len(pulled)]
+            pushed = [(mean * in_degrees).astype(mean.dtype) for mean in means[len(pulled) :]]
         return [*pulled, *pushed]
 
     def average(self, vector: Array, precision: float = ROUNDING) -> Array:
@@ -184,20 +231,36 @@ class Mixer:
         return np.tile(vector.mean(axis=0), (self._own, 1))
 
     def _count_cycles(self, vector: Array, rounds: int) -> None:
-        for phase in range(cycle := len(self._wirings)):
-            self.traffic.count(vector[0].nbytes, len(range(phase, rounds, cycle)), phase)
+        """Count rounds that the agents would need, where one rank hosts them all and takes a short cut."""
+        for phase in range(self._cycle_length):
+            rounds_in_phase = len(range(phase, rounds, self._cycle_length))
+            self.traffic.count(vector[0].nbytes, rounds_in_phase, phase)
 
     def spread(self, vector: Array) -> Array:
         """Agent 0's vector, bit for bit, handed on from neighbour to neighbour."""
-        own, place, vector = self._own, self.place, vector.astype(self.dtype, copy=False)
+        own = self._own
+        tree = self.place.tree
+        vector = vector.astype(self.dtype, copy=False)
         if self.exchange.alone:
-            self._count_cycles(vector, place.depth)
+            self._count_cycles(vector, tree.depth)
             return np.tile(vector[0], (own, 1))
-        stack = self.exchange.buffer.take(own + max(self._guests), vector.shape[1], self.dtype)
+        stack = self.exchange.buffer.take(own + max(self._halo_sizes), vector.shape[1], self.dtype)
         stack[:own] = vector
-        for turn in range(place.depth):
-            phase = turn % len(self._wirings)
-            self.exchange.swap(stack[:own], stack[own : own + self._guests[phase]], self.traffic, phase)
-            reached = np.flatnonzero(place.turns == turn)
-            stack[reached] = stack[place.parents[reached]]
+        for round_number in range(tree.depth):
+            phase = round_number % self._cycle_length
+            halo = stack[own : own + self._halo_sizes[phase]]
+            self.exchange.swap(stack[:own], halo, self.traffic, phase)
+            reached = np.flatnonzero(tree.arrivals == round_number)
+            stack[reached] = stack[tree.parents[reached]]
         return stack[:own].copy()
+
+
+def _side_by_side(vectors: Sequence[Array]) -> list[slice]:
+    """The columns that each vector takes in a message that holds them all."""
+    columns = []
+    start = 0
+    for vector in vectors:
+        end = start + vector.shape[1]
+        columns.append(slice(start, end))
+        start = end
+    return columns

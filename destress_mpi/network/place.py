@@ -1,41 +1,59 @@
-"""One rank's view of the network: its agents, and the links that touch them."""
+"""One rank's view of the network: its agents, and the links that touch them.
+
+A rank's *halo* is the agents on other ranks whose vectors it receives in a round. The round's messages land in one
+array, with a row for each own agent and then a row for each agent of the halo.
+"""
 
 from typing import Literal, NamedTuple
 
 from ..arrays import Array
 from .polynomial import Spectrum
 
-# symmetric: one fixed, symmetric W. balanced: every round keeps the mean. directed: not even that.
+# From the strongest guarantee to the weakest. A symmetric network has one fixed, symmetric W. On a balanced one, every
+# round still keeps the agents' mean. A directed one does not even do that.
 Kind = Literal["symmetric", "balanced", "directed"]
 KINDS: tuple[Kind, ...] = ("symmetric", "balanced", "directed")
 
 
 class Wiring(NamedTuple):
-    """One round. Columns count the rank's own agents first, then the guests whose vectors it receives."""
+    """One rank's part of one round: what it sends and receives, and its rows of W without the diagonal.
+
+    The rows of W are numbered by the own agents, and the columns by the own agents and then the halo.
+    """
 
     sources: dict[int, int]  # how many vectors come from each rank
-    destinations: dict[int, int]
+    destinations: dict[int, int]  # how many vectors go to each rank
     outgoing: Array  # the own agents whose vectors are sent, destination by destination
     degrees: Array  # how many agents each own agent sends to
-    rows: Array  # for each arc that ends here: its receiver, ...
-    columns: Array  # its sender, ...
-    weights: Array  # its weight, ...
-    edges: Array  # its edge's number in the round's graph, ...
-    ends: Array  # and both its ends as numbers of agents
-    edge_count: int
+    # The next five have an entry for each arc that ends at an own agent.
+    rows: Array  # the receiver's row
+    columns: Array  # the sender's column
+    weights: Array
+    edges: Array  # the number of the arc's edge in the round's graph
+    ends: Array  # [sender, receiver], as numbers of agents
+    edge_count: int  # of the round's whole graph
 
     @property
     def guests(self) -> int:
+        """The size of the halo."""
         return sum(self.sources.values())
 
 
+class BroadcastTree(NamedTuple):
+    """How agent 0's vector reaches a rank's agents, when it is handed on from neighbour to neighbour."""
+
+    parents: Array  # the column from which each own agent takes the vector
+    arrivals: Array  # the round in which it does so; -1 for agent 0
+    depth: int  # the rounds until all agents of all ranks have it
+
+
 class Place(NamedTuple):
+    """All that one rank knows of the network."""
+
     agents: Array  # the numbers of this rank's agents, ascending
-    total: int
-    wirings: list[Wiring]  # a cycle of rounds
+    total: int  # the agents on all ranks
+    wirings: list[Wiring]  # one for each round of the graph's cycle; just one if the graph never changes
     spectrum: Spectrum
     kind: Kind
-    influence: Array  # see `spectrum.influence`
-    parents: Array  # to hand a vector on from agent 0: the column that each agent takes it from, ...
-    turns: Array  # and in which round
-    depth: int  # the rounds that this takes
+    influence: Array  # of each own agent; see `spectrum.influence`
+    tree: BroadcastTree

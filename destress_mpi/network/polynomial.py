@@ -5,10 +5,14 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
-CONTRACTION = 0.35  # of the disagreement, in one mixing with the default rounds
+# The share of the disagreement that one mixing with the default rounds may leave. A smaller one costs more rounds.
+CONTRACTION = 0.35
+LARGEST_COSH_ARGUMENT = 700  # math.cosh overflows just above 710
 
 
 class Spectrum(NamedTuple):
+    """What gossip needs to know of W's eigenvalues."""
+
     alpha: float  # the mixing rate |W - 11'/n|
     interval: tuple[float, float] | None = None  # holds all eigenvalues but the 1; None unless W is symmetric
     cycle: int = 1  # the rounds that W stands for, on a graph that changes
@@ -25,17 +29,19 @@ class Polynomial:
 
     @classmethod
     def choose(cls, spectrum: Spectrum, mixing: str) -> "Polynomial":
+        """For --mixing plain, chebyshev (on [-alpha, alpha]) or shifted (on the eigenvalues' own interval)."""
         if mixing == "plain" or spectrum.interval is None:
             return cls(spectrum.alpha, accelerated=False, cycle=spectrum.cycle)
         if mixing == "chebyshev":
             return cls(spectrum.alpha)
         low, high = spectrum.interval
-        return cls((high - low) / (2 - high - low), (high + low) / 2)
+        return cls(radius=(high - low) / (2 - high - low), centre=(high + low) / 2)
 
     @classmethod
     def failing(cls, spectrum: Spectrum, delivered: float) -> "Polynomial":
         """Plain rounds in which a link works with this chance. The radius is an estimate of the mean square's."""
-        return cls(math.sqrt(1 - delivered * (1 - spectrum.alpha**2)), accelerated=False, cycle=spectrum.cycle)
+        radius = math.sqrt(1 - delivered * (1 - spectrum.alpha**2))
+        return cls(radius, accelerated=False, cycle=spectrum.cycle)
 
     @classmethod
     def damped(cls, spectrum: Spectrum, share: float) -> "Polynomial":
@@ -49,8 +55,10 @@ class Polynomial:
         """
         omega = 1.0
         for k in range(rounds):
-            if k and self.accelerated:
-                omega = 1 / (1 - self.radius**2 * (0.5 if k == 1 else omega / 4))
+            if self.accelerated and k == 1:
+                omega = 1 / (1 - self.radius**2 / 2)
+            elif self.accelerated and k > 1:
+                omega = 1 / (1 - self.radius**2 * (omega / 4))
             yield omega / (1 - self.centre), 1 - omega
 
     def rounds_for(self, factor: float) -> int:
@@ -64,5 +72,6 @@ class Polynomial:
     def contraction(self, rounds: int) -> float:
         """The largest share of a disagreement that is left after these rounds."""
         if self.accelerated and self.radius:
-            return 1 / math.cosh(min(rounds * math.acosh(1 / self.radius), 700))
+            exponent = rounds * math.acosh(1 / self.radius)
+            return 1 / math.cosh(min(exponent, LARGEST_COSH_ARGUMENT))
         return self.radius ** (rounds // self.cycle)

@@ -11,11 +11,13 @@ from tests.support.problems import classification
 
 @pytest.mark.parametrize("seed", range(5))
 def test_a_shuffled_path_is_cut_into_stretches(seed):
-    ranks, order = 2 + seed, np.random.default_rng(seed).permutation(41)
+    ranks = 2 + seed
+    order = np.random.default_rng(seed).permutation(41)
     graph = Graph.of(41, order[build_graph("path", 41).edges])
     hosts = hosting.fewest_crossings(graph, ranks)
     assert hosting.crossing(graph, hosts) == ranks - 1
-    assert hosts[0] == 0 and np.ptp(np.bincount(hosts)) <= 1
+    assert hosts[0] == 0
+    assert np.ptp(np.bincount(hosts)) <= 1
 
 
 def test_only_vectors_on_crossing_edges_are_sent():
@@ -34,4 +36,5 @@ def test_sparse_methods_find_the_mixing_rate_of_a_large_graph(monkeypatch, topol
 @pytest.mark.slow
 def test_the_most_agents_run():
     run = train(*classification(2 * limits.AGENTS), Options(agents=limits.AGENTS, model="logistic", outer_loops=2))
-    assert run.summary["agents"] == 8192 and run.summary["loss"] < 0.9 * run.metrics["loss"][0]
+    assert run.summary["agents"] == 8192
+    assert run.summary["loss"] < 0.9 * run.metrics["loss"][0]

@@ -8,9 +8,10 @@ from destress_mpi.network.codecs import Quantiser
 from destress_mpi.network.compression import Compressor
 from destress_mpi.network.exchange import Exchange
 from destress_mpi.network.hosting import places
-from destress_mpi.network.layout import build_layout
+from destress_mpi.network.layout import Layout, build_layout
 from destress_mpi.network.mixing import Mixer
 from destress_mpi.network.polynomial import Polynomial
+from destress_mpi.network.spectrum import spectrum
 from tests.support import reference
 
 pytestmark = pytest.mark.mpi(min_size=4)
@@ -19,40 +20,54 @@ SIZE = 300
 
 @contextmanager
 def mixer_on(comm, layout, mixing="chebyshev", dtype=float, bits=None, crowded=True):
+    """A mixer for one agent on each rank. A crowded host waits by polling, and any other in blocking calls."""
     from destress_mpi.runtime.team import Team
     from destress_mpi.runtime.threads import Host
 
     place = places(layout, np.arange(comm.size))[comm.rank]
-    exchange = Exchange(Team(comm, Host(comm.size, 1 if crowded else comm.size, 1)), place)
-    compressor = bits and Compressor(exchange, Quantiser(bits), np.zeros((1, SIZE)))
+    host = Host(ranks=comm.size, cores=1 if crowded else comm.size, threads=1)
+    exchange = Exchange(Team(comm, host), place)
+    compressor = None
+    if bits:
+        compressor = Compressor(exchange, Quantiser(bits), np.zeros((1, SIZE)))
     yield Mixer(exchange, Polynomial.choose(place.spectrum, mixing), dtype, exchange.meter(), compressor)
     exchange.close()
 
 
 def vectors(comm, seed=0):
+    """A row for each rank, and the same on all ranks."""
     return np.random.default_rng(seed).standard_normal((comm.size, SIZE)) + 3
 
 
 def mix(mixer, vector, rounds):
-    return mixer.mix([vector[None]], rounds)[0][0]
+    """This rank's vector after the rounds."""
+    (mixed,) = mixer.mix([vector[None]], rounds)
+    return mixed[0]
 
 
-def spread(stacked):
+def mix_all(comm, mixer, stacked, rounds):
+    """Every rank's vector after the rounds."""
+    return np.array(comm.allgather(mix(mixer, stacked[comm.rank], rounds)))
+
+
+def disagreement(stacked):
     return np.linalg.norm(stacked - np.mean(stacked, axis=0))
 
 
 @pytest.mark.parametrize("topology", ["path", "star", "er:0.5", "hypercube"])
 @pytest.mark.parametrize("weights", ["fdla", "metropolis"])
 def test_mixing_keeps_the_mean_and_meets_the_chebyshev_bound(comm, topology, weights):
-    layout, before = build_layout(topology, weights, comm.size), vectors(comm)
+    layout = build_layout(topology, weights, comm.size)
+    before = vectors(comm)
     with mixer_on(comm, layout, crowded=weights == "fdla") as mixer, mixer_on(comm, layout, "shifted") as shifted:
         for rounds in (1, 2, 3, 4, 9):
-            after, tighter = (np.array(comm.allgather(mix(m, before[comm.rank], rounds))) for m in (mixer, shifted))
+            after = mix_all(comm, mixer, before, rounds)
+            tighter = mix_all(comm, shifted, before, rounds)
             np.testing.assert_allclose(after, reference.chebyshev(layout.matrix, rounds) @ before, atol=1e-12)
-            bound = 1 / Chebyshev.basis(rounds)(1 / layout.spectrum.alpha) * spread(before)
+            bound = 1 / Chebyshev.basis(rounds)(1 / layout.spectrum.alpha) * disagreement(before)
             for result in (after, tighter):
                 np.testing.assert_allclose(result.mean(axis=0), before.mean(axis=0), rtol=0, atol=1e-13)
-                assert spread(result) <= bound + 1e-12
+                assert disagreement(result) <= bound + 1e-12
         assert mixer.traffic.rounds == 19
         assert mixer.traffic.bytes_sent == 19 * 8 * SIZE * layout.graph.degrees[comm.rank]
 
@@ -64,24 +79,30 @@ def test_average_and_spread_are_exact(comm):
         np.testing.assert_array_equal(mixer.spread(before[[comm.rank]])[0], before[0])
 
 
-@pytest.mark.parametrize(("dtype", "bits"), [("float32", None), ("float64", 16), ("float64", 8)])
-def test_coarse_messages_keep_the_mean_and_still_agree(comm, dtype, bits):
+@pytest.mark.parametrize(
+    ("dtype", "bits", "agreement", "message_bytes"),
+    [
+        ("float32", None, 1e-5, 4 * SIZE),
+        ("float64", 16, 1e-9, 2 * SIZE + 2 * 4),  # with a float32 scale for each of two blocks
+        ("float64", 8, 1e-9, SIZE + 2 * 4),
+    ],
+)
+def test_coarse_messages_keep_the_mean_and_still_agree(comm, dtype, bits, agreement, message_bytes):
     before = vectors(comm)
     with mixer_on(comm, build_layout("ring", "fdla", comm.size), dtype=dtype, bits=bits) as mixer:
         mine = before[comm.rank]
         for _ in range(15):
             mine = mix(mixer, mine, 3)
             np.testing.assert_allclose(comm.allreduce(mine) / comm.size, before.mean(axis=0), rtol=0, atol=1e-12)
-        assert spread(comm.allgather(mine)) < (1e-9 if bits else 1e-5)
-        assert mixer.traffic.bytes_sent == 45 * 2 * (SIZE * bits // 8 + 2 * 4 if bits else 4 * SIZE)
+        assert disagreement(comm.allgather(mine)) < agreement
+        assert mixer.traffic.bytes_sent == 45 * 2 * message_bytes
 
 
 def test_rounds_to_consensus_grow_with_the_root_of_the_gap_only_with_chebyshev(comm):
-    from destress_mpi.network.layout import Layout
-    from destress_mpi.network.spectrum import spectrum
-
-    base, before = build_layout("ring", "fdla", comm.size), vectors(comm)
-    gaps, rounds = [], {"chebyshev": [], "plain": []}
+    base = build_layout("ring", "fdla", comm.size)
+    before = vectors(comm)
+    gaps = []
+    rounds = {"chebyshev": [], "plain": []}
     for share in (0.32, 0.08, 0.02):  # less weight on the edges narrows the gap
         cycle = [base.cycle[0]._replace(values=share * base.cycle[0].values)]
         layout = Layout("ring", base.graph, cycle, spectrum("ring", cycle), [])
@@ -89,8 +110,9 @@ def test_rounds_to_consensus_grow_with_the_root_of_the_gap_only_with_chebyshev(c
         for mixing, counts in rounds.items():
             with mixer_on(comm, layout, mixing) as mixer:
                 enough = mixer.polynomial.rounds_for(1e-2)
-                left = [spread(comm.allgather(mix(mixer, before[comm.rank], k))) for k in (enough, enough // 2)]
-            assert left[0] <= 1e-2 * spread(before) < left[1]
+                after_enough = mix_all(comm, mixer, before, enough)
+                after_half = mix_all(comm, mixer, before, enough // 2)
+            assert disagreement(after_enough) <= 1e-2 * disagreement(before) < disagreement(after_half)
             counts.append(enough)
     slopes = {mixing: np.polyfit(np.log(gaps), np.log(counts), 1)[0] for mixing, counts in rounds.items()}
     assert slopes == pytest.approx({"chebyshev": -0.5, "plain": -1.0}, abs=0.05)
