@@ -1,6 +1,7 @@
 """Graphs that change each round, as the weights of one cycle of rounds."""
 
 import re
+from collections.abc import Iterable
 from functools import cache
 from itertools import combinations, zip_longest
 
@@ -30,17 +31,37 @@ def _factors(size: int, largest: int) -> tuple[int, ...] | None:
 
 def _cube(members: range, largest: int) -> list[Round]:
     """Number the members in a mixed radix. In round l, those who differ only in digit l take their mean."""
-    rounds, stride = [], 1
+    rounds = []
+    stride = 1
     for factor in _factors(len(members), largest) or ():
-        firsts = (at for at in range(len(members)) if at // stride % factor == 0)
-        groups = (members[at : at + stride * factor : stride] for at in firsts)
+        with_digit_0 = (index for index in range(len(members)) if index // stride % factor == 0)
+        groups = (members[first : first + stride * factor : stride] for first in with_digit_0)
         rounds.append({pair: 1 / factor for group in groups for pair in combinations(group, 2)})
         stride *= factor
     return rounds
 
 
-def _side_by_side(*plans: list[Round]) -> list[Round]:
-    return [{edge: w for part in parts if part for edge, w in part.items()} for parts in zip_longest(*plans)]
+def _side_by_side(plans: Iterable[list[Round]]) -> list[Round]:
+    """Run plans for separate agents at the same time, for as long as the longest takes."""
+    rounds = []
+    for parts in zip_longest(*plans, fillvalue=Round()):
+        rounds.append({edge: weight for part in parts for edge, weight in part.items()})
+    return rounds
+
+
+def _digit_blocks(agents: int, radix: int) -> list[list[range]]:
+    """A block for each nonzero digit of n in this radix, the highest first: that many sub-blocks of its place value."""
+    blocks = []
+    start = 0
+    while start < agents:
+        left = agents - start
+        size = 1
+        while size * radix <= left:
+            size *= radix
+        end = start + left // size * size
+        blocks.append([range(first, first + size) for first in range(start, end, size)])
+        start = end
+    return blocks
 
 
 def _simple_base(agents: int, degree: int) -> list[Round]:
@@ -53,22 +74,21 @@ def _simple_base(agents: int, degree: int) -> list[Round]:
     radix = degree + 1
     if _factors(agents, radix) is not None:
         return _cube(range(agents), radix)
-    blocks, start = [], 0
-    while start < agents:
-        size = max(radix**power for power in range(agents.bit_length()) if radix**power <= agents - start)
-        end = start + (agents - start) // size * size
-        blocks.append([range(first, first + size) for first in range(start, end, size)])
-        start = end
-    opening = _side_by_side(*(_cube(range(block[0].start, block[-1].stop), radix) for block in blocks))
+    blocks = _digit_blocks(agents, radix)
+    opening = _side_by_side(_cube(range(block[0].start, block[-1].stop), radix) for block in blocks)
     trades = []
     for number, block in enumerate(blocks[:-1]):
-        later, weight = range(block[-1].stop, agents), len(block[0]) / (agents - block[0].start)
-        trade = {pair: weight for part in block for pair in zip(part, later, strict=False)}
-        trades.append([*[Round()] * number, trade, *_side_by_side(*(_cube(part, radix) for part in block))])
-    return opening + _side_by_side(*trades)
+        later_agents = range(block[-1].stop, agents)
+        weight = len(block[0]) / (agents - block[0].start)
+        waiting = [Round() for _ in range(number)]  # for the earlier blocks' trades
+        trade = {pair: weight for sub_block in block for pair in zip(sub_block, later_agents, strict=False)}
+        sharing_out = _side_by_side(_cube(sub_block, radix) for sub_block in block)
+        trades.append([*waiting, trade, *sharing_out])
+    return opening + _side_by_side(trades)
 
 
 def _shifted(plan: list[Round], offset: int) -> list[Round]:
+    """The same plan for the agents whose numbers are higher by `offset`."""
     return [{(i + offset, j + offset): weight for (i, j), weight in edges.items()} for edges in plan]
 
 
@@ -86,31 +106,41 @@ def _base(agents: int, degree: int) -> list[Round]:
     if groups == 1 or group_size == 1:
         return simple
     first_group = _simple_base(group_size, degree)
-    within = _side_by_side(*(_shifted(first_group, start) for start in range(0, agents, group_size)))
-    across = _side_by_side(*(_cube(range(member, agents, group_size), radix) for member in range(group_size)))
+    within = _side_by_side(_shifted(first_group, start) for start in range(0, agents, group_size))
+    across = _side_by_side(_cube(range(member, agents, group_size), radix) for member in range(group_size))
     return min(simple, within + across, key=len)
 
 
 def _base_edges(agents: int, degree: int) -> float:
-    """Roughly, over a whole cycle. It counts where the degree is large, and then the largest groups have most."""
+    """Roughly the edges of a whole cycle. They matter only at a large degree, where the largest groups have most."""
     group_sizes = _factors(agents, degree + 1)
     if group_sizes is None:
         return agents * degree / 2
     return agents * sum(size - 1 for size in group_sizes) / 2
 
 
+def _round_weights(agents: int, edges: Round) -> Weights:
+    in_order = sorted(edges)  # as `Graph` keeps them
+    return Weights.on_edges(Graph.of(agents, in_order), np.array([edges[edge] for edge in in_order], float))
+
+
+def _one_peer_cycle(agents: int) -> list[Weights]:
+    """In round l, each agent sends to the one whose number is 2^l higher."""
+    offsets = powers_of_two(agents) or [1]  # a single agent still needs a round
+    return [equal_shares(circulant(agents, [offset], directed=True)) for offset in offsets]
+
+
 def build_cycle(topology: str, agents: int | None, edge_bytes: int = 0) -> list[Weights] | None:
     """None if the topology is not one that changes. It is refused unless there are `edge_bytes` for each edge."""
     if topology == "one-peer":
-        count = sized(topology, agents)
-        return [equal_shares(circulant(count, [step], directed=True)) for step in powers_of_two(count) or [1]]
-    if not re.fullmatch(r"base(:[^./]*)?", topology):
+        return _one_peer_cycle(sized(topology, agents))
+    if not re.fullmatch(r"base(:[^./]*)?", topology):  # with a dot or a slash, it names a file
         return None
-    if not (match := re.fullmatch(r"base:([1-9]\d*)", topology)):
+    match = re.fullmatch(r"base:([1-9]\d*)", topology)
+    if not match:
         raise InputError(f"--topology {topology} needs the most neighbours in a round, as in base:1.")
     count = sized(topology, agents)
-    check_edges_fit(topology, _base_edges(count, int(match[1])), edge_bytes)
-    return [
-        Weights.on_edges(Graph.of(count, list(edges)), np.array([edges[edge] for edge in sorted(edges)], float))
-        for edges in _base(count, int(match[1])) or [Round()]
-    ]
+    degree = int(match[1])
+    check_edges_fit(topology, _base_edges(count, degree), edge_bytes)
+    rounds = _base(count, degree) or [Round()]  # a single agent still needs a round
+    return [_round_weights(count, edges) for edges in rounds]

@@ -12,6 +12,7 @@ SORTING_BYTES = 60  # for each pair of agents, while `Graph.of` puts them in ord
 
 
 def check_edges_fit(name: str, edges: float, edge_bytes: int) -> None:
+    """Refuse a graph unless there is room for `edge_bytes` for each of its edges."""
     what = f"{name}, with about {edges:,.0f} edges,"
     check_room(edges * edge_bytes, what, "Use fewer agents, or a sparse graph such as exponential.")
 
@@ -27,18 +28,25 @@ class Graph:
 
     @classmethod
     def of(cls, agents: int, pairs: ArrayLike, names: list[str] | None = None, directed: bool = False) -> "Graph":
+        """The graph with these pairs as its edges. They may come in any order, with loops and repeats."""
         ends = np.reshape(pairs, (-1, 2))
         check_edges_fit("the graph", len(ends), SORTING_BYTES)
         ends = ends.astype(np.int64)
         ends = ends[ends[:, 0] != ends[:, 1]]
-        keys = np.sort((ends if directed else np.sort(ends, axis=1)) @ [agents, 1])
+        if not directed:
+            ends.sort(axis=1)
+        # As the single number i n + j, an edge is quick to sort and to tell from its repeats.
+        keys = np.sort(ends @ [agents, 1])
         keys = keys[np.diff(keys, prepend=-1) > 0]
-        return cls(agents, np.column_stack(divmod(keys, agents)), names or list(map(str, range(agents))), directed)
+        edges = np.column_stack(divmod(keys, agents))
+        return cls(agents, edges, names or [str(agent) for agent in range(agents)], directed)
 
     @property
     def arcs(self) -> Array:
-        """[sender, receiver] for each message of a round."""
-        return self.edges if self.directed else np.concatenate([self.edges, self.edges[:, ::-1]])
+        """[sender, receiver] for each message of a round: the edges and, unless directed, the same reversed."""
+        if self.directed:
+            return self.edges
+        return np.concatenate([self.edges, self.edges[:, ::-1]])
 
     @property
     def degrees(self) -> Array:
@@ -46,18 +54,27 @@ class Graph:
         return np.bincount(self.arcs[:, 0], minlength=self.agents)
 
     def parts(self, backwards: bool = False) -> list[list[int]]:
-        """The agents that a message from agent 0 can reach, then those from the first that is left, and so on."""
-        senders, receivers = self.arcs.T[::-1] if backwards else self.arcs.T
+        """The agents that a message from agent 0 can reach, then those from the first that is left, and so on.
+
+        With `backwards`, messages go against the edges' directions.
+        """
+        senders, receivers = self.arcs.T
+        if backwards:
+            senders, receivers = receivers, senders
         order = np.argsort(senders, kind="stable")
-        starts, receivers = np.searchsorted(senders[order], np.arange(self.agents + 1)), receivers[order]
-        seen, parts = np.zeros(self.agents, bool), []
+        receivers = receivers[order]
+        starts = np.searchsorted(senders[order], np.arange(self.agents + 1))  # of each sender's receivers
+        seen = np.zeros(self.agents, bool)
+        parts = []
         for first in range(self.agents):
             if seen[first]:
                 continue
             seen[first] = True
-            parts.append(part := [first])
-            for agent in part:
-                near = receivers[starts[agent] : starts[agent + 1]]
-                part += (new := near[~seen[near]]).tolist()
+            part = [first]
+            for agent in part:  # a breadth-first search, since the list grows as it is read
+                neighbours = receivers[starts[agent] : starts[agent + 1]]
+                new = neighbours[~seen[neighbours]]
                 seen[new] = True
+                part.extend(new.tolist())
+            parts.append(part)
         return parts

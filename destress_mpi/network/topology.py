@@ -12,51 +12,69 @@ from ..arrays import Array, Stream, generator
 from ..errors import InputError, listing
 from .graph import Graph
 
-DEFAULT = "er:0.3"
-ER_DRAWS = 300
+ER_PROBABILITY = 0.3  # of an edge, unless the topology gives one; that of the paper's experiments
+DEFAULT = f"er:{ER_PROBABILITY}"
+ER_DRAWS = 300  # a probability that gives no connected graph in this many draws is refused as too low
+GRID_ASPECT = 3  # the most columns for each row, in a grid whose shape is not given
 
 
-def _grid(agents: int, columns: int | None = None) -> Graph:
-    """Row by row. Where no rectangle is within 1:3 of a square, the last row is left short."""
-    if columns is None:
-        side = math.isqrt(agents)
-        rows = next(count for count in range(side, 0, -1) if agents % count == 0)
-        columns = agents // rows if agents <= 3 * rows * rows else math.ceil(agents / side)
+def _grid_columns(agents: int) -> int:
+    """Those of the squarest rectangle. If that is too long and thin, those of a square whose last row is short."""
+    side = math.isqrt(agents)
+    rows = max(count for count in range(1, side + 1) if agents % count == 0)
+    columns = agents // rows
+    if columns <= GRID_ASPECT * rows:
+        return columns
+    return math.ceil(agents / side)
+
+
+def _grid(agents: int, columns: int) -> Graph:
+    """The agents are numbered row by row."""
     across = [(i, i + 1) for i in range(agents - 1) if (i + 1) % columns]
-    return Graph.of(agents, across + [(i, i + columns) for i in range(agents - columns)])
+    down = [(i, i + columns) for i in range(agents - columns)]
+    return Graph.of(agents, across + down)
 
 
 def powers_of_two(agents: int) -> list[int]:
+    """Those below the number of agents."""
     return [2**k for k in range((agents - 1).bit_length())]
 
 
 def circulant(agents: int, offsets: Sequence[int], directed: bool = False) -> Graph:
-    return Graph.of(agents, [(i, (i + step) % agents) for i in range(agents) for step in offsets], directed=directed)
+    """The agents stand in a circle, and each is joined to those that are these offsets further on."""
+    pairs = [(i, (i + offset) % agents) for i in range(agents) for offset in offsets]
+    return Graph.of(agents, pairs, directed=directed)
 
 
 def _hypercube(agents: int) -> Graph:
+    """Two agents are neighbours if their numbers differ in one bit."""
     return Graph.of(agents, [(i, i ^ bit) for i in range(agents) for bit in powers_of_two(agents) if i & bit])
 
 
 def _erdos_renyi(agents: int, probability: float, seed: int) -> Graph:
-    def row(i: int) -> Array:
-        later = (rng.random(agents - i - 1) < probability).nonzero()[0] + i + 1
-        return np.column_stack([np.full_like(later, i), later])
-
+    """The first connected graph that the seed draws."""
     rng = generator(seed, Stream.GRAPH)
+
+    def edges_to_later_agents(agent: int) -> Array:
+        first = agent + 1
+        chosen = first + np.flatnonzero(rng.random(agents - first) < probability)
+        return np.column_stack([np.full_like(chosen, agent), chosen])
+
     for _ in range(ER_DRAWS):
-        graph = Graph.of(agents, np.concatenate([row(i) for i in range(agents)]))
+        graph = Graph.of(agents, np.concatenate([edges_to_later_agents(agent) for agent in range(agents)]))
         if len(graph.parts()) == 1:
             return graph
+    advised = min(1, 2 * math.log(agents) / agents)  # twice the threshold above which such graphs are connected
     raise InputError(
         f"er:{probability:g} gave a disconnected graph on {agents} agents in each of {ER_DRAWS} draws. "
-        f"Raise the probability, to about {min(1, 2 * math.log(agents) / agents):.2g}."
+        f"Raise the probability, to about {advised:.2g}."
     )
 
 
+# The topologies that need only the number of agents.
 FAMILIES: dict[str, Callable[[int], Graph]] = {
-    "grid": _grid,
-    "path": lambda agents: _grid(agents, agents),
+    "grid": lambda agents: _grid(agents, _grid_columns(agents)),
+    "path": lambda agents: _grid(agents, columns=agents),
     "ring": lambda agents: circulant(agents, [1]),
     "star": lambda agents: Graph.of(agents, [(0, i) for i in range(agents)]),
     "complete": lambda agents: Graph.of(agents, np.column_stack(np.triu_indices(agents, 1))),
@@ -68,6 +86,7 @@ FAMILIES: dict[str, Callable[[int], Graph]] = {
 
 
 def check_size(name: str, nodes: int, agents: int | None = None) -> None:
+    """Refuse a graph that is empty or too large, or that has not one node for each of the job's agents."""
     if not 1 <= nodes <= limits.AGENTS:
         raise InputError(f"{name} has {nodes:,} nodes; a graph needs from 1 to {limits.AGENTS:,}.")
     if agents is not None and nodes != agents:
@@ -86,21 +105,34 @@ def sized(topology: str, agents: int | None) -> int:
 
 
 def check_connected(name: str, graph: Graph) -> None:
-    for backwards in (False, True) if graph.directed else (False,):
+    """Refuse a graph in which some agent cannot reach some other."""
+    if graph.directed:
+        _check_strongly_connected(name, graph)
+        return
+    parts = graph.parts()
+    if len(parts) > 1:
+        smallest = min(parts, key=len)
+        apart = listing(graph.names[agent] for agent in sorted(smallest))
+        raise InputError(
+            f"{name} is disconnected: it has {len(parts)} separate parts, and the smallest holds {apart}. "
+            "Add edges that join them."
+        )
+
+
+def _check_strongly_connected(name: str, graph: Graph) -> None:
+    """It is enough that agent 0 can reach all, and that all can reach agent 0."""
+    for backwards in (False, True):
         parts = graph.parts(backwards)
-        if len(parts) > 1 and graph.directed:
-            one, other = (graph.names[part[0]] for part in parts[:2][:: -1 if backwards else 1])
-            raise InputError(
-                f"{name} is not strongly connected: no path leads from {one} to {other}. Add edges, or leave out "
-                "--directed."
-            )
-        if len(parts) > 1:
-            smallest = min(parts, key=len)
-            apart = listing(graph.names[agent] for agent in sorted(smallest))
-            raise InputError(
-                f"{name} is disconnected: it has {len(parts)} separate parts, and the smallest holds {apart}. "
-                "Add edges that join them."
-            )
+        if len(parts) == 1:
+            continue
+        source = graph.names[0]
+        target = graph.names[parts[1][0]]
+        if backwards:
+            source, target = target, source
+        raise InputError(
+            f"{name} is not strongly connected: no path leads from {source} to {target}. Add edges, or leave out "
+            "--directed."
+        )
 
 
 def _er_probability(topology: str) -> float | None:
@@ -108,7 +140,7 @@ def _er_probability(topology: str) -> float | None:
     family, _, detail = topology.partition(":")
     if family != "er" or not re.fullmatch(r"(\d+\.?\d*|\.\d+)(e-\d+)?|", detail):
         return None
-    probability = float(detail or 0.3)
+    probability = float(detail or ER_PROBABILITY)
     if not 0 < probability <= 1:
         raise InputError(f"the probability in {topology} must be above 0 and at most 1.")
     return probability
@@ -123,10 +155,12 @@ def dense_edges(topology: str, agents: int | None) -> float:
 
 
 def _built_in(topology: str, agents: int | None, seed: int) -> Graph | None:
-    if shape := re.fullmatch(r"grid:(\d+)[xX](\d+)", topology):
-        nodes = int(shape[1]) * int(shape[2])
-        check_size(topology, nodes, agents)
-        return _grid(nodes, int(shape[2]))
+    """None if the topology is not the name of a built-in, fixed graph."""
+    shape = re.fullmatch(r"grid:(\d+)[xX](\d+)", topology)
+    if shape:
+        rows, columns = map(int, shape.groups())
+        check_size(topology, rows * columns, agents)
+        return _grid(rows * columns, columns)
     if topology in FAMILIES:
         return FAMILIES[topology](sized(topology, agents))
     probability = _er_probability(topology)
@@ -139,7 +173,8 @@ def build_graph(
     topology: str, agents: int | None, seed: int = 0, directed: bool = False, notes: list[str] | None = None
 ) -> Graph:
     """A connected graph. `agents` may be None where the topology has its own size; `notes` gets what was guessed."""
-    if graph := _built_in(topology, agents, seed):
+    graph = _built_in(topology, agents, seed)
+    if graph:
         if directed and not graph.directed:
             raise InputError(f"--directed applies to a graph file. {topology} has no directions; try directed-ring.")
         return graph

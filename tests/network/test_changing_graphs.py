@@ -17,7 +17,9 @@ def test_one_cycle_of_a_base_graph_gives_the_exact_mean(degree):
     for agents in [*range(2, 101), 216, 250]:
         layout = build_layout(f"base:{degree}", "fdla", agents)
         np.testing.assert_allclose(layout.matrix, 1 / agents, rtol=0, atol=1e-14)
-        assert all(part.graph.degrees.max() <= degree and part.dense().min() >= -1e-15 for part in layout.cycle)
+        for weights in layout.cycle:
+            assert weights.graph.degrees.max() <= degree
+            assert weights.dense().min() >= -1e-15
         assert len(layout.cycle) <= 2 * math.log(agents, degree + 1) + 2  # the paper's bound
 
 
@@ -69,13 +71,18 @@ def test_failures_keep_the_mean_and_follow_the_seed(options, share):
     matrices, summary = gossip(**options)
     np.testing.assert_allclose([matrices.sum(axis=1), matrices.sum(axis=2)], 1, atol=1e-14)
     assert np.mean(matrices[:, range(5), range(1, 6)] > 0) == pytest.approx(share, abs=0.05)
-    assert np.array_equal(gossip(**options)[0], matrices) and not np.array_equal(gossip(**options, seed=1)[0], matrices)
+    repeated, _ = gossip(**options)
+    reseeded, _ = gossip(**options, seed=1)
+    assert np.array_equal(repeated, matrices)
+    assert not np.array_equal(reseeded, matrices)
     assert "without Chebyshev acceleration, since links fail" in summary["notes"][0]
 
 
 @pytest.mark.parametrize("kind", ["top", "random"])
 def test_indices_count_in_the_bytes(kind):
-    assert gossip(compress=f"{kind}:0.5")[1]["bytes_sent"] == 300 * 2 * 3 * (8 + 2)
+    _, summary = gossip(compress=f"{kind}:0.5")
+    # 300 rounds send to 2 neighbours 3 of the 6 coordinates, each as a float64 with a 2-byte index.
+    assert summary["bytes_sent"] == 300 * 2 * 3 * (8 + 2)
 
 
 @pytest.mark.parametrize(("topology", "text"), [("base:2", "round 3"), ("directed-exponential", "directed")])
