@@ -18,9 +18,11 @@ def as_networkx(graph):
 
 
 def assert_valid(layout):
-    W, agents = layout.matrix, len(layout.matrix)
+    W = layout.matrix
+    agents = len(W)
     np.testing.assert_allclose([W.sum(axis=0), W.sum(axis=1)], 1, rtol=0, atol=1e-14)
-    assert not W[nx.to_numpy_array(as_networkx(layout.graph)).T + np.eye(agents) == 0].any()
+    links = nx.to_numpy_array(as_networkx(layout.graph)).T + np.eye(agents)
+    assert not W[links == 0].any()
     assert layout.spectrum.alpha == pytest.approx(np.linalg.norm(W - 1 / agents, 2), abs=1e-12)
     assert layout.spectrum.alpha < 1
 
@@ -42,19 +44,19 @@ def test_fdla_matches_a_semidefinite_solver(cli, topology, agents, alpha):
 
 
 def test_fdla_on_abilene(public_data):
-    assert build_layout(str(public_data / "graphs/Abilene.gml"), "fdla", 11).spectrum.alpha == pytest.approx(
-        0.844682, abs=1e-4
-    )
+    layout = build_layout(str(public_data / "graphs/Abilene.gml"), "fdla", 11)
+    assert layout.spectrum.alpha == pytest.approx(0.844682, abs=1e-4)
 
 
 @pytest.mark.parametrize("topology", [*FAMILIES, "er:0.3"])
 def test_every_topology_has_valid_weights_at_every_size(topology):
     for agents in (1, 2, 3, 4, 7, 10):
-        layouts = [build_layout(topology, weights, agents) for weights in ("fdla", "metropolis")]
-        for layout in layouts:
+        fastest = build_layout(topology, "fdla", agents)
+        metropolis = build_layout(topology, "metropolis", agents)
+        for layout in (fastest, metropolis):
             assert layout.graph.agents == agents
             assert_valid(layout)
-        assert layouts[0].spectrum.alpha <= layouts[1].spectrum.alpha + 1e-9
+        assert fastest.spectrum.alpha <= metropolis.spectrum.alpha + 1e-9
 
 
 def test_the_shapes_of_the_graphs():
@@ -78,7 +80,8 @@ def test_fdla_out_of_work_says_so_and_repeats_itself(monkeypatch):
     "text", ["0.667 0.333 0\n0.333 0.333 0.333\n0 0.333 0.667", "0.333,0.667,0\n0,0.333,0.666\n0.667,0,0.333"]
 )
 def test_typed_weights_get_exact_sums(tmp_path, text):
-    (path := tmp_path / "w.txt").write_text(text)
+    path = tmp_path / "w.txt"
+    path.write_text(text)
     layout = build_layout(None, str(path), 3)
     assert_valid(layout)
     np.testing.assert_allclose(layout.matrix, np.loadtxt(text.replace(",", " ").splitlines()), atol=2e-3)
@@ -97,7 +100,8 @@ def test_typed_weights_get_exact_sums(tmp_path, text):
     ],
 )
 def test_bad_weights_are_refused(tmp_path, text, topology, message):
-    (path := tmp_path / "w.txt").write_text(text)
+    path = tmp_path / "w.txt"
+    path.write_text(text)
     with pytest.raises(InputError, match=message):
         build_layout(topology, str(path), None)
 
