@@ -4,7 +4,7 @@ from ..errors import EXIT_FAILED
 from .arguments import Parser
 from .train import join_job
 
-TIMEOUT = 60.0
+TIMEOUT = 60.0  # seconds; the checks are quick, so a wait this long is a hang
 
 
 def run(words: list[str]) -> int:
@@ -12,12 +12,15 @@ def run(words: list[str]) -> int:
     team = join_job()
     if isinstance(team, int):
         return team
-    from ..runtime.diagnosis import examine
+    from .diagnosis import examine  # it loads numpy, which must wait until the threads are set
 
     team.timeout = TIMEOUT
     with team.running():
         findings = examine(team)
-    for finding in findings if team.rank == 0 else []:
-        print(f"{finding.level:8} {finding.topic:14} {finding.text}")
+    if team.rank == 0:
+        for finding in findings:
+            print(f"{finding.level:8} {finding.topic:14} {finding.text}")
     team.leave()
-    return EXIT_FAILED if any(finding.level == "error" for finding in findings) else 0
+    if any(finding.level == "error" for finding in findings):
+        return EXIT_FAILED
+    return 0
