@@ -18,10 +18,11 @@ from .launcher import launcher_process
 
 BACKLOG = 4096  # bytes unread; the pipe holds 64 kB, so the launcher is seldom stuck in a write by then
 PAUSE = 0.2  # seconds between looks at the backlog
-CHUNK = 2**16
+CHUNK = 2**16  # bytes in one read, which empties a full pipe
 
 
 def stand_in_as_reader() -> None:
+    """If the launcher writes to a pipe, hold that open from a thread for as long as this process lives."""
     with suppress(OSError):
         pid = launcher_process()
         path = f"/proc/{pid}/fd/1"
@@ -34,6 +35,7 @@ def _open_reader(path: str) -> int:
 
 
 def _unread(reader: int) -> int:
+    """The bytes that wait in the pipe."""
     return int.from_bytes(fcntl.ioctl(reader, termios.FIONREAD, bytes(4)), sys.byteorder)
 
 
@@ -44,6 +46,7 @@ def _has_reader(writer: int) -> bool:
 
 
 def _stand_by(path: str, reader: int) -> None:
+    """Wait until the real reader has left, and from then on discard all that comes."""
     with suppress(OSError):
         abandoned = False
         while not abandoned:

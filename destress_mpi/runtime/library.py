@@ -17,7 +17,8 @@ def _debian_mpich() -> str | None:
     """The path of an MPICH that loads, under Debian's name."""
     chosen = os.environ.get("MPI4PY_LIBMPI", "")
     with suppress(OSError):
-        ctypes.CDLL(chosen if "libmpich" in os.path.basename(chosen) else DEBIAN_MPICH)
+        library = chosen if "libmpich" in os.path.basename(chosen) else DEBIAN_MPICH
+        ctypes.CDLL(library)
         mapped = re.search(r" (/.*/libmpich\.so[.\d]*)$", Path("/proc/self/maps").read_text(), re.MULTILINE)
         if mapped:
             return str(Path(mapped[1]).with_name(DEBIAN_MPICH))
@@ -25,7 +26,9 @@ def _debian_mpich() -> str | None:
 
 
 def _debian_remedy(path: str) -> str:
-    folder = shlex.quote(str(Path(sys.prefix, "lib") if sys.prefix != sys.base_prefix else Path.home() / ".local/lib"))
+    in_virtual_environment = sys.prefix != sys.base_prefix
+    home = Path(sys.prefix) if in_virtual_environment else Path.home() / ".local"
+    folder = shlex.quote(str(home / "lib"))
     return (
         f"MPICH is installed as {path}, but mpi4py needs it under the name libmpi.so.12. Give it that name: "
         f"`mkdir -p {folder} && ln -s {shlex.quote(path)} {folder}/libmpi.so.12 && export MPI4PY_LIBMPI=libmpi.so.12 "
@@ -35,7 +38,10 @@ def _debian_remedy(path: str) -> str:
 
 
 def explain_failed_load(error: ImportError | RuntimeError) -> str:
-    """mpi4py raises RuntimeError with a line for each library that it tried, or ImportError from its own extension."""
+    """The cause and the way out, as a message.
+
+    mpi4py raises RuntimeError with a line for each library that it tried, or ImportError from its own extension.
+    """
     lines = [line for line in str(error).splitlines() if line != "cannot load MPI library"]
     faults = [line for line in dict.fromkeys(lines) if not _ABSENT.fullmatch(line)]
     chosen = os.environ.get("MPI4PY_LIBMPI")

@@ -4,9 +4,10 @@ import os
 import resource
 import socket
 import sys
+from collections import defaultdict
 from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 from ..errors import InputError
 from .cgroups import group_files
@@ -17,31 +18,47 @@ if TYPE_CHECKING:  # `graph` checks its memory too, and needs no MPI
 TRIFLE = 2**24  # bytes; not worth reading the limits for
 
 
+class _Demand(NamedTuple):
+    """One rank's need of memory and its limits, in bytes."""
+
+    host: str
+    needed: float
+    free_on_host: int
+    own_limit: int  # from `ulimit -v`; not positive if there is none
+
+
 def peak_memory() -> int:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    """The most bytes that this process has held."""
+    unit = 1 if sys.platform == "darwin" else 1024  # macOS counts bytes, and Linux kilobytes
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
 
 
 def free_memory() -> int:
     """What the ranks of this host can still get between them."""
     bounds = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
     with suppress(OSError, KeyError):
-        lines = dict(line.split()[:2] for line in Path("/proc/meminfo").read_text().splitlines())
-        bounds.append(1024 * (int(lines["MemAvailable:"]) + int(lines["SwapFree:"])))
-    limits = group_files("memory", "memory.max", "memory.limit_in_bytes")
-    return min(bounds + [int(text) for text in limits.values() if text.isdecimal()])
+        kilobytes = dict(line.split()[:2] for line in Path("/proc/meminfo").read_text().splitlines())
+        bounds.append(1024 * (int(kilobytes["MemAvailable:"]) + int(kilobytes["SwapFree:"])))
+    group_limits = group_files("memory", "memory.max", "memory.limit_in_bytes")
+    bounds += [int(text) for text in group_limits.values() if text.isdecimal()]
+    return min(bounds)
+
+
+def _used_pages() -> dict[int, int]:
+    """What this process has used of `ulimit -v` and of `ulimit -d`; nothing where there is no /proc to say."""
+    with suppress(OSError):
+        mapped, _resident, _shared, _text, _library, data, *_ = Path("/proc/self/statm").read_text().split()
+        return {resource.RLIMIT_AS: int(mapped), resource.RLIMIT_DATA: int(data)}
+    return {resource.RLIMIT_AS: 0, resource.RLIMIT_DATA: 0}
 
 
 def _own_room() -> int:
     """What this process can still get, within `ulimit -v` and `ulimit -d` too."""
-    pages = [0] * 6
-    with suppress(OSError):
-        pages = [int(count) for count in Path("/proc/self/statm").read_text().split()]
-    mapped_pages, _, _, _, _, data_pages, *_ = pages
     bounds = [free_memory()]
-    for kind, used_pages in ((resource.RLIMIT_AS, mapped_pages), (resource.RLIMIT_DATA, data_pages)):
-        limit = resource.getrlimit(kind)[0]
-        if limit != resource.RLIM_INFINITY:
-            bounds.append(limit - used_pages * resource.getpagesize())
+    for kind, pages in _used_pages().items():
+        soft_limit, _ = resource.getrlimit(kind)
+        if soft_limit != resource.RLIM_INFINITY:
+            bounds.append(soft_limit - pages * resource.getpagesize())
     return min(bounds)
 
 
@@ -58,16 +75,22 @@ def check_room(needed: float, what: str, remedy: str) -> None:
 
 
 def check_fit(team: "Team", needed: float, what: str, remedy: str) -> None:
-    """`needed` is a low estimate of this rank's bytes for `what`."""
-    own_limit = resource.getrlimit(resource.RLIMIT_AS)[0]
-    found = team.gather((socket.gethostname(), needed, free_memory(), own_limit), "checking the memory")
-    totals: dict[str, float] = {}
-    for host, need, _, _ in found:
-        totals[host] = totals.get(host, 0) + need
-    for rank, (host, need, free, limit) in enumerate(found):
-        if totals[host] > free or 0 < limit < need:
-            need, free, where = (totals[host], free, host) if totals[host] > free else (need, limit, f"rank {rank}")
-            raise team.agreed(InputError(
-                f"the job cannot fit in memory: {what} need at least {need / 1e9:,.1f} GB on {where}, which has "
-                f"{free / 1e9:,.1f} GB. {remedy}"
-            ))  # fmt: skip
+    """Refuse the job on all ranks if any host or rank lacks room. `needed` is a low estimate of this rank's bytes."""
+    own_limit, _ = resource.getrlimit(resource.RLIMIT_AS)
+    demands = team.gather(_Demand(socket.gethostname(), needed, free_memory(), own_limit), "checking the memory")
+    host_totals: dict[str, float] = defaultdict(float)
+    for demand in demands:
+        host_totals[demand.host] += demand.needed
+
+    def refuse(where: str, wanted: float, room: int) -> None:
+        message = (
+            f"the job cannot fit in memory: {what} need at least {wanted / 1e9:,.1f} GB on {where}, which has "
+            f"{room / 1e9:,.1f} GB. {remedy}"
+        )
+        raise team.agreed(InputError(message))
+
+    for rank, demand in enumerate(demands):
+        if host_totals[demand.host] > demand.free_on_host:
+            refuse(demand.host, host_totals[demand.host], demand.free_on_host)
+        if 0 < demand.own_limit < demand.needed:
+            refuse(f"rank {rank}", demand.needed, demand.own_limit)

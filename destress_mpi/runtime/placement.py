@@ -3,17 +3,28 @@
 import os
 import socket
 from contextlib import suppress
+from typing import NamedTuple
 
 from ..errors import InputError
 from .team import Team
 
-HOSTS = "DESTRESS_HOSTS"  # each rank's host, with commas between
+HOSTS = "DESTRESS_HOSTS"  # the environment variable with each rank's host, with commas between
 DOING = "checking where the ranks run"
+
+
+class _Location(NamedTuple):
+    """Where one rank should run, and where it does."""
+
+    listed: str
+    actual: str
+    matches: bool
 
 
 def is_this_host(name: str) -> bool:
     """By its name, or else because one of its addresses is this host's own. Nothing is sent to it."""
-    if name.lower() in (socket.gethostname().lower(), socket.gethostname().lower().partition(".")[0]):
+    full_name = socket.gethostname().lower()
+    short_name, _, _ = full_name.partition(".")
+    if name.lower() in (full_name, short_name):
         return True
     with suppress(OSError):
         for family, _, _, _, address in socket.getaddrinfo(name, 0, type=socket.SOCK_STREAM):
@@ -24,18 +35,24 @@ def is_this_host(name: str) -> bool:
 
 
 def check_placement(team: Team) -> None:
-    """A name that no host answers to, such as an alias of ssh's, proves nothing."""
-    if not (listed := team.broadcast(os.environ.get(HOSTS), DOING)):
+    """Refuse the job if a rank is not on its listed host, if there is a list."""
+    host_list = team.broadcast(os.environ.get(HOSTS), DOING)
+    if not host_list:
         return
-    hosts = listed.split(",")
+    hosts = host_list.split(",")
     if len(hosts) != team.size:
         raise team.agreed(InputError(f"the list of hosts has {len(hosts)} ranks, but the job has {team.size}."))
-    placed = team.gather((is_this_host(hosts[team.rank]), socket.gethostname()), DOING)
-    doubtful = {name for name, (right, _) in zip(hosts, placed, strict=True) if not right}
-    answered = set().union(*team.gather(set(filter(is_this_host, doubtful)), DOING))
-    for rank, (name, (right, actual)) in enumerate(zip(hosts, placed, strict=True)):
-        if not right and name in answered:
-            raise team.agreed(InputError(
-                f"rank {rank} runs on {actual}, but the list of hosts puts it on {name}. The launcher did not keep "
-                "the list's order; leave any options for mapping ranks out of MPIRUN."
-            ))  # fmt: skip
+    listed = hosts[team.rank]
+    locations = team.gather(_Location(listed, socket.gethostname(), is_this_host(listed)), DOING)
+
+    # A name that no host answers to, such as an alias of ssh's, proves nothing. One that another host answers to does.
+    unmatched = {location.listed for location in locations if not location.matches}
+    answered_here = {name for name in unmatched if is_this_host(name)}
+    answered = set().union(*team.gather(answered_here, DOING))
+    for rank, location in enumerate(locations):
+        if not location.matches and location.listed in answered:
+            message = (
+                f"rank {rank} runs on {location.actual}, but the list of hosts puts it on {location.listed}. "
+                "The launcher did not keep the list's order; leave any options for mapping ranks out of MPIRUN."
+            )
+            raise team.agreed(InputError(message))

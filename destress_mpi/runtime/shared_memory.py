@@ -13,5 +13,6 @@ def unlink_segments() -> None:
     /dev/shm, and crashes the job when Slurm requeues it on that node under the same name.
     """
     with suppress(OSError):
-        for path in set(re.findall(rb" (/dev/shm/mpich_shm_\w+)$", Path("/proc/self/maps").read_bytes(), re.MULTILINE)):
+        mappings = Path("/proc/self/maps").read_bytes()
+        for path in set(re.findall(rb" (/dev/shm/mpich_shm_\w+)$", mappings, re.MULTILINE)):
             os.unlink(path)

@@ -8,8 +8,13 @@ from mpi4py import MPI
 from .cgroups import cpu_quota
 
 THREAD_VARIABLES = (
-    "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS", "VECLIB_MAXIMUM_THREADS",
-)  # fmt: skip
+    "OMP_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "BLIS_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
+)
+PBS_VARIABLES = ("PBS_JOBID", "PBS_NODEFILE", "PBS_ENVIRONMENT")
 
 
 class Host(NamedTuple):
@@ -21,27 +26,41 @@ class Host(NamedTuple):
 
 
 def usable_cores() -> set[int]:
-    return os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set(range(os.cpu_count() or 1))
+    """The numbers of the cores that this process may run on."""
+    if hasattr(os, "sched_getaffinity"):
+        return os.sched_getaffinity(0)
+    return set(range(os.cpu_count() or 1))
 
 
-def _from_pbs() -> int | None:
+def _threads_from_pbs() -> int | None:
     """PBS sets OMP_NUM_THREADS to a chunk's cores, however many ranks share them. That is no wish of the user's."""
     value = os.environ.get("OMP_NUM_THREADS", "")
-    under_pbs = any(name in os.environ for name in ("PBS_JOBID", "PBS_NODEFILE", "PBS_ENVIRONMENT"))
-    return int(value) if under_pbs and value.isdecimal() and value == os.environ.get("NCPUS", value) else None
+    under_pbs = any(name in os.environ for name in PBS_VARIABLES)
+    if under_pbs and value.isdecimal() and value == os.environ.get("NCPUS", value):
+        return int(value)
+    return None
 
 
 def survey_host(comm: MPI.Intracomm) -> Host:
-    host, mine, quota = comm.Split_type(MPI.COMM_TYPE_SHARED), usable_cores(), cpu_quota()
-    masks, quotas = zip(*host.allgather((mine, quota)), strict=True)
-    host.Free()
-    allowed = sum(cores for _, cores in set(quotas))  # ranks in one group share its quota
-    cores = max(1, int(min(len(set().union(*masks)), allowed)))
-    return Host(len(masks), cores, max(1, min(len(mine), cores // len(masks), _from_pbs() or cores)))
+    """Count the ranks and cores of this rank's machine. All ranks of `comm` must call this."""
+    own_cores = usable_cores()
+    host_comm = comm.Split_type(MPI.COMM_TYPE_SHARED)
+    core_sets, quotas = zip(*host_comm.allgather((own_cores, cpu_quota())), strict=True)
+    host_comm.Free()
+    ranks = len(core_sets)
+    cores_in_use = len(set().union(*core_sets))
+    cores_by_quota = sum(quota.cores for quota in set(quotas))  # the ranks in one group share its quota
+    cores = max(1, int(min(cores_in_use, cores_by_quota)))
+    threads = min(len(own_cores), cores // ranks, _threads_from_pbs() or cores)
+    return Host(ranks, cores, max(1, threads))
 
 
 def user_set_threads() -> bool:
-    return any(os.environ.get(name) for name in THREAD_VARIABLES[bool(_from_pbs()) :])
+    """Whether the user has chosen a number of threads, through the environment."""
+    chosen = {name for name in THREAD_VARIABLES if os.environ.get(name)}
+    if _threads_from_pbs():
+        chosen.discard("OMP_NUM_THREADS")
+    return bool(chosen)
 
 
 def set_threads(host: Host) -> None:

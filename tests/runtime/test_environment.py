@@ -29,8 +29,10 @@ has_open_mpi = pytest.mark.skipif(not shutil.which("mpirun.openmpi"), reason="ne
 def test_every_library_gets_the_ranks_share_of_threads(env):
     ranks = min(os.cpu_count(), 8)
     job = jobs.finish(jobs.Job(jobs.on_ranks(ranks, "-c", POOLS % ranks), env=NO_WISH | env))
-    pools = [count for line in job.output.replace("][", "]\n[").split("\n") if line for count in json.loads(line)]
-    assert len(pools) >= 2 * ranks and max(pools) <= os.cpu_count() // ranks
+    lines = job.output.replace("][", "]\n[").splitlines()  # the lines of two ranks may run together
+    pools = [count for line in lines if line for count in json.loads(line)]
+    assert len(pools) >= 2 * ranks
+    assert max(pools) <= os.cpu_count() // ranks
 
 
 @pytest.mark.parametrize(
@@ -44,14 +46,15 @@ def test_every_library_gets_the_ranks_share_of_threads(env):
     ],
 )
 def test_a_cpu_quota_limits_the_cores(tmp_path, monkeypatch, comm, membership, files):
-    from destress_mpi.runtime.threads import survey_host
+    from destress_mpi.runtime.threads import Host, survey_host
 
     for name, text in {"membership": membership, **files}.items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text + "\n")
     monkeypatch.setattr(cgroups, "MEMBERSHIP", tmp_path / "membership")
     monkeypatch.setattr(cgroups, "MOUNT", tmp_path)
-    assert cgroups.cpu_quota()[1] == 1.5 and survey_host(comm) == (1, 1, 1)
+    assert cgroups.cpu_quota().cores == 1.5
+    assert survey_host(comm) == Host(ranks=1, cores=1, threads=1)
 
 
 @pytest.mark.parametrize("env", [{"PMIX_RANK": "1"}, {"PALS_RANKID": "0", "PALS_LOCAL_SIZE": "4"}])
@@ -67,21 +70,14 @@ def test_other_launchers_are_recognised(monkeypatch, comm, env):
 
 @has_open_mpi
 def test_open_mpi_does_not_spin_on_slots_that_are_no_cores(tmp_path):
-    script = (
-        "import os; from destress_mpi.cli.train import join_job; from destress_mpi.runtime.launcher import YIELDING;"
-    )
-    script += "print(bool(join_job().nap or os.environ.get(YIELDING)))"
+    script = """
+import os
+from destress_mpi.cli.train import join_job
+from destress_mpi.runtime.launcher import YIELDING
+print(bool(join_job().nap or os.environ.get(YIELDING)))
+"""
     ranks = os.cpu_count() + 1
-    launcher = [
-        "mpirun.openmpi",
-        "--allow-run-as-root",
-        "--bind-to",
-        "none",
-        "--host",
-        f"localhost:{ranks}",
-        "-n",
-        ranks,
-    ]
+    launcher = f"mpirun.openmpi --allow-run-as-root --bind-to none --host localhost:{ranks} -n {ranks}".split()
     job = jobs.Job([*launcher, sys.executable, "-c", script], env={"MPI4PY_LIBMPI": "libmpi.so.40"})
     assert jobs.finish(job).output.count("True") == ranks
 
@@ -90,8 +86,12 @@ def test_a_warning_during_the_start_is_not_lost(tmp_path):
     script = f"""
 import os, sys
 from destress_mpi.cli import main, train
-start = train.start_mpi
-train.start_mpi = lambda: (start(), os.kill(os.getpid(), {signal.SIGUSR1:d}))[0]
+start_mpi = train.start_mpi
+def start_and_warn():
+    comm = start_mpi()
+    os.kill(os.getpid(), {signal.SIGUSR1:d})
+    return comm
+train.start_mpi = start_and_warn
 sys.exit(main.main([]))
 """
     jobs.finish(jobs.Job(jobs.on_ranks(2, "-c", script), cwd=tmp_path), code=75)

@@ -19,7 +19,8 @@ from tests.support.problems import classification
 def test_a_dense_graph_is_refused_under_a_cap_on_the_address_space(tmp_path, command):
     words = jobs.on_ranks(None, "-m", "destress_mpi", command, "--agents", 8000, "--topology", "complete")
     job = jobs.finish(jobs.Job(["sh", "-c", 'ulimit -v 4000000; exec "$@"', "sh", *words], cwd=tmp_path), code=2)
-    assert "31,996,000 edges, cannot fit in memory" in job.errors[0] and "Traceback" not in job.output
+    assert "31,996,000 edges, cannot fit in memory" in job.errors[0]
+    assert "Traceback" not in job.output
 
 
 @pytest.mark.parametrize("topology", ["complete", "er:0.9", "base:7999"])
@@ -75,7 +76,8 @@ open("finished", "w")
 """
     command = shlex.join(map(str, jobs.on_ranks(1, "-c", script)))
     job = jobs.finish(jobs.Job(["sh", "-c", f"{command} | {reader}"], cwd=tmp_path), timeout=30)
-    assert job.output.count("x" * 500) == lines and (tmp_path / "finished").exists()
+    assert job.output.count("x" * 500) == lines
+    assert (tmp_path / "finished").exists()
 
 
 def library(folder, name, *link):
@@ -99,8 +101,11 @@ def test_a_library_that_lacks_another_is_not_called_missing(tmp_path):
 def test_debians_mpich_is_named_with_its_remedy(tmp_path, kind):
     """mpi4py raises the first if it finds no library, and the second if MPI4PY_LIBMPI leads it to this one."""
     path = library(tmp_path, "libmpich.so.12")
-    script = "from destress_mpi.runtime.library import explain_failed_load as explain;"
-    script += f"print(explain({kind}('libmpi.so.12: cannot open shared object file: No such file or directory')))"
+    script = f"""
+from destress_mpi.runtime.library import explain_failed_load
+print(explain_failed_load({kind}("libmpi.so.12: cannot open shared object file: No such file or directory")))
+"""
     environment = {"LD_LIBRARY_PATH": str(tmp_path), "MPI4PY_LIBMPI": None}
     job = jobs.finish(jobs.Job(jobs.on_ranks(None, "-c", script), env=environment))
-    assert f"MPICH is installed as {path}" in job.output and f"ln -s {path}" in job.output
+    assert f"MPICH is installed as {path}" in job.output
+    assert f"ln -s {path}" in job.output
