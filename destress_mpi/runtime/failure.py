@@ -8,20 +8,28 @@ from mpi4py import MPI
 
 from ..errors import EXIT_FAILED, JobError, out_of_memory
 
+# If many ranks fail alike, the lowest should report, and its abort then silences the rest. So each waits its turn.
+DELAY_PER_RANK = 0.6  # seconds
+LONGEST_DELAY = 1.5  # seconds; a high rank that fails alone must still end the job soon
+OUTPUT_DELAY = 0.2  # seconds; launchers drop output that is still on its way when the job aborts
+
 
 def abort(comm: MPI.Comm, error: BaseException) -> None:
+    """Report the error and end all ranks, even if the report itself fails."""
     try:
-        # If many ranks fail alike, the lowest reports and its abort silences the rest.
-        time.sleep(min(0.6 * comm.rank, 1.5))
-        if isinstance(error, JobError):
-            sys.stderr.write(f"error: {error}\n")
-        elif isinstance(error, MemoryError):
-            sys.stderr.write(f"error: rank {comm.rank} is {out_of_memory(error)}\n")
-        else:
-            trace = "".join(traceback.format_exception(error))
-            sys.stderr.write(f"{trace}error: rank {comm.rank} failed with {type(error).__name__}: {error}\n")
+        time.sleep(min(DELAY_PER_RANK * comm.rank, LONGEST_DELAY))
+        sys.stderr.write(_report(comm.rank, error))
         sys.stdout.flush()
         sys.stderr.flush()
-        time.sleep(0.2)  # launchers drop output that is still on its way when the job aborts
+        time.sleep(OUTPUT_DELAY)
     finally:
         comm.Abort(error.exit_code if isinstance(error, JobError) else EXIT_FAILED)
+
+
+def _report(rank: int, error: BaseException) -> str:
+    if isinstance(error, JobError):
+        return f"error: {error}\n"
+    if isinstance(error, MemoryError):
+        return f"error: rank {rank} is {out_of_memory(error)}\n"
+    trace = "".join(traceback.format_exception(error))
+    return f"{trace}error: rank {rank} failed with {type(error).__name__}: {error}\n"

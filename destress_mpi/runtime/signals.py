@@ -3,19 +3,25 @@
 import signal
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from typing import Any
+from types import FrameType
 
 from .shared_memory import unlink_segments
 
 STOP_SIGNALS = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
+KILLED_BY_SIGNAL = 128  # shells report such a death as this exit code plus the signal's number
+
+_Handler = Callable[[int, FrameType | None], object] | int | None
 
 
 @contextmanager
 def holding_back() -> Iterator[None]:
-    """Keep SIGUSR1 pending until a `StopRequest` is entered. MPICH's own handler, which its start installs, would
-    swallow it. Enter before any thread starts, since threads inherit this."""
+    """Keep SIGUSR1 pending until a `StopRequest` is entered.
+
+    MPICH's own handler, which its start installs, would swallow it. Enter before any thread starts, since threads
+    inherit this.
+    """
     before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGUSR1])
     try:
         yield
@@ -24,20 +30,26 @@ def holding_back() -> Iterator[None]:
 
 
 class StopRequest:
-    """Enter after MPI has started, since MPI libraries install handlers of their own. Entries may nest."""
+    """While entered, notes the stop signals that arrive, and does nothing else about them.
+
+    Enter after MPI has started, since MPI libraries install handlers of their own. Entries may nest.
+    """
 
     def __init__(self) -> None:
         self.numbers: set[int] = set()  # of the signals received
-        self._previous: list[dict[signal.Signals, Any]] = []
+        self._previous: list[dict[signal.Signals, _Handler]] = []  # the handlers that each entry replaced
 
     @property
     def received(self) -> bool:
         return bool(self.numbers)
 
     def __enter__(self) -> "StopRequest":
-        main = threading.current_thread() is threading.main_thread()
-        self._previous.append({number: signal.signal(number, self._receive) for number in STOP_SIGNALS if main})
-        signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGUSR1] * main)
+        replaced: dict[signal.Signals, _Handler] = {}
+        if threading.current_thread() is threading.main_thread():  # Python lets no other thread set handlers
+            for number in STOP_SIGNALS:
+                replaced[number] = signal.signal(number, self._receive)
+            signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGUSR1])
+        self._previous.append(replaced)
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -63,12 +75,14 @@ class StopRequest:
 
 
 def _die_of(number: int) -> None:
+    """End by the signal's default action, which skips Python's and MPI's own cleaning up."""
     for stream in (sys.stdout, sys.stderr):
         with suppress(AttributeError, OSError, ValueError):  # it may be missing or closed
             stream.flush()
     unlink_segments()
     signal.raise_signal(number)
-    raise SystemExit(128 + number)  # a container's first process is immune to signals that it does not handle
+    # A container's first process gets here, since it is immune to signals that it does not handle.
+    raise SystemExit(KILLED_BY_SIGNAL + number)
 
 
 def ignore_stop_signals() -> None:

@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, wait
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from mpi4py import MPI
@@ -21,22 +21,41 @@ from .waiting import nap_length, wait_politely
 from .watchdog import Watchdog
 
 T = TypeVar("T")
-HEARTBEAT = 0.25  # seconds
-COMMON_WITHIN = 3.0
+HEARTBEAT = 0.25  # seconds between the ranks' reports on slow work, and so the delay of a signal that stops it
+LEAST_PROGRESS = 1e-3  # seconds of processor time in a heartbeat; slow work that uses no more counts as idle
+COMMON_WITHIN = 3.0  # seconds that a rank with an error waits to learn whether all the others have one too
+# The seconds between polls. A longer wait has a longer nap, which leaves more of the cores to the ranks that work.
+ERROR_NAP = 1e-3
+HEARTBEAT_NAP = 0.005
+IDLE_NAP = 0.05
+
+
+class _Heartbeat(NamedTuple):
+    """Whether any rank is still at slow work, has made progress with it, or has been asked to stop."""
+
+    busy: bool
+    advancing: bool
+    signalled: bool
 
 
 class Team:
-    """The ranks of one job. Every method is collective."""
+    """The ranks of one job. Every method that communicates is collective.
+
+    `doing` is a phrase such as "reading the data", with which a report of a stall says what the rank was waiting for.
+    """
 
     def __init__(self, comm: MPI.Intracomm, host: Host, timeout: float = 0.0, stop: StopRequest | None = None) -> None:
-        self.comm, self.rank, self.size = comm, comm.rank, comm.size
+        self.comm = comm
+        self.rank = comm.rank
+        self.size = comm.size
         self.timeout = timeout
         # Blocking and non-blocking collectives do not match, so if one host is crowded, all use the latter.
         self.nap = max(comm.allgather(nap_length(host)))
         self.watchdog = Watchdog(self.rank)
         self.stop = stop or StopRequest()
         self.agreed_error: JobError | None = None
-        self._aside = comm.Dup()  # for `agreed_if_common`, which may meet other ranks in the middle of a collective
+        # `agreed_if_common` needs its own communicator, since other ranks may be in the middle of a collective.
+        self._error_comm = comm.Dup()
 
     @contextmanager
     def running(self) -> Iterator["Team"]:
@@ -53,12 +72,14 @@ class Team:
             self.watchdog.start(0)
 
     def leave(self) -> None:
-        """The last act of a process that owns MPI: finalise under the watchdog, and let no late signal change
-        the exit code."""
+        """Shut MPI down under the watchdog, and let no late signal change the exit code.
+
+        This is the last act of a process that owns MPI.
+        """
         ignore_stop_signals()
         self.watchdog.start(self.timeout)
         with self.watchdog.during("shutting MPI down"):
-            self.comm.Barrier()  # rank 0 has said all it has to say
+            self.comm.Barrier()  # no rank may exit before rank 0 has printed its last line
             MPI.Finalize()
 
     def set_timeout(self, timeout: float) -> None:
@@ -72,12 +93,13 @@ class Team:
 
     def agreed_if_common(self, error: JobError) -> JobError:
         """Mark an error if every rank comes here with one soon. If not, it stays this rank's own, and aborts."""
-        request, deadline = self._aside.Ibarrier(), time.monotonic() + COMMON_WITHIN
+        request = self._error_comm.Ibarrier()
+        deadline = time.monotonic() + COMMON_WITHIN
         while not request.Test():
             if time.monotonic() > deadline:
                 return error
-            time.sleep(1e-3)
-        return self.agreed(self._aside.bcast(error))
+            time.sleep(ERROR_NAP)
+        return self.agreed(self._error_comm.bcast(error))
 
     def share_signals(self) -> None:
         """Make a signal that one rank received count as received by all."""
@@ -85,10 +107,11 @@ class Team:
             self.stop.numbers.update(numbers)
 
     def close(self) -> None:
-        self._aside.Free()
+        self._error_comm.Free()
         self.comm.Free()
 
     def sum(self, values: Sequence[float] | Array, doing: str) -> Array:
+        """The sum over the ranks of each value, in float64."""
         total = np.array(values, float)
         if total.nbytes > limits.MESSAGE_BYTES:
             halves = np.array_split(total.ravel(), 2)
@@ -101,25 +124,28 @@ class Team:
         return total
 
     def _meet(self) -> None:
-        """Before a collective that has no non-blocking form, so that no rank spins in it for long."""
+        """Call this before a collective that has no non-blocking form, so that no rank spins in it for long."""
         if self.nap:
             wait_politely(self.comm.Ibarrier(), self.nap)
 
     def wait_for_all(self) -> None:
-        """Asleep, and for as long as it takes: the others may be at work in teams of their own."""
-        wait_politely(self.comm.Ibarrier(), 0.05)
+        """Sleep until all ranks are here, with no timeout: the others may be at work in teams of their own."""
+        wait_politely(self.comm.Ibarrier(), IDLE_NAP)
 
     def gather(self, value: T, doing: str) -> list[T]:
+        """Every rank's value, on every rank."""
         with self.watchdog.during(doing):
             self._meet()
             return self.comm.allgather(value)
 
     def broadcast(self, value: Any, doing: str) -> Any:
+        """Rank 0's value. What the other ranks pass is ignored."""
         with self.watchdog.during(doing):
             self._meet()
             return self.comm.bcast(value)
 
     def scatter(self, values: Sequence[T] | None, doing: str) -> T:
+        """This rank's item of rank 0's values."""
         with self.watchdog.during(doing):
             return pkl5.Intracomm(self.comm).scatter(values)  # a dense graph's weights can pass 2 GiB
 
@@ -128,46 +154,72 @@ class Team:
 
         `slow` work may outlast the timeout for as long as it makes progress, and a signal can stop it.
         """
-        result: Any = None
-        failure = None
         finish = self._in_background(doing, work) if slow else work
+        failure = None
         try:
             result = finish()
         except JobError as error:
             failure = error
-        if self.sum([failure is not None], doing)[0]:
-            raise self.agreed(next(error for error in self.gather(failure, doing) if error))
+        (failed_ranks,) = self.sum([failure is not None], doing)
+        if failed_ranks:
+            failures = self.gather(failure, doing)
+            raise self.agreed(next(error for error in failures if error))
         return result
 
     def lead(self, doing: str, work: Callable[[], T], slow: bool = False) -> T | None:
         """Like `each`, but only rank 0 works; the others get None."""
-        return self.each(doing, work if self.rank == 0 else lambda: None, slow)
+        if self.rank == 0:
+            return self.each(doing, work, slow)
+        return self.each(doing, lambda: None, slow)
 
     def _in_background(self, doing: str, work: Callable[[], T]) -> Callable[[], T]:
-        outcome: Future[T] = Future()
+        """Do the work in a thread, and keep in touch with the other ranks until all have done theirs.
 
-        def run() -> None:
-            try:
-                outcome.set_result(work())
-            except BaseException as error:
-                outcome.set_exception(error)
-
-        threading.Thread(target=run, daemon=True).start()
+        Returns a function that gives the work's result, or raises its error.
+        """
+        outcome = _start_thread(work)
         idle_beats = 0
         while True:
-            before = time.process_time() - time.thread_time()
+            time_before = _time_of_other_threads()
             busy = not wait([outcome], HEARTBEAT).done
             if not busy and not isinstance(outcome.exception(), JobError | None):
-                outcome.result()
-            advancing = busy and time.process_time() - time.thread_time() - before > 1e-3
-            flags = np.array([busy, advancing, self.stop.received], float)
-            with self.watchdog.during(doing):
-                wait_politely(self.comm.Iallreduce(MPI.IN_PLACE, flags), 0.005)  # others may need the cores
-            if not flags[0]:
+                outcome.result()  # an unexpected error aborts the job, so it need not wait for the other ranks
+            advancing = busy and _time_of_other_threads() - time_before > LEAST_PROGRESS
+            anywhere = self._share_heartbeat(_Heartbeat(busy, advancing, self.stop.received), doing)
+            if not anywhere.busy:
                 return outcome.result
-            if flags[2]:
+            if anywhere.signalled:
                 raise self.agreed(Interrupted(f"stopped by a signal while {doing}."))
-            idle_beats = 0 if flags[1] else idle_beats + 1
+            if anywhere.advancing:
+                idle_beats = 0
+            else:
+                idle_beats += 1
             if self.timeout and idle_beats * HEARTBEAT > self.timeout:
                 stuck = self.gather(busy, doing).index(True)
                 raise self.agreed(RunError(f"stalled: rank {stuck} did nothing for {self.timeout:g} s while {doing}."))
+
+    def _share_heartbeat(self, mine: _Heartbeat, doing: str) -> _Heartbeat:
+        """Each flag is set if it is on any rank. This always naps, since the ranks that work may need the cores."""
+        counts = np.array(mine, float)
+        with self.watchdog.during(doing):
+            wait_politely(self.comm.Iallreduce(MPI.IN_PLACE, counts), HEARTBEAT_NAP)
+        return _Heartbeat(*(counts > 0))
+
+
+def _start_thread(work: Callable[[], T]) -> Future[T]:
+    """Unlike an executor's thread, this one does not keep the process alive if its work is abandoned."""
+    outcome: Future[T] = Future()
+
+    def run() -> None:
+        try:
+            outcome.set_result(work())
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    threading.Thread(target=run, daemon=True).start()
+    return outcome
+
+
+def _time_of_other_threads() -> float:
+    """The processor time that this process has used outside the calling thread."""
+    return time.process_time() - time.thread_time()

@@ -18,13 +18,18 @@ def nap_length(host: Host) -> float:
     MPICH spins, and its launcher gives each rank a session of its own, which makes yielding the core of little
     use under Linux. Open MPI's own yielding works, where it is on.
     """
-    yields = os.environ.get(YIELDING, os.environ.get(OVERSUBSCRIBED)) in ("1", "true")
-    if host.ranks <= host.cores or (yields and MPI.get_vendor()[0] == "Open MPI"):
+    if host.ranks <= host.cores or _open_mpi_yields():
         return 0.0
     return NAP_PER_RANK * host.ranks / host.cores
 
 
+def _open_mpi_yields() -> bool:
+    setting = os.environ.get(YIELDING, os.environ.get(OVERSUBSCRIBED))
+    return setting in ("1", "true") and MPI.get_vendor()[0] == "Open MPI"
+
+
 def wait_politely(request: MPI.Request, nap: float) -> None:
+    """Wait for the request, and sleep for `nap` seconds after each burst of polls."""
     while True:
         for _ in range(POLLS):
             if request.Test():

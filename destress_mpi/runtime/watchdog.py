@@ -10,17 +10,23 @@ from collections.abc import Sequence
 from ..errors import EXIT_FAILED, listing
 
 GRACE = 2.0  # seconds between reporting and exiting, so that the other waiting ranks report too
+LONGEST_TICK = 0.5  # seconds between looks at the wait, and so the most by which a report is late
+FEWEST_TICKS = 4  # in one timeout, so that a short one is kept closely too
+LISTED_NEIGHBOURS = 16  # more would bury the rest of the report
 
 
 class Watchdog:
-    """Wrap whatever can block in `with watchdog.during("..."):`."""
+    """A thread that looks now and then whether the rank is still in the same wait.
+
+    Wrap whatever can block in `with watchdog.during("..."):`. That reads no clock, so it costs a round next to nothing.
+    """
 
     def __init__(self, rank: int) -> None:
         self.rank = rank
         self.neighbours: Sequence[int] | None = None
         self.stage = "set-up"
-        self._doing: str | None = None
-        self._waits = 0
+        self._doing: str | None = None  # None between waits
+        self._waits = 0  # how many have begun, which tells a long wait from many short ones
         self._closed = threading.Event()
 
     def start(self, timeout: float) -> None:
@@ -43,16 +49,23 @@ class Watchdog:
 
     def _watch(self, timeout: float, closed: threading.Event) -> None:
         # Counting ticks, not reading a clock, lets a job that was suspended as a whole go on.
-        tick, waited, seen = min(0.5, timeout / 4), 0.0, -1
+        tick = min(LONGEST_TICK, timeout / FEWEST_TICKS)
+        waited = 0.0
+        last_seen_wait = -1
         while not closed.wait(tick):
             doing = self._doing
-            waited = waited + tick if doing and self._waits == seen else 0.0
-            seen = self._waits
+            if doing and self._waits == last_seen_wait:
+                waited += tick
+            else:
+                waited = 0.0
+            last_seen_wait = self._waits
             if waited >= timeout:
                 self._give_up(f"waited {timeout:g} s while {doing} in {self.stage}")
 
     def _give_up(self, what: str) -> None:
-        neighbours = f" Its neighbours are ranks {listing(self.neighbours, 16)}." if self.neighbours else ""
+        neighbours = ""
+        if self.neighbours:
+            neighbours = f" Its neighbours are ranks {listing(self.neighbours, LISTED_NEIGHBOURS)}."
         try:
             sys.stderr.write(
                 f"error: stalled: rank {self.rank} on {socket.gethostname()} {what}.{neighbours} "

@@ -15,6 +15,7 @@ ENDLESS = ["--outer-loops", 10**6, "--inner-steps", 3, "--topology", "path"]
 
 
 def running(job, out, rows=3):
+    """Wait until the job has written some metrics, and return the process id of each rank."""
     jobs.eventually(lambda: len(jobs.metric_rows(out)) >= rows or job.process.poll() is not None)
     assert job.process.poll() is None, job.output
     return job.ranks()
@@ -24,7 +25,8 @@ def running(job, out, rows=3):
 def test_a_killed_rank_ends_the_job_and_resuming_loses_nothing(tmp_path, variant, seeds):
     jobs.run(3, *crashes.arguments(variant, tmp_path / "whole"))
     for seed in seeds:
-        crashes.crash_and_resume(variant, out := tmp_path / str(seed), seed)
+        out = tmp_path / str(seed)
+        crashes.crash_and_resume(variant, out, seed)
         assert jobs.model_bits(out) == jobs.model_bits(tmp_path / "whole")
         assert jobs.metric_rows(out) == jobs.metric_rows(tmp_path / "whole")
 
@@ -39,8 +41,10 @@ def test_an_exception_on_one_rank_ends_the_job(tmp_path):
 
 def test_a_frozen_rank_ends_the_job_after_the_timeout(tmp_path):
     with jobs.start(3, *ENDLESS, "--timeout", 3, "--out", tmp_path) as job:
-        os.kill(frozen := running(job, tmp_path)[2], signal.SIGSTOP)
-        if (maps := Path(f"/proc/{frozen}/maps")).exists():
+        frozen = running(job, tmp_path)[2]
+        os.kill(frozen, signal.SIGSTOP)
+        maps = Path(f"/proc/{frozen}/maps")
+        if maps.exists():
             assert not re.search(r"/mpich_shm_\w+$", maps.read_text(), re.MULTILINE)  # it would be left behind
         assert job.wait(3 + 10).code != 0
         jobs.eventually(lambda: not job.processes(), 5)
@@ -72,12 +76,15 @@ def test_a_full_disk_leaves_the_last_checkpoint_whole(tmp_path):
         pytest.skip("a small file system needs a mount namespace")
     (tmp_path / "disk").mkdir()
     script = 'mount -t tmpfs -o size=600k none disk && "$@"; code=$?; cp -r disk/run run; exit $code'
-    words = ["-m", "destress_mpi", "--outer-loops", 5, "--checkpoint-every", 1]
-    command = ["unshare", "-m", "sh", "-c", script, "sh", *jobs.on_ranks(2, *words, "--out", "disk/run")]
+    options = ["--outer-loops", 5, "--checkpoint-every", 1]
+    training = jobs.on_ranks(2, "-m", "destress_mpi", *options, "--out", "disk/run")
+    command = ["unshare", "-m", "sh", "-c", script, "sh", *training]
     job = jobs.finish(jobs.Job(command, cwd=tmp_path), code=1)
-    assert len(job.errors) == 1 and "No space left on device" in job.errors[0] and "Traceback" not in job.output
+    assert len(job.errors) == 1
+    assert "No space left on device" in job.errors[0]
+    assert "Traceback" not in job.output
     assert "resuming after outer loop 2" in jobs.run(2, "--resume", "--out", tmp_path / "run").output
-    jobs.run(2, *words[2:], "--out", tmp_path / "whole")
+    jobs.run(2, *options, "--out", tmp_path / "whole")
     assert jobs.model_bits(tmp_path / "run") == jobs.model_bits(tmp_path / "whole")
 
 
@@ -96,5 +103,6 @@ def test_a_launcher_of_another_mpi_is_an_error(tmp_path, launcher):
     environment = {"MPI4PY_LIBMPI": "libmpi.so.40" if "hydra" in launcher else None}
     command = [*launcher.split(), "-n", 3, *jobs.on_ranks(None, "-m", "destress_mpi")]
     job = jobs.finish(jobs.Job(command, cwd=tmp_path, env=environment), code=2)
-    assert len(job.errors) == 1 and "separate job of size 1" in job.errors[0]
+    assert len(job.errors) == 1
+    assert "separate job of size 1" in job.errors[0]
     assert not list(tmp_path.iterdir())

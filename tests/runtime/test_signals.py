@@ -28,7 +28,9 @@ for name in ("first", "second"):
 def test_a_script_of_many_runs_ends_after_a_checkpoint(tmp_path, number, ranks):
     with jobs.Job(jobs.on_ranks(ranks, "-c", SWEEP.format(number=number)), cwd=tmp_path) as job:
         code = job.wait(60).code
-    assert code != 0 and (ranks or code == -number), job.output
+    assert code != 0, job.output
+    if not ranks:  # a launcher has exit codes of its own
+        assert code == -number, job.output
     assert jobs.summary(tmp_path / "first")["status"] == "interrupted"
     assert len(list(tmp_path.glob("first/checkpoints/00000003/rank-*.npz"))) == (ranks or 1)
     assert not (tmp_path / "second").exists()
@@ -66,4 +68,5 @@ def test_a_signal_to_one_group_stops_a_whole_comparison(tmp_path):
         jobs.eventually(lambda: "seed 1:" in job.output)
         os.kill(job.ranks()[1], signal.SIGTERM)
         assert job.wait(30).code == 75, job.output
-    assert len(job.errors) == 1 and "The same command goes on" in job.errors[0]
+    assert len(job.errors) == 1
+    assert "The same command goes on" in job.errors[0]
