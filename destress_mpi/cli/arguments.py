@@ -2,46 +2,63 @@
 
 import argparse
 from collections.abc import Collection
-from dataclasses import fields
+from dataclasses import Field, fields
 from typing import Any, NoReturn
 
 from ..config import suggestion
 from ..errors import InputError
 from ..options import Options, Reading, flag
 
+UNRECOGNIZED = "unrecognized arguments: "  # how argparse begins that message
+
 
 class Parser(argparse.ArgumentParser):
+    """A parser whose errors are InputErrors, and which suggests the right spelling of an unknown flag."""
+
     def __init__(self, command: str, description: str | None, **more: Any) -> None:
         super().__init__(f"destress-mpi {command}".strip(), description=description, allow_abbrev=False, **more)
 
     def error(self, message: str) -> NoReturn:
-        if message.startswith("unrecognized arguments: "):
-            word = message.split()[2].partition("=")[0]
-            message += suggestion(word, self._option_string_actions)
+        if message.startswith(UNRECOGNIZED):
+            first_word = message.removeprefix(UNRECOGNIZED).split()[0]
+            unknown_flag, _, _ = first_word.partition("=")
+            message += suggestion(unknown_flag, self._option_string_actions)
         raise InputError(f"{message}. See `{self.prog} --help`.")
 
 
 def add_options(parser: Parser, names: Collection[str] | None = None) -> None:
     """Add these options, or all in their groups. Those not given stay out of the parsed namespace."""
     specs = sorted(fields(Options), key=lambda spec: hasattr(Reading, spec.name))  # raw files come last
-    group: Any = parser
+    section: argparse._ActionsContainer = parser
     for spec in specs:
         if names is None and "group" in spec.metadata:
-            group = parser.add_argument_group(spec.metadata["group"])
-        if names is not None and spec.name not in names:
-            continue
-        kind, allowed, text = (spec.metadata[key] for key in ("kind", "allowed", "help"))
-        if spec.default not in (None, (), False):
-            text += f" (default: {spec.default})"
-        settings: dict[str, Any] = {"type": kind, "metavar": {int: "N", float: "X"}.get(kind, "TEXT")}
-        if kind is bool:
-            settings = {"action": "store_true" if spec.default is False else argparse.BooleanOptionalAction}
-        elif kind is tuple:
-            settings = {"action": "append", "metavar": spec.metadata.get("metavar", "COLUMN")}
-        elif type(allowed) is tuple:
-            settings["metavar"] = "{" + "|".join(map(str, allowed)) + "}"
-        group.add_argument(flag(spec.name), default=argparse.SUPPRESS, help=text, **settings)
+            section = parser.add_argument_group(spec.metadata["group"])
+        if names is None or spec.name in names:
+            section.add_argument(flag(spec.name), default=argparse.SUPPRESS, help=_help(spec), **_syntax(spec))
+
+
+def _help(spec: Field[Any]) -> str:
+    text = spec.metadata["help"]
+    if spec.default in (None, (), False):
+        return text
+    return f"{text} (default: {spec.default})"
+
+
+def _syntax(spec: Field[Any]) -> dict[str, Any]:
+    """How the option is written on the command line, as arguments of `add_argument`."""
+    kind = spec.metadata["kind"]
+    allowed = spec.metadata["allowed"]
+    if kind is bool and spec.default is False:
+        return {"action": "store_true"}
+    if kind is bool:
+        return {"action": argparse.BooleanOptionalAction}
+    if kind is tuple:
+        return {"action": "append", "metavar": spec.metadata.get("metavar", "COLUMN")}
+    if type(allowed) is tuple:  # a list of choices, and not a range, which is a named tuple
+        return {"type": kind, "metavar": "{" + "|".join(map(str, allowed)) + "}"}
+    return {"type": kind, "metavar": {int: "N", float: "X"}.get(kind, "TEXT")}
 
 
 def given_options(namespace: argparse.Namespace) -> dict[str, Any]:
+    """The options that were on the command line, by their names in `Options`."""
     return {spec.name: getattr(namespace, spec.name) for spec in fields(Options) if hasattr(namespace, spec.name)}

@@ -2,17 +2,23 @@
 
 import math
 import time
-from typing import Any
+from typing import TYPE_CHECKING
 
 from ..runtime.launcher import on_terminal
 from ..storage.metrics import Progress
 from ..training.reporter import Reporter
 
-LINES = 10  # for a whole run
-QUIET_SECONDS = 30.0  # the longest gap between lines
+if TYPE_CHECKING:
+    from tqdm import tqdm
+
+LINES = 10  # for a whole run, which keeps a log short
+QUIET_SECONDS = 30.0  # the longest gap between lines, so that a slow run is not taken for a stalled one
+CONVERTING_SECONDS = 5.0  # between lines while data is converted; a quicker conversion prints none
+BAR_WIDTH = 110  # columns; under a launcher stderr is a pipe, so tqdm cannot ask the terminal
 
 
 def _figures(progress: Progress) -> str:
+    """The loss, gradient and accuracy, as far as they were measured."""
     shown = [
         ("loss", progress.loss, ".4g"),
         ("|grad|^2", progress.grad_norm_sq, ".2e"),
@@ -22,10 +28,14 @@ def _figures(progress: Progress) -> str:
 
 
 class Console(Reporter):
+    """Prints a job's notes, and its progress in a style of --progress."""
+
     def __init__(self, style: str) -> None:
         super().__init__()
-        self.style = ("bar" if on_terminal() else "lines") if style == "auto" else style
-        self._bar: Any = None
+        if style == "auto":
+            style = "bar" if on_terminal() else "lines"
+        self.style = style
+        self._bar: tqdm | None = None
         self._stage = ""
         self._printed_at = time.monotonic()
 
@@ -34,6 +44,7 @@ class Console(Reporter):
         print(text)
 
     def close(self) -> None:
+        """Take the bar off the screen, if there is one."""
         if self._bar is not None:
             self._bar.close()
             self._bar = None
@@ -43,14 +54,15 @@ class Console(Reporter):
             from tqdm import tqdm
 
             self.close()
-            self._bar = tqdm(desc=stage, total=total, initial=done, unit=unit, leave=False, ncols=110)
+            self._bar = tqdm(desc=stage, total=total, initial=done, unit=unit, leave=False, ncols=BAR_WIDTH)
             self._stage = stage
         self._bar.total = total
         self._bar.set_postfix_str(postfix, refresh=False)
         self._bar.update(done - self._bar.n)
 
-    def _line(self, text: str, due: bool, gap: float) -> None:
-        if due or time.monotonic() - self._printed_at > gap:
+    def _line(self, text: str, longest_gap: float, due: bool = False) -> None:
+        """Print the line if it is due, or if the last one is more than `longest_gap` seconds old."""
+        if due or time.monotonic() - self._printed_at > longest_gap:
             print(text)
             self._printed_at = time.monotonic()
 
@@ -58,12 +70,14 @@ class Console(Reporter):
         if self.style == "bar":
             self._draw(stage, rows, total, " rows")
         elif self.style == "lines":
-            self._line(f"{stage}: {rows:,}{f' of {total:,}' if total else ''} rows", False, 5.0)
+            count = f"{rows:,} of {total:,}" if total else f"{rows:,}"
+            self._line(f"{stage}: {count} rows", CONVERTING_SECONDS)
 
     def advance(self, progress: Progress, planned_loops: int) -> None:
         if self.style == "bar":
             self._draw("training", progress.outer, planned_loops, "loop", _figures(progress))
         elif self.style == "lines":
             text = f"loop {progress.outer}/{planned_loops}  rounds {progress.rounds}  {_figures(progress)}"
-            due = progress.outer % math.ceil(planned_loops / LINES) == 0 or progress.outer == planned_loops
-            self._line(text.rstrip(), due, QUIET_SECONDS)
+            loops_per_line = math.ceil(planned_loops / LINES)
+            due = progress.outer % loops_per_line == 0 or progress.outer == planned_loops
+            self._line(text.rstrip(), QUIET_SECONDS, due)

@@ -4,10 +4,12 @@ import json
 from pathlib import Path
 
 from ..files import check_output
-from ..network.layout import build_layout
-from ..network.polynomial import Polynomial
+from ..network.layout import Layout, build_layout
+from ..network.polynomial import Polynomial, Spectrum
 from ..options import Options
 from .arguments import Parser, add_options, given_options
+
+AGREEMENT = 1e-6  # the share of a disagreement that is left after the rounds that are reported
 
 
 def run(words: list[str]) -> int:
@@ -25,27 +27,61 @@ def run(words: list[str]) -> int:
 
         check_output(arguments.plot, options.topology, options.weights)
         draw_graph(layout, arguments.plot)
-    graph, cycle, alpha = layout.graph, layout.cycle, layout.spectrum.alpha
     if arguments.json:
-        facts = {"agents": graph.agents, "edges": len(graph.edges), "alpha": alpha, "nodes": graph.names}
-        print(
-            json.dumps(
-                facts | {"note": "; ".join(layout.notes) or None, "directed": graph.directed, "cycle": len(cycle)}
-            )
-        )
-        return 0
-    degrees = f"{graph.degrees.min()} to {graph.degrees.max()} {'from' if graph.directed else 'at'} an agent"
-    print(f"agents    {graph.agents}\nedges     {len(graph.edges)} ({'directed, ' * graph.directed}{degrees})")
-    for number, weights in enumerate(cycle if len(cycle) > 1 else [], 1):
-        print(f"round {number:<3} {len(weights.graph.edges)} edges, at most {weights.graph.degrees.max()} at an agent")
-    kind = "a whole cycle" if len(cycle) > 1 else "equal shares" if graph.directed else options.weights
-    print(f"alpha     {alpha:.6f} ({kind}{', lazy' * bool(options.lazy)})")
-    chebyshev, plain = (Polynomial.choose(layout.spectrum, kind).rounds_for(1e-6) for kind in ("chebyshev", "plain"))
-    print(
-        f"rounds    {chebyshev} to agree to 1e-6" + f" ({plain} without acceleration)" * bool(layout.spectrum.interval)
-    )
+        print(json.dumps(_facts(layout)))
+    else:
+        _describe(layout, options)
+    return 0
+
+
+def _facts(layout: Layout) -> dict[str, object]:
+    return {
+        "agents": layout.graph.agents,
+        "edges": len(layout.graph.edges),
+        "alpha": layout.spectrum.alpha,
+        "nodes": layout.graph.names,
+        "note": "; ".join(layout.notes) or None,
+        "directed": layout.graph.directed,
+        "cycle": len(layout.cycle),
+    }
+
+
+def _describe(layout: Layout, options: Options) -> None:
+    graph = layout.graph
+    print(f"agents    {graph.agents}")
+    degrees = f"{graph.degrees.min()} to {graph.degrees.max()}"
+    if graph.directed:
+        print(f"edges     {len(graph.edges)} (directed, {degrees} from an agent)")
+    else:
+        print(f"edges     {len(graph.edges)} ({degrees} at an agent)")
+    if len(layout.cycle) > 1:
+        for number, weights in enumerate(layout.cycle, 1):
+            part = weights.graph
+            print(f"round {number:<3} {len(part.edges)} edges, at most {part.degrees.max()} at an agent")
+    print(f"alpha     {layout.spectrum.alpha:.6f} ({_name_of_weights(layout, options)})")
+    print(f"rounds    {_rounds_to_agree(layout.spectrum)}")
     if graph.names != [str(agent) for agent in range(graph.agents)]:
         print("numbers   " + ", ".join(f"{agent}={name}" for agent, name in enumerate(graph.names)))
     for note in layout.notes:
         print(f"note      {note}")
-    return 0
+
+
+def _name_of_weights(layout: Layout, options: Options) -> str:
+    if len(layout.cycle) > 1:
+        name = "a whole cycle"
+    elif layout.graph.directed:
+        name = "equal shares"
+    else:
+        name = options.weights
+    if options.lazy:
+        name += ", lazy"
+    return name
+
+
+def _rounds_to_agree(spectrum: Spectrum) -> str:
+    fewest = Polynomial.choose(spectrum, "chebyshev").rounds_for(AGREEMENT)
+    text = f"{fewest} to agree to 1e-6"
+    if spectrum.interval:  # otherwise the rounds above are plain ones already
+        plain = Polynomial.choose(spectrum, "plain").rounds_for(AGREEMENT)
+        text += f" ({plain} without acceleration)"
+    return text

@@ -8,33 +8,31 @@ from importlib import import_module
 from ..errors import EXIT_FAILED, JobError, out_of_memory
 from ..runtime.signals import holding_back
 from .pipes import outlasting_readers
+from .subcommands import SUBCOMMANDS
 
-SUBCOMMANDS = {
-    "prepare": "convert raw data to the HDF5 format",
-    "fetch": "download and prepare MNIST or another of the paper's data sets",
-    "graph": "describe or draw a topology and its weights",
-    "compare": "run methods over settings and seeds, to tables and figures",
-    "plot": "draw the curves of runs",
-    "predict": "apply a trained model to raw rows",
-    "doctor": "check the MPI installation",
-}
-EXIT_CANCELLED = 130
+EXIT_CANCELLED = 130  # as shells report a death by Ctrl-C
+STOPPED_BY_SIGUSR1 = ("train", "compare")  # the commands that must not miss that signal while MPI starts
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command line, by default this process's own, and return its exit code."""
     words = list(sys.argv[1:] if arguments is None else arguments)
-    command = words.pop(0) if words and words[0] in (*SUBCOMMANDS, "train") else "train"
+    command = "train"
+    if words and words[0] in (*SUBCOMMANDS, "train"):
+        command = words.pop(0)
     for stream in (sys.stdout, sys.stderr):
-        if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="backslashreplace", line_buffering=True)  # users' text, in any locale
+        if hasattr(stream, "reconfigure"):  # users' text must print in any locale
+            stream.reconfigure(errors="backslashreplace", line_buffering=True)
     with outlasting_readers():
         return _run(command, words)
 
 
 def _run(command: str, words: list[str]) -> int:
     try:
-        with holding_back() if command in ("train", "compare") else nullcontext():
-            return int(import_module(f".{command}", __package__).run(words))
+        signal_guard = holding_back() if command in STOPPED_BY_SIGUSR1 else nullcontext()
+        with signal_guard:
+            module = import_module(f".{command}", __package__)
+            return int(module.run(words))
     except JobError as error:
         print(f"error: {error}", file=sys.stderr)
         return error.exit_code

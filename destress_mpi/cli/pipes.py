@@ -37,6 +37,7 @@ class _Outlasting:
 
 @contextmanager
 def outlasting_readers() -> Iterator[None]:
+    """Within this, a closed stdout or stderr is no error."""
     with open(os.devnull, "w") as null:  # for a stream that was closed from the start
         output = cast(TextIO, _Outlasting(sys.stdout or null))
         errors = cast(TextIO, _Outlasting(sys.stderr or null))

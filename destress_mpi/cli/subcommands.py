@@ -1,0 +1,11 @@
+"""The subcommands other than `train`, with their lines of --help. Each is the `run` of the module of its name."""
+
+SUBCOMMANDS = {
+    "prepare": "convert raw data to the HDF5 format",
+    "fetch": "download and prepare MNIST or another of the paper's data sets",
+    "graph": "describe or draw a topology and its weights",
+    "compare": "run methods over settings and seeds, to tables and figures",
+    "plot": "draw the curves of runs",
+    "predict": "apply a trained model to raw rows",
+    "doctor": "check the MPI installation",
+}
