@@ -2,7 +2,6 @@
 
 from contextlib import ExitStack, closing
 from dataclasses import asdict, fields, replace
-from typing import Any
 
 from threadpoolctl import threadpool_limits
 
@@ -56,48 +55,77 @@ def train(
     SIGTERM or Ctrl-C on any rank stops the run and writes its files. Then the signal takes its course on every rank:
     it ends the program, raises KeyboardInterrupt, or goes to the program's own handler.
     """
-    options, arrays = options or Options(), None if rows is None and labels is None else (rows, labels)
+    options = options or Options()
+    arrays = None
+    if rows is not None or labels is not None:
+        arrays = (rows, labels)
     with ExitStack() as cleanup:
         stop = StopRequest()
-        cleanup.callback(stop.pass_on)  # last of all, when the program's own handlers are back
+        cleanup.callback(stop.pass_on)  # this runs last of all, when the program's own handlers are back
         cleanup.enter_context(stop)
         check_world()
-        comm = (MPI.COMM_WORLD if comm is None else comm).Dup()
-        team = cleanup.enter_context(closing(Team(comm, host := survey_host(comm), options.timeout, stop)))
+        if comm is None:
+            comm = MPI.COMM_WORLD
+        own_comm = comm.Dup()  # so that the job's messages never meet the caller's
+        host = survey_host(own_comm)
+        team = cleanup.enter_context(closing(Team(own_comm, host, options.timeout, stop)))
+        # If the team is only a part of the world, other groups of ranks may be using the host's spare cores.
+        threads = host.threads if team.size == MPI.COMM_WORLD.size else 1
 
         def limit_threads() -> None:
-            """Of the libraries loaded so far. Other groups of ranks may be using the host's spare cores."""
+            """This reaches only the libraries that are loaded by now, so the job calls it again after its set-up."""
             if not user_set_threads():
-                cleanup.enter_context(threadpool_limits(host.threads if team.size == MPI.COMM_WORLD.size else 1))
+                cleanup.enter_context(threadpool_limits(threads))
 
         with team.running():
             limit_threads()
             _check_agreement(team, options, arrays is not None, model is not None, test is not None, method)
             given = [spec.name for spec in fields(options) if getattr(options, spec.name) != spec.default]
-            asked = replace(options, data="arrays") if arrays else options
-            request = Request(asked, given, arrays, test, model, method, before_training=limit_threads)
-            try:
-                run = run_job(team, request, Reporter(), callback)
-            except Interrupted:
-                team.share_signals()
-                raise
-            run = replace(run, metrics=team.broadcast(run.metrics, "sharing the metrics"))
-            team.share_signals()
-            return run
+            if arrays:
+                options = replace(options, data="arrays")
+            request = Request(options, given, arrays, test, model, method, before_training=limit_threads)
+            return _run_and_share(team, request, callback)
+
+
+def _run_and_share(team: Team, request: Request, callback: Callback | None) -> Run:
+    """Run the job, and give every rank the metrics and the signals that any rank received."""
+    try:
+        run = run_job(team, request, Reporter(), callback)
+    except Interrupted:
+        team.share_signals()
+        raise
+    metrics = team.broadcast(run.metrics, "sharing the metrics")
+    team.share_signals()
+    return replace(run, metrics=metrics)
 
 
 def _check_agreement(
-    team: Team, options: Options, has_rows: bool, has_model: bool, has_test: bool, method: Any
+    team: Team,
+    options: Options,
+    has_rows: bool,
+    has_model: bool,
+    has_test: bool,
+    method: Method | type[Method] | str | None,
 ) -> None:
-    mine: dict[str, Any] = {flag(name): value for name, value in asdict(options).items()}
-    mine |= {"whether rows are passed": has_rows, "whether a model is passed": has_model}
-    mine["the method"] = getattr(method, "__name__", method if isinstance(method, str) else type(method).__name__)
+    """Refuse a call whose arguments differ between the ranks, or do not go together."""
+    mine = {flag(name): value for name, value in asdict(options).items()}
+    mine["whether rows are passed"] = has_rows
+    mine["whether a model is passed"] = has_model
+    mine["the method"] = _method_name(method)
     first = team.broadcast(mine, "comparing the options")
 
     def check() -> None:
-        for name in (name for name in mine if mine[name] != first[name]):
-            raise InputError(f"ranks 0 and {team.rank} differ in {name}: {first[name]} and {mine[name]}.")
+        for name, value in mine.items():
+            if value != first[name]:
+                raise InputError(f"ranks 0 and {team.rank} differ in {name}: {first[name]} and {value}.")
         if has_test and not has_rows:
             raise InputError("`test` goes with `rows` and `labels`. For a file of test rows, set Options.test.")
 
     team.each("comparing the options", check)
+
+
+def _method_name(method: Method | type[Method] | str | None) -> str:
+    """The name that was passed, or that of the method's class."""
+    if isinstance(method, str):
+        return method
+    return getattr(method, "__name__", type(method).__name__)
