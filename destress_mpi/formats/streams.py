@@ -9,11 +9,9 @@ import os
 import re
 import zipfile
 import zlib
-from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
-from itertools import chain
 from typing import IO, Any
 
 import numpy as np
@@ -21,23 +19,45 @@ import numpy as np
 from .. import limits
 from ..errors import InputError
 
-_OPENERS: dict[bytes, Any] = {rb"\x1f\x8b": gzip.open, rb"BZh[1-9][1\x17]": bz2.open, rb"\xfd7zXZ\x00": lzma.open}
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"), (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"),
-)  # fmt: skip
-_PIECE = 2**20
+_DECOMPRESSORS: dict[bytes, Callable[..., Any]] = {
+    rb"\x1f\x8b": gzip.open,
+    rb"BZh[1-9][1\x17]": bz2.open,
+    rb"\xfd7zXZ\x00": lzma.open,
+}
+_SIGNATURE_BYTES = 6  # the longest of those
+
+# UTF-32 comes first, since its little-endian mark starts with that of UTF-16.
+_BYTE_ORDER_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+# Tables are mostly ASCII, so in UTF-16 most high bytes are zero and few low bytes are. These are the shares asked for.
+_ZERO_HIGH_BYTES = 0.6
+_ZERO_LOW_BYTES = 0.1
+
+_SCAN_BYTES = 2**20  # read at once in the search for the encoding
+_LONGEST_UTF8_CHARACTER = 4  # bytes
+
+
+def _opener(path: str) -> Callable[..., Any]:
+    with open(path, "rb") as file:
+        start = file.read(_SIGNATURE_BYTES)
+    for signature, decompressor in _DECOMPRESSORS.items():
+        if re.match(signature, start):
+            return decompressor
+    return open
 
 
 @contextmanager
 def binary(path: str) -> Iterator[IO[bytes]]:
+    """The file's bytes, decompressed. A failure to read them is reported as bad input."""
     try:
         if os.path.exists(path) and not os.path.isfile(path):
             raise InputError(f"{path} is a folder or a pipe, but a plain file is needed here.")
-        with open(path, "rb") as file:
-            head = file.read(6)
-        opener = next((opener for magic, opener in _OPENERS.items() if re.match(magic, head)), open)
-        with opener(path, "rb") as stream:
+        with _opener(path)(path, "rb") as stream:
             yield stream
     except (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
         cause = getattr(error, "strerror", None) or f"it is damaged or cut short ({error})"
@@ -45,34 +65,53 @@ def binary(path: str) -> Iterator[IO[bytes]]:
 
 
 def head(path: str, size: int = 4096) -> bytes:
+    """The file's first bytes, decompressed."""
     with binary(path) as stream:
         return stream.read(size)
 
 
-def _pieces(path: str) -> Iterator[bytes]:
+def _scan(path: str) -> Iterator[bytes]:
+    """The file in pieces that end where a line does, unless that line is over the limit."""
     with binary(path) as stream:
-        while piece := stream.read(_PIECE):
+        for piece in iter(lambda: stream.read(_SCAN_BYTES), b""):
             yield piece + stream.readline(limits.LINE_LENGTH)
 
 
 def _is_utf8(piece: bytes) -> bool:
+    complete = piece.endswith(b"\n") or len(piece) < _SCAN_BYTES
     try:
-        codecs.utf_8_decode(piece, "strict", piece.endswith(b"\n") or len(piece) < _PIECE)
+        codecs.utf_8_decode(piece, "strict", complete)
     except UnicodeDecodeError as error:
-        return len(piece) > limits.LINE_LENGTH and error.start < 4  # cut in the middle of a character
+        # A very long line may have been cut in the middle of a character.
+        return len(piece) > limits.LINE_LENGTH and error.start < _LONGEST_UTF8_CHARACTER
     return True
 
 
 def _looks_western(piece: bytes) -> bool:
     """Western text has lone accents among ASCII letters; other scripts have runs of high bytes."""
     runs = rb"[\x80-\xff]{3}|(?<![A-Za-z])[\x80-\xff]{2}(?![A-Za-z])"
-    utf8, unassigned = rb"[\xc2-\xdf][\x80-\xbf]", rb"[\x81\x8d\x8f\x90\x9d]"
-    return not re.search(b"|".join([runs, utf8, unassigned]), piece)
+    utf8_pairs = rb"[\xc2-\xdf][\x80-\xbf]"
+    unassigned = rb"[\x81\x8d\x8f\x90\x9d]"
+    return not re.search(b"|".join([runs, utf8_pairs, unassigned]), piece)
 
 
-def _find_encoding(path: str, given: str | None, notes: list[str], optional: bool) -> str:
-    start = head(path)
-    if marked := marked_encoding(start):
+def marked_encoding(start: bytes) -> str | None:
+    """What a byte-order mark says, or the zero bytes of UTF-16."""
+    for mark, encoding in _BYTE_ORDER_MARKS:
+        if start.startswith(mark):
+            return encoding
+    for encoding, high_bytes in (("utf-16-le", start[1::2]), ("utf-16-be", start[::2])):
+        characters = len(high_bytes)
+        high_zeros = high_bytes.count(0)
+        low_zeros = start.count(0) - high_zeros
+        if high_zeros > _ZERO_HIGH_BYTES * characters and low_zeros < _ZERO_LOW_BYTES * characters:
+            return encoding
+    return None
+
+
+def _find_encoding(path: str, given: str | None, notes: list[str], has_option: bool) -> str:
+    marked = marked_encoding(head(path))
+    if marked:
         return marked
     if given:
         try:
@@ -80,89 +119,112 @@ def _find_encoding(path: str, given: str | None, notes: list[str], optional: boo
         except LookupError:
             raise InputError(f"the encoding {given!r} of {path} is not known. Try utf-8, cp1252 or cp1251.") from None
         return given
-    if all(piece.isascii() or _is_utf8(piece) for piece in _pieces(path)):
+    if all(piece.isascii() or _is_utf8(piece) for piece in _scan(path)):
         return "utf-8"
-    if all(piece.isascii() or _looks_western(piece) for piece in _pieces(path)):
-        notes.append(f"{path} is not UTF-8, and was read as Windows-1252" + "; --encoding changes that" * optional)
+    if all(piece.isascii() or _looks_western(piece) for piece in _scan(path)):
+        advice = "; --encoding changes that" if has_option else ""
+        notes.append(f"{path} is not UTF-8, and was read as Windows-1252{advice}")
         return "cp1252"
-    return "utf-8"  # reading it then names the line that fails
+    # Reading it as UTF-8 will fail with an error that names the line.
+    return "utf-8"
 
 
-def marked_encoding(start: bytes) -> str | None:
-    """What a byte-order mark says, or the zero bytes of UTF-16."""
-    for mark, encoding in _MARKS:
-        if start.startswith(mark):
-            return encoding
-    for encoding, high in (("utf-16-le", start[1::2]), ("utf-16-be", start[::2])):
-        if high.count(0) > 0.6 * len(high) and start.count(0) - high.count(0) < 0.1 * len(high):
-            return encoding
-    return None
+def _whole_lines(text: bytes, is_last: bool) -> tuple[bytes, bytes]:
+    """The complete lines, each ended by \\n, and the start of a line that the next read will finish."""
+    held_back = b""
+    if not is_last and text.endswith(b"\r"):
+        # The next read may start with the \n that belongs to it.
+        held_back = b"\r"
+        text = text[:-1]
+    if b"\r" in text:
+        text = text.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    if is_last and text and not text.endswith(b"\n"):
+        text += b"\n"
+    end = text.rfind(b"\n") + 1
+    return text[:end], text[end:] + held_back
+
+
+def count_lines(piece: bytes) -> int:
+    return int(np.count_nonzero(np.frombuffer(piece, np.uint8) == ord("\n")))
 
 
 @dataclass(frozen=True)
 class Text:
-    """A text file, or the UTF-8 `content` that stands for one. `optional`: --encoding could be added for it."""
+    """A text file whose encoding is known. It can be read again and again."""
 
     path: str
     encoding: str = "utf-8"
-    optional: bool = True
-    content: bytes | None = None
+    advise_encoding: bool = True  # whether the user could add --encoding for this file
+    content: bytes | None = None  # UTF-8 that is read in place of the file, such as a workbook's sheet
 
     @classmethod
     def of(cls, path: str, encoding: str | None, notes: list[str], optional: bool = True) -> "Text":
-        return cls(path, _find_encoding(path, encoding, notes, optional), optional and not encoding)
+        """Find the encoding unless it is given. `optional` says that the option --encoding applies to this file."""
+        found = _find_encoding(path, encoding, notes, optional)
+        return cls(path, found, advise_encoding=optional and not encoding)
 
     def _open(self) -> AbstractContextManager[IO[bytes]]:
-        return binary(self.path) if self.content is None else io.BytesIO(self.content)
+        if self.content is None:
+            return binary(self.path)
+        return io.BytesIO(self.content)
 
     def _too_long(self, line: int) -> InputError:
         return InputError(f"{self.path}, line {line} is over the limit of {limits.LINE_LENGTH:,} characters.")
 
+    def _undecodable(self, line: int) -> InputError:
+        remedy = "Save it as UTF-8"
+        if self.advise_encoding:
+            remedy += ", or name its encoding with --encoding (cp1252, cp1251, gbk, shift_jis, ...)"
+        return InputError(f"{self.path}, line {line} is not valid {self.encoding}. {remedy}.")
+
     def lines(self) -> Iterator[str]:
         """Each line, ended by \\n whatever the file uses."""
         with self._open() as stream:
-            text, number = io.TextIOWrapper(stream, self.encoding, errors="surrogateescape"), 0
+            # The wrapper decodes ahead, so bad bytes are escaped here and fail below, where their line is known.
+            text = io.TextIOWrapper(stream, self.encoding, errors="surrogateescape")
+            number = 0
             try:
                 while line := text.readline(limits.LINE_LENGTH + 1):
                     number += 1
                     if len(line) > limits.LINE_LENGTH:
                         raise self._too_long(number)
                     if not line.isascii():
-                        line.encode()  # fails on the bytes that were escaped
+                        line.encode()
                         line = line.replace("\ufeff", "")
                     yield line
             except UnicodeError:
-                option = ", or name its encoding with --encoding (cp1252, cp1251, gbk, shift_jis, ...)" * self.optional
-                raise InputError(
-                    f"{self.path}, line {max(number, 1)} is not valid {self.encoding}. Save it as UTF-8{option}."
-                ) from None
+                raise self._undecodable(max(number, 1)) from None
 
     def pieces(self, size: int, first: int = 1) -> Iterator[tuple[int, bytes]]:
         """The lines from `first` on, as UTF-8 in pieces of about this size, each with the number of its first line."""
-        decoder, line, rest = codecs.getincrementaldecoder(self.encoding)(), 1, b""
-        like_ascii = codecs.lookup(self.encoding).name in ("utf-8", "utf-8-sig", "cp1252")
+        decoder = codecs.getincrementaldecoder(self.encoding)()
+        line = 1
+        unfinished = b""
+        is_last = False
         with self._open() as stream:
-            for raw in chain(iter(lambda: stream.read(size), b""), [b""]):
-                try:
-                    plain = like_ascii and raw.isascii() and not decoder.getstate()[0]
-                    piece = rest + (raw if plain else decoder.decode(raw, not raw).replace("\ufeff", "").encode())
-                except UnicodeError:
-                    deque(self.lines(), 0)  # names the line
-                    raise
-                held = b"\r" * bool(raw and piece.endswith(b"\r"))
-                if b"\r" in piece:
-                    piece = piece.removesuffix(held).replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-                piece += b"\n" * bool(piece and not raw and not piece.endswith(b"\n"))
-                cut = piece.rfind(b"\n") + 1
-                piece, rest = piece[:cut], piece[cut:] + held
-                if len(rest) > limits.LINE_LENGTH:
+            while not is_last:
+                raw = stream.read(size)
+                is_last = not raw
+                piece, unfinished = _whole_lines(unfinished + self._as_utf8(raw, decoder), is_last)
+                if len(unfinished) > limits.LINE_LENGTH:
                     raise self._too_long(line)
                 while line < first and piece:
-                    line, piece = line + 1, piece[piece.index(b"\n") + 1 :]
+                    piece = piece.partition(b"\n")[2]
+                    line += 1
                 if piece:
                     yield line, piece
                     line += count_lines(piece)
 
-
-def count_lines(piece: bytes) -> int:
-    return int(np.count_nonzero(np.frombuffer(piece, np.uint8) == ord("\n")))
+    def _as_utf8(self, raw: bytes, decoder: codecs.IncrementalDecoder) -> bytes:
+        """The file's next bytes, recoded. No bytes mean that the file has ended."""
+        extends_ascii = codecs.lookup(self.encoding).name in ("utf-8", "utf-8-sig", "cp1252")
+        pending_bytes, _ = decoder.getstate()
+        if extends_ascii and raw.isascii() and not pending_bytes:
+            return raw
+        try:
+            return decoder.decode(raw, not raw).replace("\ufeff", "").encode()
+        except UnicodeError:
+            # Reading line by line fails with an error that names the line.
+            for _line in self.lines():
+                pass
+            raise

@@ -61,4 +61,4 @@ def open_hdf5(path: str, context: ReadContext) -> Source:
             used = [f"{group}/{name}".lstrip("/") for name in "Xy"]
             source.notes += store.unused_notes(path, file, [*used, "test/X", "test/y", "schema"])
             return source
-    return open_named(path, hdf5_arrays(path, False), context)
+    return open_named(path, hdf5_arrays(path), context)

@@ -5,7 +5,7 @@ import numpy as np
 from ...arrays import Array
 from ...errors import InputError
 from ...formats import dialect
-from ...formats.cells import NumberFormat, find_mark, label_text
+from ...formats.cells import NumberFormat, find_decimal_mark, label_text
 from ...formats.recognition import recognise, refusal
 from ...formats.spelling import fold
 from ...formats.stored_arrays import ArrayFile
@@ -61,7 +61,9 @@ def _cells(path: str, source: Source, context: ReadContext) -> Cells:
 def _text_labels(path: str, source: Source, context: ReadContext) -> Array:
     reading, cells = context.reading.of_file(path), _cells(path, source, context)
     texts = list(cells.values())
-    mark = reading.decimal or find_mark(path, [texts[:1000]], source.decimal or context.decimal, "", source.notes)
+    mark = reading.decimal or find_decimal_mark(
+        path, [texts[:1000]], source.decimal or context.decimal, "", source.notes
+    )
     numbers = NumberFormat(mark or ".", bool(mark), frozenset(word.lower() for word in reading.missing_value))
     sample = [text for text in texts[1:1000] or texts if not numbers.is_missing(text)]
     numeric = 2 * sum(map(numbers.is_number, sample)) > len(sample)

@@ -7,12 +7,12 @@ import numpy as np
 
 from ...arrays import Array
 from ...errors import InputError
-from ...formats.stored_arrays import Stored
+from ...formats.stored_arrays import StoredArray
 from ..labels import as_labels
 from .base import Block, Source
 
 
-def array_labels(array: Stored, several: bool = False) -> Array:
+def array_labels(array: StoredArray, several: bool = False) -> Array:
     """A stored array as labels. With `several`, a matrix gives several values for each row."""
     has_rows = bool(array.shape[0])
     if len(array.shape) == 2 and not array.is_vector and array.dtype.kind in "biuf" and has_rows:

@@ -10,7 +10,7 @@ import numpy as np
 from ... import limits
 from ...errors import InputError, listing
 from ...formats.spelling import class_name
-from ...formats.stored_arrays import Stored
+from ...formats.stored_arrays import StoredArray
 from ..labels import as_labels
 from .base import Block, ReadContext, Source
 from .columns import Columns
@@ -22,10 +22,12 @@ _ROWS, _LABELS = "x|features?|fea|data|images?|inputs?", "y|labels?|targets?|cla
 class MatrixSource(Source):
     """Rows of numbers. In a dense 2-D array one column may be the label; all else is features."""
 
-    def __init__(self, path: str, array: Stored, context: ReadContext) -> None:
-        super().__init__(path, "sparse" if array.sparse else "image" if array.idx or len(array.shape) > 2 else "matrix")
+    def __init__(self, path: str, array: StoredArray, context: ReadContext) -> None:
+        super().__init__(
+            path, "sparse" if array.sparse else "image" if array.is_idx or len(array.shape) > 2 else "matrix"
+        )
         self.array, self.columns, width, schema = array, None, math.prod(array.shape[1:]), context.schema
-        if array.dtype.kind not in "biuf" or (array.idx and len(array.shape) < 2):
+        if array.dtype.kind not in "biuf" or (array.is_idx and len(array.shape) < 2):
             raise InputError(f"{array.name} is no matrix of numbers: its shape is {array.shape}. Is it the labels?")
         if not width:
             raise InputError(f"{array.name} has no feature: its shape is {array.shape}.")
@@ -56,7 +58,7 @@ class MatrixSource(Source):
             yield Block(rows[:, columns.numeric].astype(float), texts, labels, places, copied)
 
 
-def _find(arrays: Mapping[str, Stored], names: str, part: str) -> str | None:
+def _find(arrays: Mapping[str, StoredArray], names: str, part: str) -> str | None:
     """The array with one of these names, alone or joined to the name of a part."""
     for name in names.split("|"):
         pattern = rf"{name}[_/]?({part})|({part})[_/]?{name}"
@@ -65,7 +67,7 @@ def _find(arrays: Mapping[str, Stored], names: str, part: str) -> str | None:
     return None
 
 
-def _training_names(arrays: Mapping[str, Stored], notes: list[str], path: str) -> tuple[str | None, str | None]:
+def _training_names(arrays: Mapping[str, StoredArray], notes: list[str], path: str) -> tuple[str | None, str | None]:
     rows, labels = _find(arrays, f"{_ROWS}|arr_0", "train|tr|"), _find(arrays, f"{_LABELS}|arr_1", "train|tr|")
     matrices = [name for name, array in arrays.items() if not array.is_vector]
     if len(arrays) == 1:
@@ -78,7 +80,7 @@ def _training_names(arrays: Mapping[str, Stored], notes: list[str], path: str) -
     return rows, labels
 
 
-def open_named(path: str, found: Mapping[str, Stored | None], context: ReadContext) -> Source:
+def open_named(path: str, found: Mapping[str, StoredArray | None], context: ReadContext) -> Source:
     """None stands for a member that is no plain array."""
     arrays, notes = {name: array for name, array in found.items() if array}, list[str]()
     names = [_training_names(arrays, notes, path), (_find(arrays, _ROWS, "test|te"), _find(arrays, _LABELS, "test|te"))]

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from ... import limits
 from ...errors import InputError, listing
 from ...formats import dialect
-from ...formats.cells import find_mark
+from ...formats.cells import find_decimal_mark
 from ...formats.spelling import fold
 from ...formats.streams import Text
 from .arrow_columns import ColumnSource, number_format
@@ -37,7 +37,9 @@ class TableSource(ColumnSource):
         if width > limits.COLUMNS + 2:
             raise InputError(f"{path} has {width:,} columns; the limit is {limits.COLUMNS:,}.")
         full = self._without_codes([cells for _, cells in rows if len(cells) == width])
-        self.decimal = reading.decimal or find_mark(path, full, context.decimal, delimiter * (width > 1), self.notes)
+        self.decimal = reading.decimal or find_decimal_mark(
+            path, full, context.decimal, delimiter * (width > 1), self.notes
+        )
         self.numbers = number_format(context, self.decimal)
         top = find_top(path, rows, width, self.numbers, reading.header, self._known())
         if top.start >= len(rows):

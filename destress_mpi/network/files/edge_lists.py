@@ -4,133 +4,234 @@ import re
 from typing import NamedTuple
 
 from ...errors import InputError, listing
-from ...formats.cells import NumberFormat
+from ...formats.cells import is_number_with_either_mark
 from ...formats.dialect import Row
 from ...formats.spelling import class_name, fold
 
-_FIRST_END = r"from|source|src|start|origin|head"
-_SECOND_END = r"to|target|dst|dest|destination|end|tail"
-_PAIRED = r"(node|vertex|id|site|agent|rank|n|v)[ _]?"
+HEADER_ROWS = 10  # a header is looked for in this many rows, since titles may come first
+_TYPICAL_ROWS = 20  # the last ones, which are far from any title, show whether nodes are numbers
+
+_NODE_WORD = r"(node|vertex|id|site|agent|rank|n|v)[ _]?"
+# Patterns for the names of the columns that hold an edge's first end and its second.
+_END_NAMES = (
+    (r"from|source|src|start|origin|head", r"to|target|dst|dest|destination|end|tail"),
+    (_NODE_WORD + "(1|a)$", _NODE_WORD + "(2|b)$"),
+    ("u$", "v$"),
+)
+_WEIGHT_NAME = re.compile(r"(edge.?)?weights?|w|value|connected|link")
+_ZERO = re.compile(r"0+([.,]0*)?([eE][-+]\d+)?")
+_ZERO_WEIGHT_ATTRIBUTE = re.compile(r"'weight': 0(\.0)?[,}]")  # as networkx writes it after an edge
+_NUMBER_AS_FLOAT = re.compile(r"\d+\.\d+([eE][-+]\d+)|\d+\.0+")
 
 
-class Links(NamedTuple):
+class NamedEdges(NamedTuple):
+    """A graph by the names of its nodes. A node may have no edge."""
+
     nodes: set[str]
     pairs: list[tuple[str, str]]
 
 
-def _node(cell: str) -> str:
-    return class_name(float(cell)) if re.fullmatch(r"\d+\.\d+([eE][-+]\d+)|\d+\.0+", cell) else cell
+class Ends(NamedTuple):
+    """The positions of the columns that hold an edge's two nodes."""
+
+    source: int = 0
+    target: int = 1
 
 
-def header_ends(cells: list[str]) -> tuple[int, int] | None:
+class _Layout(NamedTuple):
+    """Where in a file's rows the edges are."""
+
+    start: int  # the index of the first row of data
+    ends: Ends
+    ends_named: bool  # the row above the data is a header that says which columns are the ends
+
+
+def _node_name(cell: str) -> str:
+    """numpy saves node 3 as 3.0 or 3.000e+00."""
+    if _NUMBER_AS_FLOAT.fullmatch(cell):
+        return class_name(float(cell))
+    return cell
+
+
+def _first_named(names: list[str], pattern: str) -> int | None:
+    for position, name in enumerate(names):
+        if re.match(rf"({pattern})(\b|node|id|person)", name):
+            return position
+    return None
+
+
+def header_ends(cells: list[str]) -> Ends | None:
     """Which two columns hold an edge's ends, if the cells are column names that say so."""
-    words = [fold(re.sub(r"(?<=[a-z])(?=[A-Z])|_", " ", cell)) for cell in cells]
-    for first, second in ((_FIRST_END, _SECOND_END), (_PAIRED + "(1|a)$", _PAIRED + "(2|b)$"), ("u$", "v$")):
-        ends = [
-            next((at for at, word in enumerate(words) if re.match(rf"({end})(\b|node|id|person)", word)), None)
-            for end in (first, second)
-        ]
-        if ends[0] is not None and ends[1] is not None:
-            return ends[0], ends[1]
+    # Both fromNode and from_node become "from node".
+    names = [fold(re.sub(r"(?<=[a-z])(?=[A-Z])|_", " ", cell)) for cell in cells]
+    for source_pattern, target_pattern in _END_NAMES:
+        source = _first_named(names, source_pattern)
+        target = _first_named(names, target_pattern)
+        if source is not None and target is not None:
+            return Ends(source, target)
     return None
 
 
 def has_header(rows: list[Row]) -> bool:
-    return any(header_ends(cells) for _, cells in rows[:10])
+    return any(header_ends(row.cells) for row in rows[:HEADER_ROWS])
 
 
-def _recurs(cells: list[str], later: list[Row], ends: tuple[int, int]) -> bool:
-    named = {cells[at] for at in ends}
-    return any(named & set(other) for _, other in later)
+def _ends_recur(cells: list[str], later: list[Row], ends: Ends) -> bool:
+    """Whether either end occurs again in later rows, as nodes do and column names do not."""
+    names = {cells[ends.source], cells[ends.target]}
+    return any(not names.isdisjoint(row.cells) for row in later)
 
 
-def _top(rows: list[Row]) -> tuple[int, tuple[int, int], bool]:
-    """The first row of data, the columns of the ends, and whether a header said which those are."""
-    for at, (_, cells) in enumerate(rows[:10]):
-        if (found := header_ends(cells)) and rows[at + 1 :] and not _recurs(cells, rows[at + 1 :], found):
-            return at + 1, found, True
-    # An edge that touches no other could not be part of a connected graph, so such a first row is a header.
+def _is_above_edges(cells: list[str], later: list[Row]) -> bool:
+    """Whether a row is a title, or a header with names of its own."""
+    if cells[0].rstrip(":").isdecimal():
+        return False
+    if len(cells) == 1:
+        return True
+    # An edge that touches no other could not be part of a connected graph, so words above numbers are a header.
+    nodes_are_numbers = all(row.cells[0].isdecimal() for row in later[-_TYPICAL_ROWS:])
+    return nodes_are_numbers and not _ends_recur(cells, later, Ends())
+
+
+def _find_layout(rows: list[Row]) -> _Layout:
+    for at, row in enumerate(rows[:HEADER_ROWS]):
+        ends = header_ends(row.cells)
+        has_later_rows = at + 1 < len(rows)
+        if ends and has_later_rows and not _ends_recur(row.cells, rows[at + 1 :], ends):
+            return _Layout(at + 1, ends, ends_named=True)
     start = 0
-    while start < min(10, len(rows) - 1) and not rows[start][1][0].rstrip(":").isdecimal():
-        cells, later = rows[start][1], rows[start + 1 :]
-        numbered = all(other[0].isdecimal() for _, other in later[-20:])
-        if len(cells) > 1 and (_recurs(cells, later, (0, 1)) or not numbered):
-            break
+    while start < min(HEADER_ROWS, len(rows) - 1) and _is_above_edges(rows[start].cells, rows[start + 1 :]):
         start += 1
-    return start, (0, 1), False
+    return _Layout(start, Ends(), ends_named=False)
 
 
-def _counts(rows: list[Row]) -> int:
+def _sizes(edges: list[Row]) -> tuple[str, str]:
+    """The numbers of nodes and of edges, as a file would write them."""
+    nodes = {cell for row in edges for cell in row.cells[:2]}
+    return str(len(nodes)), str(len(edges))
+
+
+def _size_rows(rows: list[Row]) -> int:
     """How many of the first rows only say how many nodes and edges follow."""
-    for skipped in (2, 1):
-        head, rest = [cell for _, cells in rows[:skipped] for cell in cells], rows[skipped:]
-        nodes, edges = str(len({cell for _, cells in rest for cell in cells[:2]})), str(len(rest))
-        if len(rest) > 1 and head in ([nodes, edges], [nodes, nodes, edges]) and (skipped == 1 or len(rows[0][1]) == 1):
-            return skipped
-    return int(len(rows) > 2 and rows[0][1] in ([nodes], [edges]) and len(rows[1][1]) > 1)
+    if len(rows) > 3 and len(rows[0].cells) == 1:
+        nodes, edges = _sizes(rows[2:])
+        if rows[0].cells + rows[1].cells in ([nodes, edges], [nodes, nodes, edges]):
+            return 2
+    if len(rows) > 2:
+        nodes, edges = _sizes(rows[1:])
+        if rows[0].cells in ([nodes, edges], [nodes, nodes, edges]):
+            return 1
+        if rows[0].cells in ([nodes], [edges]) and len(rows[1].cells) > 1:
+            return 1
+    return 0
 
 
-def _as_adjacency_list(rows: list[Row]) -> Links | None:
-    """If each line is a node of its own and then its neighbours, and the lines cannot well be edges."""
-    table = [[_node(word) for cell in cells for word in re.split(r":\s+|:$", cell) if word] for _, cells in rows]
-    marked = all(re.search(r":(\s|$)", cells[0]) for _, cells in rows)
-    if not all(table) or len({cells[0] for cells in table}) < len(table) or ({*map(len, table)} == {2} and not marked):
+def _nodes_of(row: Row) -> list[str]:
+    """A line of an adjacency list, where a colon may follow the first node."""
+    words = (word for cell in row.cells for word in re.split(r":\s+|:$", cell))
+    return [_node_name(word) for word in words if word]
+
+
+def _as_adjacency_list(rows: list[Row]) -> NamedEdges | None:
+    """The graph, if each line is a node of its own and then its neighbours, and the lines cannot well be edges."""
+    table = [_nodes_of(row) for row in rows]
+    if not all(table) or len({nodes[0] for nodes in table}) < len(table):
         return None
-    pairs, nodes = (
-        [(cells[0], other) for cells in table for other in cells[1:]],
-        {n for cells in table for n in cells[:2]},
-    )
-    mutual = set(pairs) == {pair[::-1] for pair in pairs}
-    uneven = len({*map(len, table)}) > 1 and all(other in nodes for _, other in pairs)
-    simple = len(set(pairs)) == len(pairs) and all(one != other for one, other in pairs)
-    return Links(nodes | {other for _, other in pairs}, pairs) if marked or (simple and (mutual or uneven)) else None
+    has_colons = all(re.search(r":(\s|$)", row.cells[0]) for row in rows)
+    lengths = {len(nodes) for nodes in table}
+    if lengths == {2} and not has_colons:
+        return None
+
+    pairs = [(node, neighbour) for node, *neighbours in table for neighbour in neighbours]
+    graph = NamedEdges({node for nodes in table for node in nodes}, pairs)
+    if has_colons:
+        return graph
+    # Without colons the lines could also be edges followed by weights, which would rarely pass these tests.
+    if len(set(pairs)) < len(pairs) or any(node == neighbour for node, neighbour in pairs):
+        return None
+    symmetric = set(pairs) == {(neighbour, node) for node, neighbour in pairs}
+    possible_ends = {node for nodes in table for node in nodes[:2]}
+    ragged = len(lengths) > 1 and graph.nodes <= possible_ends
+    return graph if symmetric or ragged else None
 
 
-def _is_zero(cell: str) -> bool:
-    return bool(re.fullmatch(r"0+([.,]0*)?([eE][-+]\d+)?", cell))
+def _weight_column(rows: list[Row], layout: _Layout) -> int | None:
+    """The column that the row above the data names as the weights."""
+    if not layout.start:
+        return None
+    for position, name in enumerate(rows[layout.start - 1].cells):
+        if _WEIGHT_NAME.fullmatch(fold(name)):
+            return position
+    return None
 
 
-def read_links(path: str, rows: list[Row], lines: list[str], notes: list[str]) -> Links:
-    start, ends, named = _top(rows)
-    if max(len(cells) for _, cells in rows) < 2 < len(rows) or (len(rows) == 1 and has_header(rows)):
-        raise InputError(f"{path} holds no edges: no line of it names two nodes.")
-    if not named and (counts := _counts(rows[start:])):
-        start += counts
-        notes.append(
-            f"{path}: line {rows[start - 1][0]} was taken for the number of nodes or edges; if it is an edge, put "
-            "the header `source target` above it"
+def _has_zero_weight(cells: list[str], weight_column: int | None, line: str) -> bool:
+    if weight_column and weight_column < len(cells) and _ZERO.fullmatch(cells[weight_column]):
+        return True
+    return bool(_ZERO_WEIGHT_ATTRIBUTE.search(line))
+
+
+def _edge(path: str, row: Row, layout: _Layout) -> tuple[str, str]:
+    """The names of the row's two nodes."""
+    line, cells = row
+    if len(cells) <= max(layout.ends) or not all(cells[position] for position in layout.ends):
+        raise InputError(f"{path}, line {line} does not name two nodes.")
+    if not layout.start and not all(map(is_number_with_either_mark, cells[2:])):
+        raise InputError(
+            f"{path}, line {line} has {len(cells)} names, but an edge has two. Put quotes round names with "
+            "spaces, or add a header that marks the columns `source` and `target`."
         )
-    elif not named and (links := _as_adjacency_list(rows[start:])):
-        notes.append(f"{path} was read as an adjacency list: on each line a node, and then its neighbours")
-        return links
-    elif start > named:
-        notes.append(f"{path}: skipped above the edges: line {listing(line for line, _ in rows[: start - named])}")
-    header = list(map(fold, rows[start - 1][1])) if start else []
-    weight = next(
-        (at for at, name in enumerate(header) if re.fullmatch(r"(edge.?)?weights?|w|value|connected|link", name)), None
-    )
-    links, zeros = Links(set(), []), []
-    for line, cells in rows[start:]:
-        if len(cells) <= max(ends) or not all(cells[at] for at in ends):
-            raise InputError(f"{path}, line {line} does not name two nodes.")
-        if not start and not all(
-            NumberFormat().is_number(cell) or NumberFormat(",").is_number(cell) for cell in cells[2:]
-        ):
-            raise InputError(
-                f"{path}, line {line} has {len(cells)} names, but an edge has two. Put quotes round names with "
-                "spaces, or add a header that marks the columns `source` and `target`."
-            )
-        links.nodes.update(pair := (_node(cells[ends[0]]), _node(cells[ends[1]])))
-        if (weight and weight < len(cells) and _is_zero(cells[weight])) or re.search(
-            r"'weight': 0(\.0)?[,}]", lines[line - 1]
-        ):
-            zeros.append(line)
+    return _node_name(cells[layout.ends.source]), _node_name(cells[layout.ends.target])
+
+
+def _as_edge_list(path: str, rows: list[Row], layout: _Layout, lines: list[str], notes: list[str]) -> NamedEdges:
+    body = rows[layout.start :]
+    weight_column = _weight_column(rows, layout)
+    graph = NamedEdges(set(), [])
+    zero_lines = []
+    for row in body:
+        pair = _edge(path, row, layout)
+        graph.nodes.update(pair)
+        if _has_zero_weight(row.cells, weight_column, lines[row.line - 1]):
+            zero_lines.append(row.line)
         else:
-            links.pairs.append(pair)
-    notes += [f"{path}: pairs with the weight 0 are no edges: line {listing(zeros)}"] * bool(zeros)
-    if not named and weight is None and any(len(cells) > 2 for _, cells in rows[start:]):
-        zero = any(len(cells) > 2 and _is_zero(cells[2]) for _, cells in rows[start:])
-        notes.append(
-            f"{path} was read as a list of edges; numbers after the first two are not used{', even a 0' * zero}"
-        )
-    return links
+            graph.pairs.append(pair)
+    if zero_lines:
+        notes.append(f"{path}: pairs with the weight 0 are no edges: line {listing(zero_lines)}")
+
+    third_cells = [row.cells[2] for row in body if len(row.cells) > 2]
+    if third_cells and not layout.ends_named and weight_column is None:
+        note = f"{path} was read as a list of edges; numbers after the first two are not used"
+        if any(map(_ZERO.fullmatch, third_cells)):
+            note += ", even a 0"
+        notes.append(note)
+    return graph
+
+
+def read_edges(path: str, rows: list[Row], lines: list[str], notes: list[str]) -> NamedEdges:
+    """The graph of an edge list or an adjacency list. `lines` are the file's own, from which the rows were cut."""
+    one_column = len(rows) > 2 and all(len(row.cells) < 2 for row in rows)
+    header_alone = len(rows) == 1 and has_header(rows)
+    if one_column or header_alone:
+        raise InputError(f"{path} holds no edges: no line of it names two nodes.")
+
+    layout = _find_layout(rows)
+    if layout.ends_named:
+        skipped = rows[: layout.start - 1]
+    else:
+        skipped = rows[: layout.start]
+        size_rows = _size_rows(rows[layout.start :])
+        if size_rows:
+            layout = layout._replace(start=layout.start + size_rows)
+            notes.append(
+                f"{path}: line {rows[layout.start - 1].line} was taken for the number of nodes or edges; if it is an "
+                "edge, put the header `source target` above it"
+            )
+            return _as_edge_list(path, rows, layout, lines, notes)
+        graph = _as_adjacency_list(rows[layout.start :])
+        if graph:
+            notes.append(f"{path} was read as an adjacency list: on each line a node, and then its neighbours")
+            return graph
+    if skipped:
+        notes.append(f"{path}: skipped above the edges: line {listing(row.line for row in skipped)}")
+    return _as_edge_list(path, rows, layout, lines, notes)

@@ -6,48 +6,74 @@ from ... import limits
 from ...errors import InputError
 from ...formats import dialect, streams
 from ...formats.cells import category
+from ...formats.dialect import Row
 from ...options import Earlier
 from . import rules
 
+_COMMENT_LINE = re.compile(r"\s*(%|#(?!N/A|[A-Z/0]+[!?]))")  # a spreadsheet's #DIV/0! is no comment
+_PRINTED_ARRAY = re.compile(r"\s*(array\()?\[[-+\d\s.,eE/\[\])]*")
+_COMMENT_OR_ATTRIBUTES = re.compile(r"\s(#\s.*|\{.*\}\s*)$")
+
+
+def _open_sheet(path: str, notes: list[str]) -> streams.Text:
+    from ...formats.workbook import Sheet
+
+    sheet = Sheet.open(path, name=None, hidden_too=rules.holds(Earlier.HIDDEN_SHEETS))
+    choice = sheet.choice()
+    if choice:
+        notes.append(f"{path}: {choice}")
+    return sheet.text()
+
+
+def _open_text(path: str, notes: list[str]) -> streams.Text:
+    declared = re.match(rb"<\?xml[^>]*encoding=[\"']([\w.-]+)", streams.head(path))
+    encoding = declared[1].decode() if declared else None
+    return streams.Text.of(path, encoding, notes, optional=False)
+
 
 def read_lines(path: str, kind: str, notes: list[str]) -> list[str]:
-    if kind == "a workbook":
-        from ...formats.workbook import Sheet
-
-        sheet = Sheet.open(path, None, rules.holds(Earlier.HIDDEN_SHEETS))
-        if choice := sheet.choice():
-            notes.append(f"{path}: {choice}")
-        text = sheet.text()
-    else:
-        declared = re.match(rb"<\?xml[^>]*encoding=[\"']([\w.-]+)", streams.head(path))
-        text = streams.Text.of(path, declared and declared[1].decode(), notes, optional=False)
-    lines, size = [], 0
+    """All lines of a text file or a workbook. Markdown fences are blanked, so that lines keep their numbers."""
+    text = _open_sheet(path, notes) if kind == "a workbook" else _open_text(path, notes)
+    lines = []
+    size = 0
     for line in text.lines():
-        lines.append("\n" if line.startswith("```") else line)
-        if (size := size + len(line)) > limits.GRAPH_FILE_BYTES:
+        lines.append("\n" if line.startswith(dialect.FENCE) else line)
+        size += len(line)
+        if size > limits.GRAPH_FILE_BYTES:
             raise InputError(f"{path} is over the limit of {limits.GRAPH_FILE_BYTES // 2**20} MB for a graph file.")
     return lines
 
 
-def _plain(line: str) -> str:
+def _values_only(line: str) -> str:
     """Without comments, the brackets of a printed array, or the dictionary that networkx ends an edge with."""
-    if re.match(r"\s*(%|#(?!N/A|[A-Z/0]+[!?]))", line):  # a spreadsheet's #DIV/0! is no comment
+    if _COMMENT_LINE.match(line):
         return "\n"
-    if re.fullmatch(r"\s*(array\()?\[[-+\d\s.,eE/\[\])]*", line):
+    if _PRINTED_ARRAY.fullmatch(line):
         return re.sub(r"array|[][()]", " ", line).strip(" ,\n") + "\n"
-    return re.sub(r"\s(#\s.*|\{.*\}\s*)$", "\n", line)
+    return _COMMENT_OR_ATTRIBUTES.sub("\n", line)
 
 
-def split(path: str, lines: list[str]) -> list[dialect.Row]:
-    lines = list(map(_plain, lines))
+def _find_delimiter(path: str, lines: list[str]) -> str:
     delimiter = dialect.find_delimiter(path, lines[: dialect.SAMPLE_LINES], None)
-    if delimiter == "," and not any("," in line for line in lines):  # no width is usual in an adjacency list
-        delimiter = next((mark for mark in dialect.CANDIDATES if any(mark in line for line in lines)), ",")
-    rows = [(line, [category(cell) for cell in cells]) for line, cells in dialect.split_rows(path, lines, delimiter)]
-    for _, cells in rows:
+    if delimiter != "," or any("," in line for line in lines):
+        return delimiter
+    # The comma was only the default. No width is usual in an adjacency list, so take the first candidate that occurs.
+    for candidate in dialect.CANDIDATES:
+        if any(candidate in line for line in lines):
+            return candidate
+    return ","
+
+
+def split(path: str, lines: list[str]) -> list[Row]:
+    """The rows that hold values, without the empty cells at their ends. There is at least one."""
+    lines = [_values_only(line) for line in lines]
+    rows = []
+    for row in dialect.split_rows(path, lines, _find_delimiter(path, lines)):
+        cells = [category(cell) for cell in row.cells]
         while cells and not cells[-1]:
             cells.pop()
-    rows = [row for row in rows if row[1] and not row[1][0].lower().startswith("sep=")]
+        if cells and not cells[0].lower().startswith("sep="):
+            rows.append(Row(row.line, cells))
     if not rows:
         raise InputError(f"{path} holds no edges.")
     return rows
