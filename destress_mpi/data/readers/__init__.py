@@ -1,1 +1,1 @@
-"""One reader for each kind of raw file."""
+"""One reader for each format of raw data. `detect.open_source` chooses it, and `base` says what it must give."""

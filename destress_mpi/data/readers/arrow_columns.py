@@ -79,7 +79,7 @@ class ColumnSource(Source):
             written = data[columns.label]
             labels = with_all_digits(labels, lambda row: written[row].as_py())
         elif columns.label is not None:
-            labels = self._texts(data, columns.label, places, category if columns.literal_label else label_text)
+            labels = self._texts(data, columns.label, places, category if columns.categorical_label else label_text)
         texts = [self._texts(data, at, places, category) for at in columns.text]
         copied = [
             np.array(values, object)[rows] for values, rows in (self._distinct(data, at) for at in columns.copied)

@@ -1,9 +1,10 @@
-"""What every reader yields: blocks of raw rows."""
+"""What every reader is given, and what it gives: a description of its file, and blocks of raw rows."""
 
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, fields
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,10 +18,10 @@ ImageShape = tuple[int, int, int]  # height, width and channels
 
 @dataclass
 class Block:
-    """Missing values are NaN among numbers and "" among text."""
+    """Some rows of a file, before encoding and scaling. Missing values are NaN among numbers and "" among text."""
 
     numbers: Rows
-    texts: list[Array]
+    texts: list[Array]  # one array for each text column
     labels: Array | None  # see `data.labels`
     locations: Array  # each row's line in the file, or its number from 1
     copied: list[Array] = field(default_factory=list)  # the columns of --keep, as text
@@ -29,84 +30,105 @@ class Block:
         return len(self.locations)
 
     def __getitem__(self, rows: Array | slice) -> "Block":
-        texts, copied = ([column[rows] for column in group] for group in (self.texts, self.copied))
         return Block(
-            self.numbers[rows], texts, None if self.labels is None else self.labels[rows], self.locations[rows], copied
+            numbers=self.numbers[rows],
+            texts=[column[rows] for column in self.texts],
+            labels=None if self.labels is None else self.labels[rows],
+            locations=self.locations[rows],
+            copied=[column[rows] for column in self.copied],
         )
 
     def __add__(self, other: "Block") -> "Block":
-        """Dense rows, and then the other's."""
-        texts = list(map(np.append, self.texts, other.texts))
-        labels = None if self.labels is None or other.labels is None else np.append(self.labels, other.labels)
-        places, copied = np.append(self.locations, other.locations), list(map(np.append, self.copied, other.copied))
-        return Block(np.concatenate([self.numbers, other.numbers]), texts, labels, places, copied)
+        """These rows and then the other's. Both must be dense."""
+        labels = None
+        if self.labels is not None and other.labels is not None:
+            labels = np.append(self.labels, other.labels)
+        return Block(
+            numbers=np.concatenate([self.numbers, other.numbers]),
+            texts=list(map(np.append, self.texts, other.texts)),
+            labels=labels,
+            locations=np.append(self.locations, other.locations),
+            copied=list(map(np.append, self.copied, other.copied)),
+        )
+
+
+def row_numbers(before: int, count: int) -> Array:
+    """The locations of `count` rows that follow `before` others, in a file that has no lines to go by."""
+    return np.arange(before + 1, before + count + 1)
 
 
 @dataclass(frozen=True)
 class ReadContext:
-    """What a reader is told: the user's options, and what the rest of the job has shown."""
+    """What a reader is told: the user's options, and what the job's other files have shown."""
 
     reading: Reading
-    schema: Schema | None = None  # the file must have its columns
-    labelled: bool = True  # labels are to be looked for in it
+    schema: Schema | None = None  # of the training data, whose columns the file must have
+    labelled: bool = True  # labels are to be looked for in the file
     predicting: bool = False  # no row may be skipped, and the options for columns do not exist
-    keep: tuple[str, ...] = ()  # columns to copy
-    decimal: str | None = None  # the mark of the job's other files
-    has_other_sites: bool = False  # it is one site's file, of several
-    site_header: list[str] = field(default_factory=list)  # the header at other sites
-    text_columns: frozenset[str] = frozenset()  # the columns that hold text in other files
+    keep: tuple[str, ...] = ()  # columns to copy beside the predictions
+    decimal: str | None = None  # the decimal mark of the job's other files
+    has_other_sites: bool = False  # the file is one site's, of several
+    site_header: list[str] = field(default_factory=list)  # the column names at other sites
+    text_columns: frozenset[str] = frozenset()  # the folded names of the columns that hold text in other files
     image_shapes: Counter[ImageShape] = field(default_factory=Counter)  # of the training images at all sites
 
 
 @dataclass
 class Description:
-    """A raw file's layout."""
+    """A raw file's layout. It holds no open file and no rows, so it can be sent to other ranks."""
 
     path: str
     kind: str = "matrix"  # or table, image, sparse
-    location_unit: str = "row"  # what Block.locations counts
+    location_unit: str = "row"  # what `Block.locations` counts: row or line
     label: str | None = None  # where the labels come from; None if the file has none
     raw_indices: bool = False  # a sparse block's columns are the file's own indices, which may start at 0 or at 1
     scaling: str | None = None  # how a prepared file was scaled
-    has_columns: bool = False  # that options can name
-    named: bool = False  # by a header
-    numeric: list[str] = field(default_factory=list)
-    text: list[str] = field(default_factory=list)
-    layout: list[str] = field(default_factory=list)  # all columns
-    categorical: list[str] = field(default_factory=list)  # those of --categorical
-    copied: list[str] = field(default_factory=list)  # those of --keep
-    absent_drops: list[str] = field(default_factory=list)  # those of --drop that it lacks
-    decimal: str | None = None  # the mark, if it is known
+    has_columns: bool = False  # it has columns that options can name
+    named: bool = False  # a header names the columns
+    numeric: list[str] = field(default_factory=list)  # the names of the columns of `Block.numbers`
+    text: list[str] = field(default_factory=list)  # the names of `Block.texts`
+    layout: list[str] = field(default_factory=list)  # the names of all columns, used or not
+    categorical: list[str] = field(default_factory=list)  # the columns of --categorical
+    copied: list[str] = field(default_factory=list)  # the columns of --keep
+    absent_drops: list[str] = field(default_factory=list)  # the columns of --drop that the file lacks
+    decimal: str | None = None  # the decimal mark, if it is known
     units: dict[str, str] = field(default_factory=dict)  # see `Schema.units`
     notes: list[str] = field(default_factory=list)  # what was assumed, for the user to see
-    advice: str = ""  # that ends any error about its content
+    advice: str = ""  # a sentence that ends any error about the file's content
     gap_causes: dict[str, str] = field(default_factory=dict)  # why a column has gaps that its owner may not see
     guessed_delimiter: bool = False
     label_type: str | None = None  # real, numeric or integer, if the file declares it
     image_shapes: Counter[ImageShape] = field(default_factory=Counter)  # as its image files have them
-    image_shape: tuple[int, ...] | None = None  # that they are all brought to
+    image_shape: tuple[int, ...] | None = None  # the shape that they are all brought to
 
     def gap_cause(self, column: int | str | None) -> str:
-        """A sentence and a space, or nothing."""
+        """A sentence on why the column has gaps, with a space after it; or nothing."""
         if isinstance(column, int) and self.numeric:
             column = self.numeric[column]
         cause = self.gap_causes.get(list_name(str(column)))
         return f"The column {cause}. " if cause else ""
 
-    def where(self, place: int, column: int | str | None = None) -> str:
+    def where(self, location: int, column: int | str | None = None) -> str:
+        """A row or a cell, for a message. `column` is a name, or a position in `Block.numbers`."""
         if column is None:
-            return f"{self.path}, {self.location_unit} {place}"
-        if not isinstance(column, str):
-            column = self.numeric[column] if self.numeric else f"column {column + (not self.raw_indices)}"
-        return f"{self.where(place)}, {column_phrase(column)}"
+            return f"{self.path}, {self.location_unit} {location}"
+        return f"{self.where(location)}, {column_phrase(self._column_name(column))}"
+
+    def _column_name(self, column: int | str) -> str:
+        if isinstance(column, str):
+            return column
+        if self.numeric:
+            return self.numeric[column]
+        return f"column {column if self.raw_indices else column + 1}"
 
 
 class Source(Description):
-    """A raw file whose layout is understood. `blocks` can be called again and again."""
+    """A raw file whose layout is understood. Each format's reader is a subclass."""
 
     test: "Source | None" = None  # test rows in the same file
 
     def blocks(self) -> Iterator[Block]:
+        """All rows, in order. This can be called again and again."""
         raise NotImplementedError
 
     def description(self) -> Description:
@@ -127,36 +149,68 @@ def explaining_errors(path: str, advice: str = "") -> Iterator[None]:
 
 
 def column_phrase(name: str) -> str:
-    return name if name.removeprefix("column ").isdigit() and not name.isdigit() else f"column {name!r}"
+    """A column in a message: `column 'age'`, or `column 3` for one that has only a number."""
+    is_numbered = name.startswith("column ") and name.removeprefix("column ").isdigit()
+    return name if is_numbered else f"column {name!r}"
 
 
-def _cells(numbers: Rows, test: np.ufunc) -> tuple[Array, Array]:
+class _Gaps(NamedTuple):
+    """Rows with a missing value, and the column that the first of them lacks."""
+
+    rows: Array
+    column: int | str
+
+
+def _stored_values(numbers: Rows) -> Array:
+    return numbers.data if is_sparse(numbers) else numbers
+
+
+def _find_cells(numbers: Rows, test: np.ufunc) -> tuple[Array, Array]:
+    """The rows and the columns of the values that pass the test."""
+    found = test(_stored_values(numbers))
+    if not found.any():
+        return np.empty(0, int), np.empty(0, int)
     if not is_sparse(numbers):
-        found = test(numbers)
-        return found.nonzero() if found.any() else (np.empty(0, int), np.empty(0, int))
-    at = np.flatnonzero(test(numbers.data))
-    return np.searchsorted(numbers.indptr, at, "right") - 1, numbers.indices[at]
+        return found.nonzero()
+    entries = np.flatnonzero(found)
+    return np.searchsorted(numbers.indptr, entries, "right") - 1, numbers.indices[entries]
+
+
+def _refuse_infinities(source: Description, block: Block) -> None:
+    rows, columns = _find_cells(block.numbers, np.isinf)
+    if len(rows):
+        where = source.where(block.locations[rows[0]], columns[0])
+        raise InputError(f"{where}: the value is infinite. Correct or remove it.")
+
+
+def _find_gaps(source: Description, block: Block) -> list[_Gaps]:
+    gaps = []
+    rows, columns = _find_cells(block.numbers, np.isnan)
+    if len(rows):
+        gaps.append(_Gaps(rows, int(columns[0])))
+    for name, texts in zip(source.text, block.texts, strict=True):
+        rows = np.flatnonzero(texts == "")
+        if len(rows):
+            gaps.append(_Gaps(rows, name))
+    return gaps
 
 
 def incomplete_rows(source: Description, block: Block, missing: str, remedy: str) -> Array:
     """Apply a --missing choice to the features: refuse, fill with zero, or mark the rows that `drop` would lose."""
     incomplete = np.zeros(len(block), bool)
-    if not block.texts and np.isfinite(block.numbers.data if is_sparse(block.numbers) else block.numbers).all():
+    if not block.texts and np.isfinite(_stored_values(block.numbers)).all():
         return incomplete
-    for row, column in zip(*_cells(block.numbers, np.isinf), strict=True):
-        raise InputError(f"{source.where(block.locations[row], column)}: the value is infinite. Correct or remove it.")
-    gaps: list[tuple[Array, int | str]] = []
-    rows, columns = _cells(block.numbers, np.isnan)
-    if len(rows):
-        gaps.append((rows, int(columns[0])))
-    gaps += [(np.flatnonzero(text == ""), name) for name, text in zip(source.text, block.texts, strict=True)]
-    gaps = [gap for gap in gaps if len(gap[0])]
-    if gaps and missing == "refuse":
-        rows, name = min(gaps, key=lambda gap: gap[0][0])
-        where = source.where(block.locations[rows[0]], name)
-        raise InputError(f"{where}: the value is missing. {source.gap_cause(name)}{remedy}")
-    if gaps and missing == "zero":
-        np.nan_to_num(block.numbers.data if is_sparse(block.numbers) else block.numbers, copy=False)
-    for rows, _ in gaps if missing == "drop" else []:
-        incomplete[rows] = True
+    _refuse_infinities(source, block)
+    gaps = _find_gaps(source, block)
+    if not gaps:
+        return incomplete
+    if missing == "refuse":
+        first = min(gaps, key=lambda gap: gap.rows[0])
+        where = source.where(block.locations[first.rows[0]], first.column)
+        raise InputError(f"{where}: the value is missing. {source.gap_cause(first.column)}{remedy}")
+    if missing == "zero":
+        np.nan_to_num(_stored_values(block.numbers), copy=False)
+    elif missing == "drop":
+        for gap in gaps:
+            incomplete[gap.rows] = True
     return incomplete

@@ -1,106 +1,163 @@
 """Arrays as rows and labels, and finding those among the named arrays of one file."""
 
-import math
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from ... import limits
+from ...arrays import Array
 from ...errors import InputError, listing
 from ...formats.spelling import class_name
-from ...formats.stored_arrays import StoredArray
+from ...formats.stored_arrays import NamedArrays, StoredArray
 from ..labels import as_labels
-from .base import Block, ReadContext, Source
+from .base import Block, ReadContext, Source, row_numbers
 from .columns import Columns
-from .labelled import Labelled, array_labels
+from .labelled import LabelledSource, array_labels
 
-_ROWS, _LABELS = "x|features?|fea|data|images?|inputs?", "y|labels?|targets?|class|gnd"
+# Patterns for the names of arrays, the likeliest first. numpy.savez calls unnamed arrays arr_0, arr_1 and so on.
+_ROW_NAMES = ("x", "features?", "fea", "data", "images?", "inputs?")
+_LABEL_NAMES = ("y", "labels?", "targets?", "class", "gnd")
+_TRAINING_AFFIX = "train|tr|"  # or none
+_TEST_AFFIX = "test|te"
+
+
+def _kind_of(array: StoredArray) -> str:
+    if array.sparse:
+        return "sparse"
+    if array.is_idx or len(array.shape) > 2:
+        return "image"
+    return "matrix"
+
+
+def _check_matrix(array: StoredArray) -> None:
+    if not array.holds_numbers or (array.is_idx and len(array.shape) < 2):
+        raise InputError(f"{array.name} is no matrix of numbers: its shape is {array.shape}. Is it the labels?")
+    if not array.width:
+        raise InputError(f"{array.name} has no feature: its shape is {array.shape}.")
+    limit = limits.SPARSE_INDEX + 1 if array.sparse else limits.COLUMNS
+    if array.width > limit:
+        raise InputError(f"{array.name} has {array.width:,} columns; the limit is {limit:,}.")
+
+
+def _as_texts(column: Array) -> Array:
+    texts = [str(value) if isinstance(value, int) else class_name(value) for value in column.tolist()]
+    return np.array(texts, object)
 
 
 class MatrixSource(Source):
     """Rows of numbers. In a dense 2-D array one column may be the label; all else is features."""
 
     def __init__(self, path: str, array: StoredArray, context: ReadContext) -> None:
-        super().__init__(
-            path, "sparse" if array.sparse else "image" if array.is_idx or len(array.shape) > 2 else "matrix"
-        )
-        self.array, self.columns, width, schema = array, None, math.prod(array.shape[1:]), context.schema
-        if array.dtype.kind not in "biuf" or (array.is_idx and len(array.shape) < 2):
-            raise InputError(f"{array.name} is no matrix of numbers: its shape is {array.shape}. Is it the labels?")
-        if not width:
-            raise InputError(f"{array.name} has no feature: its shape is {array.shape}.")
-        if width > (limit := limits.SPARSE_INDEX + 1 if array.sparse else limits.COLUMNS):
-            raise InputError(f"{array.name} has {width:,} columns; the limit is {limit:,}.")
+        super().__init__(path, _kind_of(array))
+        _check_matrix(array)
+        schema = context.schema
         if context.reading.categorical and schema is None:
             raise InputError(f"--categorical works on tables, but {path} is an array. Leave it out.")
-        if self.kind == "matrix" and (
-            context.labelled or context.reading.drop or context.keep or (schema and schema.width != width)
-        ):
-            self.columns = Columns(self, context, width, None, lambda _: True)
+        self._array = array
+        self._columns = None
+        differs_from_schema = schema and schema.width != array.width
+        picks_columns = context.labelled or context.reading.drop or context.keep or differs_from_schema
+        if self.kind == "matrix" and picks_columns:
+            self._columns = Columns(self, context, header=None, holds_numbers=[True] * array.width)
 
     def blocks(self) -> Iterator[Block]:
-        done, columns = 0, self.columns
-        for rows in self.array.blocks():
-            places, done = done + 1 + np.arange(rows.shape[0]), done + rows.shape[0]
-            if not columns:
-                yield Block(rows.astype(float), [], None, places)
-                continue
-            texts, copied = (
-                [
-                    np.array([str(v) if isinstance(v, int) else class_name(v) for v in rows[:, at].tolist()], object)
-                    for at in group
-                ]
-                for group in (columns.text, columns.copied)
-            )
-            labels = None if columns.label is None else as_labels(rows[:, columns.label])
-            yield Block(rows[:, columns.numeric].astype(float), texts, labels, places, copied)
+        done = 0
+        for rows in self._array.blocks():
+            yield self._block(rows, row_numbers(done, rows.shape[0]))
+            done += rows.shape[0]
+
+    def _block(self, rows: Array, locations: Array) -> Block:
+        columns = self._columns
+        if not columns:
+            return Block(rows.astype(float), texts=[], labels=None, locations=locations)
+        return Block(
+            numbers=rows[:, columns.numeric].astype(float),
+            texts=[_as_texts(rows[:, at]) for at in columns.text],
+            labels=None if columns.label is None else as_labels(rows[:, columns.label]),
+            locations=locations,
+            copied=[_as_texts(rows[:, at]) for at in columns.copied],
+        )
 
 
-def _find(arrays: Mapping[str, StoredArray], names: str, part: str) -> str | None:
-    """The array with one of these names, alone or joined to the name of a part."""
-    for name in names.split("|"):
-        pattern = rf"{name}[_/]?({part})|({part})[_/]?{name}"
-        if found := next((key for key in arrays if re.fullmatch(pattern, key, re.IGNORECASE)), None):
-            return found
+class _Names(NamedTuple):
+    """The names of the arrays that hold the training data, or the test data."""
+
+    rows: str | None
+    labels: str | None
+
+
+def _find(arrays: Mapping[str, StoredArray], patterns: tuple[str, ...], affix: str) -> str | None:
+    """The array with one of these names and the affix before or after it, as in x_train or test/labels."""
+    for pattern in patterns:
+        for name in arrays:
+            if re.fullmatch(rf"{pattern}[_/]?({affix})|({affix})[_/]?{pattern}", name, re.IGNORECASE):
+                return name
     return None
 
 
-def _training_names(arrays: Mapping[str, StoredArray], notes: list[str], path: str) -> tuple[str | None, str | None]:
-    rows, labels = _find(arrays, f"{_ROWS}|arr_0", "train|tr|"), _find(arrays, f"{_LABELS}|arr_1", "train|tr|")
-    matrices = [name for name, array in arrays.items() if not array.is_vector]
+def _training_names(path: str, arrays: Mapping[str, StoredArray], notes: list[str]) -> _Names:
+    """Where the names do not tell, the shapes may."""
     if len(arrays) == 1:
-        return next(iter(arrays)), None
+        return _Names(next(iter(arrays)), None)
+    rows = _find(arrays, (*_ROW_NAMES, "arr_0"), _TRAINING_AFFIX)
+    labels = _find(arrays, (*_LABEL_NAMES, "arr_1"), _TRAINING_AFFIX)
+    matrices = [name for name, array in arrays.items() if not array.is_vector]
     if not rows and len(matrices) == 1:
-        notes.append(f"{path}: its only matrix, {(rows := matrices[0])}, was taken for the rows")
-    fitting = [name for name, a in arrays.items() if rows and a.is_vector and max(a.shape) == arrays[rows].shape[0]]
-    if not labels and len(fitting := [name for name in fitting if name != rows]) == 1:
-        notes.append(f"{path}: {(labels := fitting[0])}, with a value for each row, was taken for the labels")
-    return rows, labels
+        rows = matrices[0]
+        notes.append(f"{path}: its only matrix, {rows}, was taken for the rows")
+    if rows and not labels:
+        vectors = [name for name, array in arrays.items() if array.is_vector and name != rows]
+        fitting = [name for name in vectors if max(arrays[name].shape) == arrays[rows].shape[0]]
+        if len(fitting) == 1:
+            labels = fitting[0]
+            notes.append(f"{path}: {labels}, with a value for each row, was taken for the labels")
+    return _Names(rows, labels)
 
 
-def open_named(path: str, found: Mapping[str, StoredArray | None], context: ReadContext) -> Source:
-    """None stands for a member that is no plain array."""
-    arrays, notes = {name: array for name, array in found.items() if array}, list[str]()
-    names = [_training_names(arrays, notes, path), (_find(arrays, _ROWS, "test|te"), _find(arrays, _LABELS, "test|te"))]
-    unused = [name for name in found if name not in (*names[0], *(names[1] if names[1][0] else ()))]
-    if not names[0][0] or (unused and not names[0][1] and context.labelled and not context.reading.label):
-        held = listing(f"{name} {array.shape if array else '(no plain array)'}" for name, array in found.items())
+def _test_names(arrays: Mapping[str, StoredArray]) -> _Names:
+    rows = _find(arrays, _ROW_NAMES, _TEST_AFFIX)
+    if not rows:
+        return _Names(None, None)
+    return _Names(rows, _find(arrays, _LABEL_NAMES, _TEST_AFFIX))
+
+
+def _open_pair(
+    path: str, arrays: Mapping[str, StoredArray], rows: str, labels: str | None, context: ReadContext
+) -> Source:
+    if not labels:
+        return MatrixSource(path, arrays[rows], context)
+    source = MatrixSource(path, arrays[rows], replace(context, labelled=False))
+    if context.reading.label and not context.schema:
+        raise InputError(f"{path} has its labels in {labels}, so --label does not apply to it.")
+    if not context.labelled:
+        return source
+    values = array_labels(arrays[labels], several=context.reading.task == "regression")
+    return LabelledSource(source, values, origin=labels)
+
+
+def open_named_arrays(path: str, members: NamedArrays, context: ReadContext) -> Source:
+    """The training rows and labels among a file's arrays, with any test rows as the source's `test`."""
+    arrays = {name: array for name, array in members.items() if array}
+    notes: list[str] = []
+    training = _training_names(path, arrays, notes)
+    test = _test_names(arrays)
+    unused = [name for name in members if name not in (*training, *test)]
+    # The last column must not be taken for the labels while they may be in an array that was not understood.
+    labels_unclear = unused and not training.labels and context.labelled and not context.reading.label
+    if not training.rows or labels_unclear:
+        held = listing(f"{name} {array.shape if array else '(no plain array)'}" for name, array in members.items())
         raise InputError(f"{path} holds {held or 'nothing'}. Save plain arrays named X and y, or x_train and y_train.")
 
-    def part(rows: str, labels: str | None) -> Source:
-        source = MatrixSource(path, arrays[rows], replace(context, labelled=context.labelled and not labels))
-        if labels and context.reading.label and not context.schema:
-            raise InputError(f"{path} has its labels in {labels}, so --label does not apply to it.")
-        return (
-            Labelled(source, array_labels(arrays[labels], context.reading.task == "regression"), labels)
-            if labels and context.labelled
-            else source
-        )
-
-    train = part(names[0][0], names[0][1])
-    train.test = part(names[1][0], names[1][1]) if names[1][0] else None
-    unused += [names[0][1]] if names[0][1] and not (context.labelled or context.predicting) else []
-    train.notes += notes + [f"{path} also holds {listing(unused)}; not used"] * bool(unused)
-    return train
+    source = _open_pair(path, arrays, training.rows, training.labels, context)
+    if test.rows:
+        source.test = _open_pair(path, arrays, test.rows, test.labels, context)
+    if training.labels and not context.labelled and not context.predicting:
+        # A file of labels takes their place.
+        unused.append(training.labels)
+    source.notes += notes
+    if unused:
+        source.notes.append(f"{path} also holds {listing(unused)}; not used")
+    return source

@@ -46,9 +46,7 @@ class RecordSource(ColumnSource):
         for at in lists:
             kinds[at] = True
         by_column = _with_whole_lists(context, {fold(self._names[at]) for at in lists})
-        self.columns = Columns(
-            self, by_column, len(fields), self._names, kinds.__getitem__, index, {*lists, *unlikely_labels}
-        )
+        self.columns = Columns(self, by_column, self._names, kinds, index, {*lists, *unlikely_labels})
         self.list_lengths = {self._names[at]: LONG_LIST for at in lists if at in self.columns.numeric}
         for at in self.used:
             self._check_type(at, fields[at].type)

@@ -49,7 +49,7 @@ class TableSource(ColumnSource):
         kinds = numeric_columns(data := rows[top.start :], width, self.numbers)
         names = self._names(top, kinds)
         index = [0] if top.names and not names[0].strip() and len(names) > 1 and is_index(data, self.numbers) else []
-        self.columns = Columns(self, context, len(names), names if top.names else None, kinds.__getitem__, index)
+        self.columns = Columns(self, context, names if top.names else None, kinds[: len(names)], index)
         self.first_line = first = data[0][0]
         if context.predicting:  # blank rows at the top count too
             lines = dialect.split_rows(
