@@ -14,14 +14,15 @@ from PIL import ExifTags, Image, ImageOps, UnidentifiedImageError
 from ... import limits
 from ...arrays import Array
 from ...errors import InputError, listing
-from ...formats.blocks import BLOCK_CELLS
+from ...formats.blocks import rows_per_block
 from ...formats.cells import category
 from ..folders import IMAGE_SUFFIXES, Folder
-from .base import Block, ImageShape, ReadContext, Source
+from .base import Block, ImageShape, ReadContext, Source, row_numbers
 
 FORMATS = ("PNG", "JPEG", "BMP", "GIF", "TIFF", "WEBP", "PPM")  # of Pillow's others, some start outside programs
 SMALL_SIDE = 64  # pixels, for photographs that are too large as they are; in colour that is 12,288 features at most
 SIXTEEN_TO_EIGHT_BITS = 65535 / 255
+_UPRIGHT = 1  # the EXIF orientation of an image that needs no turning
 TRAINING_FOLDERS = ("train", "training")
 TEST_FOLDERS = ("test", "testing", "val", "valid", "validation")  # the first that there is gives the test rows
 
@@ -48,22 +49,42 @@ def is_image(path: Path) -> bool:
         return False
 
 
-def _is_deep(image: Image.Image) -> bool:
+def _is_deep_grey(image: Image.Image) -> bool:
     """Whether it is grey with more than 8 bits, which Pillow's conversions would clip."""
     return image.mode.startswith(("I", "F"))
 
 
 def _upright(image: Image.Image) -> Image.Image:
-    if image.getexif().get(ExifTags.Base.Orientation, 1) == 1:
+    if image.getexif().get(ExifTags.Base.Orientation, _UPRIGHT) == _UPRIGHT:
         return image
     return ImageOps.exif_transpose(image) or image
+
+
+def _in_plain_colours(image: Image.Image, channels: int, changes: list[str]) -> Image.Image:
+    """The image as opaque grey or RGB from 0 to 255. What had to be done to it is added to `changes`."""
+    if image.mode.startswith("I"):
+        changes.append("had their 16-bit values divided by 257")
+        image = Image.fromarray(np.asarray(image, np.float32) / SIXTEEN_TO_EIGHT_BITS)
+    elif image.has_transparency_data:
+        image = image.convert("RGBA")
+        if np.asarray(image.getchannel("A")).min() < 255:
+            changes.append("were put on white where they are transparent")
+        image = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image)
+    if _is_deep_grey(image):
+        return image
+    if channels != 1:
+        return image.convert("RGB")
+    if image.mode not in ("1", "L"):
+        changes.append("were read as grey")
+    return image.convert("L")
 
 
 def _shape_of(path: Path) -> ImageShape:
     with _opened(path) as image:
         width, height = _upright(image).size
-        grey = _is_deep(image) or image.mode in ("1", "L", "LA")
-    return height, width, 1 if grey else 3
+        grey = _is_deep_grey(image) or image.mode in ("1", "L", "LA")
+    channels = 1 if grey else 3
+    return height, width, channels
 
 
 def _usual_size(shapes: Counter[ImageShape]) -> tuple[int, int]:
@@ -73,16 +94,21 @@ def _usual_size(shapes: Counter[ImageShape]) -> tuple[int, int]:
         sizes[height, width] += count
     most = max(sizes.values())
     commonest = sorted((height * width, height, width) for (height, width), count in sizes.items() if count == most)
-    return commonest[len(commonest) // 2][1:]
+    _, height, width = commonest[len(commonest) // 2]
+    return height, width
 
 
 def _common_shape(shapes: Counter[ImageShape], given: str | None) -> ImageShape:
-    channels = max(shape[2] for shape in shapes)
+    """The shape that all images are brought to. `given` is --image-size: WIDTHxHEIGHT, or a square's side."""
+    channels = max(channels for _, _, channels in shapes)
     if given:
-        sides = [int(side) for side in given.split("x")]
-        if (features := sides[0] * sides[-1] * channels) > limits.COLUMNS:
+        sides = given.split("x")
+        width = int(sides[0])
+        height = int(sides[-1])
+        features = height * width * channels
+        if features > limits.COLUMNS:
             raise InputError(f"--image-size {given} makes {features:,} columns; the limit is {limits.COLUMNS:,}.")
-        return sides[-1], sides[0], channels
+        return height, width, channels
     height, width = _usual_size(shapes)
     if height * width * channels <= limits.COLUMNS:
         return height, width, channels
@@ -91,11 +117,12 @@ def _common_shape(shapes: Counter[ImageShape], given: str | None) -> ImageShape:
 
 
 class ImageSource(Source):
-    """Rows of height x width x channels values from 0 to 255."""
+    """Images as rows of height x width x channels values from 0 to 255."""
 
     def __init__(self, path: str, folder: Folder, context: ReadContext) -> None:
-        super().__init__(path, "image", "image")
-        self._root, self._files = folder
+        super().__init__(path, kind="image", location_unit="image")
+        self._root = folder.root
+        self._files = folder.files
         if context.labelled:
             self._find_classes()
         elif context.predicting:
@@ -109,6 +136,7 @@ class ImageSource(Source):
         self.image_shape = self._shape
 
     def _find_classes(self) -> None:
+        """If there are folders, they are the classes, and the images outside them are left out."""
         loose = [file for file in self._files if len(file.parts) == 1]
         if len(loose) == len(self._files):
             return
@@ -116,63 +144,55 @@ class ImageSource(Source):
         self._files = [file for file in self._files if len(file.parts) > 1]
         if loose:
             self.notes.append(f"{self.path}: images outside the classes' folders were left out: {listing(loose, 3)}")
-        if deep := [file for file in self._files if len(file.parts) > 2]:
-            self.notes.append(f"{self.path}: the top folder names an image's class: {deep[0].parts[0]} for {deep[0]}")
+        nested = next((file for file in self._files if len(file.parts) > 2), None)
+        if nested:
+            self.notes.append(f"{self.path}: the top folder names an image's class: {nested.parts[0]} for {nested}")
 
     def _choose_shape(self, context: ReadContext) -> None:
         self.image_shapes = Counter(_shape_of(self._root / file) for file in self._files)
         self._shape = _common_shape(context.image_shapes or self.image_shapes, context.reading.image_size)
+        height, width, _ = self._shape
+        some_are_resized = any(shape[:2] != (height, width) for shape in self.image_shapes)
         if context.schema:
             self.notes.append(
                 f"the training data did not come from image files; those of {self.path} were read row by row, as "
                 "values from 0 to 255 with any colours last"
             )
-        elif not context.reading.image_size and any(shape[:2] != self._shape[:2] for shape in self.image_shapes):
-            self.notes.append(f"the images' size is {self._shape[1]}x{self._shape[0]}; --image-size chooses another")
+        elif some_are_resized and not context.reading.image_size:
+            self.notes.append(f"the images' size is {width}x{height}; --image-size chooses another")
 
     def _pixels(self, path: Path, changes: list[str]) -> Array:
-        """Also adds to `changes` what had to be done to the image."""
+        """One image as a row. What had to be done to it is added to `changes`."""
         height, width, channels = self._shape
         with _opened(path) as image:
             if getattr(image, "is_animated", False):
                 changes.append("were read by their first frame")
-            image = _upright(image)
-            if image.mode.startswith("I"):
-                changes.append("had their 16-bit values divided by 257")
-                image = Image.fromarray(np.asarray(image, np.float32) / SIXTEEN_TO_EIGHT_BITS)
-            elif image.has_transparency_data:
-                image = image.convert("RGBA")
-                if np.asarray(image.getchannel("A")).min() < 255:
-                    changes.append("were put on white where they are transparent")
-                image = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image)
-            if not _is_deep(image):
-                if channels == 1 and image.mode not in ("1", "L"):
-                    changes.append("were read as grey")
-                image = image.convert("L" if channels == 1 else "RGB")
+            image = _in_plain_colours(_upright(image), channels, changes)
             if image.size != (width, height):
                 changes.append(f"were resized to {width}x{height}")
                 image = image.resize((width, height), Image.Resampling.BILINEAR)
             pixels = np.asarray(image, float).reshape(height, width, -1)
+        # A deep grey image still has one channel, which is repeated if others have colours.
         return np.broadcast_to(pixels, self._shape).ravel()
 
     def blocks(self) -> Iterator[Block]:
-        step = max(1, BLOCK_CELLS // math.prod(self._shape))
-        changed: dict[str, list[Path]] = defaultdict(list)
-        for start in range(0, len(self._files), step):
-            files = self._files[start : start + step]
+        size = rows_per_block(math.prod(self._shape))
+        changed_files: dict[str, list[Path]] = defaultdict(list)
+        for start in range(0, len(self._files), size):
+            files = self._files[start : start + size]
             rows = []
             for file in files:
                 changes: list[str] = []
                 rows.append(self._pixels(self._root / file, changes))
                 for change in changes:
-                    changed[change].append(file)
-            block = Block(np.array(rows), [], None, start + 1 + np.arange(len(files)))
+                    changed_files[change].append(file)
+            block = Block(np.array(rows), texts=[], labels=None, locations=row_numbers(start, len(files)))
             if self.label:
                 block.labels = np.array([category(_printable(file.parts[0])) for file in files], object)
             if self.copied:
                 block.copied = [np.array([_printable(file) for file in files], object)]
             yield block
-        for change, files in changed.items():
+        for change, files in changed_files.items():
             self.notes.append(f"{self.path}: {len(files):,} of the images {change}: {listing(files, 3)}")
 
 
@@ -182,19 +202,20 @@ def _printable(name: str | Path) -> str:
 
 
 def open_images(path: str, folder: Folder, context: ReadContext) -> Source:
-    """Folders named like `train` and `test` are parts of the data, and no classes."""
-    tops = {file.parts[0].lower(): file.parts[0] for file in folder.files if len(file.parts) > 1}
-    training = next((tops[name] for name in TRAINING_FOLDERS if name in tops), None)
-    testing = next((tops[name] for name in TEST_FOLDERS if name in tops), None)
-    if not training or (not testing and len(tops) > 1):  # among other folders, `train` is a vehicle
+    """A folder of images. Folders in it that are named like `train` and `test` are parts of the data, not classes."""
+    top_folders = {file.parts[0].lower(): file.parts[0] for file in folder.files if len(file.parts) > 1}
+    training = next((top_folders[name] for name in TRAINING_FOLDERS if name in top_folders), None)
+    testing = next((top_folders[name] for name in TEST_FOLDERS if name in top_folders), None)
+    # Beside other folders and without a test folder, `train` is a class: the vehicle.
+    if not training or (not testing and len(top_folders) > 1):
         return ImageSource(path, folder, context)
+
     source = ImageSource(str(folder.root / training), folder.inside(training), context)
     if testing:
-        shapes = context.image_shapes or source.image_shapes
-        source.test = ImageSource(
-            str(folder.root / testing), folder.inside(testing), replace(context, image_shapes=shapes)
-        )
+        test_context = replace(context, image_shapes=context.image_shapes or source.image_shapes)
+        source.test = ImageSource(str(folder.root / testing), folder.inside(testing), test_context)
         source.notes.append(f"{path}: {training} holds the training images, and {testing} the test images")
-    if unused := sorted({file.parts[0] for file in folder.files} - {training, testing}):
+    unused = sorted({file.parts[0] for file in folder.files} - {training, testing})
+    if unused:
         source.notes.append(f"{path} also holds {listing(unused)}; not used")
     return source
