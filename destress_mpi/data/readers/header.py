@@ -1,8 +1,8 @@
 """Finding where a table's data starts, and the column names above it."""
 
-import operator
 import re
 from collections.abc import Collection
+from itertools import takewhile
 from typing import NamedTuple
 
 import numpy as np
@@ -13,185 +13,273 @@ from ...formats.dialect import Row
 from ...formats.spelling import fold
 from .columns import LABEL_NAMES
 
-PREAMBLE_ROWS = 50
-TELLING_ROWS = 8  # fewer say nothing of what is usual in a column
+_MOST_TITLE_ROWS = 50  # the header is looked for among this many rows
+_FEWEST_TYPICAL_ROWS = 8  # fewer say nothing of what is usual in a column
+_MOST_INDEX_REPEATS = 4  # on average; whole numbers that repeat more often are codes, not an index after a join
+
+# Cells are parsed one by one here, so these bound the time that a large table takes.
+_TYPE_CELLS = 100_000  # decide the columns' types
+_TYPE_ROWS = 20  # are looked at however wide the table is, and settle a column if all are numbers
+_RANGE_COLUMNS = 50  # are compared with a row of numbers that may be names
+_RANGE_ROWS = 200  # give each of those columns' range
+
+_COMMENT_START = re.compile(r"#|%|```|sep=")
 
 
-class Top(NamedTuple):
-    names: list[str] | None
-    start: int  # index of the first data row in the sample
-    skipped: list[int]  # lines of titles and the like
+class Header(NamedTuple):
+    """What lies above a table's data."""
+
+    names: list[str] | None  # None if the table has no header
+    data_start: int  # the index in the sample of the first row of data
+    skipped_lines: list[int]  # titles and the like
     note: str | None = None
 
 
-class Known(NamedTuple):
-    """From the user, the training data or other sites. All is folded."""
+class Hints(NamedTuple):
+    """What the options, the training data or other sites say of the columns. All texts are folded."""
 
-    names: Collection[str] = ()  # a row with one of these words is the header, ...
-    features: Collection[str] = ()  # and so is one with all of these, which may be numbers
-    values: Collection[str] = ()  # of text columns
+    names: Collection[str] = ()  # a row with any of these words is the header
+    features: Collection[str] = ()  # a row with all of these, which may be numbers, is the header too
+    categories: Collection[str] = ()  # values of text columns, which mark a row as data
+
+
+class _Counts(NamedTuple):
+    """What one row has in the columns that hold numbers."""
+
+    words: int
+    numbers: int
+
+    @property
+    def mostly_words(self) -> bool:
+        return self.words > self.numbers
+
+
+def _holds_numbers(values: list[str], numbers: NumberFormat) -> bool | None:
+    if values and all(map(numbers.is_number, values[:_TYPE_ROWS])):
+        return True
+    filled = [value for value in values if not numbers.is_missing(value)]
+    if not filled:
+        return None
+    return 2 * sum(map(numbers.is_number, filled)) > len(filled)
 
 
 def numeric_columns(rows: list[Row], width: int, numbers: NumberFormat) -> list[bool | None]:
-    """Whether most of each column's values are numbers; None if it has none."""
-    sample, kinds = [cells for _, cells in rows if len(cells) >= width][: max(20, 100_000 // width)], []
-    for position in range(width):
-        values = [cells[position] for cells in sample]
-        for chosen in (values[:20], values):  # the first few settle it if all are numbers
-            filled = [value for value in chosen if not numbers.is_missing(value)]
-            if (count := sum(map(numbers.is_number, filled))) == len(chosen):
-                break
-        kinds.append(2 * count > len(filled) if filled else None)
-    return kinds
+    """Whether most of each column's values are numbers; None if it has no values."""
+    full_rows = [row.cells for row in rows if len(row.cells) >= width]
+    sample = full_rows[: max(_TYPE_ROWS, _TYPE_CELLS // width)]
+    return [_holds_numbers([cells[column] for cells in sample], numbers) for column in range(width)]
 
 
 def is_index(rows: list[Row], numbers: NumberFormat) -> bool:
     """Whether the first column could name the rows: whole numbers, which a join may repeat, or distinct texts."""
-    cells = [cells[0].strip() for _, cells in rows]
-    if all(cell.isdecimal() for cell in cells):
-        return 4 * len(set(cells)) > len(cells)
-    return len(set(cells)) == len(cells) and not any(map(numbers.is_number, cells))
+    column = [row.cells[0].strip() for row in rows]
+    distinct = len(set(column))
+    if all(cell.isdecimal() for cell in column):
+        return len(column) < _MOST_INDEX_REPEATS * distinct
+    return distinct == len(column) and not any(map(numbers.is_number, column))
 
 
-class _Search:
-    def __init__(self, path: str, rows: list[Row], width: int, numbers: NumberFormat, known: Known) -> None:
-        self.path, self.width, self.numbers, self.known = path, width, numbers, known
-        # numpy.savetxt puts "# " before the names.
-        self.rows = [
-            (n, cells[1:] if cells[0] in ("#", "%") and len(cells) == width + 1 else cells) for n, cells in rows
-        ]
-        self.kinds = numeric_columns(rows[min(len(rows) // 2, PREAMBLE_ROWS) :], width, numbers)
-        self.used = max((position + 1 for position, kind in enumerate(self.kinds) if kind is not None), default=1)
+def find_header(
+    path: str, rows: list[Row], width: int, numbers: NumberFormat, has_header: bool | None, hints: Hints
+) -> Header:
+    """`rows` are the file's first, and mostly have `width` cells. `has_header` is what the user said, if anything."""
+    if has_header is False:
+        return Header(None, 0, [])
+    return _HeaderSearch(path, rows, width, numbers, hints).find(header_promised=bool(has_header))
+
+
+def _without_comment_sign(row: Row, width: int) -> Row:
+    """numpy.savetxt puts "# " before the names, which is a cell of its own if spaces separate them."""
+    if row.cells[0] in ("#", "%") and len(row.cells) == width + 1:
+        return Row(row.line, row.cells[1:])
+    return row
+
+
+class _HeaderSearch:
+    """Compares the rows at the top of a table with those further down. `at` is always a row's index in the sample."""
+
+    def __init__(self, path: str, rows: list[Row], width: int, numbers: NumberFormat, hints: Hints) -> None:
+        self.path = path
+        self.width = width
+        self.numbers = numbers
+        self.hints = hints
+        self.rows = [_without_comment_sign(row, width) for row in rows]
+        surely_data = rows[min(len(rows) // 2, _MOST_TITLE_ROWS) :]
+        self.holds_numbers = numeric_columns(surely_data, width, numbers)
+        # Separators at the ends of the rows make empty columns, which a header need not name.
+        filled = [column for column, kind in enumerate(self.holds_numbers) if kind is not None]
+        self.filled_width = filled[-1] + 1 if filled else 1
+
+    def find(self, header_promised: bool) -> Header:
+        start = self.first_table_row(header_promised)
+        skipped_lines = [row.line for row in self.rows[:start]]
+        counts = self.count(start)
+        clearly_names = self.has_known_names(start) or counts.mostly_words
+        if start and not clearly_names:
+            names = self.short_header_above(start)
+            if names:
+                return Header(names, start, skipped_lines[:-1])
+
+        note = None
+        if clearly_names or header_promised:
+            is_header = True
+        elif counts.words:
+            raise self.ambiguous(start, "has both words and numbers above columns of numbers")
+        elif any(self.holds_numbers):
+            is_header, note = self.judge_row_of_numbers(start)
+        else:
+            is_header = self.is_header_of_text_columns(start)
+        if not is_header:
+            return Header(None, start, skipped_lines, note)
+        first, *others = self.rows[start].cells
+        return Header([first.lstrip("#% ") or first, *others], start + 1, skipped_lines, note)
 
     def ambiguous(self, at: int, cause: str) -> InputError:
         return InputError(
-            f"{self.path}, line {self.rows[at][0]} {cause}. Add --header if it names the columns, or --no-header if "
+            f"{self.path}, line {self.rows[at].line} {cause}. Add --header if it names the columns, or --no-header if "
             "it is data."
         )
 
-    def words_and_numbers(self, at: int) -> tuple[int, int]:
-        cells = zip(self.rows[at][1], self.kinds, strict=False)
-        values = [cell for cell, kind in cells if kind and not self.numbers.is_missing(cell)]
-        count = sum(map(self.numbers.is_number, values))
-        return len(values) - count, count
+    def count(self, at: int) -> _Counts:
+        """The row's words and numbers in the columns that hold numbers."""
+        cells = zip(self.rows[at].cells, self.holds_numbers, strict=False)
+        values = [cell for cell, numeric in cells if numeric and not self.numbers.is_missing(cell)]
+        numbers = sum(map(self.numbers.is_number, values))
+        return _Counts(words=len(values) - numbers, numbers=numbers)
 
-    def below(self, at: int, position: int) -> list[str]:
-        return [cells[position].strip() for _, cells in self.rows[at + 1 :] if len(cells) >= self.used]
+    def below(self, at: int, column: int) -> list[str]:
+        """A column's cells in the later rows."""
+        return [row.cells[column].strip() for row in self.rows[at + 1 :] if len(row.cells) >= self.filled_width]
 
     def is_title(self, at: int) -> bool:
-        cells = self.rows[at][1]
+        """Whether the row is a title or a comment, perhaps padded with empty cells to the table's width."""
+        cells = self.rows[at].cells
         if all(self.numbers.is_number(cell) or self.numbers.is_missing(cell) for cell in cells):
             return False
-        if len(cells) < self.used or (re.match(r"#|%|```|sep=", cells[0].strip()) and len(cells) != self.width):
+        if len(cells) < self.filled_width:
             return True
-        filled = {position: cell.strip() for position, cell in enumerate(cells[: self.used]) if cell.strip()}
-        if 2 * len(filled) > self.used or self.words_and_numbers(at)[1]:
+        if _COMMENT_START.match(cells[0].strip()) and len(cells) != self.width:
+            return True
+        filled = {column: cell.strip() for column, cell in enumerate(cells[: self.filled_width]) if cell.strip()}
+        if 2 * len(filled) > self.filled_width or self.count(at).numbers:
             return False
-        usual = any(cell in self.below(at, k) or fold(cell) in self.known.values for k, cell in filled.items())
-        return any(self.kinds[position] for position in filled) or not (usual or 0 not in filled)
 
-    def is_known(self, at: int) -> bool:
-        cells = set(map(fold, self.rows[at][1]))
-        named = not cells.isdisjoint(self.known.names) or (self.known.features and cells >= set(self.known.features))
-        return len(self.rows[at][1]) >= self.used and bool(named)
+        # A few words among empty cells could also be a row of data with many gaps.
+        if any(self.holds_numbers[column] for column in filled):
+            return True
+        has_usual_value = any(
+            cell in self.below(at, column) or fold(cell) in self.hints.categories for column, cell in filled.items()
+        )
+        starts_at_left = 0 in filled
+        return starts_at_left and not has_usual_value
 
-    def first_row(self, header: bool | None) -> int:
+    def has_known_names(self, at: int) -> bool:
+        cells = self.rows[at].cells
+        if len(cells) < self.filled_width:
+            return False
+        folded = set(map(fold, cells))
+        has_all_features = bool(self.hints.features) and folded.issuperset(self.hints.features)
+        return has_all_features or not folded.isdisjoint(self.hints.names)
+
+    def first_table_row(self, header_promised: bool) -> int:
         """The header, or else the first row of data."""
-        top = range(min(len(self.rows), PREAMBLE_ROWS))
-        start = next((at for at in top if not self.is_title(at) or self.is_known(at)), 0)
+        candidates = range(min(len(self.rows), _MOST_TITLE_ROWS))
+        start = next((at for at in candidates if not self.is_title(at) or self.has_known_names(at)), 0)
         # Export details can be as wide as the table. The last row of words before the numbers names the columns.
-        worded = [at for at in top[start:] if operator.gt(*self.words_and_numbers(at))]
-        run = [at for offset, at in enumerate(worded) if at == start + offset]
-        named = [at for at in run if self.is_known(at)]
-        if len(run) > 1 and named != run[-1:] and not header:
-            lines = [self.rows[at][0] for at in run]
+        word_rows = list(takewhile(lambda at: self.count(at).mostly_words, candidates[start:]))
+        known_rows = [at for at in word_rows if self.has_known_names(at)]
+        if len(word_rows) > 1 and known_rows != [word_rows[-1]] and not header_promised:
+            first_line = self.rows[word_rows[0]].line
+            last_line = self.rows[word_rows[-1]].line
             raise InputError(
-                f"{self.path}: lines {lines[0]} to {lines[-1]} all hold words where the data has numbers, so the "
-                f"column names are unclear. Remove the extra lines, or use --skip-rows {lines[-1] - 1} if the last "
+                f"{self.path}: lines {first_line} to {last_line} all hold words where the data has numbers, so the "
+                f"column names are unclear. Remove the extra lines, or use --skip-rows {last_line - 1} if the last "
                 "has the names."
             )
-        return run[-1] if named else start
+        return word_rows[-1] if known_rows else start
 
-    def short_header(self, start: int) -> list[str] | None:
-        """The names above the data, if they leave out the first column's, as R's do."""
+    def short_header_above(self, start: int) -> list[str] | None:
+        """The names above the data, if they leave out the first column's, as R's do, and so passed for a title."""
         line, cells = self.rows[start - 1]
-        if len(cells) >= self.used or re.match(r"#|%|```|sep=", cells[0].strip()) or not all(map(str.strip, cells)):
+        is_comment = _COMMENT_START.match(cells[0].strip())
+        all_words = all(cell.strip() and not self.numbers.is_number(cell) for cell in cells)
+        nearly_full = len(cells) >= 2 and self.filled_width / 2 < len(cells) < self.filled_width
+        if is_comment or not all_words or not nearly_full:
             return None
-        if len(cells) < 2 or 2 * len(cells) <= self.used or any(map(self.numbers.is_number, cells)):
-            return None
-        if len(cells) == self.used - 1 and is_index(self.rows[start:], self.numbers):
+        if len(cells) == self.filled_width - 1 and is_index(self.rows[start:], self.numbers):
             return ["", *cells]
         raise InputError(
-            f"{self.path}: line {line} names {len(cells)} columns, but the rows have {self.used}. Correct it, or if "
-            f"it is a title add --skip-rows {line}."
+            f"{self.path}: line {line} names {len(cells)} columns, but the rows have {self.filled_width}. Correct it, "
+            f"or if it is a title add --skip-rows {line}."
         )
 
-    def recurring(self, at: int) -> list[bool]:
-        """For each text column whose values repeat: whether this row's does."""
-        columns = {k: self.below(at, k) for k, kind in enumerate(self.kinds) if kind is False}
-        cells = [cell.strip() for cell in self.rows[at][1]]
-        return [
-            cells[k] in column for k, column in columns.items() if cells[k] and 0 < 2 * len(set(column)) <= len(column)
-        ]
+    def recurrences(self, at: int) -> list[bool]:
+        """For each text column whose values repeat: whether this row's value occurs again."""
+        found = []
+        for column, numeric in enumerate(self.holds_numbers):
+            if numeric is not False:
+                continue
+            cell = self.rows[at].cells[column].strip()
+            values = self.below(at, column)
+            if cell and values and 2 * len(set(values)) <= len(values):
+                found.append(cell in values)
+        return found
 
-    def names_text_columns(self, at: int) -> bool:
+    def is_header_of_text_columns(self, at: int) -> bool:
         """With no numbers to go by: names never recur in their columns, and values do."""
-        if any(fold(cell) in self.known.values for cell in self.rows[at][1]):
+        if self.hints.names and len(self.rows) == 1:
+            # The file's one row lacks the names that a header would have.
             return False
-        recurring = self.recurring(at)
-        if not recurring or (any(recurring) and 2 * sum(recurring) <= len(recurring)):
-            raise self.ambiguous(at, "could be column names or a row of text")
-        return not any(recurring)
+        if any(fold(cell) in self.hints.categories for cell in self.rows[at].cells):
+            return False
+        recurrences = self.recurrences(at)
+        if 2 * sum(recurrences) > len(recurrences):
+            return False
+        if recurrences and not any(recurrences):
+            return True
+        raise self.ambiguous(at, "could be column names or a row of text")
 
     def stands_out(self, at: int) -> bool:
         """Whether a row's numbers are in order, as years or wavelengths are, and far from all that follow."""
-        values, far = [], []
-        for position in [k for k, kind in enumerate(self.kinds) if kind][:50]:
-            column = [
-                self.numbers.parse(cell) for cell in self.below(at, position)[:200] if self.numbers.is_number(cell)
-            ]
-            if len(column) >= TELLING_ROWS and self.numbers.is_number(cell := self.rows[at][1][position]):
-                values.append(value := self.numbers.parse(cell))
-                far.append(max(value - max(column), min(column) - value) > max(column) - min(column))
-        return len(values) > 1 and abs(np.sign(np.diff(values)).sum()) == len(values) - 1 and 2 * sum(far) > len(far)
+        values = []
+        outliers = 0
+        numeric = [column for column, kind in enumerate(self.holds_numbers) if kind]
+        for column in numeric[:_RANGE_COLUMNS]:
+            cell = self.rows[at].cells[column]
+            texts = self.below(at, column)[:_RANGE_ROWS]
+            later = [self.numbers.parse(text) for text in texts if self.numbers.is_number(text)]
+            if len(later) < _FEWEST_TYPICAL_ROWS or not self.numbers.is_number(cell):
+                continue
+            value = self.numbers.parse(cell)
+            values.append(value)
+            distance = max(value - max(later), min(later) - value)
+            if distance > max(later) - min(later):
+                outliers += 1
+        if len(values) < 2:
+            return False
+        steps = np.diff(values)
+        in_order = bool((steps > 0).all() or (steps < 0).all())
+        return in_order and 2 * outliers > len(values)
 
-    def names_numbers(self, at: int) -> tuple[bool, str | None]:
+    def judge_row_of_numbers(self, at: int) -> tuple[bool, str | None]:
         """For a row that has numbers wherever the data has: whether it is the header, and a note."""
-        line, cells = self.rows[at]
-        cells = [cell.strip() for cell in cells]
-        counts = [*map(str, range(self.width))]
-        if self.width > 2 and cells in (counts, ["", *counts[:-1]]):
+        line = self.rows[at].line
+        cells = [cell.strip() for cell in self.rows[at].cells]
+        # pandas names unnamed columns 0, 1, 2 and so on, with or without an index before them.
+        counting = [str(column) for column in range(self.width)]
+        if self.width > 2 and cells in (counting, ["", *counting[:-1]]):
             raise self.ambiguous(at, "counts up from 0")
-        if self.known.features or len(self.rows) - at <= TELLING_ROWS or len(cells) < self.used:
+        if self.hints.features or len(self.rows) - at <= _FEWEST_TYPICAL_ROWS or len(cells) < self.filled_width:
             return False, None
-        strange = (recurring := self.recurring(at)) and not any(recurring)
-        if strange and any(fold(cell) in LABEL_NAMES for cell in cells):
+
+        recurrences = self.recurrences(at)
+        if any(recurrences):
+            return False, None
+        has_unique_text = bool(recurrences)
+        if has_unique_text and any(fold(cell) in LABEL_NAMES for cell in cells):
             return True, f"line {line} was taken for the column names; --no-header reads it as data"
-        if self.stands_out(at) and not any(recurring):
+        if self.stands_out(at):
             raise self.ambiguous(at, "is unlike the rows below it")
-        return False, f"line {line} was read as data, but its text never recurs; --header takes it for names" * bool(
-            strange
-        )
-
-
-def find_top(path: str, rows: list[Row], width: int, numbers: NumberFormat, header: bool | None, known: Known) -> Top:
-    if header is False:
-        return Top(None, 0, [])
-    search = _Search(path, rows, width, numbers, known)
-    start, note = search.first_row(header), None
-    (words, count), skipped = search.words_and_numbers(start), [line for line, _ in rows[:start]]
-    has_names = search.is_known(start) or words > count
-    if start and not has_names and (names := search.short_header(start)):
-        return Top(names, start, skipped[:-1])
-    if has_names or header:
-        has_names = True
-    elif words:
-        raise search.ambiguous(start, "has both words and numbers above columns of numbers")
-    elif any(search.kinds):
-        has_names, note = search.names_numbers(start)
-    else:
-        has_names = not (known.names and len(rows) == 1) and search.names_text_columns(start)
-    first = search.rows[start][1]
-    return Top(
-        [first[0].lstrip("#% ") or first[0], *first[1:]] if has_names else None, start + has_names, skipped, note
-    )
+        if has_unique_text:
+            return False, f"line {line} was read as data, but its text never recurs; --header takes it for names"
+        return False, None

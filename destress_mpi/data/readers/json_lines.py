@@ -3,7 +3,6 @@
 import json
 import re
 from collections.abc import Iterator
-from typing import Any
 
 import pyarrow as pa
 from pyarrow import json as arrow_json
@@ -12,22 +11,25 @@ from ...errors import InputError, listing
 from ...formats.cells import NumberFormat, is_missing
 from ...formats.streams import Text
 from ...options import Earlier
-from .arrow_columns import number_format
+from .arrow_columns import ONE_ARROW_BLOCK, number_format
 from .base import ReadContext
-from .records import RecordSource
+from .records import Batch, RecordSource
 
-PIECE = 2**22  # bytes
-_BEYOND_INT64 = re.compile(rb":\s*-?\d{19,}\s*[,}]")  # or nearly; pyarrow would round such a number
+PIECE = 2**22  # bytes of text that are parsed at once; more would take more memory
+_TYPE_ROWS = 1000  # decide whether a column of texts holds numbers; they are parsed one by one
+_LONG_INTEGER = re.compile(rb":\s*-?\d{19,}\s*[,}]")  # may not fit into 64 bits, and pyarrow would then round it
 
 
-def _with_nulls(value: Any) -> Any:
+def _with_nulls(value: object) -> object:
     """With None for "NA" and its like, in lists too."""
     if isinstance(value, list):
         return [_with_nulls(item) for item in value]
-    return None if isinstance(value, str) and is_missing(value) else value
+    if isinstance(value, str) and is_missing(value):
+        return None
+    return value
 
 
-def _column(values: list[Any]) -> Any:
+def _column(values: list[object]) -> pa.Array:
     """As text if the values are not of one type, as with numbers and "NA"."""
     if any(isinstance(value, list) for value in values):
         values = [_with_nulls(value) for value in values]
@@ -39,73 +41,103 @@ def _column(values: list[Any]) -> Any:
         return pa.array([value if isinstance(value, str | None) else json.dumps(value) for value in values])
 
 
-def _parsed_slowly(piece: bytes) -> Any:
-    """The table, or None unless each line is one object."""
+def _parse_in_python(piece: bytes) -> pa.Table | None:
+    """Slower than pyarrow, but takes mixed types and long integers. None unless each line is one object."""
     try:
         records = [json.loads(line) for line in piece.split(b"\n") if line.strip()]
-        names = dict.fromkeys(name for record in records for name in record.keys())  # noqa: SIM118
+        if not all(isinstance(record, dict) for record in records):
+            return None
+        names = dict.fromkeys(name for record in records for name in record)
         return pa.table({name: _column([record.get(name) for record in records]) for name in names})
     except (ValueError, AttributeError, OverflowError, RecursionError, pa.ArrowException):
         return None
 
 
 class JsonLinesSource(RecordSource):
-    """The first piece settles the columns."""
+    """A JSON Lines file. Its first piece settles the columns and their types."""
 
     def __init__(self, text: Text, context: ReadContext) -> None:
-        self._text, self._first_line, self._text_fields = text, context.reading.skip_rows + 1, pa.schema([])
-        self._exact = Earlier.ROUNDED_LABELS not in context.reading.earlier_reading
-        self._mixed = False  # a column has values of several types
+        self._text = text
+        self._first_line = context.reading.skip_rows + 1
+        self._keeps_long_integers = Earlier.ROUNDED_LABELS not in context.reading.earlier_reading
+        self._text_fields = pa.schema([])  # those that pyarrow must read as text in every piece
+        self._has_mixed_types = False
         first = next(self._tables(), None)
         if first is None or not first.num_columns:
             raise InputError(f"{text.path} has no data rows.")
-        # pyarrow takes some texts for times; here they stay text, as in any table.
-        fields = [field.with_type(pa.string()) if pa.types.is_temporal(field.type) else field for field in first.schema]
-        self._text_fields = pa.schema([field for field in fields if field.type == pa.string()])
-        for at, field in enumerate(fields):  # numbers may come in quotes
-            values = first[field.name].to_pylist()[:1000] if first.schema.field(at).type == pa.string() else []
-            if self._mixed:  # however many gaps there are, the other values decide
-                values = [value for value in values if not number_format(context, None).is_missing(value or "")]
-            if values and 2 * sum(NumberFormat().is_number(value or "") for value in values) > len(values):
-                fields[at] = field.with_type(pa.float64())
+
+        fields = []
+        text_fields = []
+        for field in first.schema:
+            # pyarrow takes some texts for times; here they stay text, as in any table.
+            if pa.types.is_temporal(field.type):
+                field = field.with_type(pa.string())
+                text_fields.append(field)
+            elif field.type == pa.string():
+                text_fields.append(field)
+                if self._holds_quoted_numbers(first[field.name], context):
+                    field = field.with_type(pa.float64())
+            fields.append(field)
+        self._text_fields = pa.schema(text_fields)
         super().__init__(text.path, context, fields)
 
-    def _tables(self) -> Iterator[Any]:
+    def _holds_quoted_numbers(self, column: pa.ChunkedArray, context: ReadContext) -> bool:
+        texts = [value or "" for value in column.to_pylist()[:_TYPE_ROWS]]
+        if self._has_mixed_types:
+            # Words for gaps may be all that made the column text, so only the other values decide.
+            numbers = number_format(context, decimal_mark=None)
+            texts = [text for text in texts if not numbers.is_missing(text)]
+        return 2 * sum(map(NumberFormat().is_number, texts)) > len(texts)
+
+    def _tables(self) -> Iterator[pa.Table]:
         for line, piece in self._text.pieces(PIECE, self._first_line):
             if piece.strip():
-                yield self._table(line, piece)
+                yield self._parse(line, piece)
 
-    def _table(self, line: int, piece: bytes) -> Any:
-        if self._exact and _BEYOND_INT64.search(piece) and (table := _parsed_slowly(piece)):
-            return table
-        reading = arrow_json.ReadOptions(use_threads=False, block_size=2**30)
-        parsing = arrow_json.ParseOptions(explicit_schema=self._text_fields)
-        try:
-            table = arrow_json.read_json(pa.BufferReader(piece), reading, parsing)
-            table.validate()  # pyarrow loses the nulls that a column's first list starts with
-            return table.combine_chunks()
-        except pa.ArrowException as error:
-            if table := _parsed_slowly(piece):
-                self._mixed = True
+    def _parse(self, line: int, piece: bytes) -> pa.Table:
+        if self._keeps_long_integers and _LONG_INTEGER.search(piece):
+            table = _parse_in_python(piece)
+            if table:
                 return table
-            if "changed from" in str(error):  # which is allowed, so the fault may lie elsewhere
-                self._check_syntax(line, piece)
-            cause, _, row = str(error).partition(" in row ")
-            lines = [line + at for at, text in enumerate(piece.split(b"\n")) if text.strip()]
-            where = f", line {lines[min(int(row), len(lines) - 1)]}" if row.isdecimal() else ""
-            cause = re.sub(r"^JSON parse error: ", "", cause).rstrip(".")
-            raise InputError(f"cannot read {self._text.path}{where} as JSON Lines: {cause}.") from error
+        try:
+            return self._parse_with_arrow(piece)
+        except pa.ArrowException as error:
+            table = _parse_in_python(piece)
+            if not table:
+                raise self._syntax_error(line, piece, str(error)) from error
+            self._has_mixed_types = True
+            return table
 
-    def _check_syntax(self, first_line: int, piece: bytes) -> None:
-        for line, text in enumerate(piece.split(b"\n"), first_line):
-            try:
-                json.loads(text.strip() or b"{}")
-            except (ValueError, RecursionError):
-                raise InputError(f"cannot read {self._text.path}, line {line} as JSON Lines: it is no JSON.") from None
+    def _parse_with_arrow(self, piece: bytes) -> pa.Table:
+        reading = arrow_json.ReadOptions(use_threads=False, block_size=ONE_ARROW_BLOCK)
+        parsing = arrow_json.ParseOptions(explicit_schema=self._text_fields)
+        table = arrow_json.read_json(pa.BufferReader(piece), reading, parsing)
+        # pyarrow loses the nulls that a column's first list starts with, which this detects.
+        table.validate()
+        return table.combine_chunks()
 
-    def batches(self, names: list[str]) -> Iterator[Any]:
+    def _syntax_error(self, first_line: int, piece: bytes, arrow_message: str) -> InputError:
+        path = self._text.path
+        lines = {number: text for number, text in enumerate(piece.split(b"\n"), first_line) if text.strip()}
+        if "changed from" in arrow_message:
+            # A column may change its type, so the true fault may lie elsewhere.
+            for number, text in lines.items():
+                try:
+                    json.loads(text.strip())
+                except (ValueError, RecursionError):
+                    return InputError(f"cannot read {path}, line {number} as JSON Lines: it is no JSON.")
+        cause, _, row = arrow_message.partition(" in row ")
+        cause = cause.removeprefix("JSON parse error: ").rstrip(".")
+        where = path
+        if row.isdecimal():
+            # pyarrow counts the piece's rows from 0, without blank lines.
+            where += f", line {list(lines)[min(int(row), len(lines) - 1)]}"
+        return InputError(f"cannot read {where} as JSON Lines: {cause}.")
+
+    def batches(self, names: list[str]) -> Iterator[Batch]:
         for table in self._tables():
-            if new := sorted(set(table.column_names) - set(self._names)):
-                self.notes.append(f"{self.path} has the keys {listing(new)} only in later lines; not used")
             present = set(table.column_names)
+            new = sorted(present.difference(self._stored_names))
+            if new:
+                self.notes.append(f"{self.path} has the keys {listing(new)} only in later lines; not used")
             yield {name: table[name].chunk(0) if name in present else pa.nulls(len(table)) for name in names}

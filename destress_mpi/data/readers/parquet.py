@@ -5,7 +5,6 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from json import JSONDecodeError
 from pathlib import Path
-from typing import Any
 from urllib.parse import unquote
 
 import pyarrow as pa
@@ -13,21 +12,22 @@ import pyarrow.parquet as pq
 
 from ...errors import InputError, listing
 from ...formats import streams
-from ...formats.blocks import BLOCK_CELLS
+from ...formats.blocks import rows_per_block
 from ...formats.cells import NumberFormat
 from ..folders import PARQUET_SUFFIXES, Folder
 from .arrow_columns import is_number
 from .base import ReadContext, column_phrase
-from .records import RecordSource
+from .records import Batch, RecordSource
 
-HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
+HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"  # a missing value in a folder's name
+_BUFFER_BYTES = 2**20  # without a buffer, pyarrow reads each column of a row group whole
 
 
 @contextmanager
-def _opened(path: str) -> Iterator[Any]:
+def _opened(path: str) -> Iterator[pq.ParquetFile]:
     with streams.binary(path) as stream:
         try:
-            yield pq.ParquetFile(stream, buffer_size=2**20, pre_buffer=False)
+            yield pq.ParquetFile(stream, buffer_size=_BUFFER_BYTES, pre_buffer=False)
         except (pa.ArrowException, UnicodeError, JSONDecodeError) as error:
             raise InputError(f"cannot read {path} as Parquet: {' '.join(str(error).split())}") from error
 
@@ -38,17 +38,19 @@ class Part:
 
     path: str
     rows: int
-    types: dict[str, Any]  # of its columns
-    index: list[Any]  # the columns that pandas calls its index
+    types: dict[str, pa.DataType]  # of its columns
+    index: list[object]  # what pandas calls its index: names of columns, or descriptions of ranges
     keys: dict[str, str | None]  # the values that folders such as year=2020 give to all its rows
 
     @classmethod
     def read(cls, path: str, folders: tuple[str, ...] = ()) -> "Part":
+        """Read the file's metadata. `folders` are those between the table's root and the file."""
         with _opened(path) as file:
             schema = file.schema_arrow
             index = (schema.pandas_metadata or {}).get("index_columns", [])
             rows = file.metadata.num_rows
-        if repeated := [name for name in schema.names if len(schema.get_all_field_indices(name)) > 1]:
+        repeated = [name for name in schema.names if len(schema.get_all_field_indices(name)) > 1]
+        if repeated:
             raise InputError(f"{path} has two columns named {repeated[0]!r}. Rename one.")
         # pandas stores an unnamed index as a column too.
         types = {field.name: field.type for field in schema if not field.name.startswith("__index_level_")}
@@ -56,15 +58,16 @@ class Part:
         keys = {unquote(key): None if value == HIVE_NULL else unquote(value) for key, value in pairs}
         return cls(path, rows, types, index, keys)
 
-    def column(self, name: str, batch: Any) -> Any:
+    def column(self, name: str, batch: pa.RecordBatch) -> pa.Array:
+        """A stored column, or one that its folder gives, or else one of gaps."""
         if name in self.types:
             return batch[name]
         return pa.repeat(self.keys.get(name), batch.num_rows)
 
 
-def _column_types(parts: list[Part]) -> dict[str, Any]:
+def _column_types(parts: list[Part]) -> dict[str, pa.DataType]:
     """Each column's type in the first part that has values for it."""
-    types: dict[str, Any] = {}
+    types: dict[str, pa.DataType] = {}
     for part in parts:
         for name, kind in part.types.items():
             if types.get(name, pa.null()) == pa.null():
@@ -72,8 +75,9 @@ def _column_types(parts: list[Part]) -> dict[str, Any]:
     return types
 
 
-def _key_types(parts: list[Part]) -> dict[str, Any]:
-    types: dict[str, Any] = {}
+def _key_types(parts: list[Part]) -> dict[str, pa.DataType]:
+    """The type of each column that folders give: numbers, unless some value is none."""
+    types: dict[str, pa.DataType] = {}
     for part in parts:
         for key, value in part.keys.items():
             types.setdefault(key, pa.float64())
@@ -82,8 +86,19 @@ def _key_types(parts: list[Part]) -> dict[str, Any]:
     return types
 
 
+def _type_family(kind: pa.DataType) -> str:
+    """Types of one family, such as integers and floats, can share a column."""
+    if is_number(kind):
+        return "numbers"
+    if pa.types.is_nested(kind):
+        return "nested"
+    if pa.types.is_temporal(kind):
+        return "times"
+    return "text"
+
+
 class ParquetSource(RecordSource):
-    """Parts are matched by their columns' names. A column that a part lacks has gaps there."""
+    """A table in one or more parts, whose columns are matched by name. A column that a part lacks has gaps there."""
 
     def __init__(self, path: str, context: ReadContext, folder: Folder | None = None) -> None:
         if folder:
@@ -97,36 +112,38 @@ class ParquetSource(RecordSource):
         keys = {key: kind for key, kind in _key_types(self._parts).items() if key not in types}
         fields = [pa.field(name, kind) for name, kind in (types | keys).items()]
         index = [at for at, field in enumerate(fields) if field.name in self._parts[0].index]
+        # The folders' columns come last, but are seldom the label.
         super().__init__(path, context, fields, index, unlikely_labels=range(len(types), len(fields)))
         if keys:
             self.notes.append(f"{path}: the folders' names gave the columns {listing(map(repr, keys))}")
         for at in self.used:
             self._compare_parts(fields[at], self.columns.names[at])
 
-    def _compare_parts(self, field: Any, shown: str) -> None:
+    def _compare_parts(self, field: pa.Field, shown: str) -> None:
+        """Note the parts that lack the column, and refuse those that disagree on its type."""
         lacking = [part.path for part in self._parts if field.name not in part.types and field.name not in part.keys]
         if lacking:
             self.explain_gaps(shown, f"is not in {listing(lacking, 3)}")
         stored = {part.types.get(field.name, pa.null()): part.path for part in self._parts}
         stored.pop(pa.null(), None)
-        if len({(is_number(kind), pa.types.is_nested(kind), pa.types.is_temporal(kind)) for kind in stored}) > 1:
+        if len(set(map(_type_family, stored))) > 1:
             found = listing((f"{kind} in {path}" for kind, path in stored.items()), 3)
             raise InputError(f"{self.path}: {column_phrase(shown)} holds {found}. Store it alike in all parts.")
 
-    def where(self, place: int, column: int | str | None = None) -> str:
-        """In the part that has the row."""
+    def where(self, location: int, column: int | str | None = None) -> str:
+        """Names the part that has the row, and counts from that part's first row."""
         for part in self._parts:
-            if place <= part.rows:
+            if location <= part.rows:
                 break
-            place -= part.rows
-        return replace(self.description(), path=part.path).where(place, column)
+            location -= part.rows
+        return replace(self.description(), path=part.path).where(location, column)
 
-    def batches(self, names: list[str]) -> Iterator[Any]:
-        step = max(1, BLOCK_CELLS // sum(self.list_lengths.get(name, 1) for name in names))
+    def batches(self, names: list[str]) -> Iterator[Batch]:
+        width = sum(self.list_lengths.get(name, 1) for name in names)
         for part in self._parts:
             with _opened(part.path) as file:
                 stored = [name for name in names if name in part.types]
-                for batch in file.iter_batches(step, columns=stored, use_threads=False):
+                for batch in file.iter_batches(rows_per_block(width), columns=stored, use_threads=False):
                     yield {name: part.column(name, batch) for name in names}
 
 

@@ -6,9 +6,8 @@ others: those with blank, short or long rows, or with line ends inside quotes.
 
 import re
 from collections.abc import Iterator
-from contextlib import suppress
 from itertools import chain, pairwise
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -19,114 +18,189 @@ from ...arrays import Array
 from ...errors import InputError
 from ...formats import dialect
 from ...formats.cells import MISSING
+from ...formats.dialect import Row
 from ...formats.spelling import fold
 from ...formats.streams import Text, count_lines
 from ..labels import LONG
-from .arrow_columns import ColumnSource
+from .arrow_columns import ONE_ARROW_BLOCK, ColumnSource
 
-PIECE = 2**21  # bytes
-Piece = tuple[dict[int, Any], Array]  # columns by their positions, and each row's line
+PIECE = 2**21  # bytes of text that are parsed at once; more would take more memory
+# pyarrow pays for each column of each piece, so wide tables get longer pieces.
+_COLUMNS_PER_PIECE = 1000
+_MOST_PIECES_AT_ONCE = 8
+
 _TOTAL = re.compile(r"(grand )?totals?:?|sum(me)?:?|gesamt:?")
+_DOS_END_OF_FILE = b"\x1a"
+# pyarrow matches these exactly. With any other spelling of a gap, it fails, and the piece is read as text.
 _GAPS = sorted({form(word) for word in MISSING for form in (str, str.upper, str.title)})
 
 
+class Piece(NamedTuple):
+    """Some rows of a table."""
+
+    columns: dict[int, pa.Array]  # those in use, by their positions
+    lines: Array  # the line that each row starts on
+
+
 def is_fence(cells: list[str]) -> bool:
-    """The first or last line of a table pasted from Markdown."""
-    return len(cells) == 1 and cells[0].startswith("```")
+    """Whether this is the first or last line of a table pasted from Markdown."""
+    return len(cells) == 1 and cells[0].startswith(dialect.FENCE)
 
 
-def _single_spaced(piece: bytes) -> bytes:
-    piece = piece.replace(b"\t", b" ")
-    while b"  " in piece:
-        piece = piece.replace(b"  ", b" ")
-    return piece.replace(b" \n", b"\n").replace(b"\n ", b"\n").lstrip(b" ")
+def _single_spaced(text: bytes) -> bytes:
+    """With one space between values and none around the lines, as pyarrow needs."""
+    text = text.replace(b"\t", b" ")
+    while b"  " in text:
+        text = text.replace(b"  ", b" ")
+    return text.replace(b" \n", b"\n").replace(b"\n ", b"\n").lstrip(b" ")
 
 
 class Body:
-    """The table has `width` columns, and most of its rows have `cells` cells; any beyond the width are empty."""
+    """The data of a source whose columns are known, from its first line on.
 
-    def __init__(self, source: ColumnSource, text: Text, delimiter: str, first: int, width: int, cells: int) -> None:
-        self._source, self._text, self._delimiter, self._first, self._width = source, text, delimiter, first, width
-        columns, names = source.columns, list(map(str, range(cells)))
-        self._label = -1 if columns.label is None else columns.label
-        self._used, self._spare = source.used, list(range(width, cells))
-        numeric = {*columns.numeric, *[columns.label] * columns.numeric_label} - {*columns.copied}
-        texts = {names[at]: pa.string() for at in self._used + self._spare}
-        self._reading = csv.ReadOptions(use_threads=False, block_size=2**30, column_names=names)
-        self._conversions = [
-            csv.ConvertOptions(
-                column_types=types, include_columns=list(types), null_values=_GAPS, check_utf8=False,
-                decimal_point=source.numbers.decimal,
-            )
-            for types in (texts | {names[at]: pa.float64() for at in self._used if at in numeric}, texts)
-        ]  # fmt: skip
+    Most rows have `cell_count` cells. If the rows end in separators, that is more than the table has columns.
+    """
+
+    def __init__(self, source: ColumnSource, text: Text, delimiter: str, first_line: int, cell_count: int) -> None:
+        self._source = source
+        self._text = text
+        self._delimiter = delimiter
+        self._first_line = first_line
+        self._width = len(source.layout)
+        self._used = source.used
+        self._beyond_width = list(range(self._width, cell_count))
+
+        # pyarrow knows each column by its position, as text.
+        names = [str(at) for at in range(cell_count)]
+        self._read_options = csv.ReadOptions(use_threads=False, block_size=ONE_ARROW_BLOCK, column_names=names)
+        columns = source.columns
+        numeric = set(columns.numeric)
+        if columns.label is not None and columns.numeric_label:
+            numeric.add(columns.label)
+        # Columns to copy keep their spelling.
+        numeric.difference_update(columns.copied)
+        # If pyarrow cannot parse a number, such as 5%, the piece is read as text and the source parses it.
+        self._conversions = [self._conversion(numeric), self._conversion(numeric=set())]
+
+    def _conversion(self, numeric: set[int]) -> csv.ConvertOptions:
+        types = {str(at): pa.float64() if at in numeric else pa.string() for at in self._used + self._beyond_width}
+        return csv.ConvertOptions(
+            column_types=types,
+            include_columns=list(types),
+            null_values=_GAPS,
+            check_utf8=False,
+            decimal_point=self._source.numbers.decimal,
+        )
+
+    def _texts(self) -> Iterator[tuple[int, bytes, bool]]:
+        """Each piece of text, after the number of its first line and before whether it is the last."""
+        size = PIECE * min(_MOST_PIECES_AT_ONCE, 1 + self._width // _COLUMNS_PER_PIECE)
+        end = (0, b"")
+        for (line, text), following in pairwise(chain(self._text.pieces(size, self._first_line), [end])):
+            yield line, text, following is end
 
     def pieces(self) -> Iterator[Piece]:
-        carried, carried_line = b"", 0
-        size = PIECE * min(8, 1 + self._width // 1000)  # pyarrow pays for each column of each piece
-        for (line, piece), (following, _) in pairwise(chain(self._text.pieces(size, self._first), [(0, b"")])):
-            line, piece, carried = carried_line if carried else line, carried + piece, b""
-            piece = piece if following else self._without_footer(line, piece)
-            if regular := self._regular(line, piece):
-                yield regular
+        # A row whose quoted cell goes on in the next piece is carried over to it.
+        carried = b""
+        carried_line = 0
+        for line, text, is_last in self._texts():
+            if carried:
+                line = carried_line
+                text = carried + text
+                carried = b""
+            if is_last:
+                text = self._without_footer(line, text)
+            piece = self._parse_with_arrow(line, text)
+            if piece:
+                yield piece
                 continue
-            lines, rows = [f"{text}\n" for text in piece.decode().split("\n")[:-1]], list[dialect.Row]()
+
+            lines = [f"{content}\n" for content in text.decode().split("\n")[:-1]]
+            rows: list[Row] = []
             try:
                 rows.extend(dialect.split_rows(self._text.path, lines, self._delimiter, line, blanks=True))
             except dialect.QuoteError as error:
-                carried, carried_line = "".join(lines[error.line - line :]).encode(), error.line
-                if not following or len(carried) > limits.LINE_LENGTH:
+                carried = "".join(lines[error.line - line :]).encode()
+                carried_line = error.line
+                if is_last or len(carried) > limits.LINE_LENGTH:
                     raise
-            if rows := [row for row in rows if self._is_sample(*row)]:
-                cells = [row + [""] * (self._width - len(row)) for _, row in rows]
-                yield (
-                    {at: pa.array([row[at] for row in cells], pa.string()) for at in self._used},
-                    np.array([row[0] for row in rows]),
-                )
+            rows = [row for row in rows if self._is_data(row)]
+            if rows:
+                yield self._piece_of(rows)
 
-    def _without_footer(self, line: int, piece: bytes) -> bytes:
-        body, _, last = piece.rstrip().rpartition(b"\n")
-        cells = next((cells for _, cells in dialect.sample_rows("", [last.decode()], self._delimiter)), [])
+    def _piece_of(self, rows: list[Row]) -> Piece:
+        # A blank row that is kept may be short.
+        table = [row.cells + [""] * (self._width - len(row.cells)) for row in rows]
+        columns = {at: pa.array([cells[at] for cells in table], pa.string()) for at in self._used}
+        return Piece(columns, np.array([row.line for row in rows]))
+
+    def _without_footer(self, line: int, text: bytes) -> bytes:
+        """The last piece, without what follows the data. A row of totals is refused."""
+        above, _, last = text.rstrip().rpartition(b"\n")
+        if above:
+            above += b"\n"
+        last_rows = dialect.sample_rows("", [last.decode()], self._delimiter)
+        cells = last_rows[0].cells if last_rows else []
+        # The word may follow an index. If it also occurs above, it is a category.
         for cell in cells[:2]:
-            if _TOTAL.fullmatch(fold(cell)) and cell.strip().encode() not in body:
-                where = self._source.where(line + count_lines(body) + bool(body))
+            if _TOTAL.fullmatch(fold(cell)) and cell.strip().encode() not in above:
+                where = self._source.where(line + count_lines(above))
                 raise InputError(f"{where} looks like a row of totals, not a sample. Remove it.")
-        if is_fence(cells) or last == b"\x1a":
-            return body + b"\n" * bool(body)
-        return re.sub(rb"\n\s*\Z", b"\n", piece) if piece[-2:].isspace() else piece
+        if is_fence(cells) or last == _DOS_END_OF_FILE:
+            return above
+        if text[-2:].isspace():
+            return re.sub(rb"\n\s*\Z", b"\n", text)
+        return text
 
-    def _regular(self, line: int, piece: bytes) -> Piece | None:
-        spaced = _single_spaced(piece) if self._delimiter == dialect.SPACE else piece
-        if not piece or not self._delimiter.isascii():
+    def _quotes_suit_arrow(self, text: bytes, spaced: bytes) -> bool:
+        """pyarrow misses a quote that follows a space, and accepts one that the last line leaves open."""
+        if self._delimiter == dialect.SPACE and spaced != text:
+            return False
+        if f"{self._delimiter} ".encode() in text or b'\n "' in text:
+            return False
+        last_line = text[:-1].rpartition(b"\n")[2].decode()
+        return bool(dialect.sample_rows("", [last_line], self._delimiter))
+
+    def _parse_with_arrow(self, line: int, text: bytes) -> Piece | None:
+        """The piece, if each of its lines is one whole row of data."""
+        if not text or not self._delimiter.isascii():
             return None
-        if b'"' in piece:
-            last = piece[:-1].rpartition(b"\n")[2].decode()
-            padded = spaced != piece if self._delimiter == dialect.SPACE else f"{self._delimiter} ".encode() in piece
-            if padded or b'\n "' in piece or not dialect.sample_rows("", [last], self._delimiter):
-                return None
-        parsing = csv.ParseOptions(
-            delimiter=self._delimiter, newlines_in_values=b'"' in piece, ignore_empty_lines=False
-        )
+        spaced = _single_spaced(text) if self._delimiter == dialect.SPACE else text
+        has_quotes = b'"' in text
+        if has_quotes and not self._quotes_suit_arrow(text, spaced):
+            return None
+        parsing = csv.ParseOptions(delimiter=self._delimiter, newlines_in_values=has_quotes, ignore_empty_lines=False)
+        label = self._source.columns.label
         for conversion in self._conversions:
-            with suppress(pa.ArrowInvalid):
-                table = csv.read_csv(pa.BufferReader(spaced), self._reading, parsing, conversion).combine_chunks()
-                data = {
-                    int(name): column.chunk(0) for name, column in zip(table.column_names, table.columns, strict=True)
-                }
-                if len(table) != count_lines(piece) or not all(_blanks(data.pop(at)).all() for at in self._spare):
-                    return None
-                if _has_lost_digits(data.get(self._label)):
-                    continue
-                return None if _has_blank_row(data) else (data, line + np.arange(len(table)))
+            try:
+                table = csv.read_csv(pa.BufferReader(spaced), self._read_options, parsing, conversion).combine_chunks()
+            except pa.ArrowInvalid:
+                continue
+            columns = {
+                int(name): column.chunk(0) for name, column in zip(table.column_names, table.columns, strict=True)
+            }
+            beyond_width = [columns.pop(at) for at in self._beyond_width]
+            if len(table) != count_lines(text) or not all(_blanks(column).all() for column in beyond_width):
+                return None
+            if label in columns and _has_lost_digits(columns[label]):
+                continue
+            if _has_blank_row(columns):
+                return None
+            return Piece(columns, line + np.arange(len(table)))
         return None
 
-    def _is_sample(self, line: int, cells: list[str]) -> bool:
+    def _is_data(self, row: Row) -> bool:
+        """Whether the row is to be kept. One that is neither data, blank nor a comment is refused."""
         source = self._source
+        line, cells = row
         if dialect.is_blank(cells):
-            kept = source.context.predicting and (len(cells) > 1 or self._width == 1)
-            if source.context.predicting and not kept:
-                source.notes.append(f"{source.path} has empty lines, which are no rows and get no prediction")
-            return kept
+            if not source.context.predicting:
+                return False
+            # Each row needs a prediction, even one that has only gaps.
+            if len(cells) > 1 or self._width == 1:
+                return True
+            source.notes.append(f"{source.path} has empty lines, which are no rows and get no prediction")
+            return False
         if len(cells) >= self._width and dialect.is_blank(cells[self._width :]):
             return True
         if cells[0].startswith("# ") or cells[0] == "#":
@@ -138,24 +212,29 @@ class Body:
         )
 
 
-def _has_lost_digits(labels: Any) -> bool:
-    if labels is None or labels.type != pa.float64():
+def _has_lost_digits(labels: pa.Array) -> bool:
+    """Whether some labels are too long for the floats that they were read as."""
+    if labels.type != pa.float64():
         return False
     values = pa.RecordBatch.from_arrays([labels], [""]).to_tensor(null_to_nan=True).to_numpy()
     return bool((np.abs(values) >= LONG).any())
 
 
-def _blanks(column: Any) -> Array:
+def _blanks(column: pa.Array) -> Array:
+    """For each row, whether its cell is blank. For numbers without a gap, one False stands for all rows."""
     if column.type == pa.float64():
         return np.array(column.is_null().to_pylist() if column.null_count else [False])
     coded = column.dictionary_encode()
-    rows: Array = np.from_dlpack(coded.indices)
-    return np.array([not text.strip() for text in coded.dictionary.to_pylist()])[rows]
+    value_is_blank = np.array([not text.strip() for text in coded.dictionary.to_pylist()])
+    codes: Array = np.from_dlpack(coded.indices)
+    return value_is_blank[codes]
 
 
-def _has_blank_row(data: dict[int, Any]) -> bool:
-    blank = np.ones(1, bool)
-    for column in sorted(data.values(), key=lambda column: column.type != pa.float64()):
-        if not (blank := blank & _blanks(column)).any():
+def _has_blank_row(columns: dict[int, pa.Array]) -> bool:
+    blank_so_far = np.ones(1, bool)
+    # Numbers come first, since one column of them without a gap settles it at no cost.
+    for column in sorted(columns.values(), key=lambda column: column.type != pa.float64()):
+        blank_so_far = blank_so_far & _blanks(column)
+        if not blank_so_far.any():
             return False
     return True
