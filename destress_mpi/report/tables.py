@@ -9,42 +9,67 @@ from typing import Any
 from ..files import as_text
 
 Table = Sequence[dict[str, Any]]  # rows with the same keys
-_LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "<": r"\textless{}"}
-_LATEX |= {">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "²": r"$^2$"} | {
-    sign: "\\" + sign for sign in "&%$#_{}"
-}
+# An underscore right after a letter or digit cannot open emphasis, so it stays as it is.
+_MARKDOWN_SPECIAL = re.compile(r"[\\|<>*`\[$&]|(?<![^\W_])_")
+_LATEX_ESCAPES = str.maketrans(
+    {
+        "\\": r"\textbackslash{}",
+        "~": r"\textasciitilde{}",
+        "^": r"\textasciicircum{}",
+        "<": r"\textless{}",
+        ">": r"\textgreater{}",
+        "|": r"\textbar{}",
+        "[": "{[}",  # At the start of a row, it would be read as an argument of the \\ before it.
+        "²": r"$^2$",
+        **{sign: "\\" + sign for sign in "&%$#_{}"},
+    }
+)
 
 
 def as_csv(rows: Table) -> str:
     text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows(
-        map(as_text, row) for row in [rows[0], *(row.values() for row in rows)]
-    )
+    writer = csv.writer(text, lineterminator="\n")
+    for cells in _header_and_body(rows):
+        writer.writerow(map(as_text, cells))
     return text.getvalue()
 
 
-def in_markdown(value: Any) -> str:
-    return re.sub(r"([\\|<>*`\[$&]|(?<![^\W_])_)", r"\\\1", " ".join(str(value).split()))
-
-
-def in_latex(value: Any) -> str:
-    return " ".join(str(value).split()).translate(str.maketrans(_LATEX)).replace("--", "-{}-")
-
-
 def as_markdown(rows: Table) -> str:
-    lines = [map(in_markdown, rows[0]), ["---"] * len(rows[0]), *(map(in_markdown, row.values()) for row in rows)]
-    return "".join(f"| {' | '.join(line)} |\n" for line in lines)
+    header, *body = ([in_markdown(cell) for cell in cells] for cells in _header_and_body(rows))
+    rule = ["---"] * len(header)
+    return "".join(f"| {' | '.join(cells)} |\n" for cells in [header, rule, *body])
 
 
 def as_latex(rows: Table) -> str:
-    head, *body = (" & ".join(map(in_latex, line)) + r" \\" for line in [rows[0], *(row.values() for row in rows)])
+    header, *body = (" & ".join(map(in_latex, cells)) + r" \\" for cells in _header_and_body(rows))
+    alignments = "l" * len(rows[0])
     lines = [
-        rf"\begin{{tabular}}{{{'l' * len(rows[0])}}}",
+        r"\begin{tabular}{" + alignments + "}",
         r"\hline",
-        head,
+        header,
         r"\hline",
         *body,
         r"\hline",
         r"\end{tabular}",
     ]
     return "\n".join(lines) + "\n"
+
+
+def in_markdown(value: object) -> str:
+    """The value as one line that Markdown shows as it is."""
+    return _MARKDOWN_SPECIAL.sub(r"\\\g<0>", _one_line(value))
+
+
+def in_latex(value: object) -> str:
+    """The value as one line that LaTeX shows as it is."""
+    escaped = _one_line(value).translate(_LATEX_ESCAPES)
+    return escaped.replace("--", "-{}-")  # Two hyphens would become a dash.
+
+
+def _one_line(value: object) -> str:
+    return " ".join(str(value).split())
+
+
+def _header_and_body(rows: Table) -> list[list[Any]]:
+    header = list(rows[0])
+    return [header, *(list(row.values()) for row in rows)]
