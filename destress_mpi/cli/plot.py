@@ -17,6 +17,6 @@ def run(words: list[str]) -> int:
     arguments = parser.parse_args(words)
     if arguments.name and len(arguments.name) != len(arguments.runs):
         raise InputError(f"there are {len(arguments.runs)} runs but {len(arguments.name)} --name options.")
-    plot_runs(arguments.runs, arguments.output, arguments.x, arguments.y, arguments.name)
+    plot_runs(arguments.runs, arguments.output, costs=arguments.x, measures=arguments.y, names=arguments.name)
     print(f"wrote {arguments.output}")
     return 0

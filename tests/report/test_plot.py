@@ -6,7 +6,9 @@ from tests.support.problems import classification
 
 @pytest.fixture(scope="module")
 def runs(tmp_path_factory):
-    folder, data = tmp_path_factory.mktemp("runs"), classification(40)
+    """Four run folders: one with an awkward name, a plain one, one that diverged, and one without a monitor."""
+    folder = tmp_path_factory.mktemp("runs")
+    data = classification(40)
     settings = {
         "_$a^{$": {},
         "b": {"algorithm": "dsgd"},
@@ -29,11 +31,10 @@ def test_formats(cli, runs, tmp_path, suffix, start):
 def test_all_panels_and_names_are_drawn(cli, runs, tmp_path):
     cli("plot", *runs[:3], "-o", tmp_path / "a.svg")
     drawn = (tmp_path / "a.svg").read_text()
-    assert all(
-        drawn.count(f"<!-- {label} -->") == 3
-        for label in ("training loss", "test accuracy", "squared gradient norm", "seconds")
-    )
-    assert all(name in drawn for name in ("_$a^{$ (destress)", "b (dsgd)", "diverged"))
+    for label in ("training loss", "test accuracy", "squared gradient norm", "seconds"):
+        assert drawn.count(f"<!-- {label} -->") == 3
+    for name in ("_$a^{$ (destress)", "b (dsgd)", "diverged"):
+        assert name in drawn
 
 
 def test_refusals(cli, runs, tmp_path):
