@@ -8,17 +8,27 @@ from ..storage.record import RunRecord
 
 
 def why_outdated(folder: Path) -> str | None:
-    """It goes by what the run does and not by its format version, which a resume raises."""
+    """Why the run in this folder cannot stand for its options today; None if it can, or if there is none.
+
+    This goes by what the run does and not by its format version, which a resume raises.
+    """
     if not (folder / RECORD).exists():
         return None
     record = RunRecord.read(folder / RECORD)
     if record.asked.algorithm == "dsgt" and record.resolved.algorithm == "diging":
         return "its dsgt is what is now called diging"
     topology = record.resolved.topology or ""
-    if topology.startswith("base:") and (folder / NETWORK).exists():
-        network = read_versioned(folder / NETWORK)
-        stored = [part["edges"] for part in network.get("rounds", [network])]
-        current = [weights.graph.edges.tolist() for weights in build_cycle(topology, record.agents) or []]
-        if stored != current:
-            return f"its {topology} has an earlier release's cycle"
+    if topology.startswith("base:") and _has_another_cycle(folder, topology, record.agents):
+        return f"its {topology} has an earlier release's cycle"
     return None
+
+
+def _has_another_cycle(folder: Path, topology: str, agents: int) -> bool:
+    """Whether the stored edges of each round differ from those that the topology has today."""
+    if not (folder / NETWORK).exists():
+        return False
+    network = read_versioned(folder / NETWORK)
+    stored_rounds = network.get("rounds", [network])  # A cycle of one round is stored as a fixed graph.
+    stored = [part["edges"] for part in stored_rounds]
+    current = [weights.graph.edges.tolist() for weights in build_cycle(topology, agents) or []]
+    return stored != current
