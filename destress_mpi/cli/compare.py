@@ -3,7 +3,7 @@
 import sys
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 from ..errors import InputError, Interrupted, JobError
 from ..options import Options
@@ -11,12 +11,29 @@ from .arguments import Parser, add_options, given_options
 from .train import join_job
 
 if TYPE_CHECKING:
-    from ..comparison.runner import Done
+    from mpi4py import MPI
+
+    from ..comparison.runner import EntryResult
     from ..comparison.study import Study
     from ..runtime.team import Team
 
 DOING = "comparing"
 STOP_TAG = 1  # of the message by which a group that got a signal stops the others
+
+
+class _Arguments(NamedTuple):
+    """The command line, with its file read and checked."""
+
+    study: "Study"
+    folder: Path
+    groups: int
+
+
+class _GroupOutcome(NamedTuple):
+    """How far one group of ranks got with its share of the study."""
+
+    results: dict[int, "EntryResult"]  # by the entry's place in the study
+    failure: JobError | None
 
 
 def _parser() -> Parser:
@@ -30,64 +47,86 @@ def _parser() -> Parser:
     return parser
 
 
-def _read(words: list[str], ranks: int) -> tuple["Study", Path, int]:
+def _read(words: list[str], ranks: int) -> _Arguments:
     from ..comparison.study import read_study
     from ..job.methods import choose_method
 
     arguments = _parser().parse_args(words)
     study = read_study(arguments.file, given_options(arguments))
-    if not 1 <= arguments.groups <= ranks or (
-        arguments.groups > 1 and any("agents" not in e.options for e in study.entries)
-    ):
+    groups = arguments.groups
+    # Without `agents`, a run has an agent on each of its ranks, and so would depend on the size of its group.
+    all_set_agents = all("agents" in entry.options for entry in study.entries)
+    if not 1 <= groups <= ranks or (groups > 1 and not all_set_agents):
         raise InputError(f"--groups must be from 1 to the {ranks} ranks, and above 1 needs `agents` to be set.")
-    for entry in study.entries:  # a misspelt method must not wait for its turn
+    for entry in study.entries:  # A misspelt method must not wait for its turn.
         choose_method(Options(**entry.options), None)
-    return study, arguments.folder, arguments.groups
+    return _Arguments(study, arguments.folder, groups)
 
 
-def _work(team: "Team", study: "Study", folder: Path, groups: int) -> list["Done"]:
+def _run_share(team: "Team", arguments: _Arguments) -> _GroupOutcome:
+    """Split the ranks into groups, which take the entries in turn, and run this rank's group's up to any failure."""
     from ..comparison.runner import Runner
+
+    study, folder, groups = arguments
+    group = team.rank * groups // team.size
+    comm = cast("MPI.Intracomm", team.comm.Split(group))
 
     def say(prefix: str, text: str) -> None:
         if comm.rank == 0:
-            sys.stdout.write(f"{prefix}, {text}\n")
+            sys.stdout.write(f"{prefix}, {text}\n")  # One write keeps the groups' lines from running together.
 
     def stopped() -> bool:
         return team.stop.received or team.comm.iprobe(tag=STOP_TAG)
 
-    comm: Any = team.comm.Split(group := team.rank * groups // team.size)
-    done, failure = {}, None
+    results = {}
     try:
-        for number, entry in list(enumerate(study.entries))[group::groups]:
+        for number in range(group, len(study.entries), groups):
+            entry = study.entries[number]
             prefix = f"[{number + 1}/{len(study.entries)}] {entry.method} in {entry.setting}"
-            done[number] = Runner(study, folder, comm, stopped, partial(say, prefix)).complete(entry)
+            runner = Runner(study, folder, comm, stopped, partial(say, prefix))
+            results[number] = runner.complete(entry)
     except JobError as error:
-        failure = error
+        return _GroupOutcome(results, error)
+    return _GroupOutcome(results, None)
+
+
+def _gather_outcomes(team: "Team", own: _GroupOutcome) -> list[_GroupOutcome]:
+    """Wait for every rank's outcome. A rank that was interrupted first tells all the others to stop."""
     notices = []
-    if isinstance(failure, Interrupted):
+    if isinstance(own.failure, Interrupted):
         notices = [team.comm.isend(None, rank, STOP_TAG) for rank in range(team.size)]
     team.wait_for_all()
-    parts: list[Any] = team.gather((done, failure), DOING)
-    for rank, (_, failed) in enumerate(parts):  # MPI wants every message received before it ends
-        if isinstance(failed, Interrupted):
+    outcomes = team.gather(own, DOING)
+
+    # MPI wants every message received before it ends.
+    for rank, outcome in enumerate(outcomes):
+        if isinstance(outcome.failure, Interrupted):
             team.comm.recv(source=rank, tag=STOP_TAG)
     for notice in notices:
         notice.wait()
-    for first in (failed for _, failed in parts if failed):
-        raise team.agreed(first)
-    return [result for _, result in sorted({key: value for part, _ in parts for key, value in part.items()}.items())]
+    return outcomes
+
+
+def _run_study(team: "Team", arguments: _Arguments) -> list["EntryResult"]:
+    """Every entry's result, in the study's order. If any group failed, all ranks raise the first failure."""
+    results = {}
+    for outcome in _gather_outcomes(team, _run_share(team, arguments)):
+        if outcome.failure:
+            raise team.agreed(outcome.failure)
+        results.update(outcome.results)
+    return [results[number] for number in sorted(results)]
 
 
 def run(words: list[str]) -> int:
     if {"-h", "--help"} & set(words):
-        _parser().parse_args(words)  # prints and exits
+        _parser().parse_args(words)  # This prints the help and exits, before MPI starts.
     team = join_job()
-    if isinstance(team, int):
+    if isinstance(team, int):  # The job could not start, and this is the exit code.
         return team
     try:
         with team.running():
-            study, folder, groups = team.each("reading the file", lambda: _read(words, team.size))
-            done = _work(team, study, folder, groups)
+            arguments = team.each("reading the file", lambda: _read(words, team.size))
+            results = _run_study(team, arguments)
     except JobError as error:
         if team.rank == 0:
             print(f"error: {error}", file=sys.stderr)
@@ -95,7 +134,8 @@ def run(words: list[str]) -> int:
         return error.exit_code
     team.leave()
     if team.rank == 0:
-        from ..report.comparison import write_report
+        from ..comparison.output import write_report
 
-        print(f"\n{write_report(study, done, folder)}\nthe tables and figures are in {folder}")
+        tables = write_report(arguments.study, results, arguments.folder)
+        print(f"\n{tables}\nthe tables and figures are in {arguments.folder}")
     return 0

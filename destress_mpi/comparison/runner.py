@@ -6,7 +6,7 @@ import math
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
@@ -17,46 +17,120 @@ from ..inference.result import load_run
 from ..options import BUDGETS, Options
 from ..storage.folder import SUMMARY
 from .outdated import why_outdated
-from .search import best_options
-from .study import Entry, Study, Values
+from .search import PilotResult, best_options
+from .study import Entry, Search, Study, Values
+
+Summary = dict[str, Any]  # as in summary.json
+DIGEST_LENGTH = 8  # Hex digits in a folder's name. They need only tell apart one method's runs in one setting.
 
 
-class Done(NamedTuple):
+class EntryResult(NamedTuple):
+    """The finished runs of one method in one setting."""
+
     entry: Entry
     chosen: Values  # by the search
-    folders: list[Path]  # one for each seed
-    refusal: str = ""  # why there are none
+    folders: list[Path]  # one for each seed; none if the method cannot use the setting
+
+
+class _StoredRun(NamedTuple):
+    """A run's folder, which need not exist yet."""
+
+    folder: Path
+    summary: Summary | None  # None unless the run is finished
 
 
 class Runner:
-    """All ranks of `comm` work on one run at a time."""
+    """Makes a study's runs. All ranks of `comm` work on one run at a time.
+
+    `stopped` says whether this rank has been asked to stop, and `say` gets a line about each run.
+    """
 
     def __init__(
         self, study: Study, out: Path, comm: MPI.Intracomm, stopped: Callable[[], bool], say: Callable[[str], None]
     ) -> None:
-        self._study, self._out, self._comm, self._stopped, self._say = study, out, comm, stopped, say
+        self._study = study
+        self._out = out
+        self._comm = comm
+        self._stopped = stopped
+        self._say = say
 
-    def _finished(self, folder: Path) -> Values | None:
-        summary = load_run(folder).summary if (folder / SUMMARY).exists() else None
-        return summary if summary and summary["status"] != "interrupted" else None
+    def complete(self, entry: Entry) -> EntryResult:
+        """Search for the entry's options if it asks for that, and then run it with each seed."""
+        chosen = {}
+        folders = []
+        try:
+            if entry.searched and self._study.search:
+                chosen = self._search(entry, self._study.search)
+            options = {"monitor": "exact"} | entry.options | chosen
+            for seed in self._study.seeds:
+                folder, _ = self._run_unless_finished(entry, f"seed {seed}", options | {"seed": seed})
+                folders.append(folder)
+        except UnsuitedError as error:
+            self._say(f"left out: {error}")
+            return EntryResult(entry, chosen={}, folders=[])
+        except InputError as error:
+            raise InputError(f"{entry.method} in {entry.setting}: {error}") from error
+        return EntryResult(entry, chosen, folders)
 
-    def _current_folder(self, first: Path) -> Path:
-        """The first of NAME, NAME-2, ... that holds no outdated run."""
-        folder = first
-        number = 1
-        while reason := why_outdated(folder):
-            self._say(f"not using {folder}: {reason}")
-            number += 1
-            folder = first.with_name(f"{first.name}-{number}")
-        return folder
+    def _search(self, entry: Entry, search: Search) -> Values:
+        """The options that do best in short pilot runs."""
+        defaults = {"guard": False} | entry.options  # A guard would hide a step that is too long.
+        overrides: Values = {
+            "seed": max(self._study.seeds) + 1,  # The choice must not be fitted to a seed that is reported.
+            "monitor": "off",
+        }
+        for name in BUDGETS:
+            if entry.options.get(name):
+                overrides[name] = math.ceil(search.share * entry.options[name])
+        refusals = []
 
-    def _look_up(self, first: Path) -> tuple[Path, Values | None]:
-        """A run's folder, and its summary if it is finished. Rank 0 reads, and all share what it found."""
-        found: tuple[Path, Values | None] | JobError | None = None
+        def pilot(options: Values) -> PilotResult | None:
+            try:
+                _, summary = self._run_unless_finished(entry, "pilot", defaults | options | overrides)
+            except UnsuitedError as error:
+                refusals.append(error)
+                return None
+            loss = math.inf if summary["loss"] is None else summary["loss"]
+            return PilotResult(loss, {name: summary["options"][name] for name in ("step_size", "lazy")})
+
+        chosen = best_options(search, pilot)
+        if chosen is None:
+            raise refusals[0]
+        return chosen
+
+    def _run_unless_finished(self, entry: Entry, name: str, options: Values) -> tuple[Path, Summary]:
+        """Make or resume one run, and return its folder and summary."""
+        options = {"agents": self._comm.size} | options
+        if "checkpoint_seconds" not in options:  # Hundreds of runs' checkpoints would fill a disk.
+            options.setdefault("checkpoint_every", 0)
+        if self._comm.allreduce(self._stopped(), MPI.LOR):
+            raise Interrupted("stopped by a signal. The same command goes on from here.")
+
+        started = time.monotonic()
+        folder, summary = self._look_up(self._folder_for(entry, name, options))
+        if summary:
+            taken = "skipped"
+        else:
+            summary = train(options=Options(**options, out=str(folder), resume=True), comm=self._comm).summary
+            taken = f"{time.monotonic() - started:.1f} s"
+        if summary["status"] == "interrupted":
+            raise Interrupted(f"stopped in {folder}. The same command goes on from there.")
+        self._say(f"{name}: {_describe(summary)} ({taken})")
+        return folder, summary
+
+    def _folder_for(self, entry: Entry, name: str, options: Values) -> Path:
+        """The same options give the same folder, which is how a finished run is found again."""
+        text = json.dumps(options, sort_keys=True, default=str)
+        digest = hashlib.sha256(text.encode()).hexdigest()[:DIGEST_LENGTH]
+        return self._out / "runs" / slug(entry.setting) / slug(entry.method) / f"{slug(name)}-{digest}"
+
+    def _look_up(self, first: Path) -> _StoredRun:
+        """Rank 0 reads the folder, and all share what it found, or its error."""
+        found: _StoredRun | JobError | None = None
         if self._comm.rank == 0:
             try:
                 folder = self._current_folder(first)
-                found = folder, self._finished(folder)
+                found = _StoredRun(folder, _summary_if_finished(folder))
             except JobError as error:
                 found = error
         shared = self._comm.bcast(found)
@@ -64,53 +138,30 @@ class Runner:
             raise shared
         return shared
 
-    def _ensure(self, entry: Entry, name: str, options: Values) -> tuple[Path, Values]:
-        options = {"agents": self._comm.size} | options
-        if "checkpoint_seconds" not in options:  # hundreds of runs' checkpoints would fill a disk
-            options.setdefault("checkpoint_every", 0)
-        digest = hashlib.sha256(json.dumps(options, sort_keys=True, default=str).encode()).hexdigest()[:8]
-        folder = self._out / "runs" / slug(entry.setting) / slug(entry.method) / f"{slug(name)}-{digest}"
-        if self._comm.allreduce(self._stopped(), MPI.LOR):
-            raise Interrupted("stopped by a signal. The same command goes on from here.")
-        started = time.monotonic()
-        folder, found = self._look_up(folder)
-        summary = found or train(options=Options(**options, out=str(folder), resume=True), comm=self._comm).summary
-        if summary["status"] == "interrupted":
-            raise Interrupted(f"stopped in {folder}. The same command goes on from there.")
-        loss = "" if summary["loss"] is None else f", loss {summary['loss']:.4g}"
-        taken = "skipped" if found else f"{time.monotonic() - started:.1f} s"
-        self._say(f"{name}: step size {summary['options']['step_size']:.3g}, {summary['status']}{loss} ({taken})")
-        return folder, summary
+    def _current_folder(self, first: Path) -> Path:
+        """The first of NAME, NAME-2, ... that holds no outdated run."""
+        folder = first
+        number = 1
+        while True:
+            reason = why_outdated(folder)
+            if not reason:
+                return folder
+            self._say(f"not using {folder}: {reason}")
+            number += 1
+            folder = first.with_name(f"{first.name}-{number}")
 
-    def _search(self, entry: Entry) -> Values:
-        search = self._study.search
-        assert search
-        budget = {name: math.ceil(search.share * entry.options[name]) for name in BUDGETS if entry.options.get(name)}
-        # A seed of their own, and no guard, which would hide a step that is too long.
-        fixed = budget | {"seed": max(self._study.seeds) + 1, "monitor": "off"}
-        refusals = []
 
-        def pilot(options: Values) -> tuple[float, Values] | None:
-            try:
-                summary = self._ensure(entry, "pilot", {"guard": False} | entry.options | options | fixed)[1]
-            except UnsuitedError as error:
-                refusals.append(error)
-                return None
-            loss = math.inf if summary["loss"] is None else summary["loss"]
-            return loss, {name: summary["options"][name] for name in ("step_size", "lazy")}
+def _summary_if_finished(folder: Path) -> Summary | None:
+    if not (folder / SUMMARY).exists():
+        return None
+    summary = load_run(folder).summary
+    if not summary or summary["status"] == "interrupted":
+        return None
+    return summary
 
-        if (chosen := best_options(search, pilot)) is None:
-            raise refusals[0]
-        return chosen
 
-    def complete(self, entry: Entry) -> Done:
-        try:
-            chosen = self._search(entry) if entry.searched else {}
-            options = {"monitor": "exact"} | entry.options | chosen
-            folders = [self._ensure(entry, f"seed {seed}", options | {"seed": seed})[0] for seed in self._study.seeds]
-        except UnsuitedError as error:
-            self._say(f"left out: {error}")
-            return Done(entry, {}, [], str(error))
-        except InputError as error:
-            raise InputError(f"{entry.method} in {entry.setting}: {error}") from error
-        return Done(entry, chosen, folders)
+def _describe(summary: Summary) -> str:
+    text = f"step size {summary['options']['step_size']:.3g}, {summary['status']}"
+    if summary["loss"] is not None:
+        text += f", loss {summary['loss']:.4g}"
+    return text

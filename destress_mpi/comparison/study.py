@@ -7,10 +7,17 @@ from .. import limits
 from ..config import option_values, read_toml
 from ..errors import InputError
 from ..options import Options
+from ..report.comparison import Target
 
-Values = dict[str, Any]
-MEASURES = ("loss", "grad_norm_sq", "test_accuracy")
-_OWN_KEYS = ("methods", "settings", "seeds", "targets", "search", "options")
+Values = dict[str, Any]  # options by name
+MEASURES = ("loss", "grad_norm_sq", "test_accuracy")  # that a target can be set for
+_STUDY_KEYS = ("methods", "settings", "seeds", "targets", "search", "options")  # Any other key is a training option.
+_SET_BY_COMPARE = ("out", "resume", "seed")
+
+# These defaults trade the time that a study takes against how far its results can be trusted.
+DEFAULT_SEEDS = 3
+DEFAULT_STEP_PILOTS = 4  # beyond the one for each variant
+DEFAULT_SHARE = 0.25
 
 
 @dataclass(frozen=True)
@@ -34,57 +41,153 @@ class Entry:
 
 @dataclass(frozen=True)
 class Study:
+    """A whole comparison. Each entry is run with each seed."""
+
     entries: list[Entry]
     seeds: list[int]
-    targets: list[tuple[str, float]]
+    targets: list[Target]
     search: Search | None
 
 
-def _tables(path: str, key: str, value: Any) -> dict[str, Values]:
+def read_study(path: str, flags: Values) -> Study:
+    """Read and check a study.
+
+    A run's options come from these, of which the later override the earlier: the top of the file, the setting's table,
+    the method's table, the method's table for that setting, and the `flags`.
+    """
+    content = read_toml(path)
+    common = _common_options(path, content)
+    search = _search(path, content.get("search"))
+    settings = _tables(path, "settings", content.get("settings", {"all": {}}))
+    methods = _methods(path, content.get("methods"))
+    seeds = _seeds(path, content.get("seeds", DEFAULT_SEEDS))
+    _check_size(path, len(settings), len(methods), len(seeds), search)
+
+    entries = []
+    for setting, setting_table in settings.items():
+        for method, method_table in methods.items():
+            where = f"{path}, {method} in {setting}"
+            own = _for_setting(method_table, setting, settings)
+            wants_search = own.pop("search", True)
+            algorithm = method if ":" in method else method.lower()  # A reference to a user's class keeps its case.
+
+            options = common | option_values(where, setting_table)
+            options["algorithm"] = algorithm
+            options |= option_values(where, own)
+            options |= flags
+            _check_options(where, options, search)
+            entries.append(Entry(setting, method, options, searched=bool(search and wants_search)))
+    return Study(entries, seeds, _targets(path, content.get("targets", {})), search)
+
+
+def _is_whole(value: object) -> bool:
+    """Unlike isinstance, this does not take TOML's true for 1."""
+    return type(value) is int
+
+
+def _is_number(value: object) -> bool:
+    return type(value) in (int, float)
+
+
+def _common_options(path: str, content: Values) -> Values:
+    """The options for all runs, from the top of the file and from [options]."""
+    table = content.get("options", {})
+    if not isinstance(table, dict):
+        raise _not_tables(path, "options")
+    at_top = {key: value for key, value in content.items() if key not in _STUDY_KEYS}
+    return option_values(path, at_top | table)
+
+
+def _methods(path: str, value: object) -> dict[str, Values]:
+    if isinstance(value, list) and all(isinstance(name, str) for name in value):
+        value = {name: {} for name in value}
+    return _tables(path, "methods", value)
+
+
+def _tables(path: str, key: str, value: object) -> dict[str, Values]:
+    """Check that this is a table of one or more tables."""
     if not (isinstance(value, dict) and value and all(isinstance(table, dict) for table in value.values())):
-        names = "a list of names, or " * (key == "methods")
-        raise InputError(f"{path}: `{key}` must be {names}a table of options for each, as in [{key}.NAME].")
+        raise _not_tables(path, key)
     return value
 
 
-def _search(path: str, table: Any) -> Search | None:
+def _not_tables(path: str, key: str) -> InputError:
+    expected = f"a table of options for each, as in [{key}.NAME]"
+    if key == "methods":
+        expected = f"a list of names, or {expected}"
+    return InputError(f"{path}: `{key}` must be {expected}.")
+
+
+def _for_setting(method_table: Values, setting: str, settings: dict[str, Values]) -> Values:
+    """A method's options in one setting. Its table may hold a further table for any of the settings."""
+    by_setting = {key: value for key, value in method_table.items() if key in settings and isinstance(value, dict)}
+    everywhere = {key: value for key, value in method_table.items() if key not in by_setting}
+    return everywhere | by_setting.get(setting, {})
+
+
+def _check_options(where: str, options: Values, search: Search | None) -> None:
+    """Refuse now what would otherwise fail only when its run's turn came."""
+    for name in _SET_BY_COMPARE:
+        if name in options:
+            raise InputError(f"{where}: compare sets `{name}` itself. Use -o for the folder, and `seeds`.")
+    variants = search.variants if search else [{}]
+    try:
+        for variant in variants:
+            Options(**options | variant)
+    except InputError as error:
+        raise InputError(f"{where}: {error}") from error
+
+
+def _search(path: str, table: object) -> Search | None:
     if table is None or table is False:
         return None
-    table = {} if table is True else table
+    if table is True:
+        table = {}
     if not isinstance(table, dict) or not set(table) <= {"pilots", "share", "variants"}:
         raise InputError(f"{path}: [search] takes only pilots, share and variants.")
-    variants, share = table.get("variants", [{}]), table.get("share", 0.25)
+
+    variants = table.get("variants", [{}])
     if not (isinstance(variants, list) and variants and all(isinstance(variant, dict) for variant in variants)):
         raise InputError(f"{path}: search.variants must be a list of tables of options.")
-    if type(pilots := table.get("pilots", len(variants) + 4)) is not int or pilots < len(variants):
+
+    pilots = table.get("pilots", len(variants) + DEFAULT_STEP_PILOTS)
+    if not _is_whole(pilots) or pilots < len(variants):
         raise InputError(f"{path}: search.pilots must be a whole number, and at least the {len(variants)} variants.")
     if pilots > len(variants) + limits.STEP_PILOTS:
         raise InputError(f"{path}: search.pilots is {pilots:,}; the limit is {limits.STEP_PILOTS} beyond the variants.")
-    if type(share) not in (int, float) or not 0 < share <= 1:
+
+    share = table.get("share", DEFAULT_SHARE)
+    if not _is_number(share) or not 0 < share <= 1:
         raise InputError(f"{path}: search.share must be above 0 and at most 1.")
     return Search(pilots, share, [option_values(f"{path}, search.variants", variant) for variant in variants])
 
 
-def _targets(path: str, table: Any) -> list[tuple[str, float]]:
-    if isinstance(table, dict) and set(table) <= set(MEASURES):
-        pairs = [
-            (name, value) for name, given in table.items() for value in (given if isinstance(given, list) else [given])
-        ]
-        if all(type(value) in (int, float) for _, value in pairs):
-            return pairs
-    raise InputError(f"{path}: `targets` must give numbers for {', '.join(MEASURES)}, as in {{ grad_norm_sq = 1e-4 }}.")
+def _targets(path: str, table: object) -> list[Target]:
+    """A measure may have one target, or a list of them."""
+    refusal = f"{path}: `targets` must give numbers for {', '.join(MEASURES)}, as in {{ grad_norm_sq = 1e-4 }}."
+    if not isinstance(table, dict) or not set(table) <= set(MEASURES):
+        raise InputError(refusal)
+    targets = []
+    for measure, given in table.items():
+        values = given if isinstance(given, list) else [given]
+        if not all(map(_is_number, values)):
+            raise InputError(refusal)
+        targets += [Target(measure, value) for value in values]
+    return targets
 
 
 def _seeds(path: str, value: Any) -> list[int]:
-    if type(value) is int and value > limits.STUDY_RUNS:
-        raise InputError(
-            f"{path}: `seeds` asks for {value:,} runs of each method; the limit for a study is {limits.STUDY_RUNS:,}. "
-            f"For that one seed, write seeds = [{value}]."
-        )
-    seeds = list(range(value)) if type(value) is int else value
-    if not (isinstance(seeds, list) and seeds and all(type(seed) is int and seed >= 0 for seed in seeds)):
+    """From a count or a list. A seed that is listed twice runs once."""
+    if _is_whole(value):
+        if value > limits.STUDY_RUNS:
+            raise InputError(
+                f"{path}: `seeds` asks for {value:,} runs of each method; the limit for a study is "
+                f"{limits.STUDY_RUNS:,}. For that one seed, write seeds = [{value}]."
+            )
+        value = list(range(value))
+    if not (isinstance(value, list) and value and all(_is_whole(seed) and seed >= 0 for seed in value)):
         raise InputError(f"{path}: `seeds` must be a count, or a list of whole numbers from 0.")
-    return list(dict.fromkeys(seeds))
+    return list(dict.fromkeys(value))
 
 
 def _check_size(path: str, settings: int, methods: int, seeds: int, search: Search | None) -> None:
@@ -95,36 +198,3 @@ def _check_size(path: str, settings: int, methods: int, seeds: int, search: Sear
             f"{path} asks for up to {runs:,} runs: {settings:,} settings by {methods:,} methods, each with {seeds:,} "
             f"seeds and {pilots:,} pilots. The limit is {limits.STUDY_RUNS:,}; split the study."
         )
-
-
-def read_study(path: str, flags: Values) -> Study:
-    """A run's options are the file's own, then its setting's, its method's, the method's for that setting, and the
-    `flags`."""
-    content = read_toml(path)
-    common = {key: value for key, value in content.items() if key not in _OWN_KEYS}
-    common = option_values(path, common | _tables(path, "options", {"": content.get("options", {})})[""])
-    methods, search = content.get("methods"), _search(path, content.get("search"))
-    if isinstance(methods, list) and all(isinstance(name, str) for name in methods):
-        methods = {name: {} for name in methods}
-    settings, entries = _tables(path, "settings", content.get("settings", {"all": {}})), []
-    methods = _tables(path, "methods", methods)
-    seeds = _seeds(path, content.get("seeds", 3))
-    _check_size(path, len(settings), len(methods), len(seeds), search)
-    for setting, shared in settings.items():
-        for method, table in methods.items():
-            own = {key: value for key, value in table.items() if not (key in settings and isinstance(value, dict))}
-            own |= table[setting] if isinstance(table.get(setting), dict) else {}
-            searched, where = own.pop("search", True), f"{path}, {method} in {setting}"
-            options: Values = (
-                common | option_values(where, shared) | {"algorithm": method if ":" in method else method.lower()}
-            )
-            options |= option_values(where, own) | flags
-            if taken := {"out", "resume", "seed"} & set(options):
-                raise InputError(f"{where}: compare sets `{min(taken)}` itself. Use -o for the folder, and `seeds`.")
-            try:
-                for variant in search.variants if search else [{}]:
-                    Options(**options | variant)
-            except InputError as error:
-                raise InputError(f"{where}: {error}") from error
-            entries.append(Entry(setting, method, options, bool(search and searched)))
-    return Study(entries, seeds, _targets(path, content.get("targets", {})), search)

@@ -1,25 +1,34 @@
-"""The tables and figures of a comparison."""
+"""The tables of a comparison: a row for each method, and a record of each run."""
 
 import math
-from pathlib import Path
+from collections.abc import Sequence
 from statistics import median
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..files import replacing, slug
-from ..inference.result import Run, load_run
+from ..inference.result import Run
 from ..options import flag
-from .spread import COSTS, draw_methods
-from .tables import as_csv, as_latex, as_markdown, in_latex, in_markdown
 
-if TYPE_CHECKING:
-    from ..comparison.runner import Done
-    from ..comparison.study import Study
-
-Target = tuple[str, float]
+COSTS = ("rounds", "bytes_sent", "gradients")
 SCORES = ("loss", "grad_norm_sq", "test_accuracy", "test_loss")
 SPENT = "rounds / bytes / gradients"
+_SI_PREFIXES = ("", "k", "M", "G", "T")
+
+
+class Target(NamedTuple):
+    """A value for a column of metrics.csv to reach: an accuracy from below, and any other from above."""
+
+    measure: str
+    value: float
+
+
+class MethodRuns(NamedTuple):
+    """One method's runs in one setting."""
+
+    name: str
+    chosen: dict[str, Any]  # the options that the search chose
+    runs: list[Run]  # one for each seed; none if the method cannot use the setting
 
 
 def cost_to_reach(run: Run, target: Target, cost: str) -> float:
@@ -28,93 +37,138 @@ def cost_to_reach(run: Run, target: Target, cost: str) -> float:
     A row that the monitor skipped holds NaN, which meets no target. So this is a cost at which the target was seen
     to be met, and never an interpolated one.
     """
-    values = run.metrics[target[0]]
-    reached = np.flatnonzero(values >= target[1] if target[0] == "test_accuracy" else values <= target[1])
-    return float(run.metrics[cost][reached[0]]) if len(reached) and run.status != "diverged" else math.inf
+    measure, goal = target
+    values = run.metrics[measure]
+    met = values >= goal if measure == "test_accuracy" else values <= goal
+    if run.status == "diverged" or not met.any():
+        return math.inf
+    first_row = np.argmax(met)
+    return float(run.metrics[cost][first_row])
 
 
-def _score(run: Run, name: str) -> float:
-    worst = -math.inf if name == "test_accuracy" else math.inf
-    return worst if run.summary[name] is None else float(run.summary[name])
+def best_first(methods: list[MethodRuns]) -> list[MethodRuns]:
+    """In the order of their median final loss."""
+
+    def loss(method: MethodRuns) -> float:
+        return _median_score(method.runs, "loss") if method.runs else math.inf
+
+    return sorted(methods, key=loss)
 
 
-def _short(value: float) -> str:
-    power = min(int(math.log10(max(float(f"{value:.3g}"), 1)) // 3), 4)
-    return f"{value / 1000**power:.3g}{' kMGT'[power]}".strip()
+def summary_table(methods: list[MethodRuns], targets: Sequence[Target]) -> list[dict[str, str]]:
+    """A row for each method, best first, without the columns that would be empty."""
+    rows = [_summary_row(method, targets) for method in best_first(methods)]
+    fullest_row = max(rows, key=len)
+    columns = [name for name in fullest_row if any(row.get(name) for row in rows)]
+    return [{name: row.get(name, "") for name in columns} for row in rows]
 
 
-def _costs(rounds: float, sent: float, gradients: float) -> str:
-    return f"{rounds:,.0f} / {_short(sent)} / {_short(gradients)}" if math.isfinite(rounds) else "not reached"
+def run_records(setting: str, methods: list[MethodRuns], targets: Sequence[Target]) -> list[dict[str, Any]]:
+    """A row of runs.csv for each run."""
+    return [_run_record(setting, method, run, targets) for method in methods for run in method.runs]
 
 
-def _target_name(target: Target) -> str:
-    forms = {"loss": "to loss {:g}", "grad_norm_sq": "to gradient² {:g}", "test_accuracy": "to {:.4g}%"}
-    return forms[target[0]].format(target[1] * (100 if target[0] == "test_accuracy" else 1))
+def _run_record(setting: str, method: MethodRuns, run: Run, targets: Sequence[Target]) -> dict[str, Any]:
+    record: dict[str, Any] = {
+        "setting": setting,
+        "method": method.name,
+        "chosen": _describe_chosen(method.chosen, [run]),
+    }
+    for name in ("seed", "step_size"):
+        record[name] = run.summary["options"][name]
+    for name in ("status", *SCORES, *COSTS, "setup_rounds", "train_seconds"):
+        record[name] = run.summary[name]
+    for target in targets:
+        for cost in COSTS:
+            record[f"{cost} to {target.measure} {target.value:g}"] = cost_to_reach(run, target, cost)
+    record["folder"] = str(run.folder)
+    return record
 
 
-def _chosen(values: dict[str, Any], runs: list[Run]) -> str:
-    """Without the options that the method had no use for."""
-    unused = {note.rpartition(" has no use for ")[2] for run in runs for note in run.summary["notes"]}
-    forms = {"step_size": "step {value:.3g}", "step_rule": "{value}"}
-    words = (
-        name if value is True else forms.get(name, "{name} {value}").format(name=name, value=value)
-        for name, value in values.items()
-        if value is not False and flag(name) not in unused
-    )
-    return ", ".join(words).replace("_", " ")
-
-
-def _row(done: "Done", runs: list[Run], study: "Study") -> dict[str, str]:
+def _summary_row(method: MethodRuns, targets: Sequence[Target]) -> dict[str, str]:
     """Medians over the seeds, in which a run that diverged counts as the worst."""
-    row = {"method": done.entry.method} | ({"chosen": _chosen(done.chosen, runs)} if study.search else {})
+    runs = method.runs
+    row = {"method": method.name, "chosen": _describe_chosen(method.chosen, runs)}
     if not runs:
         return row | {"loss": "cannot use this setting"}
-    loss, norm, accuracy = (median(_score(run, name) for run in runs) for name in SCORES[:3])
-    losses = sorted(_score(run, "loss") for run in runs)
-    low, high = (f"{value:.4g}" if math.isfinite(value) else "diverged" for value in (losses[0], losses[-1]))
-    row["loss"] = (f"{loss:.4g}" if math.isfinite(loss) else "diverged") + f" ({low} to {high})" * (low != high)
-    row["gradient²"] = f"{norm:.1e}" if math.isfinite(norm) else ""
-    row["test accuracy"] = f"{accuracy:.1%}" if math.isfinite(accuracy) else ""
-    row[SPENT] = _costs(*(median(run.summary[cost] for run in runs) for cost in COSTS))
-    for target in study.targets:
-        row[_target_name(target)] = _costs(
-            *(median(cost_to_reach(run, target, cost) for run in runs) for cost in COSTS)
-        )
+
+    row["loss"] = _describe_losses([_score(run, "loss") for run in runs])
+    row["gradient²"] = _if_finite(_median_score(runs, "grad_norm_sq"), ".1e")
+    row["test accuracy"] = _if_finite(_median_score(runs, "test_accuracy"), ".1%")
+    spent = {cost: median(run.summary[cost] for run in runs) for cost in COSTS}
+    row[SPENT] = _describe_costs(**spent)
+    for target in targets:
+        needed = {cost: median(cost_to_reach(run, target, cost) for run in runs) for cost in COSTS}
+        row[_heading(target)] = _describe_costs(**needed)
     return row
 
 
-def _record(done: "Done", run: Run, study: "Study") -> dict[str, Any]:
-    record = {"setting": done.entry.setting, "method": done.entry.method, "chosen": _chosen(done.chosen, [run])}
-    record |= {name: run.summary["options"][name] for name in ("seed", "step_size")}
-    record |= {name: run.summary[name] for name in ("status", *SCORES, *COSTS, "setup_rounds", "train_seconds")}
-    reach: dict[str, Any] = {
-        f"{cost} to {t[0]} {t[1]:g}": cost_to_reach(run, t, cost) for t in study.targets for cost in COSTS
-    }
-    return record | reach | {"folder": str(run.folder)}
+def _score(run: Run, name: str) -> float:
+    """A final score. A run that lacks it, such as one that diverged, gets the worst there is."""
+    if run.summary[name] is not None:
+        return float(run.summary[name])
+    return -math.inf if name == "test_accuracy" else math.inf
 
 
-def write_report(study: "Study", results: list["Done"], folder: Path) -> str:
-    """Returns the Markdown tables."""
-    records, markdown, latex, stems = [], [], [], set[str]()
-    for number, setting in enumerate(dict.fromkeys(done.entry.setting for done in results), 1):
-        found = [(done, list(map(load_run, done.folders))) for done in results if done.entry.setting == setting]
-        records += [_record(done, run, study) for done, runs in found for run in runs]
-        ranked = sorted(found, key=lambda item: median([_score(run, "loss") for run in item[1]] or [math.inf]))
-        rows = [_row(done, runs, study) for done, runs in ranked]
-        columns = [name for name in max(rows, key=len) if any(row.get(name) for row in rows)]
-        table = [{name: row.get(name, "") for name in columns} for row in rows]
-        markdown.append(f"### {in_markdown(setting)}\n\n{as_markdown(table)}")
-        latex.append(f"% {in_latex(setting)}\n{as_latex(table)}")
-        stems.add(stem := slug(setting) + f"-{number}" * (slug(setting) in stems))
-        curves = {
-            done.entry.method: [run.metrics for run in runs]
-            for done, runs in (ranked if len(found) > 5 else found)
-            if runs
-        }
-        if curves:
-            draw_methods(folder / stem, setting, curves)
-    texts = {"tables.md": "\n".join(markdown), "tables.tex": "\n".join(latex), "runs.csv": as_csv(records or [{}])}
-    for name, text in texts.items():
-        with replacing(folder / name) as scratch:
-            scratch.write_text(text, encoding="utf-8")
-    return texts["tables.md"]
+def _median_score(runs: list[Run], name: str) -> float:
+    return median(_score(run, name) for run in runs)
+
+
+def _if_finite(value: float, form: str, otherwise: str = "") -> str:
+    return format(value, form) if math.isfinite(value) else otherwise
+
+
+def _describe_losses(losses: list[float]) -> str:
+    """The median, and the range if the seeds differ."""
+    low, middle, high = (_if_finite(loss, ".4g", "diverged") for loss in (min(losses), median(losses), max(losses)))
+    if low == high:
+        return middle
+    return f"{middle} ({low} to {high})"
+
+
+def _describe_costs(rounds: float, bytes_sent: float, gradients: float) -> str:
+    if not math.isfinite(rounds):
+        return "not reached"
+    return f"{rounds:,.0f} / {_with_si_prefix(bytes_sent)} / {_with_si_prefix(gradients)}"
+
+
+def _with_si_prefix(value: float) -> str:
+    """Three digits, as in 12.3k."""
+    rounded = float(f"{value:.3g}")  # The prefix must suit the rounded value: 999,999 is 1M.
+    thousands = int(math.log10(max(rounded, 1)) // 3)
+    thousands = min(thousands, len(_SI_PREFIXES) - 1)
+    return f"{value / 1000**thousands:.3g}{_SI_PREFIXES[thousands]}"
+
+
+def _heading(target: Target) -> str:
+    if target.measure == "test_accuracy":
+        return f"to {100 * target.value:.4g}%"
+    if target.measure == "grad_norm_sq":
+        return f"to gradient² {target.value:g}"
+    return f"to loss {target.value:g}"
+
+
+def _describe_chosen(chosen: dict[str, Any], runs: list[Run]) -> str:
+    """The search's choice in words, without the options that are off or that the method had no use for."""
+    unused_flags = set()
+    for run in runs:
+        for note in run.summary["notes"]:
+            _, _, unused = note.rpartition(" has no use for ")
+            unused_flags.add(unused)
+
+    phrases = [
+        _describe_option(name, value)
+        for name, value in chosen.items()
+        if value is not False and flag(name) not in unused_flags
+    ]
+    return ", ".join(phrases).replace("_", " ")
+
+
+def _describe_option(name: str, value: object) -> str:
+    if value is True:
+        return name
+    if name == "step_size":
+        return f"step {value:.3g}"
+    if name == "step_rule":
+        return str(value)
+    return f"{name} {value}"

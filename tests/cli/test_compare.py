@@ -7,7 +7,7 @@ import pytest
 from destress_mpi import InputError, Options, train
 from destress_mpi.comparison.outdated import why_outdated
 from destress_mpi.comparison.runner import Runner
-from destress_mpi.comparison.search import best_options
+from destress_mpi.comparison.search import PilotResult, best_options
 from destress_mpi.comparison.study import Search, read_study
 from tests.support import jobs
 
@@ -29,20 +29,26 @@ extra = {}
 
 def test_a_study_runs_reports_and_is_then_skipped(tmp_path):
     (tmp_path / "study.toml").write_text(STUDY)
-    words, more = (
-        ["compare", "study.toml", "-o", "out"],
-        {"env": {"PYTHONPATH": f"{jobs.ROOT}:{jobs.ROOT}/docs/examples"}},
-    )
-    first = jobs.run(3, *words, "--groups", 2, cwd=tmp_path, **more).output
-    assert (first.count("pilot:"), first.count("seed 1:"), first.count("skipped")) == (9, 5, 0)
+    words = ["compare", "study.toml", "-o", "out"]
+    environment = {"PYTHONPATH": f"{jobs.ROOT}:{jobs.ROOT}/docs/examples"}
+    first = jobs.run(3, *words, "--groups", 2, cwd=tmp_path, env=environment).output
+    assert first.count("pilot:") == 9
+    assert first.count("seed 1:") == 5
+    assert "skipped" not in first
+
     with open(tmp_path / "out/runs.csv") as file:
         rows = list(csv.DictReader(file))
     assert [row["status"] for row in rows if row["method"] == "'=a|b_"] == ["diverged"] * 4
     assert all(0 < float(row["rounds to loss 5"]) <= 80 for row in rows if row["method"] == "extra")
-    markdown, latex = ((tmp_path / f"out/tables.{kind}").read_text() for kind in ("md", "tex"))
-    assert "=a\\|b_ |" in markdown and "50% \\<b\\>" in markdown and "cannot use this setting" in markdown
-    assert "=a\\textbar{}b\\_ &" in latex and (tmp_path / "out/a-ring.pdf").exists()
-    assert jobs.run(None, *words, cwd=tmp_path, **more).output.count("skipped") == 19
+
+    markdown = (tmp_path / "out/tables.md").read_text()
+    latex = (tmp_path / "out/tables.tex").read_text()
+    assert "=a\\|b_ |" in markdown
+    assert "50% \\<b\\>" in markdown
+    assert "cannot use this setting" in markdown
+    assert "=a\\textbar{}b\\_ &" in latex
+    assert (tmp_path / "out/a-ring.pdf").exists()
+    assert jobs.run(None, *words, cwd=tmp_path, env=environment).output.count("skipped") == 19
 
 
 @pytest.mark.parametrize("ideal", [0.02, 0.25, 1, 16])
@@ -52,13 +58,17 @@ def test_the_search_spends_exactly_its_pilots_and_finds_the_best(ideal):
     def pilot(options):
         if options["cost"] is None:
             return None
-        tried.append(options := {"step_size": 1.0} | options)
+        options = {"step_size": 1.0} | options
+        tried.append(options)
         loss = abs(math.log(options["step_size"] / ideal)) + options["cost"]
-        return math.inf if options["step_size"] > 5 * ideal else loss, {"step_size": options["step_size"]}
+        if options["step_size"] > 5 * ideal:
+            loss = math.inf
+        return PilotResult(loss, {"step_size": options["step_size"]})
 
-    best = best_options(Search(8, 1, [{"cost": 0}, {"cost": None}, {"cost": 2}]), pilot)
+    best = best_options(Search(pilots=8, share=1, variants=[{"cost": 0}, {"cost": None}, {"cost": 2}]), pilot)
     assert len({str(options) for options in tried}) == len(tried) == 8
-    assert best["cost"] == 0 and ideal / 2 < best["step_size"] < 2 * ideal
+    assert best["cost"] == 0
+    assert ideal / 2 < best["step_size"] < 2 * ideal
 
 
 @pytest.mark.parametrize(
@@ -97,14 +107,19 @@ def test_a_run_whose_options_now_mean_something_else_is_made_anew(tmp_path, monk
     said = []
 
     def complete():
-        return Runner(study, tmp_path / "out", comm, lambda: False, said.append).complete(study.entries[0]).folders[0]
+        runner = Runner(study, tmp_path / "out", comm, stopped=lambda: False, say=said.append)
+        return runner.complete(study.entries[0]).folders[0]
 
     first = complete()
-    assert complete() == first and "skipped" in said[-1]
+    assert complete() == first
+    assert "skipped" in said[-1]
     shutil.rmtree(first)
     shutil.copytree(name, first)
     before = contents(first)
     second = complete()
-    assert second.name == f"{first.name}-2" and "not using" in said[-2] and "skipped" not in said[-1]
-    assert complete() == second and "skipped" in said[-1]
+    assert second.name == f"{first.name}-2"
+    assert "not using" in said[-2]
+    assert "skipped" not in said[-1]
+    assert complete() == second
+    assert "skipped" in said[-1]
     assert contents(first) == before
