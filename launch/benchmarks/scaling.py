@@ -4,7 +4,9 @@ import argparse
 from dataclasses import replace
 from pathlib import Path
 from statistics import median
+from typing import NamedTuple
 
+from matplotlib.axes import Axes
 from matplotlib.ticker import NullLocator, StrMethodFormatter
 
 from destress_mpi.report.curves import add_legend
@@ -15,69 +17,128 @@ from .cost_model import CostModel, Point, extrapolate
 from .jobs import measure
 
 TOPOLOGIES = ["ring", "grid", "exponential"]
-PREDICTED = (1000, 10_000, 100_000)
+PREDICTED_AGENTS = (1000, 10_000, 100_000)
+FEWEST_ROWS = 100  # An agent needs enough for a batch.
+# The columns of scaling.csv that are drawn, with the labels of their axes.
+DRAWN = {
+    "loop_seconds": "seconds a loop",
+    "compute_seconds": "of which computing",
+    "exchange_seconds": "of which exchanging or waiting",
+    "peak_memory_mb": "peak MB a rank",
+}
+
+
+class Size(NamedTuple):
+    """How large a problem each rank gets."""
+
+    hosted: int  # agents
+    rows: int  # for each agent
+    features: int
+
+
+def sizes_by_mode(arguments: argparse.Namespace, ranks: int) -> dict[str, Size]:
+    """Strong scaling shares a fixed set of agents out over the ranks, and weak scaling has one agent a rank.
+
+    Weak scaling is also measured with short rows, so that latency and bandwidth can be told apart.
+    """
+    hosted = max(1, round(arguments.agents / ranks))
+    rows_per_agent = max(FEWEST_ROWS, arguments.total_rows // (hosted * ranks))
+    return {
+        "strong": Size(hosted, rows_per_agent, arguments.features),
+        "weak": Size(1, arguments.rows, arguments.features),
+        "weak, short rows": Size(1, arguments.rows, max(1, arguments.features // 3)),
+    }
 
 
 def collect(arguments: argparse.Namespace) -> list[Point]:
-    """Strong scaling shares a fixed set of agents out over the ranks, and weak scaling has one agent a rank. That is
-    also measured with short rows, so that latency and bandwidth can be told apart."""
+    """Measure every rank count, mode and topology."""
     points = []
     for index, ranks in enumerate(arguments.ranks):
-        hosted = max(1, round(arguments.agents / ranks))
-        for mode, agents, rows, features in (
-            ("strong", hosted, max(100, arguments.total_rows // (hosted * ranks)), arguments.features),
-            ("weak", 1, arguments.rows, arguments.features),
-            ("weak, short rows", 1, arguments.rows, max(1, arguments.features // 3)),
-        ):
-            more = {"mode": mode, "held_out": index >= 3 and index % 2 == 1}
-            sizes = {"hosted": agents, "rows": rows, "features": features, "loops": arguments.loops}
-            for point in measure(ranks, "scaling", topologies=arguments.topologies, rule=arguments.step_rule, **sizes):
-                points.append(more | {"oversubscribed": point["ranks_per_core"] > 1} | point)
-                print(f"{mode}, {ranks} ranks, {point['topology']}: {point['loop_seconds'] * 1e3:.0f} ms a loop"
-                      + " (oversubscribed)" * points[-1]["oversubscribed"], flush=True)  # fmt: skip
+        # The fit gets the first three rank counts. After those, every other one is kept back to test it.
+        held_out = index >= 3 and index % 2 == 1
+        for mode, size in sizes_by_mode(arguments, ranks).items():
+            results = measure(
+                ranks,
+                "scaling",
+                topologies=arguments.topologies,
+                rule=arguments.step_rule,
+                loops=arguments.loops,
+                **size._asdict(),
+            )
+            for result in results:
+                oversubscribed = result["ranks_per_core"] > 1
+                points.append({"mode": mode, "held_out": held_out, "oversubscribed": oversubscribed} | result)
+                line = f"{mode}, {ranks} ranks, {result['topology']}: {result['loop_seconds'] * 1e3:.0f} ms a loop"
+                if oversubscribed:
+                    line += " (oversubscribed)"
+                print(line, flush=True)
     return points
 
 
 def draw(points: list[Point], topologies: list[str], target: Path) -> None:
-    columns = {
-        "loop_seconds": "seconds a loop", "compute_seconds": "of which computing",
-        "exchange_seconds": "of which exchanging or waiting", "peak_memory_mb": "peak MB a rank",
-    }  # fmt: skip
-    with figure_file(target, 12, 6) as figure:
-        for row, mode in zip(figure.subplots(2, 4), ("strong", "weak"), strict=True):
+    """A row of panels for strong scaling, and one for weak."""
+    with figure_file(target, width=12, height=6) as figure:
+        for row, mode in zip(figure.subplots(2, len(DRAWN)), ("strong", "weak"), strict=True):
             row[0].set_title(f"{mode} scaling", loc="left", fontweight="bold")
-            for axes, (column, label) in zip(row, columns.items(), strict=True):
-                for index, topology in enumerate(topologies):
-                    line = [point for point in points if (point["mode"], point["topology"]) == (mode, topology)]
-                    x, y, style = (
-                        [point["ranks"] for point in line],
-                        [point[column] for point in line],
-                        line_style(index),
-                    )
-                    axes.plot(x, y, **style)
-                    faces = ["white" if point["oversubscribed"] else style["color"] for point in line]
-                    axes.scatter(x, y, facecolors=faces, edgecolors=style["color"], zorder=3)
-                top = max(point[column] for point in points if point["mode"] == mode)
-                axes.set(xlabel="ranks", ylabel=label, xscale="log", ylim=(0, 1.08 * top or 1))
-                axes.set_xticks(x)
-                axes.xaxis.set(major_formatter=StrMethodFormatter("{x:g}"), minor_locator=NullLocator())
+            of_mode = [point for point in points if point["mode"] == mode]
+            for axes, column in zip(row, DRAWN, strict=True):
+                _draw_panel(axes, of_mode, topologies, column)
         add_legend(figure, topologies)
         figure.supxlabel("hollow points are oversubscribed: more ranks than cores", fontsize=9)
 
 
+def _draw_panel(axes: Axes, points: list[Point], topologies: list[str], column: str) -> None:
+    """One column against the ranks, with a line for each topology."""
+    for index, topology in enumerate(topologies):
+        line = [point for point in points if point["topology"] == topology]
+        ranks = [point["ranks"] for point in line]
+        values = [point[column] for point in line]
+        style = line_style(index)
+        faces = ["white" if point["oversubscribed"] else style["color"] for point in line]
+        axes.plot(ranks, values, **style)
+        axes.scatter(ranks, values, facecolors=faces, edgecolors=style["color"], zorder=3)
+    highest = max(point[column] for point in points)
+    top = 1.08 * highest if highest else 1
+    axes.set(xlabel="ranks", ylabel=DRAWN[column], xscale="log", ylim=(0, top))
+    axes.set_xticks(sorted({point["ranks"] for point in points}))
+    axes.xaxis.set(major_formatter=StrMethodFormatter("{x:g}"), minor_locator=NullLocator())
+
+
 def predict(model: CostModel, points: list[Point]) -> list[Point]:
-    like, table = next(point for point in points if point["mode"] == "weak"), []
+    """A table of what the first run of weak scaling would take with many more agents."""
+    like = next(point for point in points if point["mode"] == "weak")
+    table = []
     for topology in TOPOLOGIES:
-        for agents in PREDICTED:
+        for agents in PREDICTED_AGENTS:
             point = extrapolate(topology, agents, like)
-            table.append({
-                "topology": topology, "agents": agents, "spectral gap": f"{1 - point['alpha']:.1e}",
-                "rounds a loop": point["rounds"], "predicted seconds a loop": f"{model.seconds(point):.3g}",
-            })  # fmt: skip
+            table.append(
+                {
+                    "topology": topology,
+                    "agents": agents,
+                    "spectral gap": f"{1 - point['alpha']:.1e}",
+                    "rounds a loop": point["rounds"],
+                    "predicted seconds a loop": f"{model.seconds(point):.3g}",
+                }
+            )
     return table
 
 
-def main() -> None:
+def print_fit(model: CostModel, points: list[Point]) -> None:
+    """The fitted prices, and how well they predict the runs that were kept back."""
+    print(
+        f"\nfitted: {model.seconds_per_product * 1e9:.3g} ns a parameter and sample, "
+        f"{model.seconds_per_step * 1e9:.3g} ns a parameter and step, latency "
+        f"{model.latency * 1e6:.3g} µs (plus {model.switching * 1e6:.3g} µs when ranks share a core), "
+        f"{model.seconds_per_byte * 1e9:.3g} ns a byte"
+    )
+    errors = [abs(point["model_seconds"] / point["loop_seconds"] - 1) for point in points if point["held_out"]]
+    if errors:
+        print(
+            f"error on the {len(errors)} runs left out of the fit: median {median(errors):.0%}, worst {max(errors):.0%}"
+        )
+
+
+def parse_arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.ArgumentDefaultsHelpFormatter)
     parser.add_argument("--ranks", type=int, nargs="+", default=[1, 2, 4, 6, 8, 12], help="rank counts")
     parser.add_argument("--topologies", nargs="+", default=TOPOLOGIES, help="graphs")
@@ -90,7 +151,11 @@ def main() -> None:
     parser.add_argument("--latency", type=float, help="seconds, for the predictions in place of the fitted value")
     parser.add_argument("--bandwidth", type=float, help="bytes a second, likewise")
     parser.add_argument("--out", type=Path, default=Path("runs/scaling"), help="folder for the results")
-    arguments = parser.parse_args()
+    return parser.parse_args()
+
+
+def main() -> None:
+    arguments = parse_arguments()
     arguments.out.mkdir(parents=True, exist_ok=True)
     points = collect(arguments)
     model = CostModel.fit([point for point in points if not point["held_out"]])
@@ -98,20 +163,14 @@ def main() -> None:
         point["model_seconds"] = model.seconds(point)
     (arguments.out / "scaling.csv").write_text(as_csv(points))
     draw(points, arguments.topologies, arguments.out / "scaling.png")
+    print_fit(model, points)
 
-    print(
-        f"\nfitted: {model.seconds_per_product * 1e9:.3g} ns a parameter and sample, "
-        f"{model.seconds_per_step * 1e9:.3g} ns a parameter and step, latency "
-        f"{model.latency * 1e6:.3g} µs (plus {model.switching * 1e6:.3g} µs when ranks share a core), "
-        f"{model.seconds_per_byte * 1e9:.3g} ns a byte"
-    )
-    if errors := [abs(point["model_seconds"] / point["loop_seconds"] - 1) for point in points if point["held_out"]]:
-        print(
-            f"error on the {len(errors)} runs left out of the fit: median {median(errors):.0%}, worst {max(errors):.0%}"
-        )
-    model = replace(model, latency=arguments.latency or model.latency)
-    model = replace(model, seconds_per_byte=1 / arguments.bandwidth) if arguments.bandwidth else model
-    (arguments.out / "predictions.csv").write_text(as_csv(table := predict(model, points)))
+    if arguments.latency:
+        model = replace(model, latency=arguments.latency)
+    if arguments.bandwidth:
+        model = replace(model, seconds_per_byte=1 / arguments.bandwidth)
+    table = predict(model, points)
+    (arguments.out / "predictions.csv").write_text(as_csv(table))
     print(f"\nPredictions, not measurements, for one core an agent:\n\n{as_markdown(table)}")
     print(f"The results are in {arguments.out}")
 
