@@ -3,8 +3,10 @@
 import json
 import sys
 import time
+from collections.abc import Iterator
 from datetime import timedelta
 from pathlib import Path
+from typing import NamedTuple
 
 import torch
 from torch import distributed, nn
@@ -14,41 +16,91 @@ from destress_mpi.data.shard import load_shard
 from destress_mpi.data.store import Part, reading
 from destress_mpi.runtime.launcher import launch
 
-STEP_ROWS, MOST_STEPS, CHECK_EVERY = 2000, 1500, 10
+STEP_ROWS = 2000  # over all processes, so that a rate suits any number of them
+MOST_STEPS = 1500  # A run that needs more is reported as unfinished.
+CHECK_EVERY = 10  # steps; checking more often would end a run a little sooner, but slow the benchmark down
 
 
-def to_accuracy(data: str, rates: list[float], seeds: list[int], target: float, meeting: str) -> list[dict[str, float]]:
-    """The loop's seconds and steps until the test accuracy is reached. Measuring that is not timed."""
-    _, rank, size = launch()
+class Samples(NamedTuple):
+    """Rows and their class indices."""
+
+    inputs: torch.Tensor
+    classes: torch.Tensor
+
+
+def to_accuracy(
+    data: str, rates: list[float], seeds: list[int], target: float, rendezvous_file: str
+) -> list[dict[str, float]]:
+    """For each rate and seed, the loop's seconds and steps until the test accuracy is reached."""
+    job = launch()
     torch.set_num_threads(1)
-    distributed.init_process_group("gloo", Path(meeting).absolute().as_uri(), timedelta(minutes=10), size, rank)
-    rows, labels, _ = load_shard(data, Options(partition="label", dtype="float32"), [rank], size).train
-    inputs, classes, results = torch.tensor(rows), torch.tensor(labels).long(), []
-    with reading(data) as file:
-        test, chosen = Part(data, file["test"]), slice(0 if rank else None)
-        test_inputs, test_classes = torch.tensor(test.rows(chosen, "float32")), torch.tensor(test.labels(chosen))
-    for rate, seed in ((rate, seed) for rate in rates for seed in seeds):
-        torch.manual_seed(seed)
-        network = nn.Sequential(nn.Linear(rows.shape[1], 64), nn.Sigmoid(), nn.Linear(64, 10))
-        model, seconds, steps, reached = nn.parallel.DistributedDataParallel(network), 0.0, 0, torch.zeros(1)
-        optimiser, order = torch.optim.Adam(model.parameters(), rate), list[torch.Tensor]()
-        while steps < MOST_STEPS and not reached:
-            started = time.perf_counter()
-            for _ in range(CHECK_EVERY):
-                order = order or list(torch.randperm(len(inputs)).split(STEP_ROWS // size))
-                optimiser.zero_grad()
-                nn.functional.cross_entropy(model(inputs[batch := order.pop()]), classes[batch]).backward()
-                optimiser.step()
-            seconds, steps = seconds + time.perf_counter() - started, steps + CHECK_EVERY
-            with torch.no_grad():
-                reached[0] = (network(test_inputs).argmax(1) == test_classes).float().mean() >= target
-            distributed.broadcast(reached, 0)
-        results.append({"rate": rate, "seconds": seconds, "steps": steps, "reached": bool(reached)})
+    distributed.init_process_group(
+        "gloo",
+        init_method=Path(rendezvous_file).absolute().as_uri(),
+        timeout=timedelta(minutes=10),
+        world_size=job.size,
+        rank=job.rank,
+    )
+    shard = load_shard(data, Options(partition="label", dtype="float32"), [job.rank], job.size).train
+    train = Samples(torch.tensor(shard.rows), torch.tensor(shard.labels).long())
+    test = _test_samples(data, job.rank)
+    results = [_train(train, test, rate, seed, target) for rate in rates for seed in seeds]
     distributed.destroy_process_group()
     return results
 
 
+def _test_samples(data: str, rank: int) -> Samples:
+    """Rank 0 gets them all, and the others none."""
+    chosen = slice(None) if rank == 0 else slice(0)
+    with reading(data) as file:
+        test = Part(data, file["test"])
+        return Samples(torch.tensor(test.rows(chosen, "float32")), torch.tensor(test.labels(chosen)))
+
+
+def _train(train: Samples, test: Samples, rate: float, seed: int, target: float) -> dict[str, float]:
+    """One run. Measuring the accuracy is not timed."""
+    torch.manual_seed(seed)
+    features = train.inputs.shape[1]
+    network = nn.Sequential(nn.Linear(features, 64), nn.Sigmoid(), nn.Linear(64, 10))
+    model = nn.parallel.DistributedDataParallel(network)
+    optimiser = torch.optim.Adam(model.parameters(), rate)
+    batches = _batches(len(train.inputs), STEP_ROWS // distributed.get_world_size())
+
+    seconds = 0.0
+    steps = 0
+    reached = False
+    while steps < MOST_STEPS and not reached:
+        started = time.perf_counter()
+        for _ in range(CHECK_EVERY):
+            batch = next(batches)
+            optimiser.zero_grad()
+            loss = nn.functional.cross_entropy(model(train.inputs[batch]), train.classes[batch])
+            loss.backward()
+            optimiser.step()
+        seconds += time.perf_counter() - started
+        steps += CHECK_EVERY
+        reached = _has_accuracy(network, test, target)
+    return {"rate": rate, "seconds": seconds, "steps": steps, "reached": reached}
+
+
+def _batches(rows: int, size: int) -> Iterator[torch.Tensor]:
+    """Row numbers without end, shuffled anew for each pass."""
+    while True:
+        yield from reversed(torch.randperm(rows).split(size))
+
+
+def _has_accuracy(network: nn.Module, test: Samples, target: float) -> bool:
+    """Rank 0's answer, on every rank."""
+    with torch.no_grad():
+        predictions = network(test.inputs).argmax(1)
+    accuracy = (predictions == test.classes).float().mean()
+    distributed.broadcast(accuracy, 0)
+    return bool(accuracy >= target)
+
+
 if __name__ == "__main__":
-    found = to_accuracy(**json.loads(sys.argv[2]))
-    if not launch().rank:
-        print(json.dumps(found))
+    # This answers `jobs.measure` as `timing.serve` does, but without starting MPI.
+    _, arguments = sys.argv[1:]
+    results = to_accuracy(**json.loads(arguments))
+    if launch().rank == 0:
+        print(json.dumps(results))

@@ -14,87 +14,121 @@ from destress_mpi.job.wiring import build_network
 from destress_mpi.runtime.launcher import library_name
 from destress_mpi.training.reporter import Reporter
 
-from .timing import HOST, TEAM, WORLD, loop_seconds, random_rows, seconds, serve, there_and_back, together
+from .timing import HOST, TEAM, WORLD, random_rows, seconds, serve, there_and_back, time_loops, together
 
-WORKLOAD = Options(step_size=1.0, batch_size=100, inner_steps=10, k_in=2, k_out=2)
-PARAMETERS, HIDDEN = 50_890, 64
+BATCH = 100
+STEPS = 10
+WORKLOAD = Options(step_size=1.0, batch_size=BATCH, inner_steps=STEPS, k_in=2, k_out=2)
+# This is the paper's network on MNIST, and one of 20 agents' shards.
+FEATURES = 784
+HIDDEN = 64
+CLASSES = 10
+PARAMETERS = (FEATURES + 1) * HIDDEN + (HIDDEN + 1) * CLASSES
+SHARD_ROWS = 3000
+SCALING_STEPS = 4  # in an outer loop of the scaling runs
+COMPILED_KERNELS = kernels.compiled
+
+
+def _use_kernels(wanted: bool) -> None:
+    """Choose between the compiled kernels and their numpy forms."""
+    kernels.compiled = COMPILED_KERNELS if wanted else None
 
 
 def _floor(rows: Array) -> Callable[[], None]:
-    """A loop's bare work on two ranks: the first layer's products, and 20 exchanges with their weighted sums."""
-    graph, dtype = WORLD.Create_dist_graph_adjacent([1 - WORLD.rank], [1 - WORLD.rank], reorder=False), rows.dtype
-    weights, batch = np.full((HIDDEN, rows.shape[1]), 0.01, dtype), rows[:100].copy()
-    wide, narrow, gradient = (
-        np.empty((HIDDEN, len(rows)), dtype),
-        np.empty((HIDDEN, 100), dtype),
-        np.empty_like(weights),
-    )
-    stack, shares, mixed = np.ones((2, PARAMETERS), dtype), np.full(2, 0.5, dtype), np.empty(PARAMETERS, dtype)
+    """A loop's bare work on two ranks: the first layer's products, and the exchanges with their weighted sums."""
+    other = 1 - WORLD.rank
+    graph = WORLD.Create_dist_graph_adjacent([other], [other], reorder=False)
+    dtype = rows.dtype
+    batch = rows[:BATCH].copy()
+    weights = np.full((HIDDEN, FEATURES), 0.01, dtype)
+    shard_hidden = np.empty((HIDDEN, len(rows)), dtype)
+    batch_hidden = np.empty((HIDDEN, BATCH), dtype)
+    gradient = np.empty_like(weights)
+    vectors = np.ones((2, PARAMETERS), dtype)
+    own, received = vectors
+    shares = np.full(2, 0.5, dtype)
+    mixed = np.empty(PARAMETERS, dtype)
 
     def work() -> None:
-        np.matmul(np.matmul(weights, rows.T, out=wide), rows, out=gradient)
-        for _ in range(9):
-            np.matmul(weights, batch.T, out=narrow)
-            np.matmul(np.matmul(weights, batch.T, out=narrow), batch, out=gradient)
-        for _ in range(20):
-            stack[0, ::8] = 1  # a neighbour's copy of an unchanged vector would still be in its cache
-            graph.Neighbor_allgather(stack[0], stack[1])
-            np.dot(shares, stack, out=mixed)
+        # The full gradient goes forward and back.
+        np.matmul(weights, rows.T, out=shard_hidden)
+        np.matmul(shard_hidden, rows, out=gradient)
+        # A difference of gradients goes forward at both points, and back once.
+        for _ in range(STEPS - 1):
+            np.matmul(weights, batch.T, out=batch_hidden)
+            np.matmul(weights, batch.T, out=batch_hidden)
+            np.matmul(batch_hidden, batch, out=gradient)
+        # Each step mixes the iterate and the gradient estimate.
+        for _ in range(2 * STEPS):
+            own[::8] = 1  # A neighbour's copy of an unchanged vector would still be in its cache.
+            graph.Neighbor_allgather(own, received)
+            np.dot(shares, vectors, out=mixed)
 
     return work
 
 
 def loop_and_floor(dtype: str) -> dict[str, float]:
-    """With and without the compiled kernels."""
-    (rows, labels), compiled = random_rows(3000, 784, 10, dtype), kernels.compiled
-    floor, times = _floor(rows), {name: list[float]() for name in ("floor", "loop", "numpy")}
+    """The seconds of a loop with the compiled kernels, of one with their numpy forms, and of the floor."""
+    rows, labels = random_rows(SHARD_ROWS, FEATURES, CLASSES, dtype)
+    floor = _floor(rows)
+    times: dict[str, list[float]] = {"floor": [], "loop": [], "numpy": []}
     started = 0.0
 
-    def between(progress: Progress) -> None:
+    def after_loop(progress: Progress) -> None:
         nonlocal started
-        times["loop" if progress.outer % 2 else "numpy"].append(together() - started)
+        had_kernels = progress.outer % 2 == 1
+        times["loop" if had_kernels else "numpy"].append(together() - started)
         times["floor"].append(seconds(floor))
-        kernels.compiled = None if progress.outer % 2 else compiled
+        _use_kernels(not had_kernels)
         started = together()
 
-    train(rows, labels, replace(WORKLOAD, dtype=dtype, k_in=1, k_out=1, outer_loops=80), callback=between)
+    train(rows, labels, replace(WORKLOAD, dtype=dtype, k_in=1, k_out=1, outer_loops=80), callback=after_loop)
     return {name: median(values) for name, values in times.items()}
 
 
 def loops(variants: dict[str, dict[str, Any]], **common: Any) -> dict[str, float]:
     """A loop's seconds under each variant of the workload. One whose name starts with "numpy" has no kernels."""
-    compiled, times = kernels.compiled, {name: list[float]() for name in variants}
+    times: dict[str, list[float]] = {name: [] for name in variants}
     for name in there_and_back(variants):
-        kernels.compiled = None if name.startswith("numpy") else compiled
-        times[name].append(loop_seconds(None, None, replace(WORKLOAD, **common | variants[name]))[0])
+        _use_kernels(not name.startswith("numpy"))
+        options = replace(WORKLOAD, **common | variants[name])
+        times[name].append(time_loops(None, None, options).loop_seconds)
     return {name: median(values) for name, values in times.items()}
 
 
-def loops_to_accuracy(target: float, seeds: list[int], **options: Any) -> list[int]:
-    """When the agents' average first has this test accuracy; -1 if never."""
+def loops_to_accuracy(target: float, seeds: list[int], **options: Any) -> list[int | None]:
+    """For each seed, the outer loop in which the agents' average first has this test accuracy; None if never."""
 
     def reached(progress: Progress) -> bool:
         return progress.test_accuracy >= target
 
-    runs = [train(options=Options(**options, seed=seed, monitor="exact"), callback=reached) for seed in seeds]
-    return [run.summary["outer_loops"] if run.metrics["test_accuracy"][-1] >= target else -1 for run in runs]
+    def loops_needed(seed: int) -> int | None:
+        run = train(options=Options(**options, seed=seed, monitor="exact"), callback=reached)
+        if run.metrics["test_accuracy"][-1] >= target:
+            return run.summary["outer_loops"]
+        return None
+
+    return [loops_needed(seed) for seed in seeds]
 
 
 def timed_runs(seeds: list[int], ends: list[int], **options: Any) -> list[dict[str, Any]]:
     """The same runs up to those loops, with nothing measured on the way."""
 
-    def run(seed: int, end: int) -> dict[str, Any]:
-        return train(options=Options(**options, seed=seed, monitor="off"), callback=lambda at: at.outer == end).summary
+    def summary(seed: int, end: int) -> dict[str, Any]:
+        def at_end(progress: Progress) -> bool:
+            return progress.outer == end
 
-    return list(map(run, seeds, ends))
+        return train(options=Options(**options, seed=seed, monitor="off"), callback=at_end).summary
+
+    return [summary(seed, end) for seed, end in zip(seeds, ends, strict=True)]
 
 
 def watched_and_bare(algorithm: str, run_seconds: float, fewest_loops: int, **common: Any) -> dict[str, Any]:
     """The loop's total seconds with the default monitor and guard, and with neither, over the same outer loops."""
     watched = Options(algorithm=algorithm, **common)
     bare = replace(watched, monitor="off", guard=False)
-    one_loop, _ = loop_seconds(None, None, replace(bare, outer_loops=3))
-    loop_count = WORLD.bcast(max(fewest_loops, round(run_seconds / one_loop)))  # the ranks' clocks differ
+    one_loop = time_loops(None, None, replace(bare, outer_loops=3)).loop_seconds
+    loop_count = WORLD.bcast(max(fewest_loops, round(run_seconds / one_loop)))  # The ranks' clocks differ.
 
     variants = {"watched": watched, "bare": bare}
     times: dict[str, list[float]] = {name: [] for name in variants}
@@ -116,31 +150,62 @@ def scaling(
     rows: int, features: int, topologies: list[str], loops: int, hosted: int, rule: str
 ) -> list[dict[str, Any]]:
     """The network on random rows, with `hosted` agents on each rank and the default mixing rounds of each graph."""
-    (X, y), agents = random_rows(hosted * rows, features, 10), hosted * WORLD.size
-    results, crowding = [], WORLD.allreduce(HOST.ranks / HOST.cores, MPI.MAX)
+    X, y = random_rows(hosted * rows, features, CLASSES)
+    ranks_per_core = WORLD.allreduce(HOST.ranks / HOST.cores, MPI.MAX)
+    all_loops = loops + 1  # The first is not timed.
+    results = []
     for topology in topologies:
         options = Options(
-            agents=agents, topology=topology, batch_size=100, outer_loops=loops + 1, monitor="off", step_rule=rule,
-            step_size=0.1, inner_steps=4, one_message=True,
-        )  # fmt: skip
-        wiring = build_network(
-            TEAM, replace(options, weights="metropolis"), Method, True, None, Reporter()
-        ).place.wirings[0]
-        guests, taken, summary = WORLD.allgather(wiring.guests), *loop_seconds(X, y, options)
-        share = summary["exchange_seconds"] / summary["train_seconds"]
-        results.append({
-            "topology": topology, "ranks": WORLD.size, "ranks_per_core": crowding, "agents_per_rank": hosted,
-            "rows_per_agent": rows, "features": features, "parameters": summary["parameters"], "step_rule": rule,
-            "alpha": summary["alpha"], "mean_guests": float(np.mean(guests)), "max_guests": max(guests), "steps": 4,
-            "rounds": summary["rounds"] / (loops + 1), "gradients": (summary["gradients"] - rows) / (loops + 1),
-            "loop_seconds": taken, "compute_seconds": taken * (1 - share), "exchange_seconds": taken * share,
-            "peak_memory_mb": summary["peak_memory_bytes"] / 1e6,
-        })  # fmt: skip
+            agents=hosted * WORLD.size,
+            topology=topology,
+            batch_size=BATCH,
+            outer_loops=all_loops,
+            monitor="off",
+            step_rule=rule,
+            step_size=0.1,
+            inner_steps=SCALING_STEPS,
+            one_message=True,
+        )
+        received = _vectors_received(options)
+        loop_seconds, summary = time_loops(X, y, options)
+        exchange_share = summary["exchange_seconds"] / summary["train_seconds"]
+        loop_gradients = summary["gradients"] - rows  # The method starts with a full pass.
+        results.append(
+            {
+                "topology": topology,
+                "ranks": WORLD.size,
+                "ranks_per_core": ranks_per_core,
+                "agents_per_rank": hosted,
+                "rows_per_agent": rows,
+                "features": features,
+                "parameters": summary["parameters"],
+                "step_rule": rule,
+                "alpha": summary["alpha"],
+                "mean_guests": float(np.mean(received)),
+                "max_guests": max(received),
+                "steps": SCALING_STEPS,
+                "rounds": summary["rounds"] / all_loops,
+                "gradients": loop_gradients / all_loops,
+                "loop_seconds": loop_seconds,
+                "compute_seconds": loop_seconds * (1 - exchange_share),
+                "exchange_seconds": loop_seconds * exchange_share,
+                "peak_memory_mb": summary["peak_memory_bytes"] / 1e6,
+            }
+        )
     return results
 
 
+def _vectors_received(options: Options) -> list[int]:
+    """How many vectors each rank receives in a round. Only the graph matters, so the cheapest weights will do."""
+    network = build_network(TEAM, replace(options, weights="metropolis"), Method, True, None, Reporter())
+    return WORLD.allgather(network.place.wirings[0].guests)
+
+
 def library() -> str:
-    return f"{library_name()}{', no compiled kernels' * (not kernels.compiled)}"
+    """The MPI library's name, which says so if the kernels are missing."""
+    if kernels.compiled:
+        return library_name()
+    return f"{library_name()}, no compiled kernels"
 
 
 if __name__ == "__main__":

@@ -12,27 +12,48 @@ from destress_mpi.data.shard import load_shard
 from destress_mpi.network.layout import build_layout
 from destress_mpi.runtime.memory import peak_memory
 
-from .timing import loop_seconds, random_rows, seconds, serve
+from .timing import random_rows, seconds, serve, time_loops
 
-ROWS, FEATURES, BATCH, STEPS, ROUNDS = 50, 100, 10, 10, 2
+# Each agent's problem is so small that the cost of having many agents is what shows.
+ROWS = 50
+FEATURES = 100
+BATCH = 10
+STEPS = 10
+ROUNDS = 2
+REPEATS = 3  # the fewest for which a median ignores one disturbed run
+# The search for L-BFGS's iterations halves this range until it is this narrow, which takes seven fits.
+MOST_ITERATIONS = 640
+ITERATIONS_RESOLUTION = 5
 
 
 def many_agents(agents: int) -> dict[str, float]:
-    before, rows, started = peak_memory(), random_rows(agents * ROWS, FEATURES, 2), time.perf_counter()
+    """The seconds of a loop and of the whole run, and the bytes by which the peak memory grows."""
+    memory_before = peak_memory()
+    rows, labels = random_rows(agents * ROWS, FEATURES, classes=2)
+    started = time.perf_counter()
     options = Options(
-        agents=agents, model="logistic", intercept=False, topology="exponential", weights="metropolis", step_size=1.0,
-        batch_size=BATCH, inner_steps=STEPS, k_in=ROUNDS, outer_loops=6,
-    )  # fmt: skip
-    loop = loop_seconds(*rows, options)[0]
-    return {"loop": loop, "whole": time.perf_counter() - started, "memory": peak_memory() - before}
+        agents=agents,
+        model="logistic",
+        intercept=False,
+        topology="exponential",
+        weights="metropolis",
+        step_size=1.0,
+        batch_size=BATCH,
+        inner_steps=STEPS,
+        k_in=ROUNDS,
+        outer_loops=6,
+    )
+    run = time_loops(rows, labels, options)
+    return {"loop": run.loop_seconds, "whole": time.perf_counter() - started, "memory": peak_memory() - memory_before}
 
 
 def plain_loop(agents: int) -> float:
     """An outer loop of DESTRESS as one would first write it, with a turn for each agent in every step and round."""
-    rows, labels = random_rows(agents * ROWS, FEATURES, 2)
+    rows, labels = random_rows(agents * ROWS, FEATURES, classes=2)
     shards = list(zip(np.split(rows, agents), np.split(labels, agents), strict=True))
-    W, rng = build_layout("exponential", "metropolis", agents).matrix, np.random.default_rng(0)
+    W = build_layout("exponential", "metropolis", agents).matrix
     neighbours = [(np.flatnonzero(row), row[row != 0]) for row in W]
+    rng = np.random.default_rng(0)
 
     def mix(vectors: Array) -> Array:
         for _ in range(ROUNDS):
@@ -43,16 +64,20 @@ def plain_loop(agents: int) -> float:
         return X.T @ (1 / (1 + np.exp(-X @ x)) - y) / len(y)
 
     def outer_loop() -> Array:
-        u = v = np.zeros((agents, FEATURES))
+        u = np.zeros((agents, FEATURES))  # the iterates
+        v = np.zeros((agents, FEATURES))  # the gradient estimates
         for _ in range(STEPS - 1):
-            u, old = mix(u - v), u
+            old = u
+            u = mix(u - v)
             for i, (X, y) in enumerate(shards):
                 batch = rng.choice(ROWS, BATCH, replace=False)
                 v[i] += gradient(u[i], X[batch], y[batch]) - gradient(old[i], X[batch], y[batch])
             v = mix(v)
-        return mix(np.array([gradient(x, *shard) for x, shard in zip(mix(u - v), shards, strict=True)]))
+        u = mix(u - v)
+        full_gradients = np.array([gradient(x, X, y) for x, (X, y) in zip(u, shards, strict=True)])
+        return mix(full_gradients)
 
-    return median(seconds(outer_loop) for _ in range(3))
+    return median(seconds(outer_loop) for _ in range(REPEATS))
 
 
 def scikit_learn(data: str, l2: float, tol: float) -> dict[str, float]:
@@ -60,19 +85,29 @@ def scikit_learn(data: str, l2: float, tol: float) -> dict[str, float]:
     from scipy.sparse import hstack
     from sklearn.linear_model import LogisticRegression
 
-    rows, labels, _ = load_shard(data, Options()).train
-    rows = hstack([rows, np.ones((len(labels), 1))], "csr")  # the ridge covers our intercept too
+    train = load_shard(data, Options()).train
+    labels = train.labels
+    # The intercept goes in as a feature, since our ridge covers it and scikit-learn's would not.
+    rows = hstack([train.rows, np.ones((len(labels), 1))], "csr")
 
-    def fit(iterations: int) -> float:
-        with warnings.catch_warnings(action="ignore"):
+    def grad_norm_sq_after(iterations: int) -> float:
+        with warnings.catch_warnings(action="ignore"):  # It warns that it has not converged.
             model = LogisticRegression(C=1 / (l2 * len(labels)), fit_intercept=False, tol=0, max_iter=iterations)
             x = model.fit(rows, labels).coef_[0]
-        return float(np.square(rows.T @ (1 / (1 + np.exp(-(rows @ x))) - labels) / len(labels) + l2 * x).sum())
+        probabilities = 1 / (1 + np.exp(-(rows @ x)))
+        gradient = rows.T @ (probabilities - labels) / len(labels) + l2 * x
+        return float(np.square(gradient).sum())
 
-    low, high = 0, 640
-    while high - low > 5:
-        low, high = (low, middle) if fit(middle := (low + high) // 2) < tol else (middle, high)
-    return {"seconds": median(seconds(lambda: fit(high)) for _ in range(3)), "iterations": high}
+    too_few = 0
+    enough = MOST_ITERATIONS
+    while enough - too_few > ITERATIONS_RESOLUTION:
+        middle = (too_few + enough) // 2
+        if grad_norm_sq_after(middle) < tol:
+            enough = middle
+        else:
+            too_few = middle
+    times = [seconds(lambda: grad_norm_sq_after(enough)) for _ in range(REPEATS)]
+    return {"seconds": median(times), "iterations": enough}
 
 
 if __name__ == "__main__":

@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Iterable
 from itertools import pairwise
 from statistics import median
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from mpi4py import MPI
@@ -23,11 +23,13 @@ TEAM = Team(WORLD, HOST)
 
 
 def together() -> float:
+    """Wait for all ranks, and then read the clock."""
     TEAM.sum([0], "waiting")
     return time.perf_counter()
 
 
 def seconds(work: Callable[[], object]) -> float:
+    """How long the work takes on the slowest rank."""
     started = together()
     work()
     return together() - started
@@ -40,22 +42,31 @@ def there_and_back(names: Iterable[str]) -> list[str]:
 
 
 def random_rows(rows: int, features: int, classes: int, dtype: str = "float64") -> tuple[Array, Array]:
+    """This rank's own rows, each of a length near 1, and labels that take the classes in turn."""
     X = np.empty((rows, features), dtype)
     np.random.default_rng(WORLD.rank).standard_normal(out=X, dtype=X.dtype)
     X /= np.sqrt(features)
     return X, np.arange(rows) % classes
 
 
-def loop_seconds(rows: Array | None, labels: Array | None, options: Options) -> tuple[float, dict[str, Any]]:
-    """The median outer loop's, after the first; and the summary."""
+class TimedRun(NamedTuple):
+    """A training run, and how long its outer loops took."""
+
+    loop_seconds: float  # the median, without the first loop, which also pays for warming up
+    summary: dict[str, Any]
+
+
+def time_loops(rows: Array | None, labels: Array | None, options: Options) -> TimedRun:
     run = train(rows, labels, options)
-    return median(later - earlier for earlier, later in pairwise(run.metrics["seconds"][1:])), run.summary
+    ends_of_loops = run.metrics["seconds"][1:]
+    return TimedRun(median(later - earlier for earlier, later in pairwise(ends_of_loops)), run.summary)
 
 
 def serve(functions: dict[str, Any]) -> None:
-    """Call the one that the command names, and print its result."""
+    """The other end of `jobs.measure`: call the function that the command names, and print its result."""
     try:
-        result = functions[sys.argv[1]](**json.loads(sys.argv[2]))
+        name, arguments = sys.argv[1:]
+        result = functions[name](**json.loads(arguments))
     except Exception as error:
         abort(WORLD, error)
     if WORLD.rank == 0:
