@@ -10,6 +10,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 BRIDGE = "10.77.0.254"
+TIMEOUT = 30  # Seconds for a command that should end at once, so that a hang becomes an error.
 # Stands in for ssh. Each host has a name and a shared memory of its own, and perhaps a disk, which is mounted over
 # the folder of all disks.
 SSH = """#!/bin/sh
@@ -24,39 +25,43 @@ exec ip netns exec "$(cat "{home}/$host.namespace")" unshare --mount --uts --ipc
 
 
 def ip(*words: str) -> str:
-    return subprocess.run(["ip", *words], check=True, capture_output=True, text=True, timeout=30).stdout
+    """Run iproute2's command, and return its output."""
+    return subprocess.run(["ip", *words], check=True, capture_output=True, text=True, timeout=TIMEOUT).stdout
 
 
 def inside(name: str, *command: str) -> list[str]:
+    """The command, made to run in this namespace."""
     return ["ip", "netns", "exec", name, *command]
 
 
 @contextmanager
 def namespace() -> Iterator[str]:
-    """A new one, with only a loopback interface."""
-    ip("netns", "add", name := f"destress-{uuid.uuid4().hex[:8]}")
+    """The name of a new namespace with only a loopback interface. At the end it goes, with all that runs in it."""
+    name = f"destress-{uuid.uuid4().hex[:8]}"
+    ip("netns", "add", name)
     try:
         ip("-n", name, "link", "set", "lo", "up")
         yield name
     finally:
-        for pid in ip("netns", "pids", name).split():  # only what was started through it can be in here
+        for pid in ip("netns", "pids", name).split():  # Only what was started through it can be in here.
             with suppress(ProcessLookupError):
                 os.kill(int(pid), signal.SIGKILL)
         ip("netns", "delete", name)
 
 
 class Hosts:
-    """Hosts on one bridge. `home` gets the file `hosts` and the program `ssh`."""
+    """Hosts on one bridge, which lies in the namespace `switch`. `home` gets the file `hosts` and the program `ssh`."""
 
     def __init__(self, home: Path, count: int, cleanup: ExitStack) -> None:
-        self.home, self.addresses = home, [f"10.77.0.{number + 1}" for number in range(count)]
+        self.home = home
+        self.addresses = [f"10.77.0.{number + 1}" for number in range(count)]
         self.switch = cleanup.enter_context(namespace())
-        ip("-n", self.switch, "link", "add", "bridge0", "up", "type", "bridge")
-        ip("-n", self.switch, "address", "add", f"{BRIDGE}/24", "dev", "bridge0")
+        self._on_switch("link", "add", "bridge0", "up", "type", "bridge")
+        self._on_switch("address", "add", f"{BRIDGE}/24", "dev", "bridge0")
         for number, address in enumerate(self.addresses):
             host = cleanup.enter_context(namespace())
-            ip("-n", self.switch, "link", "add", f"port{number}", "type", "veth", "peer", "eth0", "netns", host)
-            ip("-n", self.switch, "link", "set", f"port{number}", "master", "bridge0", "up")
+            self._on_switch("link", "add", f"port{number}", "type", "veth", "peer", "eth0", "netns", host)
+            self._on_switch("link", "set", f"port{number}", "master", "bridge0", "up")
             ip("-n", host, "address", "add", f"{address}/24", "dev", "eth0")
             ip("-n", host, "link", "set", "eth0", "up")
             (home / f"{address}.namespace").write_text(host)
@@ -65,20 +70,36 @@ class Hosts:
         (home / "ssh").chmod(0o755)
 
     def hydra(self, here: str = BRIDGE) -> str:
+        """The command of MPICH's launcher, which reaches the hosts from the address `here`."""
         return f"mpiexec.hydra -launcher ssh -launcher-exec {self.home}/ssh -localhost {here}"
 
     def delay(self, milliseconds: float) -> None:
-        """From any host to any other, one way. It uses VDE's wirefilter, since not every kernel has netem."""
+        """Delay the packets from any host to any other by this much, one way."""
         for number in range(len(self.addresses)):
-            near, far, bridge, hub = f"near{number}", f"far{number}", f"side{number}", f"{self.home}/hub{number}"
-            ip("-n", self.switch, "link", "add", bridge, "up", "type", "bridge")
-            ip("-n", self.switch, "link", "set", f"port{number}", "master", bridge)
-            for tap, master in ((near, bridge), (far, "bridge0")):
-                ip("-n", self.switch, "tuntap", "add", tap, "mode", "tap")
-                ip("-n", self.switch, "link", "set", tap, "master", master, "up")
-            script = f"vde_switch --daemon --hub --tap {near} --sock {hub} && sleep 0.5 && setsid -f sh -c "
-            script += f"'sleep infinity | wirefilter -v {hub}:tap://{far} -d {milliseconds / 2:g}'"
-            with open(f"{hub}.log", "w") as log:
-                command = inside(self.switch, "sh", "-c", script)
-                subprocess.run(command, stdin=subprocess.DEVNULL, stdout=log, stderr=log, check=True, timeout=30)
-        time.sleep(1)
+            self._delay_port(number, milliseconds / 2)  # A packet passes the sender's port and the receiver's.
+        time.sleep(1)  # The filters start in the background.
+
+    def _delay_port(self, number: int, milliseconds: float) -> None:
+        """Put VDE's wirefilter between a host and the bridge, since not every kernel has netem.
+
+        The path becomes: port - side bridge - near tap - hub - wirefilter - far tap - bridge0.
+        """
+        side_bridge = f"side{number}"
+        near_tap = f"near{number}"
+        far_tap = f"far{number}"
+        hub = f"{self.home}/hub{number}"
+        self._on_switch("link", "add", side_bridge, "up", "type", "bridge")
+        self._on_switch("link", "set", f"port{number}", "master", side_bridge)
+        for tap, bridge in ((near_tap, side_bridge), (far_tap, "bridge0")):
+            self._on_switch("tuntap", "add", tap, "mode", "tap")
+            self._on_switch("link", "set", tap, "master", bridge, "up")
+
+        start_hub = f"vde_switch --daemon --hub --tap {near_tap} --sock {hub}"
+        # The sleep holds wirefilter's input open.
+        run_filter = f"sleep infinity | wirefilter -v {hub}:tap://{far_tap} -d {milliseconds:g}"
+        command = inside(self.switch, "sh", "-c", f"{start_hub} && sleep 0.5 && setsid -f sh -c '{run_filter}'")
+        with open(f"{hub}.log", "w") as log:
+            subprocess.run(command, stdin=subprocess.DEVNULL, stdout=log, stderr=log, check=True, timeout=TIMEOUT)
+
+    def _on_switch(self, *words: str) -> None:
+        ip("-n", self.switch, *words)

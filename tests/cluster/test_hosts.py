@@ -18,6 +18,8 @@ OPTIONS = ["--data", "site-{rank}.h5", "--topology", "ring", "--hidden", 200, "-
 
 
 class Cluster(Hosts):
+    """Each host has its own site's file on its disk. The folder `pooled` has them all."""
+
     def __init__(self, home, stack):
         super().__init__(home, 4, stack)
         (home / "pooled").mkdir()

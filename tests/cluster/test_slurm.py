@@ -33,6 +33,8 @@ PartitionName=all Nodes=localhost Default=YES
 
 
 class Slurm:
+    """Runs Slurm's commands in the network namespace `name`, with the configuration in `home`."""
+
     def __init__(self, name, home):
         self.name = name
         self.env = {"SLURM_CONF": str(home / "slurm.conf"), "DESTRESS_HOME": str(jobs.ROOT)}
@@ -156,7 +158,9 @@ def test_an_array_task_requeues_itself_alone(slurm, tmp_path):
     (tmp_path / "slowly").touch()
     words = ["--ntasks=1", "--array=0-1", "--output=log-%a", SCRIPTS / "sweep.sbatch", "quick.toml", "slow.toml"]
     with slurm.submit(tmp_path, *words) as job:
-        runs, last = tmp_path / f"runs/sweep-{job.output.strip()}", f"{job.output.strip()}_1"
+        job_id = job.output.strip()
+        runs = tmp_path / f"runs/sweep-{job_id}"
+        last = f"{job_id}_1"
         jobs.eventually(lambda: (runs / "0-quick/summary.json").exists() and len(jobs.metric_rows(runs / "1-slow")) > 2)
         slurm.ask("scancel", "--batch", "--signal=USR1", last)  # the last task has the array's own job id
         jobs.eventually(lambda: "requeueing" in (tmp_path / "log-1").read_text())
