@@ -9,6 +9,7 @@ from torch import nn
 
 
 def network(features, classes):
+    """Rows arrive flat, so the first layer makes images of them. Two strides of 2 then leave a quarter of the side."""
     side = math.isqrt(features)
     return nn.Sequential(
         nn.Unflatten(1, (1, side, side)),

@@ -19,7 +19,10 @@ class Cauchy:
 
     def loss_and_gradient(self, x, rows, labels):
         residual = rows @ x - labels
-        return np.log1p(residual**2).mean(), rows.T @ (2 * residual / (1 + residual**2)) / len(labels)
+        loss = np.log1p(residual**2).mean()
+        slopes = 2 * residual / (1 + residual**2)
+        gradient = rows.T @ slopes / len(labels)
+        return loss, gradient
 
     def predict(self, x, rows):
         return rows @ x
@@ -30,7 +33,7 @@ if __name__ == "__main__":
 
     rows = np.random.default_rng(MPI.COMM_WORLD.rank).standard_normal((300, 2))
     labels = rows @ [1.0, -0.5]
-    labels[::10] += 1000
+    labels[::10] += 1000  # Every tenth row is an outlier.
 
     check_gradient(Cauchy(2), rows, labels)
     run = train(rows, labels, Options(tol=1e-12), model=Cauchy(2))

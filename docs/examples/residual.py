@@ -9,10 +9,13 @@ from torch import nn
 
 
 def convolution(inputs, outputs, size, stride):
+    """A convolution followed by batch normalisation, whose shift takes the place of a bias."""
     return nn.Sequential(nn.Conv2d(inputs, outputs, size, stride, size // 2, bias=False), nn.BatchNorm2d(outputs))
 
 
 class Residual(nn.Module):
+    """Two convolutions, whose result is added to their input."""
+
     def __init__(self, channels):
         super().__init__()
         self.inner = nn.Sequential(
@@ -24,6 +27,7 @@ class Residual(nn.Module):
 
 
 def network(features, classes):
+    """Rows arrive flat, so the first layer makes images of them. Two strides of 2 then leave a quarter of the side."""
     side = math.isqrt(features)
     return nn.Sequential(
         nn.Unflatten(1, (1, side, side)),

@@ -30,7 +30,8 @@ def test_a_small_scaling_test(tmp_path):
     job = jobs.finish(jobs.Job(jobs.on_ranks(None, "-m", "launch.benchmarks.scaling", *words), cwd=tmp_path))
     assert ("oversubscribed" in job.output) == (len(usable_cores()) < 3)
     assert len((tmp_path / "runs/scaling/scaling.csv").read_text().splitlines()) == 1 + 2 * 3
-    assert "Predictions, not measurements" in job.output and (tmp_path / "runs/scaling/scaling.png").exists()
+    assert "Predictions, not measurements" in job.output
+    assert (tmp_path / "runs/scaling/scaling.png").exists()
 
 
 def test_the_watching_benchmark_compares_both_sides_over_the_fewest_loops(tmp_path):
@@ -53,15 +54,24 @@ bench.main()
 
 
 def test_the_cost_model_recovers_known_costs():
-    rng, points = np.random.default_rng(0), []
+    rng = np.random.default_rng(0)
+    points = []
     for _ in range(20):
         gradients, size, rounds, guests, sharing, agents = rng.integers(1, [5000, 10**5, 200, 8, 4, 5])
         exchanges = rounds * (2e-5 + 8e-5 * (sharing > 1) + guests * 16 * size * 3e-10)
-        points.append({
-            "gradients": gradients, "parameters": size, "rounds": rounds, "mean_guests": guests, "max_guests": guests,
-            "ranks_per_core": sharing, "agents_per_rank": agents, "steps": 4,
-            "loop_seconds": sharing * (agents * size * (gradients * 1e-10 + 4 * 2e-8) + exchanges),
-        })  # fmt: skip
+        points.append(
+            {
+                "gradients": gradients,
+                "parameters": size,
+                "rounds": rounds,
+                "mean_guests": guests,
+                "max_guests": guests,
+                "ranks_per_core": sharing,
+                "agents_per_rank": agents,
+                "steps": 4,
+                "loop_seconds": sharing * (agents * size * (gradients * 1e-10 + 4 * 2e-8) + exchanges),
+            }
+        )
     assert astuple(CostModel.fit(points)) == pytest.approx([1e-10, 2e-8, 2e-5, 3e-10, 8e-5], rel=1e-6, abs=0)
 
 
@@ -91,10 +101,14 @@ def test_the_pbs_script_stops_in_time_and_submits_itself_again(tmp_path):
     (tmp_path / "nodes").write_text("localhost\nlocalhost\n")
     (tmp_path / "my options.toml").write_text("outer_loops = 1000000")
     environment = {
-        "PBS_O_WORKDIR": str(tmp_path), "PBS_NODEFILE": "nodes", "CONFIG": "my options.toml", "OUT": "my run",
-        "RUN_SECONDS": "7", "PATH": f"{tmp_path}:{jobs.ENVIRONMENT['PATH']}",
+        "PBS_O_WORKDIR": str(tmp_path),
+        "PBS_NODEFILE": "nodes",
+        "CONFIG": "my options.toml",
+        "OUT": "my run",
+        "RUN_SECONDS": "7",
+        "PATH": f"{tmp_path}:{jobs.ENVIRONMENT['PATH']}",
         "DESTRESS_LAUNCHER": " ".join(jobs.MPIRUN),
-    }  # fmt: skip
+    }
     job = jobs.finish(jobs.Job(["bash", jobs.ROOT / "launch/cluster/train.pbs"], env=environment), code=75)
     assert "submitted ./launch/cluster/train.pbs for my run" in job.output
 

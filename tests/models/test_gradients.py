@@ -1,3 +1,5 @@
+from typing import NamedTuple
+
 import numpy as np
 import pytest
 from scipy.optimize import approx_fprime
@@ -5,6 +7,7 @@ from scipy.sparse import csr_array
 from sklearn.metrics import log_loss
 
 from destress_mpi import InputError, check_gradient
+from destress_mpi.models.base import Objective
 from destress_mpi.models.catalogue import Blueprint
 from destress_mpi.models.local_loss import LocalLoss
 from destress_mpi.models.smoothness import curvature
@@ -14,17 +17,29 @@ from tests.support.problems import classification
 MODELS = [("logistic", 2), ("softmax", 3), ("least-squares", 0), ("mlp", 3), ("mlp", 0)]
 
 
+class Case(NamedTuple):
+    """A small model, its data, and two random points."""
+
+    model: Objective
+    X: np.ndarray
+    y: np.ndarray
+    x: np.ndarray
+    other: np.ndarray
+
+
 def case(name, classes, intercept=True):
     X, y = classification(23, 4, classes or 3)
+    with_zeros = X * (np.abs(X) > 0.5)
     model = Blueprint(name, 4, classes, hidden=3, intercept=intercept).build()
-    return model, X * (np.abs(X) > 0.5), y, np.random.default_rng(1).standard_normal((2, model.size))
+    x, other = np.random.default_rng(1).standard_normal((2, model.size))
+    return Case(model, with_zeros, y, x, other)
 
 
 @pytest.mark.parametrize(("name", "classes"), MODELS)
 @pytest.mark.parametrize("intercept", [True, False])
 @pytest.mark.parametrize("storage", [np.asarray, csr_array])
 def test_gradients_match_finite_differences(name, classes, intercept, storage):
-    model, X, y, (x, other) = case(name, classes, intercept)
+    model, X, y, x, other = case(name, classes, intercept)
     model.chunk_rows = 10
     loss = LocalLoss(model, storage(X), y, weight=1.7, reg=0.2, l2=0.1)
     numeric = approx_fprime(x, lambda point: loss.loss_and_gradient(point)[0], 1e-7)
@@ -34,15 +49,15 @@ def test_gradients_match_finite_differences(name, classes, intercept, storage):
         np.testing.assert_allclose(loss.gradient_difference(x, other, batch), expected, atol=1e-13)
 
 
-@pytest.mark.parametrize(("name", "classes"), [model for model in MODELS if model[1]])
+@pytest.mark.parametrize(("name", "classes"), [(name, classes) for name, classes in MODELS if classes])
 def test_the_loss_is_the_cross_entropy_of_the_probabilities(name, classes):
-    model, X, y, (x, _) = case(name, classes)
+    model, X, y, x, _ = case(name, classes)
     assert model.loss_and_gradient(x, X, y)[0] == pytest.approx(log_loss(y, model.probabilities(x, X)))
     np.testing.assert_array_equal(model.predict(x, X), model.probabilities(x, X).argmax(axis=1))
 
 
 def test_a_linear_model_is_its_weights_then_its_intercept():
-    model, X, _, (x, _) = case("least-squares", 0)
+    model, X, _, x, _ = case("least-squares", 0)
     np.testing.assert_allclose(model.predict(x, X), X @ x[:-1] + x[-1])
 
 
@@ -50,10 +65,11 @@ def test_a_linear_model_is_its_weights_then_its_intercept():
 @pytest.mark.parametrize(("name", "classes"), MODELS)
 @pytest.mark.parametrize("size", [1, 1e5])
 def test_float32_follows_float64_even_at_large_logits(name, classes, size):
-    model, X, y, (x, _) = case(name, classes)
+    model, X, y, x, _ = case(name, classes)
     loss, gradient = model.loss_and_gradient(size * x, X, y)
     loss32, gradient32 = model.loss_and_gradient((size * x).astype("f4"), X.astype("f4"), y)
-    assert gradient32.dtype == np.float32 and loss32 == pytest.approx(loss, rel=1e-4)
+    assert gradient32.dtype == np.float32
+    assert loss32 == pytest.approx(loss, rel=1e-4)
     np.testing.assert_allclose(gradient32, gradient, atol=1e-4 * np.abs(gradient).max())
 
 
@@ -64,13 +80,18 @@ def test_the_measured_smoothness_is_the_top_eigenvalue(dtype, size):
     X = (size * X * [3, 1, 1, 1, 1]).astype(dtype)
     loss = LocalLoss(Blueprint("logistic", 5, 2).build(), X, y)
     found, _ = curvature(loss, np.zeros(6, dtype), np.arange(200), np.random.default_rng(0))
-    assert found == pytest.approx(np.linalg.norm(np.column_stack([X, np.ones(200)]), 2) ** 2 / 800, rel=0.1)
+    # At zero, the Hessian is A^T A / 4m, where A holds the m rows and a column of ones.
+    A = np.column_stack([X, np.ones(200)])
+    assert found == pytest.approx(np.linalg.norm(A, 2) ** 2 / (4 * 200), rel=0.1)
 
 
 def altered(change):
+    """A quadratic model whose results go through change(loss, gradient, number of rows)."""
+
     class Altered(Quadratic):
         def loss_and_gradient(self, x, rows, labels):
-            return change(*super().loss_and_gradient(x, rows, labels), len(labels))
+            loss, gradient = super().loss_and_gradient(x, rows, labels)
+            return change(loss, gradient, len(labels))
 
     return Altered(5)
 

@@ -24,16 +24,18 @@ def test_the_gradient_is_right_and_frozen_parameters_stay_out(nn):
 
 def test_both_gradients_of_a_step_see_one_dropout_mask(nn):
     model = destress_mpi.TorchModel(nn.Sequential(nn.Linear(5, 16), nn.Dropout(0.5), nn.Linear(16, 2)))
-    x, (X, y) = model.initial(None), classification(20)
+    x = model.initial(None)
+    X, y = classification(20)
     assert not model.gradient_difference(x, x, X, y, noise=7).any()
     assert np.abs(model.loss_and_gradient(x, X, y, 7)[1] - model.loss_and_gradient(x, X, y, 8)[1]).max() > 1e-3
 
 
 def test_unfit_layers_are_refused_by_name(nn):
     for layer, name in [
-        (nn.BatchNorm1d(4, track_running_stats=False), "BatchNorm1d"), (nn.LazyLinear(4), "LazyLinear"),
+        (nn.BatchNorm1d(4, track_running_stats=False), "BatchNorm1d"),
+        (nn.LazyLinear(4), "LazyLinear"),
         (nn.utils.parametrizations.spectral_norm(nn.Linear(4, 4)), "SpectralNorm"),
-    ]:  # fmt: skip
+    ]:
         with pytest.raises(InputError, match=name):
             train(*classification(20), Options(outer_loops=1), model=nn.Sequential(nn.Linear(5, 4), layer))
 
@@ -43,16 +45,19 @@ def test_training_with_dropout_repeats_and_loads_back(nn):
 
     X, y = classification(200)
     model = destress_mpi.TorchModel(nn.Sequential(nn.Linear(5, 16), nn.Dropout(0.1), nn.Tanh(), nn.Linear(16, 2)))
-    first, second = (
-        train(X, y, Options(outer_loops=6, dtype="float32", monitor=m), model=model) for m in ("local", "exact")
-    )
+    first = train(X, y, Options(outer_loops=6, dtype="float32", monitor="local"), model=model)
+    second = train(X, y, Options(outer_loops=6, dtype="float32", monitor="exact"), model=model)
     np.testing.assert_array_equal(first.x, second.x)
     assert first.summary["train_accuracy"] > 0.75
     scores = model.load(first.x).eval()(torch.tensor(X, dtype=torch.float32))
     np.testing.assert_array_equal(scores.argmax(axis=1), first.predict(X))
 
 
+BATCH_COUNT = 10  # In the statistics of `normalised`, this follows the first layer's 5 means and 5 mean squares.
+
+
 def normalised(nn):
+    """A module with batch normalisation, always with the same starting weights."""
     import torch
 
     torch.manual_seed(1)
@@ -66,15 +71,20 @@ def test_running_statistics_describe_all_agents_rows_and_are_kept(nn, tmp_path):
 
     def fit(name, loops, **more):
         options = Options(agents=3, batch_size=500, inner_steps=2, outer_loops=loops, step_size=0.1, **more)
-        return train(*lists, replace(options, out=tmp_path / name, resume=True), model=model)
+        return train(each_X, each_y, replace(options, out=tmp_path / name, resume=True), model=model)
 
     data = [(X * (1 + at) + 3 * at, y) for at, (X, y) in enumerate(shards([100, 150, 250]))]
-    lists, X = list(map(list, zip(*data, strict=True))), np.concatenate([X for X, _ in data])
+    each_X = [X for X, _ in data]
+    each_y = [y for _, y in data]
+    X = np.concatenate(each_X)
     model = destress_mpi.TorchModel(normalised(nn))
     fit("parts", 3)
-    parts, whole = fit("parts", 8), fit("whole", 8)
+    parts = fit("parts", 8)
+    whole = fit("whole", 8)
     np.testing.assert_array_equal([*parts.x, *parts.statistics], [*whole.x, *whole.statistics])
-    np.testing.assert_allclose(fit("again", 1, init=tmp_path / "whole").statistics[10], whole.statistics[10] + 3)
+    np.testing.assert_allclose(
+        fit("again", 1, init=tmp_path / "whole").statistics[BATCH_COUNT], whole.statistics[BATCH_COUNT] + 3
+    )
     loaded = load_run(whole.folder, model=normalised(nn))
     np.testing.assert_array_equal(loaded.probabilities(X), whole.probabilities(X))
     with pytest.raises(InputError, match="Pass the run"):
@@ -86,16 +96,20 @@ def test_running_statistics_describe_all_agents_rows_and_are_kept(nn, tmp_path):
 
 
 def test_a_difference_sees_one_batch_and_counts_it_once(nn):
-    model, (X, y) = destress_mpi.TorchModel(normalised(nn)), classification(20)
+    model = destress_mpi.TorchModel(normalised(nn))
+    X, y = classification(20)
     x = model.initial(None)
-    assert not model.gradient_difference(x, x, X, y, noise=1).any() and model.statistics[10] == 1
+    assert not model.gradient_difference(x, x, X, y, noise=1).any()
+    assert model.statistics[BATCH_COUNT] == 1
 
 
 def test_embeddings_get_whole_numbers(nn):
     X = np.random.default_rng(0).integers(50, size=(300, 3))
-    module, y = nn.Sequential(nn.Embedding(50, 4), nn.Flatten(), nn.Linear(12, 2)), X[:, 1] % 2
+    y = X[:, 1] % 2
+    module = nn.Sequential(nn.Embedding(50, 4), nn.Flatten(), nn.Linear(12, 2))
     run = train(X, y, Options(tune=True, outer_loops=20, dtype="float32"), model=module)
-    assert (run.predict(X) == y).all() and not run.summary["notes"]
+    assert (run.predict(X) == y).all()
+    assert not run.summary["notes"]
     for rows, message in ((X / 2 + 0.25, "--scale none"), (X + 50, "50 entries got the index")):
         with pytest.raises(InputError, match=message):
             train(rows, y, model=module)
@@ -105,9 +119,11 @@ def test_embeddings_get_whole_numbers(nn):
 def test_a_module_trains_alike_on_any_ranks(nn, comm):
     from mpi4py import MPI
 
-    data, options = shards([10 + rank for rank in range(comm.size)]), Options(agents=comm.size, outer_loops=2)
+    data = shards([10 + rank for rank in range(comm.size)])
+    options = Options(agents=comm.size, outer_loops=2)
     apart = train(*data[comm.rank], options, model=normalised(nn).append(nn.Dropout(0.1)))
     if comm.rank == 0:
-        lists = map(list, zip(*data, strict=True))
-        together = train(*lists, options, model=normalised(nn).append(nn.Dropout(0.1)), comm=MPI.COMM_SELF)
+        each_X = [X for X, _ in data]
+        each_y = [y for _, y in data]
+        together = train(each_X, each_y, options, model=normalised(nn).append(nn.Dropout(0.1)), comm=MPI.COMM_SELF)
         np.testing.assert_allclose([*apart.x, *apart.statistics], [*together.x, *together.statistics], atol=1e-10)

@@ -8,7 +8,8 @@ from destress_mpi import InputError, Options, train
 from tests.support.problems import classification
 
 torch = pytest.importorskip("torch", reason="the torch extra is not installed")
-nn, functional = torch.nn, torch.nn.functional
+nn = torch.nn
+functional = torch.nn.functional
 X, Y = classification(80, 4)
 EXACT = Options(step_rule="quasi-newton", tol=1e-13, outer_loops=80)
 
@@ -57,7 +58,8 @@ def test_class_weights_weigh_rows():
     ],
 )
 def test_regression(loss, labels, rival):
-    run, expected = fit(nn.Linear(4, labels[0].size), loss, labels), rival.fit(X, labels).predict(X)
+    run = fit(nn.Linear(4, labels[0].size), loss, labels)
+    expected = rival.fit(X, labels).predict(X)
     np.testing.assert_allclose(run.predict(X), expected, atol=1e-4)
     assert run.summary["test_accuracy"] is None
     assert run.summary["test_rmse"] == pytest.approx(np.sqrt(np.mean((expected - labels) ** 2)), rel=1e-5)
