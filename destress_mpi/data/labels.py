@@ -4,7 +4,7 @@ An array of labels holds floats, or else objects: texts, or numbers of which som
 """
 
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -13,13 +13,18 @@ from .. import limits
 from ..arrays import Array
 from ..errors import InputError, listing
 from ..formats.spelling import class_name
-from .spelling import Vocabulary
+from .spelling import NOT_FOUND, Vocabulary
 
-FEW_CLASSES = 20
+# Without --task, these decide whether whole numbers are classes. Looser ones would take counts and prices for classes.
+FEW_CLASSES = 20  # so many are plausible, however few the rows
+ROWS_PER_CLASS = 10  # more classes than that need this many rows each, on average
+MOSTLY_DISTINCT = 0.75  # with more distinct labels for each row, they are classes only if they leave no gap
+
 LONG = 2**53  # from here on, two whole numbers can round to one float
 
 
 def is_text(labels: Array) -> bool:
+    """Whether the labels are texts, as against numbers."""
     return labels.dtype == object and any(isinstance(label, str) for label in labels.flat)
 
 
@@ -28,7 +33,8 @@ def is_absent(labels: Array) -> Array:
     if is_text(labels):
         return np.asarray(labels == "")
     absent = ~np.isfinite(labels.astype(float, copy=False))
-    return np.asarray(absent.any(axis=tuple(range(1, absent.ndim))))
+    output_axes = tuple(range(1, absent.ndim))
+    return np.asarray(absent.any(axis=output_axes))
 
 
 def as_labels(values: Array) -> Array:
@@ -36,7 +42,9 @@ def as_labels(values: Array) -> Array:
     if values.dtype.kind == "U":
         return values.astype(object)
     floats = values.astype(float)
-    if values.dtype.kind in "iuO" and values.ndim and values.size == len(values):
+    may_be_long = values.dtype.kind in "iuO"
+    one_for_each_row = values.ndim > 0 and values.size == len(values)  # Only then can they be classes.
+    if may_be_long and one_for_each_row:
         return with_all_digits(floats.ravel(), values.ravel().item).reshape(values.shape)
     return floats
 
@@ -68,17 +76,35 @@ def rounded(labels: Array) -> Array:
     return labels.astype(float)
 
 
+def _is_int64(name: str) -> bool:
+    return bool(re.fullmatch(r"0|-?[1-9][0-9]{0,18}", name)) and abs(int(name)) < 2**63
+
+
 def class_values(classes: list[str]) -> Array:
     """The classes as numbers if all of them spell one, else as text."""
-    if all(re.fullmatch(r"0|-?[1-9][0-9]{0,18}", name) and abs(int(name)) < 2**63 for name in classes):
+    if all(_is_int64(name) for name in classes):
         return np.array([int(name) for name in classes])
     try:
         numbers = np.array(classes, float)
     except ValueError:
         return np.array(classes)
-    if not np.isfinite(numbers).all() or [class_name(number) for number in numbers] != classes:
-        return np.array(classes)
-    return numbers
+    # Texts such as "007" and "nan" convert as well, but would not come back as they were.
+    if np.isfinite(numbers).all() and [class_name(number) for number in numbers] == classes:
+        return numbers
+    return np.array(classes)
+
+
+def _look_like_classes(numbers: list[float], rows: int) -> bool:
+    """Whether these sorted, distinct labels are any two values, or a few whole numbers that repeat or leave no gap."""
+    if len(numbers) <= 2:
+        return True
+    if len(numbers) > min(limits.CLASSES, max(FEW_CLASSES, rows / ROWS_PER_CLASS)):
+        return False
+    if not all(float(number).is_integer() for number in numbers):
+        return False
+    repeat = len(numbers) <= MOSTLY_DISTINCT * rows
+    consecutive = numbers[-1] - numbers[0] < len(numbers)
+    return repeat or consecutive
 
 
 @dataclass
@@ -90,76 +116,92 @@ class LabelSet:
     outputs: tuple[int, ...] = ()  # the shape of one row's labels
 
     def add(self, labels: Array) -> "LabelSet":
-        self.rows, self.outputs = self.rows + len(labels), labels.shape[1:]
-        if len(self.values) <= limits.CLASSES and labels.dtype == object:
+        """Take in more rows' labels, and return this set."""
+        self.rows += len(labels)
+        self.outputs = labels.shape[1:]
+        if len(self.values) > limits.CLASSES:
+            return self
+        if labels.dtype == object:
             self.values.update(labels)
-        elif len(self.values) <= limits.CLASSES:
-            distinct, _ = np.unique(labels, return_counts=True)  # the plain call makes every rank import numpy.ma
+        else:
+            distinct, _ = np.unique(labels, return_counts=True)  # The plain call makes every rank import numpy.ma.
             self.values.update(distinct[: limits.CLASSES + 1].tolist())
         return self
 
     @classmethod
-    def union(cls, parts: Iterable["LabelSet"]) -> "LabelSet":
-        parts = list(parts)
-        return cls(set().union(*(part.values for part in parts)), sum(part.rows for part in parts), parts[0].outputs)
+    def union(cls, parts: Sequence["LabelSet"]) -> "LabelSet":
+        values = set().union(*(part.values for part in parts))
+        return cls(values, rows=sum(part.rows for part in parts), outputs=parts[0].outputs)
 
     def classes(self, task: str | None) -> list[str] | None:
-        """The sorted class names, or None if the labels are values to regress on.
-
-        Left to itself, this takes for classes: text, any two values, and whole numbers that repeat or leave no gap.
-        """
+        """The sorted class names, or None if the labels are values to regress on. With no task, the labels decide."""
         numbers = sorted(value for value in self.values if not isinstance(value, str))
         texts = sorted(value for value in self.values if isinstance(value, str))
-        task = "regression" if self.outputs else task
-        if task == "regression" and texts:
-            raise InputError(f"regression needs numbers as labels, but they include {listing(map(repr, texts), 3)}.")
-        few = len(numbers) <= min(limits.CLASSES, max(FEW_CLASSES, self.rows / 10))
-        whole = len(numbers) <= 2 or all(float(number).is_integer() for number in numbers)
-        scattered = len(numbers) > max(2, 0.75 * self.rows) and numbers[-1] - numbers[0] >= len(numbers)
-        if task == "regression" or not (task or texts or (few and whole and not scattered)):
+        if task == "regression" or self.outputs:
+            if texts:
+                shown = listing(map(repr, texts), 3)
+                raise InputError(f"regression needs numbers as labels, but they include {shown}.")
+            return None
+        if not task and not texts and not _look_like_classes(numbers, self.rows):
             return None
         if len(self.values) > limits.CLASSES:
+            alternative = "" if texts else ", or use --task regression"
             raise InputError(
                 f"the labels have more than {limits.CLASSES:,} classes, which is the limit. "
-                f"Check the label column{', or use --task regression' * (not texts)}."
+                f"Check the label column{alternative}."
             )
         return list(dict.fromkeys(map(class_name, [*numbers, *texts])))
 
 
 def class_vocabulary(classes: list[str]) -> Vocabulary:
-    known = Vocabulary(classes)
-    for negative, other in (("0", "-1"), ("-1", "0")):  # the two conventions for binary labels
-        if classes == [negative, "1"]:
-            known.allow(other, 0)
-    return known
+    """Binary labels have two conventions, 0 and 1 or -1 and 1, and classes of either accept the other."""
+    vocabulary = Vocabulary(classes)
+    if classes == ["0", "1"]:
+        vocabulary.allow("-1", position=0)
+    elif classes == ["-1", "1"]:
+        vocabulary.allow("0", position=0)
+    return vocabulary
 
 
-def to_indices(labels: Array, known: Vocabulary, source: str) -> Array:
-    if labels.dtype == object:
-        found = known.positions(labels if is_text(labels) else list(map(class_name, labels)))
+def to_indices(labels: Array, classes: Vocabulary, source: str) -> Array:
+    """Each label's position among the classes. `source` is named if a label is none of them."""
+    if is_text(labels):
+        indices = classes.positions(labels)
+    elif labels.dtype == object:
+        indices = classes.positions([class_name(label) for label in labels])
     else:
         distinct, inverse = np.unique(labels, return_inverse=True)
-        found = known.positions([class_name(label) for label in distinct.tolist()])[inverse]
-    for at in np.flatnonzero(found < 0)[:1]:
+        indices = classes.positions([class_name(label) for label in distinct.tolist()])[inverse]
+    unknown = labels[indices == NOT_FOUND]
+    if len(unknown):
         raise InputError(
-            f"{source} has the label {class_name(labels[at])!r}, but the training rows have only "
-            f"{listing(known.values)}. Give both the same labels."
+            f"{source} has the label {class_name(unknown[0])!r}, but the training rows have only "
+            f"{listing(classes.values)}. Give both the same labels."
         )
-    return found
+    return indices
+
+
+def _in_braces(labels: Iterable[float | str]) -> str:
+    names = sorted(map(class_name, labels))
+    return "{" + listing(names, 4) + "}"
 
 
 def check_conventions(sites: list[LabelSet], task: str | None, classes: list[str] | None) -> list[str]:
-    """Sites may lack classes, but may also have their own codes for them. Returns notes."""
-    kinds = list(dict.fromkeys(frozenset(site.values) for site in sites))
-    if not classes or len(kinds) == 1 or max(map(len, kinds)) >= len(classes):
+    """Sites may lack classes, but may also have their own codes for them. Refuses the likely cases; returns notes."""
+    label_sets = list(dict.fromkeys(frozenset(site.values) for site in sites))
+    if not classes or len(label_sets) == 1:
         return []
-    if not task and classes == ["-1", "0", "1"] and not any({-1, 0} <= kind for kind in kinds):
+    if any(len(labels) >= len(classes) for labels in label_sets):
+        return []
+
+    if not task and classes == ["-1", "0", "1"] and not any({-1, 0} <= labels for labels in label_sets):
         raise InputError(
             "some sites have the label -1 and others the label 0, and none has both. If they are one class, "
             "relabel it; if there are three classes, add --task classification."
         )
-    shown = listing((f"{{{listing(sorted(map(class_name, kind)), 4)}}}" for kind in kinds), 4)
-    if not task and {frozenset(map(type, kind)) for kind in kinds} >= {frozenset([str]), frozenset([float])}:
+    shown = listing(map(_in_braces, label_sets), 4)
+    types = [set(map(type, labels)) for labels in label_sets]
+    if not task and {str} in types and {float} in types:
         raise InputError(
             f"some sites' labels are words and others' are numbers: {shown}. If they mean the same, relabel them; "
             f"if there are {len(classes)} classes, add --task classification."

@@ -24,7 +24,7 @@ class Survey:
     source: Description
     categories: dict[str, set[str]]
     labels: LabelSet = field(default_factory=LabelSet)
-    counting: suspects.Counting = field(default_factory=suspects.Counting)
+    counting: suspects.RowNumberFinder = field(default_factory=suspects.RowNumberFinder)
     width: int = 0  # leaving out LIBSVM files, whose width depends on their base
     indices: list[IndexUse] = field(default_factory=list)  # of its LIBSVM files
     test_rows: int = 0
@@ -103,7 +103,7 @@ def _declared_task(source: Description, labels: LabelSet, notes: list[str]) -> s
 
 
 def _classes(surveys: list[Survey], reading: Reading, merge: bool, notes: list[str]) -> list[str] | None:
-    sites, labels = [survey.labels for survey in surveys], LabelSet.union(survey.labels for survey in surveys)
+    sites, labels = [survey.labels for survey in surveys], LabelSet.union([survey.labels for survey in surveys])
     if merge and any(isinstance(value, str) for value in labels.values):
         literal = surveys[0].source.label in surveys[0].source.categorical
         kept = set(one_spelling_each([set(map(class_name, site.values)) for site in sites], literal))
