@@ -225,7 +225,7 @@ class Conversion:
         if not sparse and 8 * total * schema.features > shutil.disk_usage(self.target.parent).free:
             raise write_failure(self.target, OSError(errno.ENOSPC, ""))
         sizes_suffice = sparse and schema.scaling != "standard" and schema.missing != "mean"
-        form = schema.features, sparse, bool(schema.classes), self.survey.labels.outputs
+        form = schema, self.survey.labels.outputs
         with self._file("w") as file:
             writers = {
                 name: store.PartWriter(file.create_group(name), count, *form) for name, count in counts.items() if count
@@ -256,7 +256,7 @@ class Conversion:
             total, done = sum(part.count for part in parts), 0
             for part in parts if self.schema.scale is not None or self.schema.missing == "mean" else []:
                 for span in part.spans():
-                    store.overwrite(part, span, self.schema.rescale(part.rows(span)))
+                    part.overwrite(span, self.schema.rescale(part.rows(span)))
                     self.advance("scaling", done := done + span.stop - span.start, total)
             self.schema.write(file)
             store.write_notes(file, self.notes)

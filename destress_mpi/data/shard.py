@@ -9,11 +9,13 @@ import numpy as np
 
 from ..arrays import Array, Rows, Stream, generator, is_sparse, row_range
 from ..errors import InputError
+from ..formats.blocks import BLOCK_CELLS
+from ..formats.hdf5 import reading
 from ..options import Earlier, Options
 from .labels import rounded
 from .partition import share_evenly, share_out
 from .schema import Schema
-from .store import BLOCK_CELLS, Part, reading
+from .store import Part
 
 
 class Samples(NamedTuple):
