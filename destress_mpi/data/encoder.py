@@ -1,69 +1,129 @@
 """From blocks of raw rows to a schema's unscaled features and labels, the same in training and in prediction."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from ..arrays import Array, Rows, is_sparse
 from ..errors import InputError, listing
+from ..formats.blocks import rows_per_block
 from ..formats.spelling import fold
+from . import store
 from .labels import class_vocabulary, is_text, rounded, to_indices
 from .readers.base import Block, Description, column_phrase
 from .schema import Schema
-from .spelling import Vocabulary
+from .spelling import NOT_FOUND, Vocabulary
+
+
+def pieces(block: Block, most_rows: int) -> Iterator[Block]:
+    """The block's rows in order, at most so many at a time."""
+    if len(block) > most_rows:
+        for start in range(0, len(block), most_rows):
+            yield block[start : start + most_rows]
+    elif len(block):
+        yield block
+
+
+def dense_rows_at_once(schema: Schema) -> int:
+    """How many rows to encode together, since one-hot encoding can make a block of raw rows far wider.
+
+    The room of two blocks lets one that grows only a little stay whole.
+    """
+    return rows_per_block(schema.features, 2 * store.BLOCK_CELLS)
 
 
 class Encoder:
-    """For one file. `base` is the first index of a LIBSVM file, and `option`, followed by a base, sets it."""
+    """Encodes the blocks of one file, and keeps what it had to assume for `notes`.
 
-    def __init__(self, schema: Schema, source: Description, base: int = 0, option: str = "") -> None:
-        self.schema, self.source, self._base, self._option = schema, source, base, option
-        self._columns = {name: Vocabulary(values) for name, values in schema.categories.items()}
-        self._classes, self._too_wide = class_vocabulary(schema.classes or []), False
-        self._picks = [
-            _positions(source.numeric, schema.numeric) if schema.numeric else None,
-            _positions(source.text, list(schema.categories)) if schema.layout else None,
-        ]
+    `index_base` is the first index of a LIBSVM file, and `base_option`, followed by a base, is how a user sets it.
+    """
 
-    def _sparse(self, block: Block) -> Rows:
-        rows = block.numbers.astype(float)
-        for at in np.flatnonzero(rows.indices < self._base)[:1]:
-            row = np.searchsorted(rows.indptr, at, "right") - 1
-            raise InputError(
-                f"{self.source.where(block.locations[row])} uses the index 0, "
-                f"but was read as counting from 1. It needs {self._option}0."
-            )
-        if self._base:
-            shape = (rows.shape[0], rows.shape[1] - self._base)
-            rows = type(rows)((rows.data, rows.indices - self._base, rows.indptr), shape)
-        self._too_wide |= rows.shape[1] > self.schema.width
-        rows.resize(rows.shape[0], self.schema.width)
-        return rows
+    def __init__(self, schema: Schema, source: Description, index_base: int = 0, base_option: str = "") -> None:
+        self.schema = schema
+        self.source = source
+        self._index_base = index_base
+        self._base_option = base_option
+        self._categories = {name: Vocabulary(values) for name, values in schema.categories.items()}
+        self._classes = class_vocabulary(schema.classes or [])
+        self._had_extra_features = False
+
+        # Where the file has the schema's columns. None takes them as they come.
+        self._numeric_order: list[int] | None = None
+        self._text_order: list[int] | None = None
+        if schema.numeric:
+            self._numeric_order = _positions(source.numeric, schema.numeric)
+        if schema.layout:
+            self._text_order = _positions(source.text, list(schema.categories))
 
     def features(self, block: Block) -> Rows:
-        """A text value that is missing or new gets zeros."""
-        schema, path, numbers, texts = self.schema, self.source.path, block.numbers, block.texts
-        numbers = numbers if self._picks[0] is None else numbers[:, self._picks[0]]
-        texts = texts if self._picks[1] is None else [texts[at] for at in self._picks[1]]
-        if not is_sparse(numbers) and numbers.shape[1] != schema.width:
-            raise InputError(f"{path} has {numbers.shape[1]} features, but the training data has {schema.width}.")
-        if len(texts) != len(schema.categories):
-            raise InputError(f"{path} must be a table with the columns {', '.join(schema.categories) or 'of numbers'}.")
+        """The block's rows, unscaled. They are sparse if the schema is, whatever the file's own form."""
+        numbers, texts = self._in_schema_order(block)
+        sparse_schema = self.schema.kind == "sparse"
         if is_sparse(numbers):
-            numbers = self._sparse(block) if schema.kind == "sparse" else self._sparse(block).toarray()
-        elif schema.kind == "sparse":
+            numbers = self._aligned_sparse(block)
+            if not sparse_schema:
+                numbers = numbers.toarray()
+        elif sparse_schema:
             from scipy.sparse import csr_array
 
             numbers = csr_array(numbers, dtype=float)
-        if not texts:
-            return numbers if is_sparse(numbers) else np.ascontiguousarray(numbers, float)
-        rows, offset = np.zeros((len(block), schema.features)), schema.width
+
+        if texts:
+            return self._with_one_hot(numbers, texts)
+        if sparse_schema:
+            return numbers
+        return np.ascontiguousarray(numbers, float)
+
+    def _in_schema_order(self, block: Block) -> tuple[Rows, list[Array]]:
+        """The block's numeric and text columns, checked against the schema."""
+        numbers = block.numbers
+        if self._numeric_order is not None:
+            numbers = numbers[:, self._numeric_order]
+        texts = block.texts
+        if self._text_order is not None:
+            texts = [texts[position] for position in self._text_order]
+
+        path = self.source.path
+        if not is_sparse(numbers) and numbers.shape[1] != self.schema.width:
+            raise InputError(f"{path} has {numbers.shape[1]} features, but the training data has {self.schema.width}.")
+        if len(texts) != len(self.schema.categories):
+            wanted = ", ".join(self.schema.categories) or "of numbers"
+            raise InputError(f"{path} must be a table with the columns {wanted}.")
+        return numbers, texts
+
+    def _aligned_sparse(self, block: Block) -> Rows:
+        """The block's sparse rows, counted from 0, and cut or padded to the schema's width."""
+        rows = block.numbers.astype(float)
+        base = self._index_base
+        below_base = np.flatnonzero(rows.indices < base)
+        if len(below_base):
+            row = np.searchsorted(rows.indptr, below_base[0], "right") - 1
+            raise InputError(
+                f"{self.source.where(block.locations[row])} uses the index 0, "
+                f"but was read as counting from 1. It needs {self._base_option}0."
+            )
+        if base:
+            shape = (rows.shape[0], rows.shape[1] - base)
+            rows = type(rows)((rows.data, rows.indices - base, rows.indptr), shape)
+        if rows.shape[1] > self.schema.width:
+            self._had_extra_features = True
+        rows.resize(rows.shape[0], self.schema.width)
+        return rows
+
+    def _with_one_hot(self, numbers: Array, texts: list[Array]) -> Array:
+        """The numbers, and after them a column for each category. A text that is missing or new gets zeros."""
+        rows = np.zeros((numbers.shape[0], self.schema.features))
+        offset = self.schema.width
         rows[:, :offset] = numbers
-        for column, known in zip(texts, self._columns.values(), strict=True):
-            found = known.positions(column)
-            rows[found >= 0, offset + found[found >= 0]] = 1
-            offset += len(known.values)
+        for column, vocabulary in zip(texts, self._categories.values(), strict=True):
+            positions = vocabulary.positions(column)
+            known = positions != NOT_FOUND
+            rows[known, offset + positions[known]] = 1
+            offset += len(vocabulary.values)
         return rows
 
     def labels(self, block: Block) -> Array:
+        """Class indices if the schema has classes, and otherwise floats."""
         assert block.labels is not None
         if self.schema.classes:
             return to_indices(block.labels, self._classes, self.source.path)
@@ -72,31 +132,42 @@ class Encoder:
         return rounded(block.labels)
 
     def notes(self) -> list[str]:
-        """On the blocks so far."""
-        path, width = self.source.path, self.schema.width
-        notes = [f"{path} has features beyond the {width:,} of the training data; they are ignored"] * self._too_wide
-        for what, known in [
-            *((column_phrase(name), known) for name, known in self._columns.items()),
-            ("the label", self._classes),
-        ]:
-            if known.respelt:
-                notes.append(
-                    f"{path}, {what}: read {listing((f'{a!r} as {b!r}' for a, b in known.respelt.items()), 4)}"
-                )
-            if known.unknown:
-                values = listing(map(repr, known.unknown), 3)
-                notes.append(f"{path}, {what} has {values}, which the training data lacks; each counts as no value")
-        shares = [
-            {fold(name) for name, unit in units.items() if unit == "%"}
-            for units in (self.schema.units, self.source.units)
-        ]
-        for name in (name for name in self.schema.numeric if fold(name) in shares[0] ^ shares[1]):
-            notes.append(f"{column_phrase(name)} has % signs in only one of {path} and the training data; 5% is 0.05")
+        """What was assumed about the blocks so far."""
+        path = self.source.path
+        notes = []
+        if self._had_extra_features:
+            notes.append(f"{path} has features beyond the {self.schema.width:,} of the training data; they are ignored")
+        for name, vocabulary in self._categories.items():
+            notes += _spelling_notes(f"{path}, {column_phrase(name)}", vocabulary)
+        notes += _spelling_notes(f"{path}, the label", self._classes)
+
+        percent_in_only_one = _percent_columns(self.schema.units) ^ _percent_columns(self.source.units)
+        for name in self.schema.numeric:
+            if fold(name) in percent_in_only_one:
+                column = column_phrase(name)
+                notes.append(f"{column} has % signs in only one of {path} and the training data; 5% is 0.05")
         return notes
 
 
+def _spelling_notes(column: str, vocabulary: Vocabulary) -> list[str]:
+    notes = []
+    if vocabulary.respelt:
+        readings = (f"{text!r} as {value!r}" for text, value in vocabulary.respelt.items())
+        notes.append(f"{column}: read {listing(readings, 4)}")
+    if vocabulary.unknown:
+        values = listing(map(repr, vocabulary.unknown), 3)
+        notes.append(f"{column} has {values}, which the training data lacks; each counts as no value")
+    return notes
+
+
+def _percent_columns(units: dict[str, str]) -> set[str]:
+    return {fold(name) for name, unit in units.items() if unit == "%"}
+
+
 def _positions(names: list[str], wanted: list[str]) -> list[int] | None:
-    """Where the wanted columns are, if they are all there by name, and not simply in order."""
-    found = {fold(name): at for at, name in enumerate(names)}
-    picks = [found.get(fold(name), -1) for name in wanted]
-    return None if -1 in picks or picks == list(range(len(names))) else picks
+    """Where the wanted columns are among `names`. None if one is not there, or if they need no rearranging."""
+    by_name = {fold(name): position for position, name in enumerate(names)}
+    positions = [by_name.get(fold(name), NOT_FOUND) for name in wanted]
+    if NOT_FOUND in positions or positions == list(range(len(names))):
+        return None
+    return positions

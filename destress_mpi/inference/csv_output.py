@@ -4,18 +4,16 @@ import csv
 from collections.abc import Iterator, Sequence
 from itertools import islice
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from ..arrays import Array, Rows, is_sparse
 from ..data import folders
-from ..data.encoder import Encoder
+from ..data.encoder import Encoder, dense_rows_at_once, pieces
 from ..data.index_base import IndexUse, Reference, choose_base
 from ..data.readers.base import Block, ReadContext, Source, explaining_errors
 from ..data.readers.detect import open_source
 from ..data.schema import Schema
-from ..data.store import BLOCK_CELLS
 from ..errors import InputError
 from ..files import as_text, check_output, replacing
 from ..options import Reading
@@ -24,57 +22,81 @@ from ..storage.saved_model import SavedModel
 from .predictor import Predictor
 
 REMEDY = "Add --missing mean or --missing zero to fill it, or --missing drop to leave such rows' predictions blank."
+WIDE_SPARSE = 1000  # features; sparse rows with more are not cut as dense ones are, which would leave few in a piece
 
 
-def _blocks(source: Source, features: int) -> Iterator[Block]:
+def _blocks(source: Source, schema: Schema) -> Iterator[Block]:
     for block in source.blocks():
-        step = len(block) if source.kind == "sparse" and features > 1000 else max(1, 2 * BLOCK_CELLS // features)
-        yield from (block[start : start + step] for start in range(0, len(block), max(step, 1)))
+        if source.kind == "sparse" and schema.features > WIDE_SPARSE:
+            yield from pieces(block, len(block))
+        else:
+            yield from pieces(block, dense_rows_at_once(schema))
 
 
 def _encoder(schema: Schema, source: Source, reading: Reading) -> Encoder:
+    """The encoder for this file. The first block of a LIBSVM file decides whether it counts from 0 or from 1."""
     if not source.raw_indices:
         return Encoder(schema, source)
-    use, option = IndexUse(source.path, reading.index_base), "--index-base "
+    use = IndexUse(source.path, reading.index_base)
     for block in islice(source.blocks(), 1):
         use.add(block.numbers)
     training = Reference("the training data", schema.index_base, schema.index_shares, schema.width)
+    option = "--index-base "
     base, notes = choose_base(use, training, option)
     source.notes += notes
     return Encoder(schema, source, base, option)
 
 
-def _empty_rows(block: Block) -> Array:
-    if is_sparse(block.numbers):
+def _unfilled_empty_rows(block: Block, missing: str) -> Array:
+    """Which rows have no value at all, and get none from --missing. An empty sparse row is a row of zeros."""
+    if is_sparse(block.numbers) or missing in ("mean", "zero"):
         return np.zeros(len(block), bool)
-    return np.logical_and.reduce([np.isnan(block.numbers).all(axis=1), *(text == "" for text in block.texts)])
+    empty = np.isnan(block.numbers).all(axis=1)
+    for column in block.texts:
+        empty &= column == ""
+    return np.asarray(empty)
 
 
-def _answers(predictor: Predictor, encoder: Encoder, block: Block, missing: str | None) -> Iterator[list[Any]]:
-    """Each row's label and probabilities; nothing for one that gets no prediction."""
-    empty = _empty_rows(block) & ((missing or predictor.schema.missing) not in ("mean", "zero"))
+def _predicted_cells(predictor: Predictor, features: Rows, incomplete: Array) -> Iterator[list[object]]:
+    """Each row's labels and then its probabilities; nothing for an incomplete one."""
+    with np.errstate(all="ignore"):  # Incomplete rows still hold NaN.
+        labels = predictor.labels(features)
+        probabilities = predictor.probabilities(features)
+    label_rows = labels.reshape(len(labels), -1).tolist()
+    probability_rows = [[]] * len(labels) if probabilities is None else probabilities.tolist()
+    for row_labels, row_probabilities, skip in zip(label_rows, probability_rows, incomplete, strict=True):
+        if skip:
+            yield []
+        else:
+            yield [*map(as_text, row_labels), *row_probabilities]
+
+
+def _answers(predictor: Predictor, encoder: Encoder, block: Block, missing: str | None) -> Iterator[list[object]]:
+    """The predicted cells for each row of the block; nothing for one that gets no prediction."""
+    empty = _unfilled_empty_rows(block, missing or predictor.schema.missing)
     if empty.any():
         encoder.source.notes.append(f"{encoder.source.path} has rows with no values; their predictions are blank")
-    features, blank = predictor.features(encoder, block[~empty] if empty.any() else block, missing, REMEDY)
-    with np.errstate(all="ignore"):
-        labels, chances = predictor.labels(features), predictor.probabilities(features)
-    values = labels.reshape(len(labels), -1).tolist() if len(labels) else []
-    table = [[]] * len(labels) if chances is None else chances.tolist()
-    found = (
-        [] if skip else [*map(as_text, value), *row] for value, row, skip in zip(values, table, blank, strict=True)
-    )
-    return ([] if skip else next(found) for skip in empty)
+        block = block[~empty]
+    features, incomplete = predictor.features(encoder, block, missing, REMEDY)
+    predicted = _predicted_cells(predictor, features, incomplete)
+    return ([] if is_empty else next(predicted) for is_empty in empty)
 
 
 def _header(predictor: Predictor) -> list[str]:
-    row: Rows = np.zeros((1, predictor.schema.features))
-    if predictor.schema.kind == "sparse":
+    """The names of the predicted cells. A trial row shows how many outputs the model has, and if probabilities too."""
+    schema = predictor.schema
+    trial: Rows = np.zeros((1, schema.features))
+    if schema.kind == "sparse":
         from scipy.sparse import csr_array
 
-        row = csr_array(row)
-    outputs, classes = predictor.labels(row).size, predictor.probabilities(row) is not None and predictor.schema.classes
-    names = ["prediction"] if outputs == 1 else [f"prediction_{number + 1}" for number in range(outputs)]
-    return names + [f"probability_{name}" for name in classes or []]
+        trial = csr_array(trial)
+    outputs = predictor.labels(trial).size
+    names = ["prediction"]
+    if outputs != 1:
+        names = [f"prediction_{number}" for number in range(1, outputs + 1)]
+    if predictor.probabilities(trial) is not None and schema.classes:
+        names += [f"probability_{name}" for name in schema.classes]
+    return names
 
 
 def predict_file(
@@ -86,10 +108,18 @@ def predict_file(
         check_output(target, *folders.data_files(path))
     predictor = Predictor(SavedModel.read(run))
     schema = predictor.schema
-    source = open_source(path, ReadContext(reading, schema, False, True, tuple(keep), schema.decimal))
-    notes = [*source.notes, f"{path} has training and test rows; these are the test rows"] if source.test else []
-    source, rows, header = source.test or source, 0, _header(predictor)
+
+    context = ReadContext(reading, schema, labelled=False, predicting=True, keep=tuple(keep), decimal=schema.decimal)
+    source = open_source(path, context)
+    notes = []
+    if source.test:
+        notes = [*source.notes, f"{path} has training and test rows; these are the test rows"]
+        source = source.test
+    header = _header(predictor)
+    blank = [""] * len(header)
     encoder = _encoder(schema, source, reading)
+
+    rows = 0
     with (
         explaining_errors(source.path, source.advice),
         replacing(target) as scratch,
@@ -97,9 +127,10 @@ def predict_file(
     ):
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow([*map(as_text, source.copied), *header])
-        for block in _blocks(source, schema.features):
-            for answer, *copied in zip(_answers(predictor, encoder, block, missing), *block.copied, strict=True):
-                writer.writerow([*map(as_text, copied), *(answer or [""] * len(header))])
+        for block in _blocks(source, schema):
+            answers = _answers(predictor, encoder, block, missing)
+            for answer, *copied in zip(answers, *block.copied, strict=True):
+                writer.writerow([*map(as_text, copied), *(answer or blank)])
             rows += len(block)
         if not rows:
             raise InputError(f"{path} has no data rows.")

@@ -1,6 +1,7 @@
 """From raw rows, through a saved model, to the original labels."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import cast
 
 import numpy as np
 
@@ -8,66 +9,102 @@ from ..arrays import Array, Rows, is_sparse
 from ..data.encoder import Encoder
 from ..data.labels import class_values
 from ..data.readers.base import Block, Description, incomplete_rows
+from ..data.schema import Schema
 from ..errors import InputError
 from ..models.base import Objective
 from ..models.catalogue import as_objective
 from ..storage.saved_model import OBJECT, SavedModel
 
+ARRAY_REMEDY = "Fill it, or train with --missing mean or --missing zero."
+
+
+def _split_columns(table: Array, schema: Schema) -> tuple[Array, list[Array]]:
+    """The numeric columns and the text columns of an array that has both, in the order of the training file."""
+    names: list[str] = []
+    for column in schema.layout:
+        if column in schema.categories:
+            names.append(column)
+        else:
+            names += schema.numeric_names(column)
+    texts = [table[:, names.index(name)].astype(str) for name in schema.categories]
+    numeric = [position for position in range(table.shape[1]) if names[position] not in schema.categories]
+    return table[:, numeric].astype(float), texts
+
+
+def _as_block(rows: Rows, schema: Schema) -> Block:
+    """A caller's array, as if a reader had found it in a file."""
+    if is_sparse(rows):
+        rows = rows.tocsr().astype(float)
+    elif schema.categories:
+        rows = np.array(rows, object)
+    else:
+        rows = np.array(rows, float)
+    width = schema.width + len(schema.categories)
+    if rows.ndim != 2 or rows.shape[1] != width:
+        raise ValueError(f"expected rows of {width} values, not {rows.shape}")
+    texts: list[Array] = []
+    if schema.categories:
+        rows, texts = _split_columns(rows, schema)
+    return Block(rows, texts, labels=None, locations=np.arange(rows.shape[0]) + 1)
+
 
 class Predictor:
-    def __init__(self, saved: SavedModel, model: Any = None) -> None:
+    """A saved model, ready to apply. `model` is the user's own object, if the run trained one."""
+
+    def __init__(self, saved: SavedModel, model: object = None) -> None:
         if model is None and saved.blueprint.name == OBJECT:
             raise InputError("this run trained a Python object. Predict in Python, with load_run(folder, model=...).")
-        self.x, self.schema = saved.x, saved.schema
+        self.x = saved.x
+        self.schema = saved.schema
         self.model: Objective = saved.blueprint.build() if model is None else as_objective(model)
         self.model.expect(saved.blueprint.classes)
         self._statistics = saved.statistics
 
     def features(self, encoder: Encoder, block: Block, missing: str | None, remedy: str) -> tuple[Rows, Array]:
-        """A block of raw rows as the model takes them, and which of them are to stay blank.
+        """A block of raw rows as the model takes them, and which of them are to get no prediction.
 
-        Gaps are filled as in training, unless `missing` says otherwise.
+        Gaps are filled as in training, unless `missing` says otherwise. `remedy` ends the error on one that is not.
         """
-        blank = incomplete_rows(encoder.source, block, missing or self.schema.missing.replace("drop", "refuse"), remedy)
-        return self.schema.rescale(encoder.features(block)), blank
+        if not missing:
+            # Training may drop rows, but one that is to be predicted is left out only if the user asks.
+            missing = "refuse" if self.schema.missing == "drop" else self.schema.missing
+        incomplete = incomplete_rows(encoder.source, block, missing, remedy)
+        return self.schema.rescale(encoder.features(block)), incomplete
 
-    def from_array(self, rows: Any) -> Rows:
+    def from_array(self, rows: Rows) -> Rows:
         """The features of an array of the feature columns, in the order of the training file."""
-        schema, texts = self.schema, []
         try:
-            rows = (
-                rows.tocsr().astype(float)
-                if is_sparse(rows)
-                else np.array(rows, object if schema.categories else float)
-            )
-            if rows.ndim != 2 or rows.shape[1] != (width := schema.width + len(schema.categories)):
-                raise ValueError(f"expected rows of {schema.width + len(schema.categories)} values, not {rows.shape}")
-            if schema.categories:
-                order: list[str] = []
-                for column in schema.layout:
-                    order += [column] if column in schema.categories else schema.numeric_names(column)
-                texts = [rows[:, order.index(name)].astype(str) for name in schema.categories]
-                rows = rows[:, [at for at in range(width) if order[at] not in schema.categories]].astype(float)
+            block = _as_block(rows, self.schema)
         except (TypeError, ValueError) as error:
             raise InputError(f"cannot predict: {error}.") from error
-        encoder = Encoder(schema, Description("the array", numeric=schema.numeric, text=list(schema.categories)))
-        block = Block(rows, texts, None, np.arange(rows.shape[0]) + 1)
-        return self.features(encoder, block, None, "Fill it, or train with --missing mean or --missing zero.")[0]
+        source = Description("the array", numeric=self.schema.numeric, text=list(self.schema.categories))
+        features, _ = self.features(Encoder(self.schema, source), block, missing=None, remedy=ARRAY_REMEDY)
+        return features
 
-    def _chunks(self, features: Rows) -> list[Rows]:
-        self.model.statistics = self._statistics  # a user's object may have been trained again since
-        chunks = list(self.model.chunks(features.shape[0])) or [slice(0)]
-        return [features[chunk].astype(self.x.dtype) for chunk in chunks]
+    def _apply(self, method: Callable[[Array, Rows], Array | None], features: Rows) -> Array | None:
+        """Call one of the model's methods on the rows, a chunk at a time. None if the model does not offer it."""
+        self.model.statistics = self._statistics  # A user's object may have been trained again since.
+        chunks = list(self.model.chunks(features.shape[0]))
+        if not chunks:
+            chunks = [slice(0)]  # Even with no rows, the model must give the result its shape.
+        results = [method(self.x, features[chunk].astype(self.x.dtype)) for chunk in chunks]
+        if results[0] is None:
+            return None
+        return np.concatenate(cast(list[Array], results))
 
     def labels(self, features: Rows) -> Array:
-        parts: list[Any] = [self.model.predict(self.x, chunk) for chunk in self._chunks(features)]
-        if parts[0] is None:
+        """Each row's prediction, in the terms of the training file's labels."""
+        predictions = self._apply(self.model.predict, features)
+        if predictions is None:
             raise InputError("this model has no predict() method.")
-        values = class_values(self.schema.classes) if self.schema.classes else None
-        if values is not None and (self.model.classifies or values.dtype.kind == "U"):
-            return values[np.concatenate(parts).astype(np.intp)]
-        return np.concatenate(parts)
+        if not self.schema.classes:
+            return predictions
+        # A model that does not classify was trained on the labels themselves, unless they are texts.
+        classes = class_values(self.schema.classes)
+        if self.model.classifies or classes.dtype.kind == "U":
+            return classes[predictions.astype(np.intp)]
+        return predictions
 
     def probabilities(self, features: Rows) -> Array | None:
-        parts: list[Any] = [self.model.probabilities(self.x, chunk) for chunk in self._chunks(features)]
-        return None if parts[0] is None else np.concatenate(parts)
+        """Rows by classes; None if the model has none."""
+        return self._apply(self.model.probabilities, features)
