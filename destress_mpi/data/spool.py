@@ -8,11 +8,16 @@ from .readers.base import Block
 
 
 class Spool:
-    """A stretch of a temporary file, which must have no name: then nothing else can write the pickles that are
-    loaded here, and a kill leaves nothing behind."""
+    """The blocks of one raw file, in a stretch of a temporary file. Append them all, and then iterate.
+
+    The file must have no name: then nothing else can write the pickles that are loaded here, and a kill leaves
+    nothing behind.
+    """
 
     def __init__(self, file: IO[bytes]) -> None:
-        self._file, self._start, self._count = file, file.tell(), 0
+        self._file = file
+        self._start = file.tell()
+        self._count = 0
 
     def append(self, block: Block) -> None:
         pickle.dump(block, self._file, pickle.HIGHEST_PROTOCOL)

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from ..data.conversion import Understood, prepare
+from ..data.conversion import ConversionReport, prepare
 from ..options import Reading
 from .sources import obtain
 
@@ -15,7 +15,7 @@ FILES = {
 }
 
 
-def build(source: Path | None, target: Path, verify: bool = True) -> Understood:
+def build(source: Path | None, target: Path, verify: bool = True) -> ConversionReport:
     """Write the data file `target`, from the original files in the folder `source` or else from a download."""
     images, labels, test, test_labels = obtain(FILES, MIRRORS, source, verify)
     return prepare(images, target, Reading(labels=labels, test=test, test_labels=test_labels, scale="max"))

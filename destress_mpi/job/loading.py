@@ -8,9 +8,9 @@ import uuid
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import fields, replace
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 from ..data import store
 from ..data.digits import digits_shard
@@ -20,45 +20,273 @@ from ..data.schema import Schema
 from ..data.shard import Samples, Shard, load_shard, stored_bytes
 from ..errors import InputError
 from ..files import PARTIAL, write_failure
+from ..formats.hdf5 import reading
 from ..options import Earlier, Options, Reading, flag
 from ..runtime.memory import check_fit
 from ..runtime.team import Team
 from ..training.reporter import Reporter
 from .request import Request
 
+if TYPE_CHECKING:
+    from ..data.conversion import ConversionReport
+
+T = TypeVar("T")
+
 DOING = "loading the data"
-_PATHS = ("data", "labels", "test", "test_labels")
-_RAW_OPTIONS = [spec for spec in fields(Reading) if spec.name not in ("seed", "task", "earlier_reading")]
+SAME_SUM_TOLERANCE = 1e-6  # relative; it allows for rounding in the sums of float32 rows on different hosts
+
+_PATH_OPTIONS = ("data", "labels", "test", "test_labels")
+_RAW_FILE_OPTIONS = [spec for spec in fields(Reading) if spec.name not in ("seed", "task", "earlier_reading")]
 
 
-def _memory_remedy(options: Options) -> str:
-    if options.dtype == "float32":
-        return "Use more hosts."
-    return "Use --dtype float32, or more hosts."
+def load(team: Team, request: Request, own: list[int], agents: int, reporter: Reporter) -> Shard:
+    """The rows of the `own` agents, out of `agents` in all."""
+    if request.arrays or request.options.data == "digits":
+        return _load_in_memory(team, request, own, agents)
+    loader = _FileLoader(team, request.options, own, agents, reporter)
+    if request.own_data:
+        return loader.load_site_files()
+    return loader.load_shared_file()
 
 
-def _raw_options(options: Options) -> list[str]:
-    return [flag(spec.name) for spec in _RAW_OPTIONS if getattr(options, spec.name) != spec.default]
+def _load_in_memory(team: Team, request: Request, own: list[int], agents: int) -> Shard:
+    """From the caller's arrays, or else the built-in digits."""
+    options = request.options
+    name = f"rank {team.rank}"
+
+    def build() -> Shard:
+        if request.arrays:
+            _refuse_raw_file_options(options, "arrays")
+            return shard_from_arrays(name, request.arrays, request.test, options, own)
+        _refuse_raw_file_options(options, "the built-in digits")
+        return digits_shard(options, own, agents)
+
+    shard = team.each(DOING, build)
+    _check_widths(team, {name: shard})
+    return shard
 
 
-def _refuse_raw_options(options: Options, what: str) -> None:
-    if given := _raw_options(options):
+@dataclass(frozen=True)
+class _FileLoader:
+    """Loads the `own` agents' rows from files, and first converts those that are raw. All ranks call it together.
+
+    The conversion's modules are imported only where they are needed, to keep the start of other jobs short.
+    """
+
+    team: Team
+    options: Options
+    own: list[int]
+    agents: int
+    reporter: Reporter
+
+    def load_shared_file(self) -> Shard:
+        """One file for all. Rank 0 converts a raw one, once."""
+        source = self.options.data
+        prepared = self.team.lead(DOING, lambda: store.is_store(source) and not _raw_file_flags(self.options))
+        prepared, scratch_name = self.team.broadcast((prepared, _scratch_name()), DOING)
+        if prepared:
+            self._report_stored_notes([source] if self.team.rank == 0 else [])
+            return self._read_shared(source)
+
+        with _scratch_file(self.options, scratch_name) as target:
+            self.team.lead("converting the data", lambda: self._convert_shared(target), slow=True)
+            if not all(self.team.gather(target.exists(), DOING)):
+                message = (
+                    f"not every rank can see {target.parent}, where {source} was converted. Put --out on a shared "
+                    "file system, or run `prepare` and copy its result to each host."
+                )
+                raise self.team.agreed(InputError(message))
+            return self._read_shared(str(target))
+
+    def _convert_shared(self, target: Path) -> None:
+        from ..data.conversion import Site, convert
+        from ..data.readers.base import ReadContext
+
+        with _writing_to(target):
+            self.options.check_files(_input_paths(self.options))
+            site = Site(self.options.data, target, ReadContext(self.options))
+            self._report(convert([site], self.reporter.converting))
+
+    def _read_shared(self, path: str) -> Shard:
+        whole_size = self.team.lead(DOING, lambda: stored_bytes(path, self.options.dtype))
+        whole_size = self.team.broadcast(whole_size, DOING)
+        self._check_memory(whole_size * len(self.own) / self.agents)
+        return self.team.each(DOING, lambda: load_shard(path, self.options, self.own, self.agents), slow=True)
+
+    def load_site_files(self) -> Shard:
+        """One file for each agent. Unless all are prepared alike, each converts its own, with pooled statistics."""
+        sites = [_site_options(self.options, agent) for agent in self.own]
+        one_too_many = _site_options(self.options, self.agents).data
+        if os.path.exists(one_too_many):
+            self.reporter.remark(f"{one_too_many} is not used, since the job has only {self.agents} agents")
+
+        sources = [site.data for site in sites]
+        if self._prepared_alike(sources) and not _raw_file_flags(self.options):
+            self._report_stored_notes(sources)
+            shard, _ = self._read_sites(sources, sites[0])
+            return shard
+
+        if self.options.for_file:
+            self.team.each(DOING, self._check_for_file_names)
+        with ExitStack() as cleanup:
+            targets = [cleanup.enter_context(_scratch_file(self.options, _scratch_name())) for _ in sites]
+            report = self._convert_sites(sites, targets)
+            shard, test_rows = self._read_sites([str(target) for target in targets], sites[0])
+            self._report(replace(report, test_rows=test_rows or report.test_rows))
+            return shard
+
+    def _prepared_alike(self, paths: list[str]) -> bool:
+        """Whether the files of all ranks are data files with one schema."""
+        own_fingerprints = self.team.each(DOING, lambda: {_schema_fingerprint(path) for path in paths})
+        fingerprints = set().union(*self.team.gather(own_fingerprints, DOING))
+        return len(fingerprints) == 1 and None not in fingerprints
+
+    def _check_for_file_names(self) -> None:
+        """--for-file may name a file of any site, and not only of this rank's."""
+        all_sites = [_site_options(self.options, agent) for agent in range(self.agents)]
+        self.options.check_files([path for site in all_sites for path in _input_paths(site)])
+
+    def _convert_sites(self, sites: list[Options], targets: list[Path]) -> "ConversionReport":
+        from ..data.conversion import Site, convert
+        from ..data.readers.base import ReadContext
+
+        doing = "converting the sites' files"
+
+        def gather(work: Callable[[], list[T]]) -> list[T]:
+            def attempt() -> list[T]:
+                with _writing_to(targets[0]):
+                    return work()
+
+            return _gather_joined(self.team, self.team.each(doing, attempt, slow=True), doing)
+
+        own_sites = [
+            Site(site.data, target, ReadContext(site, has_other_sites=True))
+            for site, target in zip(sites, targets, strict=True)
+        ]
+        return convert(own_sites, self.reporter.converting, gather)
+
+    def _read_sites(self, paths: list[str], site_options: Options) -> tuple[Shard, int | None]:
+        """Read one data file for each agent. Also returns the job's number of test rows, if that was counted."""
+        size = self.team.each(DOING, lambda: sum(stored_bytes(path, self.options.dtype) for path in paths))
+        self._check_memory(size)
+        shards = self.team.each(DOING, lambda: [load_shard(path, site_options) for path in paths], slow=True)
+        _check_widths(self.team, {f"agent {agent}": shard for agent, shard in zip(self.own, shards, strict=True)})
+        if Earlier.TESTS_PER_SITE in self.options.earlier_reading:
+            return Shard.joined(shards), None
+        shards, test_rows = self._count_test_rows_once(shards)
+        return Shard.joined(shards), test_rows
+
+    def _count_test_rows_once(self, shards: list[Shard]) -> tuple[list[Shard], int]:
+        """If all sites have the same test rows, each keeps only its share. Also returns how many there are in all."""
+        digests = _gather_joined(self.team, [_TestDigest.of(shard.test) for shard in shards], DOING)
+        first = digests[0]
+        if not all(digest.matches(first) for digest in digests):
+            return shards, sum(digest.rows for digest in digests)
+        shares = share_evenly(first.rows, self.own, self.agents)
+        reduced = [
+            shard._replace(test=Samples.picked(shard.test.rows, shard.test.labels, [share]))
+            for shard, share in zip(shards, shares, strict=True)
+        ]
+        return reduced, first.rows
+
+    def _check_memory(self, size: float) -> None:
+        remedy = "Use --dtype float32, or more hosts."
+        if self.options.dtype == "float32":
+            remedy = "Use more hosts."
+        check_fit(self.team, size, f"the rows of {self.options.data}", remedy)
+
+    def _report(self, report: "ConversionReport") -> None:
+        for line in report.overview():
+            self.reporter.note(line)
+        for note in report.notes:
+            self.reporter.remark(note)
+
+    def _report_stored_notes(self, paths: list[str]) -> None:
+        """Repeat what was noted when all ranks' `paths` were prepared, each note once."""
+        own_notes = self.team.each(DOING, lambda: [note for path in paths for note in store.stored_notes(path)])
+        for note in dict.fromkeys(_gather_joined(self.team, own_notes, DOING)):
+            self.reporter.remark(note)
+
+
+class _TestDigest(NamedTuple):
+    """Enough of a site's test rows to tell whether another site has the same ones, without sending them."""
+
+    rows: int
+    label_checksum: int
+    absolute_sum: float  # of all the features
+
+    @classmethod
+    def of(cls, test: Samples) -> "_TestDigest":
+        label_checksum = zlib.crc32(repr(test.labels.tolist()).encode())
+        return cls(len(test.labels), label_checksum, float(abs(test.rows).sum()))
+
+    def matches(self, other: "_TestDigest") -> bool:
+        same_labels = self.rows == other.rows and self.label_checksum == other.label_checksum
+        return same_labels and math.isclose(self.absolute_sum, other.absolute_sum, rel_tol=SAME_SUM_TOLERANCE)
+
+
+def _gather_joined(team: Team, items: list[T], doing: str) -> list[T]:
+    """The items of all ranks, in one list."""
+    return [item for rank_items in team.gather(items, doing) for item in rank_items]
+
+
+def _check_widths(team: Team, shards: dict[str, Shard]) -> None:
+    """Refuse shards, on any ranks, that differ in their number of features. The keys name them for the error."""
+    own_widths = [(name, shard.train.rows.shape[1]) for name, shard in shards.items()]
+    widths = _gather_joined(team, own_widths, DOING)
+    first_name, first_width = widths[0]
+    for name, width in widths:
+        if width != first_width:
+            raise team.agreed(InputError(f"{name} has {width} features, but {first_name} has {first_width}."))
+
+
+def _raw_file_flags(options: Options) -> list[str]:
+    """The options for raw files that the user gave. With any of them, even a data file is converted again."""
+    return [flag(spec.name) for spec in _RAW_FILE_OPTIONS if getattr(options, spec.name) != spec.default]
+
+
+def _refuse_raw_file_options(options: Options, what: str) -> None:
+    given = _raw_file_flags(options)
+    if given:
         raise InputError(f"{given[0]} describes a data file, and does not apply to {what}.")
 
 
-def _fingerprint(path: str) -> str | None:
+def _input_paths(options: Options) -> list[str | None]:
+    return [getattr(options, name) for name in _PATH_OPTIONS]
+
+
+def _site_options(options: Options, agent: int) -> Options:
+    """The options for one agent's own files, all of whose rows it takes in order."""
+    paths = {}
+    for name in _PATH_OPTIONS:
+        path = getattr(options, name)
+        if path:
+            paths[name] = path.replace("{rank}", str(agent))
+    return replace(options, partition="contiguous", **paths)
+
+
+def _schema_fingerprint(path: str) -> str | None:
     """Equal for data files whose features and labels mean the same; None for a file that needs converting."""
     if not store.is_store(path):
         return None
-    with store.reading(path) as file:
+    with reading(path) as file:
         schema = Schema.read(file)
-    telling = (schema.shift, schema.scale, schema.image_shape) if schema else ()
-    vectors = [vector.tobytes() for vector in telling if vector is not None]
-    return hashlib.sha256(repr(schema and schema.description()).encode() + b"".join(vectors)).hexdigest()
+    digest = hashlib.sha256()
+    if schema is not None:
+        digest.update(repr(schema.description()).encode())
+        for vector in (schema.shift, schema.scale, schema.image_shape):
+            if vector is not None:
+                digest.update(vector.tobytes())
+    return digest.hexdigest()
+
+
+def _scratch_name() -> str:
+    return f"data-{uuid.uuid4().hex}"
 
 
 @contextmanager
 def _scratch_file(options: Options, name: str) -> Iterator[Path]:
+    """A path for converted rows, in the run's folder if it has one. The file is deleted afterwards."""
     path = Path(options.out or tempfile.gettempdir(), f".{name}{PARTIAL}")
     try:
         yield path
@@ -67,144 +295,11 @@ def _scratch_file(options: Options, name: str) -> Iterator[Path]:
             path.unlink()
 
 
-def _guarded(path: Path, work: Callable[[], Any]) -> Callable[[], Any]:
-    def attempt() -> Any:
-        try:
-            path.parent.mkdir(parents=True, exist_ok=True)
-            return work()
-        except OSError as error:
-            raise write_failure(path, error) from error
-
-    return attempt
-
-
-def _report_notes(team: Team, paths: list[str], reporter: Reporter) -> None:
-    found = team.gather(team.each(DOING, lambda: [note for path in paths for note in store.stored_notes(path)]), DOING)
-    for note in dict.fromkeys(note for notes in found for note in notes):
-        reporter.remark(note)
-
-
-def _load_pooled(team: Team, request: Request, own: list[int], agents: int, reporter: Reporter) -> Shard:
-    """One file for all. Rank 0 converts a raw one, once."""
-    options = request.options
-
-    def load(path: str) -> Shard:
-        size = team.broadcast(team.lead(DOING, lambda: stored_bytes(path, options.dtype)), DOING)
-        check_fit(team, size * len(own) / agents, f"the rows of {options.data}", _memory_remedy(options))
-        return team.each(DOING, lambda: load_shard(path, options, own, agents), slow=True)
-
-    ready = team.lead(DOING, lambda: store.is_store(options.data) and not _raw_options(options))
-    ready, name = team.broadcast((ready, f"data-{uuid.uuid4().hex}"), DOING)
-    if ready:
-        _report_notes(team, [options.data] * (team.rank == 0), reporter)
-        return load(options.data)
-    with _scratch_file(options, name) as path:
-
-        def convert() -> None:
-            from ..data.conversion import Conversion, convert
-            from ..data.readers.base import ReadContext
-
-            options.check_files([getattr(options, name) for name in _PATHS])
-            context = ReadContext(options)
-            convert([Conversion(options.data, path, context, reporter.converting)]).report(
-                reporter.note, reporter.remark
-            )
-
-        team.lead("converting the data", _guarded(path, convert), slow=True)
-        if not all(team.gather(path.exists(), DOING)):
-            raise team.agreed(InputError(
-                f"not every rank can see {path.parent}, where {options.data} was converted. Put --out on a shared "
-                "file system, or run `prepare` and copy its result to each host."
-            ))  # fmt: skip
-        return load(str(path))
-
-
-def _counted_once(team: Team, shards: list[Shard], own: list[int], agents: int) -> tuple[list[Shard], int]:
-    """If all sites have the same test rows, each keeps its share. Also returns how many there are in all."""
-    sums = [
-        (zlib.crc32(repr(s.test.labels.tolist()).encode()), len(s.test.labels), float(abs(s.test.rows).sum()))
-        for s in shards
-    ]
-    found = [item for part in team.gather(sums, DOING) for item in part]
-    if any(item[:2] != found[0][:2] or not math.isclose(item[2], found[0][2], rel_tol=1e-6) for item in found):
-        return shards, sum(item[1] for item in found)
-    shares = share_evenly(found[0][1], own, agents)
-    return [
-        s._replace(test=Samples.picked(*s.test[:2], [share])) for s, share in zip(shards, shares, strict=True)
-    ], found[0][1]
-
-
-def _load_sites(team: Team, request: Request, own: list[int], agents: int, reporter: Reporter) -> Shard:
-    """One file for each agent. Unless all are prepared alike, each converts its own, with pooled statistics."""
-    options = request.options
-
-    def site(agent: int) -> Options:
-        paths = {name: getattr(options, name) for name in _PATHS}
-        paths = {name: path.replace("{rank}", str(agent)) for name, path in paths.items() if path}
-        return replace(options, partition="contiguous", **paths)
-
-    def load(paths: list[str]) -> tuple[Shard, int | None]:
-        size = team.each(DOING, lambda: sum(stored_bytes(path, options.dtype) for path in paths))
-        check_fit(team, size, f"the rows of {options.data}", _memory_remedy(options))
-        shards = team.each(DOING, lambda: [load_shard(path, sites[0]) for path in paths], slow=True)
-        _check_widths(team, {f"agent {agent}": shard for agent, shard in zip(own, shards, strict=True)})
-        if Earlier.TESTS_PER_SITE in options.earlier_reading:
-            return Shard.joined(shards), None
-        shards, tested = _counted_once(team, shards, own, agents)
-        return Shard.joined(shards), tested
-
-    sites = list(map(site, own))
-    if os.path.exists(spare := site(agents).data):
-        reporter.remark(f"{spare} is not used, since the job has only {agents} agents")
-    marks = set().union(*team.gather(team.each(DOING, lambda: {_fingerprint(site.data) for site in sites}), DOING))
-    if None not in marks and len(marks) == 1 and not _raw_options(options):
-        _report_notes(team, [site.data for site in sites], reporter)
-        return load([site.data for site in sites])[0]
-    from ..data.conversion import Conversion, convert
-    from ..data.readers.base import ReadContext
-
-    if options.for_file:
-        everyone = map(site, range(agents))
-        team.each(DOING, lambda: options.check_files([getattr(one, name) for one in everyone for name in _PATHS]))
-
-    with ExitStack() as scratch:
-        doing = "converting the sites' files"
-        paths = [scratch.enter_context(_scratch_file(options, f"data-{uuid.uuid4().hex}")) for _ in sites]
-
-        def pool(work: Callable[[], list[Any]]) -> list[Any]:
-            mine = team.each(doing, _guarded(paths[0], work), slow=True)
-            return [result for results in team.gather(mine, doing) for result in results]
-
-        conversions = [
-            Conversion(site.data, path, ReadContext(site, has_other_sites=True), reporter.converting)
-            for site, path in zip(sites, paths, strict=True)
-        ]
-        understood, (shard, tested) = convert(conversions, pool), load(list(map(str, paths)))
-        replace(understood, test_rows=tested or understood.test_rows).report(reporter.note, reporter.remark)
-        return shard
-
-
-def _check_widths(team: Team, shards: dict[str, Shard]) -> None:
-    mine = [(name, shard.train.rows.shape[1]) for name, shard in shards.items()]
-    (first, usual), *rest = (item for part in team.gather(mine, DOING) for item in part)
-    for name, width in rest:
-        if width != usual:
-            raise team.agreed(InputError(f"{name} has {width} features, but {first} has {usual}."))
-
-
-def load(team: Team, request: Request, own: list[int], agents: int, reporter: Reporter) -> Shard:
-    """The rows of the `own` agents, out of `agents` in all."""
-    options, arrays, name = request.options, request.arrays, f"rank {team.rank}"
-
-    def in_memory() -> Shard:
-        _refuse_raw_options(options, "arrays" if arrays else "the built-in digits")
-        return (
-            shard_from_arrays(name, arrays, request.test, options, own)
-            if arrays
-            else digits_shard(options, own, agents)
-        )
-
-    if not arrays and options.data != "digits":
-        return (_load_sites if request.own_data else _load_pooled)(team, request, own, agents, reporter)
-    _check_widths(team, {name: (shard := team.each(DOING, in_memory))})
-    return shard
+@contextmanager
+def _writing_to(path: Path) -> Iterator[None]:
+    """Make the path's folder, and turn a failed write into an error that all ranks can agree on."""
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        yield
+    except OSError as error:
+        raise write_failure(path, error) from error

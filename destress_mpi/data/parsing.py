@@ -1,0 +1,250 @@
+"""The first pass of a conversion: parse one site's raw files, keep their rows, and profile what they hold."""
+
+import re
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field, replace
+from typing import IO, NamedTuple, TypeAlias
+
+import numpy as np
+
+from .. import limits
+from ..arrays import Array, is_sparse
+from ..errors import InputError
+from ..formats.spelling import fold
+from ..options import FILE_OPTIONS, Earlier, flag
+from .index_base import IndexUse
+from .labels import LabelSet, is_absent, rounded
+from .readers.base import Block, Description, ReadContext, Source, column_phrase, explaining_errors, incomplete_rows
+from .readers.detect import open_source
+from .readers.label_file import attach_labels
+from .schema import Schema
+from .spool import Spool
+from .suspects import RowNumberFinder
+
+# It is called with the name of the pass, the rows done, and their total if that is known.
+OnProgress: TypeAlias = Callable[[str, int, int | None], None]
+
+REMEDY = "Add --missing drop to leave such rows out, or --missing mean or --missing zero to fill them"
+
+
+@dataclass
+class SiteProfile:
+    """What one site's rows hold, as far as the other sites must know it to agree on a schema."""
+
+    source: Description  # of the training file
+    categories: dict[str, set[str]]  # the values of its text columns
+    labels: LabelSet = field(default_factory=LabelSet)  # of the training rows
+    row_numbers: RowNumberFinder = field(default_factory=RowNumberFinder)
+    width: int = 0  # leaving out LIBSVM files, whose width depends on their base
+    index_uses: list[IndexUse] = field(default_factory=list)  # of its LIBSVM files, the training file's first
+    test_rows: int = 0
+
+    def add_training_rows(self, block: Block) -> None:
+        assert block.labels is not None
+        self.labels.add(block.labels)
+        if self.source.numeric and not is_sparse(block.numbers):
+            self.row_numbers.add(block.numbers)
+        for (name, seen), texts in zip(self.categories.items(), block.texts, strict=True):
+            seen.update(texts)
+            seen.discard("")
+            if len(seen) > limits.CATEGORIES:
+                raise InputError(
+                    f"{self.source.path}: {column_phrase(name)} has more than {limits.CATEGORIES:,} different texts, "
+                    "which is the limit for one-hot encoding. Leave it out with --drop."
+                )
+
+
+class ParsedFile(NamedTuple):
+    """A raw file's layout and its complete rows."""
+
+    description: Description
+    blocks: Spool
+
+
+class ParsedSite(NamedTuple):
+    """What the first pass leaves for the later ones."""
+
+    profile: SiteProfile
+    train: ParsedFile
+    test: ParsedFile | None
+    dropped_rows: int  # for their missing values
+    notes: list[str]
+
+
+def _has_several_files(context: ReadContext) -> bool:
+    return context.has_other_sites or bool(context.reading.test)
+
+
+def preview(path: str, context: ReadContext) -> list[Description]:
+    """What the tops of a site's files show, as far as each can be understood alone.
+
+    One file may settle what another leaves open, such as the decimal mark. A job of one file needs no preview.
+    """
+    if not _has_several_files(context):
+        return []
+    previews = []
+    for name in filter(None, (path, context.reading.test)):
+        with suppress(InputError):  # If the fault is real, parsing will report it.
+            description = open_source(name, replace(context, labelled=False)).description()
+            if name != path:
+                description.image_shapes = Counter()  # The training images alone choose the shape.
+            previews.append(description)
+    return previews
+
+
+def common_decimal_mark(previews: list[Description]) -> str | None:
+    """The decimal mark, if all files that show one agree."""
+    marks = {file.decimal for file in previews} - {None}
+    return marks.pop() if len(marks) == 1 else None
+
+
+def _informed_by(previews: list[Description], context: ReadContext) -> ReadContext:
+    """The context, with what the previews of all the job's files have shown."""
+    site_header: list[str] = []
+    if context.has_other_sites:
+        site_header = next((file.layout for file in previews if file.named), [])
+    return replace(
+        context,
+        decimal=common_decimal_mark(previews),
+        site_header=site_header,
+        text_columns=frozenset(fold(name) for file in previews for name in file.text),
+        image_shapes=sum((file.image_shapes for file in previews), Counter()),
+    )
+
+
+def _setting_advised_in(message: str) -> str | None:
+    """The first of the options for a single file that a message names, as --for-file would spell it."""
+    names = "|".join(flag(name).removeprefix("--") for name in FILE_OPTIONS)
+    found = re.search(rf"--(?P<negated>no-)?(?P<name>{names})\b", message)
+    if not found:
+        return None
+    if found["name"] != "header":
+        return f"{found['name']}=VALUE"
+    return "header=false" if found["negated"] else "header=true"
+
+
+@contextmanager
+def _advising_for_file(path: str, context: ReadContext) -> Iterator[None]:
+    """In a job of several files, an option that suits this one may spoil the others, so errors offer --for-file."""
+    try:
+        yield
+    except InputError as error:
+        setting = _setting_advised_in(str(error))
+        if setting and "--for-file" not in str(error) and _has_several_files(context):
+            raise InputError(f"{error} For this file alone: --for-file {path}:{setting}") from error
+        raise
+
+
+def _columns_of(train: Source, profile: SiteProfile) -> Schema:
+    """The columns that the site's test file must have."""
+    categories = {name: list(values) for name, values in profile.categories.items()}
+    columns = Schema(train.kind, profile.width, train.numeric, categories, train.layout, train.label)
+    if train.image_shape:
+        columns.image_shape = np.array(train.image_shape)
+    return columns
+
+
+class SiteParser:
+    """Parses one site's training file and its test rows, once, and keeps the blocks in the file `scratch`."""
+
+    def __init__(
+        self, path: str, context: ReadContext, previews: list[Description], scratch: IO[bytes], on_progress: OnProgress
+    ) -> None:
+        self._path = path
+        self._context = _informed_by(previews, context)
+        self._reading = context.reading
+        self._scratch = scratch
+        self._on_progress = on_progress
+        self._dropped_rows = 0
+        self._notes: list[str] = []
+
+    def parse(self) -> ParsedSite:
+        with _advising_for_file(self._path, self._context):
+            train = open_source(self._path, replace(self._context, labelled=not self._reading.labels))
+            train = attach_labels(train, self._reading.labels, self._context, "--labels")
+            profile = SiteProfile(train.description(), categories={name: set() for name in train.text})
+            parsed_train = self._parse_file(train, profile, training=True)
+        if not profile.labels.rows:
+            qualifier = " without a missing value" if self._dropped_rows else ""
+            raise InputError(f"{self._path} has no data rows{qualifier}.")
+        profile.source = parsed_train.description  # A reader may have learnt more from the rows than from the top.
+
+        parsed_test = None
+        with _advising_for_file(self._reading.test or self._path, self._context):
+            test = self._open_test(train, profile)
+            if test:
+                parsed_test = self._parse_file(test, profile, training=False)
+        return ParsedSite(profile, parsed_train, parsed_test, self._dropped_rows, self._notes)
+
+    def _open_test(self, train: Source, profile: SiteProfile) -> Source | None:
+        """The rows of --test, or else the test rows that the training file holds, if any."""
+        if not self._reading.test:
+            return self._own_test_rows(train)
+        if train.test:
+            self._notes.append(f"the test rows in {self._path} are not used, since there is --test")
+        decimal = train.decimal or self._context.decimal
+        context = replace(self._context, schema=_columns_of(train, profile), decimal=decimal)
+        source = open_source(self._reading.test, replace(context, labelled=not self._reading.test_labels))
+        return attach_labels(source.test or source, self._reading.test_labels, context, "--test-labels")
+
+    def _own_test_rows(self, train: Source) -> Source | None:
+        if not train.test:
+            return None
+        if train.test.label is None:
+            self._notes.append(f"the test rows in {self._path} have no labels; not used")
+            return None
+        if self._reading.test_fraction:
+            raise InputError(f"{self._path} has test rows of its own. Leave out --test-fraction.")
+        return train.test
+
+    def _parse_file(self, source: Source, profile: SiteProfile, training: bool) -> ParsedFile:
+        """Keep the file's complete rows for the next pass, and add them to the profile."""
+        spool = Spool(self._scratch)
+        if source.raw_indices:
+            profile.index_uses.append(IndexUse(source.path, self._reading.of_file(source.path).index_base))
+        with explaining_errors(source.path, source.advice):
+            for block in self._complete_blocks(source):
+                spool.append(block)
+
+                # A sparse file ends at the last feature that it uses, so the test file may be the wider one.
+                both_sparse = is_sparse(block.numbers) and profile.source.kind == "sparse"
+                if source.raw_indices:
+                    profile.index_uses[-1].add(block.numbers)
+                elif training or both_sparse:
+                    profile.width = max(profile.width, block.numbers.shape[1])
+
+                if training:
+                    profile.add_training_rows(block)
+                else:
+                    profile.test_rows += len(block)
+                self._on_progress("reading", profile.labels.rows + profile.test_rows, None)
+        self._notes += source.notes
+        return ParsedFile(source.description(), spool)
+
+    def _complete_blocks(self, source: Source) -> Iterator[Block]:
+        """The file's blocks, once --missing has been applied to them. None of them is empty."""
+        can_drop_columns = source.layout and source.has_columns
+        remedy = f"{REMEDY}, or --drop the column." if can_drop_columns else f"{REMEDY}."
+        for block in source.blocks():
+            assert block.labels is not None
+            dropped = incomplete_rows(source, block, self._reading.missing, remedy)
+            dropped |= self._unlabelled_rows(source, block)
+            self._dropped_rows += int(dropped.sum())
+            if dropped.all():
+                continue
+            if Earlier.ROUNDED_LABELS in self._reading.earlier_reading:
+                block = replace(block, labels=rounded(block.labels))
+            yield block[~dropped] if dropped.any() else block
+
+    def _unlabelled_rows(self, source: Source, block: Block) -> Array:
+        """Which rows lack a label. A label is never filled in, so every --missing but `refuse` drops them."""
+        assert block.labels is not None
+        unlabelled = is_absent(block.labels)
+        if unlabelled.any() and self._reading.missing == "refuse":
+            raise InputError(
+                f"{source.where(block.locations[unlabelled][0])}: the label ({source.label}) is missing. "
+                f"{source.gap_cause(source.label)}Add --missing drop to leave such rows out."
+            )
+        return unlabelled
