@@ -15,6 +15,7 @@ def table(path):
 
 @pytest.fixture
 def trained(tmp_path, monkeypatch):
+    """A run in the folder `run`, whose labels are awkward in a CSV file: a formula, and a text with a comma."""
     monkeypatch.chdir(tmp_path)
     rows = [(i, 1000 + 10 * i, "red" if i % 2 else "blue", "=cmd()" if i < 15 else "Größe, L") for i in range(30)]
     with open("rows.csv", "w", newline="", encoding="utf-8") as file:
@@ -36,16 +37,16 @@ def test_raw_rows_get_their_original_labels(cli, trained, tmp_path, text):
     cli("predict", "run", "new.csv", "-o", "out.csv")
     rows = table("out.csv")
     assert [row["prediction"] for row in rows] == ["'=cmd()", "Größe, L"]  # the quote keeps a formula text
-    chances = [[float(row[f"probability_{name}"]) for name in trained.classes] for row in rows]
-    np.testing.assert_allclose(chances, load_run("run").probabilities([[1010, "red"], [1280, "blue"]]))
+    probabilities = [[float(row[f"probability_{name}"]) for name in trained.classes] for row in rows]
+    np.testing.assert_allclose(probabilities, load_run("run").probabilities([[1010, "red"], [1280, "blue"]]))
 
 
 def test_a_prepared_file_is_not_scaled_twice(cli, trained):
     cli("prepare", "rows.csv", "--drop", "id", "--scale", "max", "-o", "rows.h5")
     for name in ("csv", "h5"):
         cli("predict", "run/model.h5", f"rows.{name}", "-o", f"{name}.csv")
-    chances = [[float(row["probability_=cmd()"]) for row in table(f"{name}.csv")] for name in ("csv", "h5")]
-    np.testing.assert_allclose(*chances)
+    probabilities = [[float(row["probability_=cmd()"]) for row in table(f"{name}.csv")] for name in ("csv", "h5")]
+    np.testing.assert_allclose(*probabilities)
 
 
 def test_gaps_and_new_values(cli, trained, tmp_path):
@@ -55,9 +56,8 @@ def test_gaps_and_new_values(cli, trained, tmp_path):
     assert "training data lacks" in cli("predict", "run", "new.csv", "-o", "out.csv", "--missing", "drop")
     assert [row["prediction"] for row in table("out.csv")] == ["'=cmd()", ""]
     cli("predict", "run", "new.csv", "-o", "out.csv", "--missing", "mean")
-    assert float(table("out.csv")[1]["probability_=cmd()"]) == pytest.approx(
-        trained.probabilities([[1145, "red"]])[0, 0]
-    )
+    at_the_mean_size = trained.probabilities([[1145, "red"]])[0, 0]
+    assert float(table("out.csv")[1]["probability_=cmd()"]) == pytest.approx(at_the_mean_size)
 
 
 def test_refusals(cli, trained, tmp_path):
@@ -81,7 +81,8 @@ def test_sparse_rows_and_numeric_labels(cli, tmp_path, model):
 @pytest.mark.parametrize("agents", [1, 4])
 def test_several_outputs(cli, tmp_path, agents):
     X = classification(40)[0]
-    np.savez(tmp_path / "rows.npz", X=X, y=(y := X @ np.arange(10.0).reshape(5, 2) + [1, -1]))
+    y = X @ np.arange(10.0).reshape(5, 2) + [1, -1]
+    np.savez(tmp_path / "rows.npz", X=X, y=y)
     assert "--task regression" in cli("prepare", tmp_path / "rows.npz", "-o", tmp_path / "a.h5", code=2)
     options = {"task": "regression", "tune": True, "tol": 1e-20, "agents": agents, "test_fraction": 0.2}
     run = train(options=Options(data=tmp_path / "rows.npz", partition="label", out=tmp_path / "run", **options))

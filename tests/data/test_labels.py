@@ -95,7 +95,10 @@ def test_digits_that_the_file_has_lost_are_noted(tmp_path, convert):
 def test_the_type_that_arff_declares(write, convert, kind, values, classes):
     path = write(arff(kind, np.column_stack([X, CLASS % values]).tolist()))
     shard = convert(path)
-    assert (shard.schema.classes and len(shard.schema.classes)) == classes
+    if classes is None:
+        assert shard.schema.classes is None
+    else:
+        assert len(shard.schema.classes) == classes
     assert f"declares the label {kind.lower()}" in shard.notes
     assert len(convert(path, task="classification").schema.classes) == values
     run = train(options=Options(data=path, outer_loops=1))

@@ -1,3 +1,5 @@
+"""Public data sets load as they are published, and train as well as under scikit-learn."""
+
 import pytest
 from sklearn.linear_model import LogisticRegression
 
@@ -41,13 +43,19 @@ PROBLEMS = {
 )
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_logistic_regression_is_within_a_point_of_scikit_learn(public_data, convert, tmp_path, name, ranks, more):
-    options = {key: public_data / value if key == "test" else value for key, value in PROBLEMS[name].items()}
+    options = dict(PROBLEMS[name])
+    if "test" in options:
+        options["test"] = public_data / options["test"]
     shard = convert(public_data / name, **options, scale=None)
     rival = LogisticRegression(max_iter=1000).fit(shard.rows, shard.labels)
     flags = [f"--{key.replace('_', '-')}={value}" for key, value in options.items()]
     jobs.run(ranks, "--data", public_data / name, *flags, "--model", "logistic", *more, "--out", tmp_path / "run")
-    summary, tested = jobs.summary(tmp_path / "run"), len(shard.test_labels)
-    ours = summary["test_accuracy" if tested else "train_accuracy"]
-    theirs = rival.score(shard.test_rows, shard.test_labels) if tested else rival.score(shard.rows, shard.labels)
+    summary = jobs.summary(tmp_path / "run")
+    if len(shard.test_labels):
+        ours = summary["test_accuracy"]
+        theirs = rival.score(shard.test_rows, shard.test_labels)
+    else:
+        ours = summary["train_accuracy"]
+        theirs = rival.score(shard.rows, shard.labels)
     print(f"{name} {more}: {ours:.4f}, scikit-learn {theirs:.4f}")
     assert ours >= theirs - 0.01

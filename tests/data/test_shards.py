@@ -16,6 +16,7 @@ from tests.support.problems import classification, write_plain
 
 @pytest.fixture(params=["dense", "sparse"])
 def source(request, tmp_path, monkeypatch):
+    """50 rows in several blocks, with columns of unlike sizes, one of zeros and one whose mean dwarfs its spread."""
     monkeypatch.setattr(store, "BLOCK_CELLS", 30)
     X, y = classification(50)
     X = (X * (X > -0.5) * [1, 100, 1e-3, 0, 1] + [0, 0, 0, 0, 1e6]).round(6)
@@ -31,7 +32,8 @@ def dense(rows):
 
 @pytest.mark.parametrize("scale", ["standard", "max"])
 def test_scaling_is_fitted_to_the_training_rows_alone(convert, source, scale):
-    raw, scaled = (convert(source, scale=name, test_fraction=0.2) for name in ("none", scale))
+    raw = convert(source, scale="none", test_fraction=0.2)
+    scaled = convert(source, scale=scale, test_fraction=0.2)
     assert (len(scaled.labels), len(scaled.test_labels)) == (40, 10)
     scaler = MaxAbsScaler() if scale == "max" else StandardScaler(with_mean=raw.schema.kind != "sparse")
     np.testing.assert_allclose(dense(scaled.rows), scaler.fit_transform(dense(raw.rows)), atol=1e-8)
@@ -41,7 +43,8 @@ def test_scaling_is_fitted_to_the_training_rows_alone(convert, source, scale):
 @pytest.mark.parametrize("gram_columns", [1, 100])
 def test_smooth_scaling_makes_the_logistic_loss_1_smooth(convert, source, monkeypatch, gram_columns):
     monkeypatch.setattr(scaling, "GRAM_COLUMNS", gram_columns)
-    assert np.linalg.norm(dense(convert(source, scale="smooth").rows), 2) ** 2 / (4 * 50) == pytest.approx(1)
+    rows = dense(convert(source, scale="smooth").rows)
+    assert np.linalg.norm(rows, 2) ** 2 / (4 * 50) == pytest.approx(1)
 
 
 @pytest.mark.parametrize("partition", ["random", "contiguous", "label", "dirichlet:0.1"])
@@ -56,8 +59,16 @@ def test_shards_hold_exactly_their_rows(convert, source, tmp_path, partition):
 
 
 def test_a_rank_reads_no_other_rows(tmp_path, monkeypatch):
-    path, read, original = write_plain(tmp_path / "a.h5", *classification(1000)), [], h5py.Dataset.__getitem__
-    monkeypatch.setattr(h5py.Dataset, "__getitem__", lambda *a: read.append(original(*a)) or read[-1])
+    path = write_plain(tmp_path / "a.h5", *classification(1000))
+    read = []
+    original = h5py.Dataset.__getitem__
+
+    def recording(dataset, selection):
+        piece = original(dataset, selection)
+        read.append(piece)
+        return piece
+
+    monkeypatch.setattr(h5py.Dataset, "__getitem__", recording)
     load_shard(path, Options(), [3], 10)
     assert sum(piece.size for piece in read) == 100 * (5 + 1)
 
@@ -70,10 +81,12 @@ def test_partitions_lose_no_row_and_leave_no_agent_empty(seed):
     for partition in ("random", "label", "dirichlet:0.01", "contiguous"):
         shares = share_out(partition, len(labels), lambda: labels, range(agents), agents, seed)
         parts = [share.tolist() for share in shares]
-        assert all(parts) and sorted(np.concatenate(parts)) == list(range(len(labels)))
+        assert all(parts)
+        assert sorted(np.concatenate(parts)) == list(range(len(labels)))
         if partition == "label":
             assert np.concatenate([np.sort(labels[part]) for part in parts]).tolist() == sorted(labels)
-    assert parts == [part.tolist() for part in np.array_split(np.arange(len(labels)), agents)]
+        if partition == "contiguous":
+            assert parts == [part.tolist() for part in np.array_split(np.arange(len(labels)), agents)]
 
 
 def test_a_small_concentration_makes_unlike_shards():
@@ -82,7 +95,8 @@ def test_a_small_concentration_makes_unlike_shards():
     for value in (0.05, 100):
         shares = share_out(f"dirichlet:{value}", 5000, lambda: labels, range(10), 10, 0)
         purity[value] = np.mean([np.bincount(labels[share]).max() / len(share) for share in shares])
-    assert purity[0.05] > 0.45 and purity[100] < 0.15
+    assert purity[0.05] > 0.45
+    assert purity[100] < 0.15
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,8 @@ from destress_mpi import InputError
 
 def table(header, cell, rows=24):
     """A column made by `cell`, a plain feature and a label."""
-    return "\n".join([header, *(f"{cell(i)},{i * 7 % 5 / 4},{'pq'[i % 2]}" for i in range(rows))]).lstrip() + "\n"
+    lines = [f"{cell(i)},{i * 7 % 5 / 4},{'pq'[i % 2]}" for i in range(rows)]
+    return "\n".join([header, *lines]) + "\n"
 
 
 @pytest.mark.parametrize(
@@ -34,9 +35,8 @@ def test_a_plain_table_gets_none(write, convert):
 
 
 def test_the_word_for_a_gap_can_be_named(write, convert):
-    shard = convert(
-        write(table("a,b,label", lambda i: [4, "NR", -999][i % 3])), missing_value=["nr", "-999"], missing="mean"
-    )
+    path = write(table("a,b,label", lambda i: [4, "NR", -999][i % 3]))
+    shard = convert(path, missing_value=["nr", "-999"], missing="mean")
     assert shard.rows[:, 0].tolist() == [4] * 24
 
 
@@ -56,7 +56,8 @@ def test_the_word_for_a_gap_can_be_named(write, convert):
 def test_a_refusal_and_its_way_out(write, convert, content, options, message, way_out):
     with pytest.raises(InputError, match=message):
         convert(write(content), **options)
-    assert not way_out or len(convert(write(content), **way_out).labels) == 24
+    if way_out:
+        assert len(convert(write(content), **way_out).labels) == 24
 
 
 def test_a_header_of_numbers_and_a_nearly_empty_first_row(write, convert):

@@ -48,10 +48,13 @@ def test_the_published_gisette_labels_have_the_recipes_checksums(public_data):
     assert len(sources.obtain(labels, [], public_data / "gisette")) == 2
 
 
-def test_the_stand_in(public_data, tmp_path):
+def test_only_the_products_of_mnist49_tell_of_the_label(public_data, tmp_path):
     mnist49.build(public_data / "mnist", tmp_path / "out.h5")
     with h5py.File(tmp_path / "out.h5") as file:
-        X, y = file["train/X"][()], file["train/y"][()]
+        X = file["train/X"][()]
+        y = file["train/y"][()]
         assert (X.shape, file["test/X"].shape, y.sum()) == ((6000, 5000), (1000, 5000), 3000)
-    signal = np.abs((y - 0.5) @ X) / (0.5 * len(y) * X.std(axis=0) + 1e-30)
-    assert signal[2500:].max() < 0.07 < np.median(signal[:2500])
+    correlation = np.abs((y - 0.5) @ X) / (0.5 * len(y) * X.std(axis=0) + 1e-30)
+    products = correlation[:2500]
+    probes = correlation[2500:]
+    assert probes.max() < 0.07 < np.median(products)
