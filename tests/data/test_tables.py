@@ -65,6 +65,13 @@ def test_a_table_of_text_alone(write, convert, header):
     assert convert(write(header + "a,x,p\nb,y,q\n" * 4)).rows.tolist() == [[1, 0, 1, 0], [0, 1, 0, 1]] * 4
 
 
+def test_a_lone_number_above_a_table_of_text_is_refused(write, convert):
+    path = write("8\n" + "a,x,p\nb,y,q\n" * 4)
+    with pytest.raises(InputError, match="the header names 1 columns, but the rows have 3"):
+        convert(path)
+    assert convert(path, skip_rows=1).rows.shape == (8, 4)
+
+
 def test_dropping_and_encoding_columns(write, convert):
     shard = convert(write(CLEAN), drop=["CITY,2"], categorical="age")
     assert shard.rows.argmax(axis=1).tolist() == [1, 2, 0, 3]

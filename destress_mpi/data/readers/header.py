@@ -216,10 +216,11 @@ class _HeaderSearch:
     def recurrences(self, at: int) -> list[bool]:
         """For each text column whose values repeat: whether this row's value occurs again."""
         found = []
-        for column, numeric in enumerate(self.holds_numbers):
+        # The row may be short: a lone number above the table is not taken for a title.
+        for column, (cell, numeric) in enumerate(zip(self.rows[at].cells, self.holds_numbers, strict=False)):
             if numeric is not False:
                 continue
-            cell = self.rows[at].cells[column].strip()
+            cell = cell.strip()
             values = self.below(at, column)
             if cell and values and 2 * len(set(values)) <= len(values):
                 found.append(cell in values)
