@@ -39,7 +39,8 @@ def workbook(path):
 
 
 def hdf5(path, members, block=b"", **attributes):
-    with h5py.File(path, "w", userblock_size=512 * bool(block)) as file:
+    """`block` is a user block, which comes before the HDF5 data. The attributes go on X."""
+    with h5py.File(path, "w", userblock_size=512 if block else 0) as file:
         file.update(members)
         file.get("X", file).attrs.update(attributes)
     with open(path, "r+b") as file:
@@ -47,6 +48,8 @@ def hdf5(path, members, block=b"", **attributes):
 
 
 def saver(save, **arrays):
+    """A function that saves these arrays to a path, without the suffix that `save` would add to its name."""
+
     def write(path):
         with open(path, "wb") as file:
             save(file, **arrays)
@@ -64,24 +67,27 @@ def parquet_with_index(path):
     pq.write_table(table.replace_schema_metadata({"pandas": json.dumps({"index_columns": ["who"]})}), path)
 
 
+def json_lines(path, spell=lambda value: value):
+    records = (dict(zip("abcy", map(spell, row), strict=True)) for row in ROWS)
+    path.write_text("\n".join(map(json.dumps, records)))
+
+
+def dense_arff(path):
+    lines = (",".join(map(str, row)) for row in ROWS)
+    path.write_text(ARFF + "\n".join(lines))
+
+
+def sparse_arff(path):
+    lines = (",".join(f"{at} {value}" for at, value in enumerate(row) if value) for row in ROWS)
+    path.write_text(ARFF + "\n".join("{" + line + "}" for line in lines))
+
+
+# For each form: a function that writes it, and words that the notes on it must have.
 WRITERS = {
-    "json lines": (
-        lambda path: path.write_text("\n".join(json.dumps(dict(zip("abcy", row, strict=True))) for row in ROWS)),
-        "",
-    ),
-    "arff": (lambda path: path.write_text(ARFF + "\n".join(",".join(map(str, row)) for row in ROWS)), ""),
-    "sparse arff": (
-        lambda path: path.write_text(
-            ARFF + "\n".join("{" + ",".join(f"{at} {v}" for at, v in enumerate(row) if v) + "}" for row in ROWS)
-        ),
-        "",
-    ),
-    "quoted json": (
-        lambda path: path.write_text(
-            "\n".join(json.dumps(dict(zip("abcy", map(str, row), strict=True))) for row in ROWS)
-        ),
-        "",
-    ),
+    "json lines": (json_lines, ""),
+    "arff": (dense_arff, ""),
+    "sparse arff": (sparse_arff, ""),
+    "quoted json": (lambda path: json_lines(path, spell=str), ""),
     "workbook": (workbook, "and not 'other'"),
     "matlab 5": (saver(savemat, mdict={"fea": X, "gnd": y, "about": {"a": 1}}), "also holds about"),
     "sparse matlab 5": (saver(savemat, mdict={"A": csc_array(X), "b": y}), "A, was taken for the rows"),
@@ -98,11 +104,12 @@ WRITERS = {
 
 @pytest.mark.parametrize("form", WRITERS)
 def test_it_is_read_and_nothing_is_passed_over_in_silence(tmp_path, convert, form):
-    WRITERS[form][0](tmp_path / "file")
+    save, note = WRITERS[form]
+    save(tmp_path / "file")
     shard = convert(tmp_path / "file")
     np.testing.assert_array_equal(shard.rows.toarray() if shard.schema.kind == "sparse" else shard.rows, X)
     np.testing.assert_array_equal(shard.labels, y)
-    assert WRITERS[form][1] in shard.notes
+    assert note in shard.notes
 
 
 def test_long_codes_stay_apart(tmp_path, convert):
@@ -140,7 +147,10 @@ def archive(path):
     ids=range(13),
 )
 def test_the_rest_is_refused_by_name(tmp_path, write, convert, content, message):
-    content(tmp_path / "rows") if callable(content) else write(content)
+    if callable(content):
+        content(tmp_path / "rows")
+    else:
+        write(content)
     with pytest.raises(InputError, match=message):
         convert(tmp_path / "rows")
 
@@ -149,4 +159,5 @@ def test_a_data_file_that_the_caller_has_open(tmp_path):
     with h5py.File(write_plain(tmp_path / "a.h5", X, y), "r+") as file:
         file["train/weights"] = y
         summary = train(options=Options(data=tmp_path / "a.h5", outer_loops=1)).summary
-    assert summary["rows"] == 12 and "also holds train/weights" in summary["notes"][0]
+    assert summary["rows"] == 12
+    assert "also holds train/weights" in summary["notes"][0]

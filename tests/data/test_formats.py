@@ -27,8 +27,10 @@ SPARSE = [[0.5, 0, 2], [0, 0, 0], [0, -1, 0]]
 )
 def test_libsvm(write, convert, text):
     shard = convert(write(text))
-    assert issparse(shard.rows) and shard.rows.toarray().tolist() == SPARSE
-    assert (shard.labels.tolist(), shard.schema.classes) == ([1, 0, 1], ["-1", "1"])
+    assert issparse(shard.rows)
+    assert shard.rows.toarray().tolist() == SPARSE
+    assert shard.labels.tolist() == [1, 0, 1]
+    assert shard.schema.classes == ["-1", "1"]
 
 
 @pytest.mark.parametrize(
@@ -37,7 +39,8 @@ def test_libsvm(write, convert, text):
 )
 def test_a_libsvm_test_file_with_another_width_base_and_labels(write, convert, test, train_row, test_row):
     shard = convert(write("0 1:1 2:2\n1 1:3\n"), test=write(test, "test"))
-    assert (shard.rows.toarray()[0].tolist(), shard.test_rows.toarray()[0].tolist()) == (train_row, test_row)
+    assert shard.rows.toarray()[0].tolist() == train_row
+    assert shard.test_rows.toarray()[0].tolist() == test_row
     assert shard.test_labels.tolist() == [0]
 
 
@@ -59,6 +62,7 @@ def test_bad_libsvm(write, convert, line, message):
 
 
 def idx(array):
+    """The content of an IDX file of unsigned bytes."""
     return struct.pack(f">2x2B{array.ndim}I", 8, array.ndim, *array.shape) + array.astype("u1").tobytes()
 
 
@@ -66,7 +70,8 @@ def test_idx_images_share_one_scale(write, convert):
     images = np.arange(24).reshape(4, 2, 3) * 10
     shard = convert(write(gzip.compress(idx(images))), labels=write(idx(np.array([7, 3, 3, 7])), "labels"), scale=None)
     np.testing.assert_allclose(shard.rows, images.reshape(4, 6) / 230)
-    assert (shard.labels.tolist(), shard.schema.classes) == ([1, 0, 0, 1], ["3", "7"])
+    assert shard.labels.tolist() == [1, 0, 0, 1]
+    assert shard.schema.classes == ["3", "7"]
     for content, message in [
         (idx(images)[:-1], "cut short"),
         (idx(images) + b"0", "longer"),
@@ -77,26 +82,39 @@ def test_idx_images_share_one_scale(write, convert):
             convert(write(content), labels=None if message == "--labels" else write(idx(np.arange(4)), "labels"))
 
 
-@pytest.mark.parametrize("form", ["npy", "fortran", "npy pair", "npz", "sparse npz", "parquet", "hdf5", "root hdf5"])
+def hdf5_without_groups(file, X, y):
+    with h5py.File(file, "w") as root:
+        root["X"] = X
+        root["y"] = y.astype("S1")
+
+
+def parquet(file, X, y):
+    features = {f"x{at}": column for at, column in enumerate(X.T)}
+    pq.write_table(pa.table({"label": y} | features), file)
+
+
+WRITERS = {
+    "npy": lambda file, X, y: np.save(file, np.column_stack([X, y])),
+    "fortran": lambda file, X, y: np.save(file, np.asfortranarray(np.column_stack([X, y]))),
+    "npy pair": lambda file, X, y: np.save(file, X),
+    "npz": lambda file, X, y: np.savez_compressed(file, X=X, y=y),
+    "sparse npz": lambda file, X, y: save_npz(file, csr_array(X)),
+    "parquet": parquet,
+    "hdf5": write_plain,
+    "root hdf5": hdf5_without_groups,
+}
+
+
+@pytest.mark.parametrize("form", WRITERS)
 @pytest.mark.parametrize("compressed", [False, True])
 def test_binary_formats(tmp_path, write, convert, form, compressed):
-    (X, y), path = classification(12), tmp_path / "file"
+    X, y = classification(12)
+    path = tmp_path / "file"
     np.save(tmp_path / "y.npy", y)
     with open(path, "w+b") as file:
-        if form == "root hdf5":
-            with h5py.File(file, "w") as root:
-                root["X"], root["y"] = X, y.astype("S1")
-        else:
-            {
-                "npy": lambda: np.save(file, np.column_stack([X, y])),
-                "fortran": lambda: np.save(file, np.asfortranarray(np.column_stack([X, y]))),
-                "npy pair": lambda: np.save(file, X),
-                "npz": lambda: np.savez_compressed(file, X=X, y=y),
-                "sparse npz": lambda: save_npz(file, csr_array(X)),
-                "parquet": lambda: pq.write_table(pa.table({"label": y} | {f"x{i}": X[:, i] for i in range(5)}), file),
-                "hdf5": lambda: write_plain(file, X, y),
-            }[form]()
-    path = write(gzip.compress(path.read_bytes())) if compressed else path
+        WRITERS[form](file, X, y)
+    if compressed:
+        path = write(gzip.compress(path.read_bytes()))
     shard = convert(path, labels=tmp_path / "y.npy" if form in ("npy pair", "sparse npz") else None)
     np.testing.assert_array_equal(shard.rows.toarray() if form == "sparse npz" else shard.rows, X)
     np.testing.assert_array_equal(shard.labels, y)

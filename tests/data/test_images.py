@@ -48,7 +48,8 @@ def test_rows_are_pixels_and_folders_are_classes(tmp_path, save, convert):
     np.testing.assert_array_equal(shard.rows, [PIXELS.ravel() + offset for offset in range(3)])
     assert shard.schema.classes == ["cat", "dog"]
     assert shard.labels.tolist() == [0, 1, 1]
-    assert "cat/notes.txt" in shard.notes and "cover.png" in shard.notes
+    assert "cat/notes.txt" in shard.notes
+    assert "cover.png" in shard.notes
     assert convert("img/*/*.png").rows.shape == (1, 18)
 
 
@@ -125,7 +126,9 @@ def test_sites_agree_on_one_shape(tmp_path, shades):
     words = ["--data", "site-{rank}", "--test", "test", "--model", "logistic", "--outer-loops", 20, "--out", "run"]
     jobs.run(2, *words, cwd=tmp_path)
     run = load_run("run")
-    assert (run.summary["rows"], run.summary["test_rows"], run.summary["test_accuracy"]) == (10, 18, 1)
+    assert run.summary["rows"] == 10
+    assert run.summary["test_rows"] == 18
+    assert run.summary["test_accuracy"] == 1
     assert len(run.x) == 6 * 5 * 3 + 1
 
 

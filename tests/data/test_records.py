@@ -53,7 +53,8 @@ def test_hive_folders_are_columns_and_not_the_default_label(convert):
     table = pa.table({"a": X[:, 0], "outcome": y, "year": 2020 + y, "town": ["Le Mans"] * 6 + ["a/b"] * 6})
     pq.write_to_dataset(table, "parts", partition_cols=["year", "town"])
     shard = convert("parts")
-    assert (shard.schema.label, shard.schema.categories) == ("outcome", {"town": ["Le Mans", "a/b"]})
+    assert shard.schema.label == "outcome"
+    assert shard.schema.categories == {"town": ["Le Mans", "a/b"]}
     np.testing.assert_array_equal(shard.rows, np.column_stack([X[:, 0], 2020 + y, 1 - y, y]))
     assert convert("parts", label="town").schema.classes == ["Le Mans", "a/b"]
 
@@ -64,7 +65,8 @@ def test_parts_whose_columns_differ(parquet, convert):
     with pytest.raises(InputError, match=r"parts/0\.parquet, row 1, column 'b'.* is not in parts/0\.parquet"):
         convert("parts")
     shard = convert("parts", missing="zero")
-    assert shard.rows.tolist() == [[1, 0], [2, 0], [3, 4]] and "is not in" in shard.notes
+    assert shard.rows.tolist() == [[1, 0], [2, 0], [3, 4]]
+    assert "is not in" in shard.notes
     parquet("parts/2.parquet", a=[3], b=["four"], y=[0])
     with pytest.raises(InputError, match=r"'b' holds int64 in parts/1\.parquet, string in parts/2"):
         convert("parts")
@@ -110,7 +112,8 @@ LISTS = {
 def test_lists_of_numbers_are_features(parquet, convert, kind):
     shard = convert(parquet("a.parquet", outcome=y, x=LISTS[kind]))
     np.testing.assert_array_equal(shard.rows, X)
-    assert (shard.schema.numeric, shard.schema.label) == (["x[0]", "x[1]"], "outcome")
+    assert shard.schema.numeric == ["x[0]", "x[1]"]
+    assert shard.schema.label == "outcome"
 
 
 def test_gaps_and_other_lengths_in_lists(write, convert):

@@ -1,3 +1,5 @@
+"""Delimited text, in the forms that people and spreadsheets give it."""
+
 import bz2
 import csv
 import gzip
@@ -12,9 +14,15 @@ import pytest
 from destress_mpi import InputError, limits
 
 CLEAN = "age,height,city,kind\n31,1.75,Zürich,yes\n45,1200.5,Oslo,no\n22,0.5,Oslo,yes\n52,-3.25,Zürich,no\n"
-BODY = CLEAN.partition("\n")[2]
+HEADER, BODY = CLEAN.split("\n", 1)
 ROWS = [[31, 1.75, 0, 1], [45, 1200.5, 1, 0], [22, 0.5, 1, 0], [52, -3.25, 0, 1]]
 EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
+
+
+def with_row_names(rows, template):
+    return "".join(template.format(number) + line for number, line in enumerate(rows.splitlines(True), 1))
+
+
 FORMS = {
     "clean": CLEAN,
     **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")},
@@ -38,10 +46,8 @@ FORMS = {
     "trailing separator": CLEAN.replace("\n", ",\n"),
     "savetxt header": "# " + CLEAN.replace(",", " "),
     "comment below": CLEAN + "# the end\n",
-    "pandas index": "," + "".join(f"{at}," * bool(at) + line for at, line in enumerate(CLEAN.splitlines(True))),
-    "r row names": "".join(
-        f'"{at}" ' * bool(at) + line for at, line in enumerate(CLEAN.replace(",", " ").splitlines(True))
-    ),
+    "pandas index": f",{HEADER}\n" + with_row_names(BODY, "{},"),
+    "r row names": (f"{HEADER}\n" + with_row_names(BODY, '"{}",')).replace(",", " "),
     "money": CLEAN.replace("1200.5", '"$1,200.50"').replace("-3.25", "($3.25)"),
     "percentages": CLEAN.replace("1.75", "175%").replace("0.5,Oslo,yes", "50 %,Oslo,yes"),
     "header case": "AGE ,Height,CITY, KIND\n" + BODY,
@@ -51,7 +57,9 @@ FORMS = {
 @pytest.mark.parametrize("form", FORMS)
 def test_files_as_people_save_them(write, convert, form):
     shard = convert(write(FORMS[form]), label="kind")
-    assert (shard.rows.tolist(), shard.labels.tolist(), shard.schema.classes) == (ROWS, [1, 0, 1, 0], ["no", "yes"])
+    assert shard.rows.tolist() == ROWS
+    assert shard.labels.tolist() == [1, 0, 1, 0]
+    assert shard.schema.classes == ["no", "yes"]
     assert list(shard.schema.categories.values()) == [["Oslo", "Zürich"]]
 
 
@@ -92,18 +100,18 @@ def test_a_separate_file_of_labels_and_a_test_file_in_another_order(write, conve
         "test_labels": write("0\n", "c"),
     }
     shard = convert(write("a b \n1 2 \n3 4 \n"), **files)
-    assert (shard.labels.tolist(), shard.test_rows.tolist(), shard.test_labels.tolist()) == ([0, 1], [[5, 6]], [0])
+    assert shard.labels.tolist() == [0, 1]
+    assert shard.test_rows.tolist() == [[5, 6]]
+    assert shard.test_labels.tolist() == [0]
     with pytest.raises(InputError, match=r"has 3 rows, but .* has 2 labels"):
         convert(write("1 2\n3 4\n5 6\n"), labels=files["labels"])
 
 
 def test_guesses_are_noted(write, convert):
-    notes = convert(
-        write(("Title\n" + CLEAN.replace("age", "ID").replace("Oslo,no", "oslo,no")).encode("cp1252"))
-    ).notes
-    assert all(
-        note in notes for note in ("Windows-1252", "line 1", "last column", "if it is an ID", "'Oslo' and 'oslo'")
-    )
+    content = "Title\n" + CLEAN.replace("age", "ID").replace("Oslo,no", "oslo,no")
+    notes = convert(write(content.encode("cp1252"))).notes
+    for note in ("Windows-1252", "line 1", "last column", "if it is an ID", "'Oslo' and 'oslo'"):
+        assert note in notes
 
 
 @pytest.mark.parametrize(
@@ -150,16 +158,17 @@ def test_limits(write, convert, monkeypatch, limit):
 def test_any_written_table_reads_back(write, convert, monkeypatch, seed):
     monkeypatch.setattr("destress_mpi.data.readers.table.BLOCK_ROWS", 7)
     monkeypatch.setattr("destress_mpi.data.readers.table_body.PIECE", 10 + 20 * seed)
-    rng, text = np.random.default_rng(seed), io.StringIO()
+    rng = np.random.default_rng(seed)
     X = rng.standard_normal((rng.integers(8, 40), rng.integers(1, 6))) * 10.0 ** rng.integers(-8, 8)
     y = rng.choice(['a, "b"', "c;d\ne", "é f", "g|h"], len(X))
-    delimiter, comma = rng.choice(list(",;\t|")), rng.random() < 0.5
+    delimiter = rng.choice(list(",;\t|"))
+    decimal_mark = "," if rng.random() < 0.5 else "."
+    text = io.StringIO()
     writer = csv.writer(text, delimiter=delimiter, quoting=int(rng.choice([csv.QUOTE_ALL, csv.QUOTE_MINIMAL])))
-    writer.writerows([[f"x{i}" for i in range(X.shape[1])] + ["y"]] * int(rng.random() < 0.5))
-    writer.writerows(
-        [*(repr(value).replace(".", ",") if comma else value for value in row), label]
-        for row, label in zip(X.tolist(), y, strict=True)
-    )
+    if rng.random() < 0.5:
+        writer.writerow([f"x{i}" for i in range(X.shape[1])] + ["y"])
+    for row, label in zip(X.tolist(), y, strict=True):
+        writer.writerow([*(repr(value).replace(".", decimal_mark) for value in row), label])
     shard = convert(write(text.getvalue().encode(rng.choice(["utf-8", "utf-16"]))))
     np.testing.assert_array_equal(shard.rows, X)
     assert [shard.schema.classes[int(index)] for index in shard.labels] == y.tolist()

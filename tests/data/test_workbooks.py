@@ -61,12 +61,12 @@ def test_the_cause_of_a_gap_is_named(book, convert, cause):
 
 
 def test_a_merged_title_is_no_gap(book, convert):
-    assert (
-        "merged cells" not in convert(book(lambda sheet: sheet.merge_cells("A1:C1"), data=[["Results"], *TABLE])).notes
-    )
+    path = book(lambda sheet: sheet.merge_cells("A1:C1"), data=[["Results"], *TABLE])
+    assert "merged cells" not in convert(path).notes
 
 
 def test_hidden_rows_and_rounded_labels_are_noted(book, convert):
     path = book(lambda sheet: setattr(sheet.row_dimensions[2], "hidden", True), data=[*TABLE, [7, 8, 2**53 + 1]])
     notes = convert(path).notes
-    assert "hidden rows" in notes and "16 digits" in notes
+    assert "hidden rows" in notes
+    assert "16 digits" in notes

@@ -1,6 +1,7 @@
 import gzip
 import io
 import json
+from collections import namedtuple
 
 import networkx as nx
 import numpy as np
@@ -12,6 +13,7 @@ from destress_mpi import InputError
 from destress_mpi.network.layout import build_layout
 from destress_mpi.network.topology import build_graph
 
+NamesAndEdges = namedtuple("NamesAndEdges", ["names", "edges"])
 EDGES = [(0, 1), (1, 2), (1, 3), (2, 3)]
 GML = (
     "graph [\n"
@@ -21,10 +23,15 @@ GML = (
 )
 
 
+def write(path, content):
+    path.write_bytes(content.encode() if isinstance(content, str) else content)
+    return str(path)
+
+
 def read(tmp_path, content):
-    (path := tmp_path / "graph.txt").write_bytes(content.encode() if isinstance(content, str) else content)
-    graph = build_graph(str(path), None)
-    return graph.names, list(map(tuple, graph.edges.tolist()))
+    """The node names and the edges of a graph file with this content."""
+    graph = build_graph(write(tmp_path / "graph.txt", content), None)
+    return NamesAndEdges(graph.names, list(map(tuple, graph.edges.tolist())))
 
 
 @pytest.mark.parametrize(
@@ -48,18 +55,18 @@ def read(tmp_path, content):
     ids=range(14),
 )
 def test_one_graph_in_many_forms(tmp_path, content):
-    assert read(tmp_path, content)[1] == EDGES
+    assert read(tmp_path, content).edges == EDGES
 
 
 def test_ranks_follow_the_names_and_not_the_lines(tmp_path):
     lines = ["site10 site2", "site2 site1", "site1 hub"]
     assert read(tmp_path, "\n".join(lines)) == read(tmp_path, "\n".join(reversed(lines)))
-    assert read(tmp_path, "\n".join(lines))[0] == ["hub", "site1", "site2", "site10"]
+    assert read(tmp_path, "\n".join(lines)).names == ["hub", "site1", "site2", "site10"]
 
 
 def test_a_short_edge_list_is_no_matrix(tmp_path):
-    assert read(tmp_path, "0 1\n1 2\n")[1] == [(0, 1), (1, 2)]
-    assert read(tmp_path, "0 1 1\n1 2 1\n2 3 1\n")[1] == [(0, 1), (1, 2), (2, 3)]
+    assert read(tmp_path, "0 1\n1 2\n").edges == [(0, 1), (1, 2)]
+    assert read(tmp_path, "0 1 1\n1 2 1\n2 3 1\n").edges == [(0, 1), (1, 2), (2, 3)]
 
 
 @pytest.mark.parametrize(
@@ -99,8 +106,10 @@ def test_public_graphs(public_data, name, nodes, edges):
     assert len(build_graph(str(public_data / "graphs" / name), nodes).edges) == edges
 
 
-def saved(write, content):
-    write(stream := io.BytesIO(), content)
+def saved(save, content):
+    """The bytes that a function such as numpy.save writes."""
+    stream = io.BytesIO()
+    save(stream, content)
     return stream.getvalue()
 
 
@@ -140,17 +149,20 @@ NESTED = (
     ids=range(19),
 )
 def test_other_formats_and_what_is_noted_of_them(tmp_path, content, note):
-    (path := tmp_path / "graph").write_bytes(content.encode() if isinstance(content, str) else content)
-    layout = build_layout(str(path), "metropolis", None)
+    path = write(tmp_path / "graph", content)
+    layout = build_layout(path, "metropolis", None)
     assert list(map(tuple, layout.graph.edges.tolist())) == EDGES
-    assert note in layout.notes[0] if note else not layout.notes
+    if note:
+        assert note in layout.notes[0]
+    else:
+        assert not layout.notes
 
 
 def test_an_adjacency_list_of_equal_lines(tmp_path):
-    assert read(tmp_path, "1 2 5\n2 1 3\n3 2 4\n4 3 5\n5 4 1\n")[1] == [(0, 1), (0, 4), (1, 2), (2, 3), (3, 4)]
+    assert read(tmp_path, "1 2 5\n2 1 3\n3 2 4\n4 3 5\n5 4 1\n").edges == [(0, 1), (0, 4), (1, 2), (2, 3), (3, 4)]
 
 
-RING = (np.eye(4) + np.roll(np.eye(4), 1, 0) + np.roll(np.eye(4), -1, 0)) * [[0.25]] + np.eye(4) / 4
+RING = np.eye(4) / 2 + nx.to_numpy_array(nx.cycle_graph(4)) / 4
 RING_TEXT = "\n".join(";".join(f"{value:g}" for value in row) for row in RING)
 
 
@@ -160,8 +172,8 @@ RING_TEXT = "\n".join(";".join(f"{value:g}" for value in row) for row in RING)
     ids=range(4),
 )
 def test_weights_in_many_forms(tmp_path, content):
-    (path := tmp_path / "weights").write_bytes(content.encode() if isinstance(content, str) else content)
-    np.testing.assert_allclose(build_layout(None, str(path), None).matrix, RING, atol=1e-15)
+    path = write(tmp_path / "weights", content)
+    np.testing.assert_allclose(build_layout(None, path, None).matrix, RING, atol=1e-15)
 
 
 @pytest.mark.parametrize(
@@ -177,7 +189,7 @@ def test_weights_in_many_forms(tmp_path, content):
     ids=range(6),
 )
 def test_a_refusal_names_the_format_or_the_cell(cli, tmp_path, option, content, message):
-    (path := tmp_path / "file").write_bytes(content.encode() if isinstance(content, str) else content)
+    path = write(tmp_path / "file", content)
     assert message in cli("graph", option, path, code=2)
 
 
