@@ -25,7 +25,7 @@ from .options import Options, flag
 from .runtime.launcher import check_world
 from .runtime.signals import StopRequest
 from .runtime.team import Team
-from .runtime.threads import survey_host, user_set_threads
+from .runtime.threads import describe_host, user_set_threads
 from .training.driver import Callback
 from .training.reporter import Reporter
 
@@ -67,7 +67,7 @@ def train(
         if comm is None:
             comm = MPI.COMM_WORLD
         own_comm = comm.Dup()  # so that the job's messages never meet the caller's
-        host = survey_host(own_comm)
+        host = describe_host(own_comm)
         team = cleanup.enter_context(closing(Team(own_comm, host, options.timeout, stop)))
         # If the team is only a part of the world, other groups of ranks may be using the host's spare cores.
         threads = host.threads if team.size == MPI.COMM_WORLD.size else 1

@@ -16,9 +16,9 @@ from threadpoolctl import threadpool_info
 
 from .. import kernels
 from ..network.exchange import Exchange
-from ..network.hosting import in_order, places
+from ..network.hosting import in_order, local_networks
 from ..network.layout import build_layout
-from ..network.place import Place
+from ..network.local import LocalNetwork
 from ..runtime.launcher import launch, library_name
 from ..runtime.team import Team
 from ..runtime.threads import usable_cores
@@ -119,21 +119,21 @@ def _shared_memory(host: str, ranks: int, free: int) -> Finding:
     return Finding("shared memory", text)
 
 
-def _ring(ranks: int) -> list[Place]:
-    return places(build_layout("ring", "metropolis", ranks), in_order(ranks, ranks))
+def _ring(ranks: int) -> list[LocalNetwork]:
+    return local_networks(build_layout("ring", "metropolis", ranks), in_order(ranks, ranks))
 
 
 def _test_exchange(team: Team) -> Finding:
     """Send numbers that depend on the rank and the round to both neighbours in a ring, and check what arrives."""
     ring = team.lead("building a ring", lambda: _ring(team.size))
     exchange = Exchange(team, team.scatter(ring, "receiving its neighbours"))
-    neighbours = np.array(list(exchange.place.wirings[0].sources))
+    neighbours = np.array(list(exchange.network.wirings[0].sources))
     pattern = np.arange(TEST_LENGTH, dtype=float)[None]
     received = np.empty((len(neighbours), TEST_LENGTH))
     wrong_rounds = 0
     started = time.perf_counter()
     for round_number in range(TEST_ROUNDS):
-        exchange.swap(pattern + team.rank + round_number, received, exchange.meter())
+        exchange.swap(pattern + team.rank + round_number, received, exchange.new_traffic())
         if not np.array_equal(received, pattern + neighbours[:, None] + round_number):
             wrong_rounds += 1
     round_seconds = (time.perf_counter() - started) / TEST_ROUNDS

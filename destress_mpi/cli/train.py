@@ -17,7 +17,7 @@ from ..runtime.launcher import launch, start_mpi
 from ..runtime.launcher_pipe import stand_in_as_reader
 from ..runtime.shared_memory import unlink_segments
 from .arguments import Parser, add_options, given_options
-from .main import SUBCOMMANDS
+from .subcommands import SUBCOMMANDS
 
 if TYPE_CHECKING:
     from ..inference.result import Run
@@ -54,13 +54,13 @@ def join_job() -> "Team | int":
     try:
         comm = start_mpi()
     except InputError as error:
-        if launch().speaks:
+        if launch().reports_errors:
             raise
         time.sleep(2)  # launchers end the job at the first exit, and the first process has yet to explain
         return error.exit_code
-    from ..runtime.threads import set_threads, survey_host
+    from ..runtime.threads import describe_host, set_threads
 
-    set_threads(host := survey_host(comm))
+    set_threads(host := describe_host(comm))
     from ..runtime.team import Team
 
     team = Team(comm, host, Options.timeout)

@@ -166,7 +166,7 @@ def matrix_market(path: str) -> StoredArray:
     from scipy.io import mmread
 
     try:
-        text = streams.Text.of(path, None, notes=[], optional=False)
+        text = streams.Text.of(path, None, notes=[], has_encoding_option=False)
         values = mmread(io.BytesIO("".join(text.lines()).encode()))
     except (ValueError, OverflowError, MemoryError) as error:
         raise InputError(f"cannot read {path} as Matrix Market: {error}") from error

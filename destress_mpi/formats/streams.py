@@ -158,10 +158,10 @@ class Text:
     content: bytes | None = None  # UTF-8 that is read in place of the file, such as a workbook's sheet
 
     @classmethod
-    def of(cls, path: str, encoding: str | None, notes: list[str], optional: bool = True) -> "Text":
-        """Find the encoding unless it is given. `optional` says that the option --encoding applies to this file."""
-        found = _find_encoding(path, encoding, notes, optional)
-        return cls(path, found, advise_encoding=optional and not encoding)
+    def of(cls, path: str, encoding: str | None, notes: list[str], has_encoding_option: bool = True) -> "Text":
+        """Find the encoding unless it is given. `has_encoding_option` says that --encoding applies to it."""
+        found = _find_encoding(path, encoding, notes, has_encoding_option)
+        return cls(path, found, advise_encoding=has_encoding_option and not encoding)
 
     def _open(self) -> AbstractContextManager[IO[bytes]]:
         if self.content is None:

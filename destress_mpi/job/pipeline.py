@@ -71,14 +71,14 @@ def _connect(team: Team, request: Request, choice: Choice, claim: Claim, reporte
 
 
 def _check_memory(team: Team, problem: Problem, network: Network, vectors: int) -> None:
-    place = network.place
-    rows = len(place.agents) * (vectors + WORKING_VECTORS) + max(wiring.guests for wiring in place.wirings)
+    local = network.local
+    rows = len(local.agents) * (vectors + WORKING_VECTORS) + max(wiring.halo_size for wiring in local.wirings)
     remedies = ["a smaller model"]
-    if place.total > team.size:
+    if local.agent_count > team.size:
         remedies.insert(0, "fewer --agents")
     if problem.start.dtype != np.float32:
         remedies.append("--dtype float32")
-    job = f"{place.total:,} agents with {len(problem.start):,} parameters"
+    job = f"{local.agent_count:,} agents with {len(problem.start):,} parameters"
     check_fit(team, rows * problem.start.nbytes, job, f"Use {', '.join(remedies)}, or more hosts.")
 
 
@@ -91,7 +91,7 @@ def _new_record(
     setting = planning.rule_setting(team, problem, smoothness, options)
     resolved = team.each(doing, lambda: planning.resolve(options, choice, problem, network, setting))
     name = team.broadcast(uuid.uuid4().hex, doing)
-    return RunRecord(name, network.place.total, problem.checksums, options, resolved, smoothness)
+    return RunRecord(name, network.local.agent_count, problem.checksums, options, resolved, smoothness)
 
 
 def _train(
@@ -122,12 +122,12 @@ def run_job(team: Team, request: Request, reporter: Reporter, callback: Callback
         cleanup.enter_context(graph_rules.in_force(options.earlier_reading))
 
         network = _connect(team, request, choice, claim, reporter)
-        problem = build_problem(team, request, network.place, reporter)
+        problem = build_problem(team, request, network.local, reporter)
         if before:
             team.each(doing, lambda: resume.check_data(options, before.data, problem.checksums))
         _check_memory(team, problem, network, WORKING_VECTORS)
-        exchange = cleanup.enter_context(closing(Exchange(team, network.place)))
-        ledger, own = Ledger(exchange), network.place.agents.tolist()
+        exchange = cleanup.enter_context(closing(Exchange(team, network.local)))
+        ledger, own = Ledger(exchange), network.local.agents.tolist()
 
         checkpoints = Checkpoints(team, folder, earlier.id, own) if folder and earlier else None
         checkpoint = resume.find_checkpoint(team, options, earlier, checkpoints, reporter)

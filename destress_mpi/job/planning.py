@@ -75,12 +75,12 @@ def _filled(options: Options, values: Values, choice: Choice) -> Options:
 
 
 def _facts(options: Options, choice: Choice, problem: Problem, network: Network, rule: StepRule) -> Facts:
-    spectrum, polynomial, step = network.place.spectrum, network.polynomial, rule.step()
+    spectrum, polynomial, step = network.local.spectrum, network.polynomial, rule.step()
     if options.model == "mlp" and options.task == "classification" and options.step_rule == "plain":
         step *= 2  # its curvature peaks at the start, while all hidden units still look alike
     gap = (1 - polynomial.radius) / polynomial.cycle
     return Facts(
-        network.place.total, float(problem.sizes.mean()), rule.setting.smoothness, step, spectrum.alpha,
+        network.local.agent_count, float(problem.sizes.mean()), rule.setting.smoothness, step, spectrum.alpha,
         spectrum.interval[0] if spectrum.interval else None, gap, network.share, polynomial.rounds_for,
         _given(options, choice) | {"momentum": options.momentum}, polynomial.cycle,
         network.gossip_step or 1.0,
@@ -114,7 +114,7 @@ def resolve(asked: Options, choice: Choice, problem: Problem, network: Network, 
     """The options with nothing left out."""
     options = replace(
         asked, model=problem.blueprint.name, task="classification" if problem.blueprint.classes else "regression",
-        agents=network.place.total, topology=network.topology, lazy=network.lazy,
+        agents=network.local.agent_count, topology=network.topology, lazy=network.lazy,
         gossip_step=network.gossip_step,
         graph_seed=asked.seed if asked.graph_seed is None else asked.graph_seed,
     )  # fmt: skip

@@ -17,7 +17,7 @@ from ..models.block_loss import BlockLoss
 from ..models.catalogue import Blueprint, as_objective
 from ..models.local_loss import LocalLoss, Penalty
 from ..models.smoothness import curvature
-from ..network.place import Place
+from ..network.local import LocalNetwork
 from ..options import Options
 from ..runtime.team import Team
 from ..storage.saved_model import OBJECT, SavedModel
@@ -82,9 +82,9 @@ def _has_like_shards(team: Team, request: Request, agents: int) -> bool:
     return agents == 1 or (one_pool and request.options.partition == "random")
 
 
-def build_problem(team: Team, request: Request, place: Place, reporter: Reporter) -> Problem:
-    options, own, doing = request.options, place.agents.tolist(), "comparing the models"
-    shard, notes = loading.load(team, request, own, place.total, reporter), list[str]()
+def build_problem(team: Team, request: Request, local: LocalNetwork, reporter: Reporter) -> Problem:
+    options, own, doing = request.options, local.agents.tolist(), "comparing the models"
+    shard, notes = loading.load(team, request, own, local.agent_count, reporter), list[str]()
     shard = classes.agree(team, shard, options, request.own_data, notes)
     for note in notes:
         reporter.remark(note)
@@ -109,7 +109,7 @@ def build_problem(team: Team, request: Request, place: Place, reporter: Reporter
             remedy = "standardising them" if request.arrays else "--scale standard"
             reporter.remark(f"the features are about {size:.2g} in size; {remedy} may train much faster")
         units = model.units(size)
-    loss = BlockLoss(model, *train, place.total * train.sizes / everyone.sum(), Penalty(options.reg, options.l2))
+    loss = BlockLoss(model, *train, local.agent_count * train.sizes / everyone.sum(), Penalty(options.reg, options.l2))
     checksums = [checksum for _, checksum in sorted(item for part in sums for item in part.items())]
     task = f"{blueprint.classes} classes" if shard.schema.classes else "regression"
     reporter.note(f"model     {blueprint.name}: {blueprint.features:,} features, {task}, {len(x):,} parameters")
@@ -124,7 +124,7 @@ def build_problem(team: Team, request: Request, place: Place, reporter: Reporter
         checksums,
         x,
         units,
-        _has_like_shards(team, request, place.total),
+        _has_like_shards(team, request, local.agent_count),
     )
 
 
@@ -151,18 +151,18 @@ def _saved_start(path: str, problem: Problem, reporter: Reporter) -> Array:
 
 def common_start(team: Team, path: str | None, problem: Problem, ledger: Ledger, reporter: Reporter) -> Array:
     """One starting point, as a row for each agent. If the ranks' own differ, agent 0's is handed on."""
-    doing, x, place = "agreeing on the starting point", problem.start, ledger.exact.place
+    doing, x, local = "agreeing on the starting point", problem.start, ledger.exact.network
 
     def read() -> Array:
         """With --init, the model's statistics follow."""
-        if path and place.agents[0] == 0:
+        if path and local.agents[0] == 0:
             return _saved_start(path, problem, reporter).astype(x.dtype if statistics is None else float)
         return np.append(x, statistics) if path and statistics is not None else x
 
     statistics = problem.loss.model.statistics
-    rows = np.tile(first := team.each(doing, read), (len(place.agents), 1))
-    if len(set(team.gather(zlib.crc32(first.data), doing))) > 1 or (path and place.total > 1):
-        rows = ledger.exact.spread(rows)
+    rows = np.tile(first := team.each(doing, read), (len(local.agents), 1))
+    if len(set(team.gather(zlib.crc32(first.data), doing))) > 1 or (path and local.agent_count > 1):
+        rows = ledger.exact.broadcast(rows)
     if path and statistics is not None:
         problem.loss.statistics = list(rows[:, len(x) :])
     return np.ascontiguousarray(rows[:, : len(x)], x.dtype)
@@ -182,7 +182,7 @@ def _curvature(loss: LocalLoss, x: Array, rng: np.random.Generator, worst_row: b
 
 def measure_smoothness(team: Team, problem: Problem, ledger: Ledger, x: Array, options: Options) -> float:
     """The agents' mean curvature at x. Corollary 1 wants the worst sample's, so it looks at the longest rows."""
-    doing, agents = "measuring the smoothness", ledger.exact.place.agents.tolist()
+    doing, agents = "measuring the smoothness", ledger.exact.network.agents.tolist()
     found = team.each(doing, lambda: [
         _curvature(loss, x, generator(options.seed, Stream.SMOOTHNESS, agent), bool(options.preset))
         for agent, loss in zip(agents, problem.loss.parts, strict=True)

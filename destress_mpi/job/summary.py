@@ -55,18 +55,18 @@ def _far_from_converged(driver: Driver, status: str, outcome: Outcome | None, as
 def summarise(driver: Driver, ending: Ending, record: RunRecord, notes: list[str]) -> dict[str, Any]:
     status, outcome, kept_outer = ending
     team, ledger, options, progress = driver.team, driver.agents.ledger, driver.options, driver.progress
-    place, scorer = driver.agents.place, driver.monitor.scorer
+    local, scorer = driver.agents.network, driver.monitor.scorer
     mine = [ledger.setup_gradients.sum(), ledger.setup_traffic.bytes_sent.sum(), ledger.traffic.seconds]
-    means = team.sum(mine, "writing the summary") / [place.total, place.total, team.size]
+    means = team.sum(mine, "writing the summary") / [local.agent_count, local.agent_count, team.size]
     setup_gradients, setup_bytes, exchange_seconds = means.tolist()
     scores = (outcome.scores if outcome else Scores())._asdict()
     summary = {
         "format_version": FORMAT_VERSION,
         "status": status,
         "far_from_converged": _far_from_converged(driver, status, outcome, record.asked),
-        "agents": place.total,
+        "agents": local.agent_count,
         "ranks": team.size,
-        "alpha": place.spectrum.alpha,
+        "alpha": local.spectrum.alpha,
         "outer_loops": driver.outer,
         "rounds": progress.rounds,
         "gradients": progress.gradients,

@@ -12,8 +12,8 @@ from ..network.codecs import build_codec
 from ..network.compression import Compressor
 from ..network.exchange import Exchange, Traffic
 from ..network.failures import Failures
+from ..network.local import KINDS, Kind, LocalNetwork
 from ..network.mixing import Mixer
-from ..network.place import KINDS, Kind, Place
 from ..network.polynomial import Polynomial
 from ..options import Options
 from ..runtime.team import Team
@@ -24,7 +24,7 @@ LARGE_DEFAULT = "exponential"  # er:0.3 would give each of thousands of agents h
 
 
 class Network(NamedTuple):
-    place: Place
+    local: LocalNetwork
     topology: str | None
     lazy: bool
     failures: Failures | None
@@ -59,13 +59,13 @@ def _check_suits(options: Options, method: type[Method], kind: Kind, name: str, 
         )
 
 
-def _gossip_step(options: Options, method: type[Method], place: Place, share: float) -> float | None:
+def _gossip_step(options: Options, method: type[Method], local: LocalNetwork, share: float) -> float | None:
     """A coordinate is news once in 1 / share rounds, so a step of more than that share can overshoot."""
     if not isinstance(options.compress, str):
         return None
     if options.gossip_step:
         return options.gossip_step
-    if place.kind != "symmetric" and share < 1:  # old news then also turns the disagreement, and feeds it sooner
+    if local.kind != "symmetric" and share < 1:  # old news then also turns the disagreement, and feeds it sooner
         return share / 2
     if options.tune and method.bears_long_gossip_steps and options.compress.startswith("top"):
         return float(f"{math.sqrt(share):.2g}")  # the largest differences go out as soon as they matter
@@ -73,16 +73,16 @@ def _gossip_step(options: Options, method: type[Method], place: Place, share: fl
 
 
 def _polynomial(
-    options: Options, place: Place, failures: Failures | None, gossip_step: float | None
+    options: Options, local: LocalNetwork, failures: Failures | None, gossip_step: float | None
 ) -> tuple[Polynomial, str]:
     """And why it is not the Chebyshev polynomial, if that was asked for."""
     if failures:
-        return Polynomial.failing(place.spectrum, failures.delivered), "links fail"
+        return Polynomial.failing(local.spectrum, failures.delivered), "links fail"
     if gossip_step and gossip_step < 1:
         cause = f"messages are sparse; each round goes {gossip_step:g} of the way"
-        return Polynomial.damped(place.spectrum, gossip_step), cause
-    cause = "the graph changes" if len(place.wirings) > 1 else "W is not symmetric" * (place.kind != "symmetric")
-    return Polynomial.choose(place.spectrum, options.mixing), cause
+        return Polynomial.damped(local.spectrum, gossip_step), cause
+    cause = "the graph changes" if len(local.wirings) > 1 else "W is not symmetric" * (local.kind != "symmetric")
+    return Polynomial.choose(local.spectrum, options.mixing), cause
 
 
 def build_network(
@@ -99,7 +99,7 @@ def build_network(
     lazy = method.lazy and options.step_size is None and not own_weights if options.lazy is None else options.lazy
     seed = options.seed if options.graph_seed is None else options.graph_seed
 
-    def build() -> tuple[list[Place], dict[str, Any]]:
+    def build() -> tuple[list[LocalNetwork], dict[str, Any]]:
         from ..network import hosting
         from ..network.layout import JOB_BYTES, build_layout
 
@@ -120,24 +120,24 @@ def build_network(
             f"network   {agents} agent{'s' * (agents > 1)}{hosted}, {len(layout.graph.edges)} edges{crossing}, "
             f"mixing rate {layout.spectrum.alpha:.4f}{cycle}"
         )
-        return hosting.places(layout, hosts), layout.record() | {"ranks": hosts.tolist()}
+        return hosting.local_networks(layout, hosts), layout.record() | {"ranks": hosts.tolist()}
 
-    places, record = team.lead("building the graph and its weights", build, slow=True) or (None, None)
-    place: Place = team.scatter(places, "receiving its weights")
+    local_networks, record = team.lead("building the graph and its weights", build, slow=True) or (None, None)
+    local: LocalNetwork = team.scatter(local_networks, "receiving its weights")
     failures = Failures(options.link_failure, options.agent_failure, options.seed, agents) if failing else None
-    share = build_codec(options.compress, options.dtype, place.agents, 0).share if options.compress else 1.0
+    share = build_codec(options.compress, options.dtype, local.agents, 0).share if options.compress else 1.0
     if options.gossip_step and not isinstance(options.compress, str):
         reporter.remark("--gossip-step has no use without sparse messages")
-    gossip_step = _gossip_step(options, method, place, share)
-    polynomial, cause = _polynomial(options, place, failures, gossip_step)
+    gossip_step = _gossip_step(options, method, local, share)
+    polynomial, cause = _polynomial(options, local, failures, gossip_step)
     if cause and options.mixing != "plain":
         reporter.remark(f"mixing is plain, without Chebyshev acceleration, since {cause}")
-    return Network(place, topology, lazy, failures, polynomial, share, gossip_step, record)
+    return Network(local, topology, lazy, failures, polynomial, share, gossip_step, record)
 
 
 def method_mixer(network: Network, exchange: Exchange, traffic: Traffic, options: Options, start: Array) -> Mixer:
     compressor = None
     if options.compress:
-        codec = build_codec(options.compress, options.dtype, network.place.agents, options.seed)
+        codec = build_codec(options.compress, options.dtype, network.local.agents, options.seed)
         compressor = Compressor(exchange, codec, start)
     return Mixer(exchange, network.polynomial, options.dtype, traffic, compressor, network.failures)

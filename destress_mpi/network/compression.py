@@ -47,7 +47,7 @@ class Compressor:
     ) -> list[SumsAndMoved]:
         """One round: each vector's flux, and its move by that. `matrices` are W - I, in each vector's dtype."""
         own = len(vectors[0])
-        halo_size = self._exchange.place.wirings[phase].guests
+        halo_size = self._exchange.network.wirings[phase].halo_size
         layout = self._layout(tuple(vector.shape[1] for vector in vectors))
         raw = self._buffer.take(own + halo_size, layout.itemsize, np.uint8)
         messages = raw.view(layout)[:, 0]  # the same bytes, as a record for each agent

@@ -15,7 +15,7 @@ from .. import limits
 from ..arrays import Array
 from ..runtime.team import Team
 from ..runtime.waiting import wait_politely
-from .place import Place, Wiring
+from .local import LocalNetwork, Wiring
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -31,13 +31,13 @@ _Counted = tuple[Array, list[int]]
 class Traffic:
     """What the agents' network carried, whichever ranks host them."""
 
-    def __init__(self, place: Place) -> None:
+    def __init__(self, network: LocalNetwork) -> None:
         self.rounds = 0
         self.seconds = 0.0
-        self._degrees = np.array([wiring.degrees for wiring in place.wirings], np.int64)  # by phase and own agent
+        self._degrees = np.array([wiring.degrees for wiring in network.wirings], np.int64)  # by phase and own agent
         # All arcs of a round carry the same number of bytes, so one count for each phase serves all agents.
-        self._bytes_per_arc = [0] * len(place.wirings)
-        self._restored_bytes = np.zeros(len(place.agents), np.int64)
+        self._bytes_per_arc = [0] * len(network.wirings)
+        self._restored_bytes = np.zeros(len(network.agents), np.int64)
 
     def count(self, message_bytes: int, rounds: int = 1, phase: int = 0) -> None:
         """Add rounds in which every agent sends a message of this size to each of its neighbours."""
@@ -101,28 +101,28 @@ class Exchange:
     neighbouring rank gets just the vectors that it needs, by `Neighbor_alltoallv`.
     """
 
-    def __init__(self, team: Team, place: Place) -> None:
-        self.place = place
+    def __init__(self, team: Team, network: LocalNetwork) -> None:
+        self.network = network
         self.alone = team.size == 1
         self.buffer = Buffer()  # for callers to build their messages in
         self._outbox = Buffer()
-        self._one_agent_each = place.total == team.size
+        self._one_agent_each = network.agent_count == team.size
         self._nap = team.nap
         self._watchdog = team.watchdog
-        self._watchdog.neighbours = sorted({rank for wiring in place.wirings for rank in wiring.sources})
+        self._watchdog.neighbours = sorted({rank for wiring in network.wirings for rank in wiring.sources})
         with self._watchdog.during(CONNECTING):
-            self._comms = [_graph_communicator(team, wiring) for wiring in place.wirings]
+            self._comms = [_graph_communicator(team, wiring) for wiring in network.wirings]
         self._collectives = [self._collective(comm) for comm in self._comms]
-        self._most_row_bytes = _most_row_bytes(team, place)
+        self._most_row_bytes = _most_row_bytes(team, network)
 
     def _collective(self, comm: "MPI.Distgraphcomm") -> _Collective:
         if self._one_agent_each:
             return _Collective(comm.Neighbor_allgather, comm.Ineighbor_allgather)
         return _Collective(comm.Neighbor_alltoallv, comm.Ineighbor_alltoallv)
 
-    def meter(self) -> Traffic:
+    def new_traffic(self) -> Traffic:
         """A new count of rounds and bytes, at zero."""
-        return Traffic(self.place)
+        return Traffic(self.network)
 
     def swap(
         self, mine: Array, theirs: Array, traffic: Traffic, phase: int = 0, meanwhile: Callable[[], None] | None = None
@@ -145,7 +145,7 @@ class Exchange:
         self, mine: Array, theirs: Array, traffic: Traffic, phase: int, meanwhile: Callable[[], None] | None
     ) -> None:
         """One MPI call. Its time is added to `traffic`, without that of the work done meanwhile."""
-        buffers = (mine, theirs) if self._one_agent_each else self._packed(mine, theirs, self.place.wirings[phase])
+        buffers = (mine, theirs) if self._one_agent_each else self._packed(mine, theirs, self.network.wirings[phase])
         collective = self._collectives[phase]
         started = time.perf_counter()
         request = None
@@ -195,11 +195,11 @@ def _graph_communicator(team: Team, wiring: Wiring) -> "MPI.Distgraphcomm":
     return team.comm.Create_dist_graph_adjacent(list(wiring.sources), list(wiring.destinations), reorder=False)
 
 
-def _most_row_bytes(team: Team, place: Place) -> int:
+def _most_row_bytes(team: Team, network: LocalNetwork) -> int:
     """How much of each row fits in one MPI call.
 
     Every rank must cut a round into the same pieces, so all go by the one that moves the most rows.
     """
-    own_rows = max(max(len(wiring.outgoing), wiring.guests, 1) for wiring in place.wirings)
+    own_rows = max(max(len(wiring.outgoing), wiring.halo_size, 1) for wiring in network.wirings)
     most_rows = max(team.gather(own_rows, CONNECTING))
     return limits.MESSAGE_BYTES // most_rows

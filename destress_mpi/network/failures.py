@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from ..arrays import Array, Stream, generator
-from .place import Wiring
+from .local import Wiring
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from .. import limits
 from ..arrays import Array
 from .graph import Graph
 from .layout import Layout
-from .place import BroadcastTree, Kind, Place, Wiring
+from .local import BroadcastTree, Kind, LocalNetwork, Wiring
 from .spectrum import influence
 from .weights import Weights
 
@@ -109,7 +109,7 @@ class _Flood(NamedTuple):
     arrivals: Array
 
 
-def places(layout: Layout, hosts: Array) -> list[Place]:
+def local_networks(layout: Layout, hosts: Array) -> list[LocalNetwork]:
     """Each rank's view of the network."""
     ranks = int(hosts.max()) + 1
     kind = kind_of(layout)
@@ -120,16 +120,16 @@ def places(layout: Layout, hosts: Array) -> list[Place]:
     for rank in range(ranks):
         own = np.flatnonzero(hosts == rank)
         rounds = [parts[rank] for parts in split_rounds]
-        place = Place(
+        network = LocalNetwork(
             agents=own,
-            total=len(hosts),
+            agent_count=len(hosts),
             wirings=[part.wiring for part in rounds],
             spectrum=layout.spectrum,
             kind=kind,
             influence=influences[own],
             tree=_broadcast_tree(flood, own, rounds),
         )
-        found.append(place)
+        found.append(network)
     return found
 
 

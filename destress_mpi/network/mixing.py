@@ -69,20 +69,20 @@ class Mixer:
         failures: Failures | None = None,
     ) -> None:
         self.exchange = exchange
-        self.place = exchange.place
+        self.network = exchange.network
         self.polynomial = polynomial
         self.dtype = np.dtype(dtype)
         self.traffic = traffic
         self.compressor = compressor
         self.failures = failures
         self.phases: dict[str, int] = {}  # of each channel's next round
-        self._own = len(self.place.agents)
-        self._cycle_length = len(self.place.wirings)
-        self._halo_sizes = [wiring.guests for wiring in self.place.wirings]
+        self._own = len(self.network.agents)
+        self._cycle_length = len(self.network.wirings)
+        self._halo_sizes = [wiring.halo_size for wiring in self.network.wirings]
         self._stack_height = 2 * self._own + max(self._halo_sizes)
         self._fixed_graph = self._cycle_length == 1 and not failures
         self._all_rounds_at_once = exchange.alone and self._fixed_graph and self._own <= WHOLE_POLYNOMIAL
-        self._matrices = MixingMatrices(self.place, polynomial, self.dtype, traffic, failures)
+        self._matrices = MixingMatrices(self.network, polynomial, self.dtype, traffic, failures)
         self._plans: dict[tuple[int, int], _Plan] = {}  # by the number of rounds and the width of the stack
 
     def mix(self, vectors: Sequence[Array], rounds: int, channel: str = "") -> list[Array]:
@@ -207,7 +207,7 @@ class Mixer:
         Of a pulled vector each receiver takes the plain mean, as W does. A pushed vector is split evenly among its
         sender and the sender's receivers, who add up what they get. That keeps its sum over the agents.
         """
-        wiring = self.place.wirings[0]
+        wiring = self.network.wirings[0]
         out_degrees = 1.0 + wiring.degrees[:, None]  # each agent is its own neighbour too
         in_degrees = 1.0 + np.bincount(wiring.rows)[:, None]
         for _ in range(rounds):
@@ -220,10 +220,10 @@ class Mixer:
     def average(self, vector: Array, precision: float = ROUNDING) -> Array:
         """The mean over all agents, but for this share of their disagreement."""
         rounds, vector = self.polynomial.rounds_for(precision), vector.astype(self.dtype, copy=False)
-        if self.place.kind == "directed":  # its rate is an eigenvalue, which only rules after a while
+        if self.network.kind == "directed":  # its rate is an eigenvalue, which only rules after a while
             rounds, vector = (
-                rounds + self.place.total,
-                vector if self.exchange.alone else vector / self.place.influence[:, None],
+                rounds + self.network.agent_count,
+                vector if self.exchange.alone else vector / self.network.influence[:, None],
             )
         if not self.exchange.alone:
             return self.mix([vector], rounds)[0]
@@ -236,10 +236,10 @@ class Mixer:
             rounds_in_phase = len(range(phase, rounds, self._cycle_length))
             self.traffic.count(vector[0].nbytes, rounds_in_phase, phase)
 
-    def spread(self, vector: Array) -> Array:
+    def broadcast(self, vector: Array) -> Array:
         """Agent 0's vector, bit for bit, handed on from neighbour to neighbour."""
         own = self._own
-        tree = self.place.tree
+        tree = self.network.tree
         vector = vector.astype(self.dtype, copy=False)
         if self.exchange.alone:
             self._count_cycles(vector, tree.depth)

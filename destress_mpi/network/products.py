@@ -7,7 +7,7 @@ import numpy as np
 
 from .. import kernels
 from ..arrays import Array
-from .place import Wiring
+from .local import Wiring
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -84,7 +84,7 @@ def flux_matrix(wiring: Wiring, weights: Array, dtype: FloatType) -> Sums:
     own = np.arange(own_count)
     weights = on_grid(weights, dtype)
     diagonal = -np.bincount(wiring.rows, weights, own_count)
-    shape = (own_count, own_count + wiring.guests)
+    shape = (own_count, own_count + wiring.halo_size)
     return Sums([weights, diagonal], [wiring.rows, own], [wiring.columns, own], shape, dtype)
 
 
@@ -95,7 +95,7 @@ def round_matrix(wiring: Wiring, weights: Array, c: float, flipped: bool, dtype:
     """
     own_count = len(wiring.degrees)
     own = np.arange(own_count)
-    after_halo = own_count + wiring.guests
+    after_halo = own_count + wiring.halo_size
     weights = on_grid(weights, dtype)
     previous_weight = on_grid(c, dtype)
     diagonal = 1 - np.bincount(wiring.rows, weights, own_count) - previous_weight

@@ -57,7 +57,7 @@ class Launch(NamedTuple):
         return self.size > 1 or self.rank > 0
 
     @property
-    def speaks(self) -> bool:
+    def reports_errors(self) -> bool:
         """Whether this process should explain a failed start. Rank 0 cannot know of one without the size."""
         return self.rank == 0 or (self.rank == 1 and self.size < 2)
 

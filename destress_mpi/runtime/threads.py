@@ -41,7 +41,7 @@ def _threads_from_pbs() -> int | None:
     return None
 
 
-def survey_host(comm: MPI.Intracomm) -> Host:
+def describe_host(comm: MPI.Intracomm) -> Host:
     """Count the ranks and cores of this rank's machine. All ranks of `comm` must call this."""
     own_cores = usable_cores()
     host_comm = comm.Split_type(MPI.COMM_TYPE_SHARED)

@@ -41,14 +41,14 @@ class Agents:
         start: Array,
         largest_shard: int,
     ) -> None:
-        self.loss, self.mixer, self.ledger, self.place, self.solver = loss, mixer, ledger, mixer.place, solver
+        self.loss, self.mixer, self.ledger, self.network, self.solver = loss, mixer, ledger, mixer.network, solver
         self.start, self._options = start, options
-        self._streams = new_streams(options.seed, self.place.agents.tolist(), self.place.total)
+        self._streams = new_streams(options.seed, self.network.agents.tolist(), self.network.agent_count)
         self._output_rng, self._coins = generator(options.seed, Stream.OUTPUT), 0  # the same on all ranks
         self.drawn, self.visits = start, 0
         self._rule_memory: Memory = {}
         self._channels = Channels()
-        self._one_channel = not mixer.compressor and len(self.place.wirings) == 1
+        self._one_channel = not mixer.compressor and len(self.network.wirings) == 1
         self._everyone = np.ones(len(start), bool)
         self._largest, self._sized = int(loss.sizes.max()), (0, self._everyone, loss.sizes)  # the last batch size
         self._scored: tuple[Array, Array, Array] | None = None
@@ -89,7 +89,7 @@ class Agents:
         flat = self._flat(given, "mix")
         if not isinstance(rounds, int | np.integer) or rounds < 1:
             raise MistakeError(f"agent.mix got rounds={rounds!r}, but needs a whole number above 0")
-        if pushed and self.place.kind == "directed":
+        if pushed and self.network.kind == "directed":
             mixed = self.mixer.push_and_pull(flat[: len(vectors)], flat[len(vectors) :], rounds)
         else:
             mixed = self.mixer.mix(flat, rounds, self._channel(channel))
@@ -235,7 +235,7 @@ class Agents:
 
     def restore(self, own: list[dict[str, Any]], shared: dict[str, Any]) -> None:
         self.ledger.restore(own, shared)
-        self._streams = restored_streams(self.place.agents.tolist(), [values["stream"] for values in own])
+        self._streams = restored_streams(self.network.agents.tolist(), [values["stream"] for values in own])
         self._output_rng.bit_generator.state, self._coins = shared["output_stream"], shared["coins"]
         self._channels = Channels(shared["channels"])
         self.mixer.phases = shared["phases"]

@@ -232,7 +232,7 @@ class Driver:
         """Whether a callback on any rank wants the run to stop."""
         if not self._any_callback:
             return False
-        one_agent_a_rank = self.agents.place.total == self.team.size
+        one_agent_a_rank = self.agents.network.agent_count == self.team.size
         x = self.state.x[0] if one_agent_a_rank else self.state.x.view()
         x.flags.writeable = False
         wish = self.listeners.callback and self.listeners.callback(replace(self.progress, x=x))

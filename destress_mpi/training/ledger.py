@@ -11,10 +11,12 @@ from ..network.polynomial import Polynomial
 
 class Ledger:
     def __init__(self, exchange: Exchange) -> None:
-        self.traffic, self.setup_traffic, self.monitor_traffic = self._meters = [exchange.meter() for _ in range(3)]
-        self.gradients, self.setup_gradients = self._gradients = np.zeros((2, len(exchange.place.agents)), np.int64)
+        self.traffic, self.setup_traffic, self.monitor_traffic = self._meters = [
+            exchange.new_traffic() for _ in range(3)
+        ]
+        self.gradients, self.setup_gradients = self._gradients = np.zeros((2, len(exchange.network.agents)), np.int64)
         # Uncompressed float64 gossip with the tightest polynomial and no failures, which is counted as set-up.
-        self.exact = Mixer(exchange, Polynomial.choose(exchange.place.spectrum, "shifted"), float, self.setup_traffic)
+        self.exact = Mixer(exchange, Polynomial.choose(exchange.network.spectrum, "shifted"), float, self.setup_traffic)
 
     def own(self) -> list[dict[str, Any]]:
         """For a checkpoint: each agent's counts."""

@@ -45,7 +45,7 @@ class Monitor:
         self._compared = np.sort(compared)
         # For each round of the network's cycle: an agent's mean over its neighbours, minus itself.
         self._neighbour_means = [
-            flux_matrix(wiring, 1 / np.bincount(wiring.rows)[wiring.rows], float) for wiring in agents.place.wirings
+            flux_matrix(wiring, 1 / np.bincount(wiring.rows)[wiring.rows], float) for wiring in agents.network.wirings
         ]
 
     def pass_is_due(self, state: Any, last: Progress, steps: int, most_gradients: float) -> bool:
@@ -58,7 +58,7 @@ class Monitor:
             rows += self.scorer.rows
         usual_gradients = min(last.gradients / max(last.outer, 1), most_gradients)
         loop_work = usual_gradients + STEP_COST * steps
-        interval = math.ceil(rows / self.agents.place.total / (PASS_SHARE * loop_work))
+        interval = math.ceil(rows / self.agents.network.agent_count / (PASS_SHARE * loop_work))
         return (last.outer + 1) % max(interval, 1) == 0
 
     def measure(
@@ -66,7 +66,7 @@ class Monitor:
     ) -> Measurement:
         """`loss_so_far` is this rank's part of the best estimate that takes no pass. `sums` share the collective."""
         ledger = self.agents.ledger
-        agent_count = self.agents.place.total
+        agent_count = self.agents.network.agent_count
         mine = self._loss_and_gradient(state, outer, loss_so_far, may_pass)
         mine["gradients"] = ledger.gradients.sum()
         mine["bytes_sent"] = ledger.traffic.bytes_sent.sum()
@@ -126,7 +126,7 @@ class Monitor:
         phase = outer % len(self._neighbour_means)
         neighbour_mean = self._neighbour_means[phase]
         own = len(x)
-        known = np.empty((own + self.agents.place.wirings[phase].guests, len(self._compared)), x.dtype)
+        known = np.empty((own + self.agents.network.wirings[phase].halo_size, len(self._compared)), x.dtype)
         known[:own] = x[:, self._compared]
         self.agents.mixer.exchange.swap(known[:own], known[own:], self.agents.ledger.monitor_traffic, phase, meanwhile)
         near = known.astype(float) - known[0]  # so that the squares below do not cancel
@@ -137,7 +137,7 @@ class Monitor:
     def _observe_exactly(self, x: Array, progress: Progress) -> Progress:
         """The one place where vectors go through a global collective."""
         doing = "observing the average iterate"
-        agent_count = self.agents.place.total
+        agent_count = self.agents.network.agent_count
         mean = self.team.sum(x.sum(axis=0, dtype=float), doing) / agent_count
         point = np.broadcast_to(mean.astype(x.dtype), x.shape)
         losses, gradients = self.agents.score(point)

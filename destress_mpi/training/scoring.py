@@ -61,21 +61,21 @@ class Scorer:
     def _agreed(self, vectors: Array) -> Array:
         """The agents' mean, with the same last bits on all of them."""
         exact = self.agents.ledger.exact
-        return exact.spread(exact.average(vectors))
+        return exact.broadcast(exact.average(vectors))
 
     def drawn_output(self, seed: int) -> Array:
         """Vectors whose mean is the drawn iterate of one agent, who is drawn too."""
-        place = self.agents.place
-        owner = generator(seed, Stream.OUTPUT, 1).integers(place.total)
-        return self.agents.drawn.astype(float) * (place.total * (place.agents == owner))[:, None]
+        network = self.agents.network
+        owner = generator(seed, Stream.OUTPUT, 1).integers(network.agent_count)
+        return self.agents.drawn.astype(float) * (network.agent_count * (network.agents == owner))[:, None]
 
     def fixed_sample(self, rows: int) -> Picks:
         """About so many training rows in all, and always the same, so that two models are compared fairly."""
-        place = self.agents.place
+        network = self.agents.network
         sizes = self.agents.loss.sizes
-        counts = np.minimum(sizes, math.ceil(rows / place.total))
+        counts = np.minimum(sizes, math.ceil(rows / network.agent_count))
         numbers = np.zeros((len(sizes), counts.max()), int)
-        for row, agent in enumerate(place.agents.tolist()):
+        for row, agent in enumerate(network.agents.tolist()):
             rng = generator(0, Stream.JUDGING, agent)
             numbers[row, : counts[row]] = rng.choice(sizes[row], counts[row], replace=False)
         return Picks(numbers, counts)
@@ -91,13 +91,13 @@ class Scorer:
         losses, _ = agents.loss.loss_and_gradient(x, picks)
         agents.loss.statistics = own_statistics
         agents.ledger.setup_gradients += agents.loss.sizes if picks is None else picks.counts
-        return float(self.team.sum([losses.sum()], "judging an outer loop")[0]) / agents.place.total
+        return float(self.team.sum([losses.sum()], "judging an outer loop")[0]) / agents.network.agent_count
 
     def outcome(self, model: Snapshot) -> Outcome:
         """Form the agents' mean by gossip, and score it."""
         vectors = model["x"]
         statistics = model.get("statistics")
-        agents, total, own = self.agents, self.agents.place.total, self.agents.loss.statistics
+        agents, total, own = self.agents, self.agents.network.agent_count, self.agents.loss.statistics
         x = self._agreed(vectors).astype(agents.start.dtype, copy=False)
         if statistics is not None:
             statistics = self._agreed(statistics * agents.loss.weights[:, None])

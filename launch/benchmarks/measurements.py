@@ -198,7 +198,7 @@ def scaling(
 def _vectors_received(options: Options) -> list[int]:
     """How many vectors each rank receives in a round. Only the graph matters, so the cheapest weights will do."""
     network = build_network(TEAM, replace(options, weights="metropolis"), Method, True, None, Reporter())
-    return WORLD.allgather(network.place.wirings[0].guests)
+    return WORLD.allgather(network.local.wirings[0].halo_size)
 
 
 def library() -> str:

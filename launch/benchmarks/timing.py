@@ -15,10 +15,10 @@ from destress_mpi import Options, train
 from destress_mpi.arrays import Array
 from destress_mpi.runtime.failure import abort
 from destress_mpi.runtime.team import Team
-from destress_mpi.runtime.threads import survey_host
+from destress_mpi.runtime.threads import describe_host
 
 WORLD = MPI.COMM_WORLD
-HOST = survey_host(WORLD)
+HOST = describe_host(WORLD)
 TEAM = Team(WORLD, HOST)
 
 

@@ -50,7 +50,7 @@ class Line(NamedTuple):
 
 def read_hosts(path: str) -> list[Line]:
     lines = []
-    for number, text in enumerate(streams.Text.of(path, None, [], optional=False).lines(), 1):
+    for number, text in enumerate(streams.Text.of(path, None, [], has_encoding_option=False).lines(), 1):
         content, _, _comment = text.partition("#")
         if not content.strip():
             continue

@@ -21,7 +21,7 @@ def test_a_shuffled_path_is_cut_into_stretches(seed):
 
 
 def test_only_vectors_on_crossing_edges_are_sent():
-    first, second = hosting.places(build_layout("grid:4x5", "metropolis", 20), hosting.in_order(20, 2))
+    first, second = hosting.local_networks(build_layout("grid:4x5", "metropolis", 20), hosting.in_order(20, 2))
     assert first.agents[first.wirings[0].outgoing].tolist() == [5, 6, 7, 8, 9]
     assert second.wirings[0].sources == {0: 5}
 

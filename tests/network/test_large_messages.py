@@ -32,7 +32,7 @@ def test_a_run_in_pieces_has_the_same_result_and_counts(comm, monkeypatch, optio
     transfer = Exchange._transfer
 
     def measured(self, mine, theirs, traffic, phase, meanwhile):
-        sent_rows = len(self.place.wirings[phase].outgoing)
+        sent_rows = len(self.network.wirings[phase].outgoing)
         sizes.append(max(sent_rows * mine[0].nbytes, theirs.nbytes))
         transfer(self, mine, theirs, traffic, phase, meanwhile)
 

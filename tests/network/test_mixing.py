@@ -7,7 +7,7 @@ from numpy.polynomial import Chebyshev
 from destress_mpi.network.codecs import Quantiser
 from destress_mpi.network.compression import Compressor
 from destress_mpi.network.exchange import Exchange
-from destress_mpi.network.hosting import places
+from destress_mpi.network.hosting import local_networks
 from destress_mpi.network.layout import Layout, build_layout
 from destress_mpi.network.mixing import Mixer
 from destress_mpi.network.polynomial import Polynomial
@@ -24,13 +24,13 @@ def mixer_on(comm, layout, mixing="chebyshev", dtype=float, bits=None, crowded=T
     from destress_mpi.runtime.team import Team
     from destress_mpi.runtime.threads import Host
 
-    place = places(layout, np.arange(comm.size))[comm.rank]
+    network = local_networks(layout, np.arange(comm.size))[comm.rank]
     host = Host(ranks=comm.size, cores=1 if crowded else comm.size, threads=1)
-    exchange = Exchange(Team(comm, host), place)
+    exchange = Exchange(Team(comm, host), network)
     compressor = None
     if bits:
         compressor = Compressor(exchange, Quantiser(bits), np.zeros((1, SIZE)))
-    yield Mixer(exchange, Polynomial.choose(place.spectrum, mixing), dtype, exchange.meter(), compressor)
+    yield Mixer(exchange, Polynomial.choose(network.spectrum, mixing), dtype, exchange.new_traffic(), compressor)
     exchange.close()
 
 
@@ -76,7 +76,7 @@ def test_average_and_spread_are_exact(comm):
     before = vectors(comm)
     with mixer_on(comm, build_layout("path", "metropolis", comm.size)) as mixer:
         np.testing.assert_allclose(mixer.average(before[[comm.rank]])[0], before.mean(axis=0), rtol=0, atol=1e-14)
-        np.testing.assert_array_equal(mixer.spread(before[[comm.rank]])[0], before[0])
+        np.testing.assert_array_equal(mixer.broadcast(before[[comm.rank]])[0], before[0])
 
 
 @pytest.mark.parametrize(

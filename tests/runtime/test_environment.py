@@ -46,7 +46,7 @@ def test_every_library_gets_the_ranks_share_of_threads(env):
     ],
 )
 def test_a_cpu_quota_limits_the_cores(tmp_path, monkeypatch, comm, membership, files):
-    from destress_mpi.runtime.threads import Host, survey_host
+    from destress_mpi.runtime.threads import Host, describe_host
 
     for name, text in {"membership": membership, **files}.items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
@@ -54,7 +54,7 @@ def test_a_cpu_quota_limits_the_cores(tmp_path, monkeypatch, comm, membership, f
     monkeypatch.setattr(cgroups, "MEMBERSHIP", tmp_path / "membership")
     monkeypatch.setattr(cgroups, "MOUNT", tmp_path)
     assert cgroups.cpu_quota().cores == 1.5
-    assert survey_host(comm) == Host(ranks=1, cores=1, threads=1)
+    assert describe_host(comm) == Host(ranks=1, cores=1, threads=1)
 
 
 @pytest.mark.parametrize("env", [{"PMIX_RANK": "1"}, {"PALS_RANKID": "0", "PALS_LOCAL_SIZE": "4"}])
@@ -65,7 +65,7 @@ def test_other_launchers_are_recognised(monkeypatch, comm, env):
         monkeypatch.setenv(name, value)
     with pytest.raises(InputError, match="separate job of size 1"):
         check_world()
-    assert launch().speaks
+    assert launch().reports_errors
 
 
 @has_open_mpi

@@ -28,7 +28,7 @@ def _open_sheet(path: str, notes: list[str]) -> streams.Text:
 def _open_text(path: str, notes: list[str]) -> streams.Text:
     declared = re.match(rb"<\?xml[^>]*encoding=[\"']([\w.-]+)", streams.head(path))
     encoding = declared[1].decode() if declared else None
-    return streams.Text.of(path, encoding, notes, optional=False)
+    return streams.Text.of(path, encoding, notes, has_encoding_option=False)
 
 
 def read_lines(path: str, kind: str, notes: list[str]) -> list[str]:

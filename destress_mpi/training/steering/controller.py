@@ -59,7 +59,7 @@ class Steering:
         self.convergence = Convergence()
         self.way_back = WayBack(Record(first_loss, first_loss), start, self._agreed_loss)
         self._noisy = False
-        self._shortlist = Shortlist(agents.place.total * agents.start.shape[1])
+        self._shortlist = Shortlist(agents.network.agent_count * agents.start.shape[1])
         self._shortlist.offer(Candidate(0, first_loss, model_of(start)))
 
     def _start_step_policies(self, solver: Solver) -> None:

@@ -34,7 +34,7 @@ class Wiring(NamedTuple):
     edge_count: int  # of the round's whole graph
 
     @property
-    def guests(self) -> int:
+    def halo_size(self) -> int:
         """The size of the halo."""
         return sum(self.sources.values())
 
@@ -47,11 +47,11 @@ class BroadcastTree(NamedTuple):
     depth: int  # the rounds until all agents of all ranks have it
 
 
-class Place(NamedTuple):
+class LocalNetwork(NamedTuple):
     """All that one rank knows of the network."""
 
     agents: Array  # the numbers of this rank's agents, ascending
-    total: int  # the agents on all ranks
+    agent_count: int  # on all ranks
     wirings: list[Wiring]  # one for each round of the graph's cycle; just one if the graph never changes
     spectrum: Spectrum
     kind: Kind
