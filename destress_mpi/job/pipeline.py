@@ -14,7 +14,6 @@ import numpy as np
 from ..arrays import Array
 from ..inference.result import Run
 from ..network.exchange import Exchange
-from ..network.files import rules as graph_rules
 from ..options import Options, flag
 from ..runtime.memory import check_fit
 from ..runtime.team import Team
@@ -119,7 +118,6 @@ def run_job(team: Team, request: Request, reporter: Reporter, callback: Callback
             team.set_timeout(options.timeout)
         options, choice = team.each(doing, lambda: choose_method(options, passed), slow=True)
         request = replace(request, options=options)
-        cleanup.enter_context(graph_rules.in_force(options.earlier_reading))
 
         network = _connect(team, request, choice, claim, reporter)
         problem = build_problem(team, request, network.local, reporter)

@@ -104,7 +104,16 @@ def build_network(
         from ..network.layout import JOB_BYTES, build_layout
 
         layout = build_layout(
-            topology, options.weights, agents, seed, lazy, recorded, options.directed, failing, JOB_BYTES
+            topology,
+            options.weights,
+            agents,
+            seed,
+            lazy,
+            recorded,
+            options.directed,
+            failing,
+            JOB_BYTES,
+            earlier_reading=options.earlier_reading,
         )
         one_way = layout.graph.directed or not all(weights.symmetric for weights in layout.cycle)
         _check_suits(

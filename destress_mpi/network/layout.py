@@ -77,17 +77,23 @@ def _has_matrix(recorded: Record) -> bool:
 
 
 def _weights_from_file(
-    path: str, topology: str | None, agents: int | None, seed: int, directed: bool, notes: list[str]
+    path: str,
+    topology: str | None,
+    agents: int | None,
+    seed: int,
+    directed: bool,
+    notes: list[str],
+    earlier_reading: tuple[str, ...],
 ) -> Weights:
     """Without a topology, the graph is that of the matrix's nonzero entries."""
     if not os.path.exists(path):
         raise InputError(f"--weights {path} is neither a file nor one of {', '.join(BUILT_IN_WEIGHTS)}.")
     from .files.reading import read_matrix
 
-    matrix = read_matrix(path, notes)
+    matrix = read_matrix(path, notes, earlier_reading)
     topologies.check_size(path, len(matrix), agents)
     if topology:
-        graph = topologies.build_graph(topology, len(matrix), seed, directed, notes)
+        graph = topologies.build_graph(topology, len(matrix), seed, directed, notes, earlier_reading)
     else:
         graph = Graph.of(len(matrix), np.argwhere(matrix.T), directed=directed)
         topologies.check_connected(path, graph)
@@ -150,6 +156,7 @@ def build_layout(
     directed: bool = False,
     failing: bool = False,
     edge_bytes: int = LAYOUT_BYTES,
+    earlier_reading: tuple[str, ...] = (),
 ) -> Layout:
     """The network that the options of these names describe. `failing` says whether links or agents may fail.
 
@@ -158,6 +165,7 @@ def build_layout(
     Its cycle stands in for that of base:K, which was longer before format version 3.
 
     A graph is refused unless there is room for the `edge_bytes` that the caller will need for each edge.
+    Files are read by the rules in `earlier_reading`, as the option of that name gives them.
     """
     notes: list[str] = []
     from_file = weights not in BUILT_IN_WEIGHTS
@@ -172,10 +180,10 @@ def build_layout(
             if name.startswith("base:") and recorded and "rounds" in recorded:
                 cycle = _recorded_cycle(recorded, lazy)
         elif from_file:
-            cycle = [_weights_from_file(weights, topology, agents, seed, directed, notes)]
+            cycle = [_weights_from_file(weights, topology, agents, seed, directed, notes, earlier_reading)]
             check_edges_fit(name, len(cycle[0].graph.edges), edge_bytes)
         else:
-            graph = topologies.build_graph(name, agents, seed, directed, notes)
+            graph = topologies.build_graph(name, agents, seed, directed, notes, earlier_reading)
             check_edges_fit(name, len(graph.edges), edge_bytes)  # the edges of a file are known only now
             cycle = [_built_in_weights(graph, weights, lazy, failing, recorded, notes)]
         if lazy:

@@ -170,7 +170,12 @@ def _built_in(topology: str, agents: int | None, seed: int) -> Graph | None:
 
 
 def build_graph(
-    topology: str, agents: int | None, seed: int = 0, directed: bool = False, notes: list[str] | None = None
+    topology: str,
+    agents: int | None,
+    seed: int = 0,
+    directed: bool = False,
+    notes: list[str] | None = None,
+    earlier_reading: tuple[str, ...] = (),
 ) -> Graph:
     """A connected graph. `agents` may be None where the topology has its own size; `notes` gets what was guessed."""
     graph = _built_in(topology, agents, seed)
@@ -185,7 +190,7 @@ def build_graph(
         )
     from .files.reading import read_graph
 
-    graph = read_graph(topology, directed, [] if notes is None else notes)
+    graph = read_graph(topology, directed, [] if notes is None else notes, earlier_reading)
     check_size(topology, graph.agents, agents)
     check_connected(topology, graph)
     return graph

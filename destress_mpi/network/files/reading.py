@@ -15,7 +15,7 @@ from ...formats.recognition import recognise, refusal
 from ...formats.spelling import lookalike_notes
 from ...options import Earlier
 from ..graph import Graph
-from . import edge_lists, row_numbers, rules, squares, text
+from . import edge_lists, row_numbers, squares, text
 
 TABLE_FORMATS = ("text", "a workbook")
 MARKUP_FORMATS = ("GraphML", "GEXF", "GML", "Pajek", "JSON")
@@ -23,21 +23,21 @@ ACCEPTED_MATRICES = "a matrix as text, NPY, NPZ, MATLAB or Matrix Market"
 ACCEPTED_GRAPHS = f"an edge list, an adjacency list, GraphML, GML, GEXF, Pajek, node-link JSON, or {ACCEPTED_MATRICES}"
 
 
-def read_matrix(path: str, notes: list[str]) -> Array:
+def read_matrix(path: str, notes: list[str], earlier_reading: tuple[str, ...]) -> Array:
     """A square matrix of weights. What was guessed about the file is added to `notes`."""
     kind = recognise(path)
     if kind in squares.ARRAY_FORMATS:
         return squares.load_square(path, kind)
     if kind not in TABLE_FORMATS:
         raise refusal(path, kind, ACCEPTED_MATRICES)
-    rows = text.split(path, text.read_lines(path, kind, notes))
+    rows = text.split(path, text.read_lines(path, kind, notes, earlier_reading))
     square = squares.find_square(rows)
     if not square:
         raise InputError(f"{path} is not a square matrix of numbers: it has {_shape_in_words(rows)}.")
     return squares.parse_square(path, square, notes)
 
 
-def read_graph(path: str, directed: bool, notes: list[str]) -> Graph:
+def read_graph(path: str, directed: bool, notes: list[str], earlier_reading: tuple[str, ...]) -> Graph:
     """A graph in any of the accepted formats. What was guessed about the file is added to `notes`."""
     kind = recognise(path)
     if kind == "JSON Lines":
@@ -45,11 +45,12 @@ def read_graph(path: str, directed: bool, notes: list[str]) -> Graph:
         kind = "JSON"
     if kind in squares.ARRAY_FORMATS:
         return _from_matrix(path, squares.load_square(path, kind), None, directed, notes)
+    if kind not in MARKUP_FORMATS + TABLE_FORMATS:
+        raise refusal(path, kind, ACCEPTED_GRAPHS)
+    lines = text.read_lines(path, kind, notes, earlier_reading)
     if kind in MARKUP_FORMATS:
-        return _from_markup(path, kind, text.read_lines(path, kind, notes), directed, notes)
-    if kind in TABLE_FORMATS:
-        return _from_table(path, text.read_lines(path, kind, notes), directed, notes)
-    raise refusal(path, kind, ACCEPTED_GRAPHS)
+        return _from_markup(path, kind, lines, directed, notes)
+    return _from_table(path, lines, directed, notes, earlier_reading)
 
 
 def _shape_in_words(rows: list[Row]) -> str:
@@ -105,7 +106,9 @@ def _refuse_broken_matrix(path: str, rows: list[Row]) -> None:
         )
 
 
-def _from_table(path: str, lines: list[str], directed: bool, notes: list[str]) -> Graph:
+def _from_table(
+    path: str, lines: list[str], directed: bool, notes: list[str], earlier_reading: tuple[str, ...]
+) -> Graph:
     """An adjacency matrix, an edge list or an adjacency list."""
     rows = text.split(path, lines)
     if not edge_lists.has_header(rows):
@@ -113,7 +116,7 @@ def _from_table(path: str, lines: list[str], directed: bool, notes: list[str]) -
         if square and squares.is_adjacency_matrix(square):
             return _from_matrix(path, squares.parse_square(path, square, notes), square.names, directed, notes)
         _refuse_broken_matrix(path, rows)
-    if not rules.holds(Earlier.INDEX_AS_NODE):
+    if Earlier.INDEX_AS_NODE not in earlier_reading:
         rows = row_numbers.without_index(path, rows, lines, notes)
     nodes, pairs = edge_lists.read_edges(path, rows, lines, notes)
     names = sorted(nodes, key=_natural_order)

@@ -8,17 +8,16 @@ from ...formats import dialect, streams
 from ...formats.cells import category
 from ...formats.dialect import Row
 from ...options import Earlier
-from . import rules
 
 _COMMENT_LINE = re.compile(r"\s*(%|#(?!N/A|[A-Z/0]+[!?]))")  # a spreadsheet's #DIV/0! is no comment
 _PRINTED_ARRAY = re.compile(r"\s*(array\()?\[[-+\d\s.,eE/\[\])]*")
 _COMMENT_OR_ATTRIBUTES = re.compile(r"\s(#\s.*|\{.*\}\s*)$")
 
 
-def _open_sheet(path: str, notes: list[str]) -> streams.Text:
+def _open_sheet(path: str, notes: list[str], earlier_reading: tuple[str, ...]) -> streams.Text:
     from ...formats.workbook import Sheet
 
-    sheet = Sheet.open(path, name=None, hidden_too=rules.holds(Earlier.HIDDEN_SHEETS))
+    sheet = Sheet.open(path, name=None, hidden_too=Earlier.HIDDEN_SHEETS in earlier_reading)
     choice = sheet.choice()
     if choice:
         notes.append(f"{path}: {choice}")
@@ -31,9 +30,9 @@ def _open_text(path: str, notes: list[str]) -> streams.Text:
     return streams.Text.of(path, encoding, notes, has_encoding_option=False)
 
 
-def read_lines(path: str, kind: str, notes: list[str]) -> list[str]:
+def read_lines(path: str, kind: str, notes: list[str], earlier_reading: tuple[str, ...]) -> list[str]:
     """All lines of a text file or a workbook. Markdown fences are blanked, so that lines keep their numbers."""
-    text = _open_sheet(path, notes) if kind == "a workbook" else _open_text(path, notes)
+    text = _open_sheet(path, notes, earlier_reading) if kind == "a workbook" else _open_text(path, notes)
     lines = []
     size = 0
     for line in text.lines():
