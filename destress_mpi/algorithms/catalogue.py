@@ -1,25 +1,5 @@
-"""The built-in methods by name. Imports nothing, since options are checked before numpy may load."""
+"""The built-in methods by name. They are listed in method_names.py, where the options can see them too."""
 
-METHODS = {
-    "destress": "destress:Destress",
-    "dsgd": "dsgd:Dsgd",
-    "gt-sarah": "gt_sarah:GtSarah",
-    "d-get": "d_get:DGet",
-    "dsgt": "dsgt:Dsgt",
-    "diging": "diging:Diging",
-    "extra": "extra:Extra",
-    "nids": "nids:Nids",
-    "gt-saga": "gt_saga:GtSaga",
-    "gt-svrg": "gt_svrg:GtSvrg",
-    "gt-hsgd": "gt_hsgd:GtHsgd",
-    "network-svrg": "network_svrg:NetworkSvrg",
-    "network-sarah": "network_svrg:NetworkSarah",
-    "dearest": "dearest:Dearest",
-    "k-gt": "k_gt:KGt",
-    "qg-dsgdm": "qg_dsgdm:QgDsgdm",
-    "choco": "choco:Choco",
-    "beer": "beer:Beer",
-    "sgp": "sgp:Sgp",
-    "push-pull": "push_pull:PushPull",
-}
-BUILT_IN = METHODS | {"exact-diffusion": METHODS["nids"], "d2": METHODS["nids"]}
+from ..method_names import BUILT_IN, METHODS
+
+__all__ = ["BUILT_IN", "METHODS"]

@@ -1,0 +1,135 @@
+"""The options of a run, in the order of --help."""
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+from ..errors import InputError
+from ..method_names import BUILT_IN
+from .declaration import BELOW_ONE, NOT_NEGATIVE, POSITIVE, PROBABILITY, option
+from .reading import Reading
+from .texts import checked_adapt, checked_algorithm, checked_compression, checked_settings
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options(Reading):
+    """All that describes a run. Method parameters left at None get working values from the problem."""
+
+    data: str = option("digits", str, "'digits', a file, or a pattern with {rank}", group="data", free=True)
+    partition: str = option("random", str, "who gets which rows: random, contiguous, label or dirichlet:0.1")
+
+    model: str | None = option(
+        None,
+        str,
+        "logistic, softmax, least-squares, mlp or package.module:factory "
+        "(default: mlp for classes, least-squares for numbers)",
+        group="model",
+    )
+    hidden: int = option(64, int, "hidden units of the mlp", POSITIVE)
+    reg: float = option(0.0, float, "weight of the nonconvex regulariser sum x^2/(1+x^2)", NOT_NEGATIVE)
+    l2: float = option(0.0, float, "ridge weight: adds l2/2 |x|^2", NOT_NEGATIVE)
+    intercept: bool = option(True, bool, "fit bias terms")
+    init: str | None = option(None, str, "start from the model in this run folder or model.h5")
+    dtype: str = option("float64", str, "precision of data, iterates and messages", ("float64", "float32"))
+
+    agents: int | None = option(
+        None, int, "agents in the graph (default: one for each rank)", POSITIVE, group="network"
+    )
+    topology: str | None = option(
+        None,
+        str,
+        "er:P, grid, grid:RxC, path, ring, star, complete, exponential, hypercube, base:K, one-peer, "
+        "directed-ring, directed-exponential or a graph file (default: er:0.3, or the graph of a weights file)",
+        free=True,
+    )
+    directed: bool = option(False, bool, "a graph file's edges carry messages one way only")
+    weights: str = option("fdla", str, "fdla, metropolis or a file with an n x n matrix", free=True)
+    lazy: bool | None = option(None, bool, "mix with (I+W)/2 (default: where the method wants it, without --step-size)")
+    mixing: str = option("chebyshev", str, "polynomial that K rounds apply", ("chebyshev", "shifted", "plain"))
+    graph_seed: int | None = option(None, int, "seed of a random graph (default: --seed)", NOT_NEGATIVE)
+    link_failure: float = option(0.0, float, "the chance that a link is out of a round", BELOW_ONE)
+    agent_failure: float = option(0.0, float, "the chance that an agent is out of a round", BELOW_ONE)
+    compress: int | str | None = option(
+        None, str, "16 or 8 bits a number, or top:F or random:F of the coordinates", check=checked_compression
+    )
+    gossip_step: float | None = option(
+        None, float, "with top:F or random:F, the share of the way that a round goes (default: about F)", PROBABILITY
+    )
+
+    algorithm: str = option(
+        "destress", str, f"{', '.join(BUILT_IN)} or package.module:Class", check=checked_algorithm, group="method"
+    )
+    set: Any = option(
+        (), tuple, "a value for one of the method's own fields", check=checked_settings, metavar="NAME=VALUE"
+    )
+    tune: bool = option(False, bool, "choose the step rule and all that is left out, and --adapt")
+    step_size: float | None = option(None, float, "eta (default: from the measured smoothness)", POSITIVE, field=True)
+    batch_size: int | None = option(None, int, "b, rows in a mini-batch", POSITIVE, field=True)
+    inner_steps: int | None = option(None, int, "S, steps in an outer loop", POSITIVE, field=True)
+    k_in: int | None = option(None, int, "K_in, rounds for each mixing in the inner loop", POSITIVE, field=True)
+    k_out: int | None = option(None, int, "K_out, rounds for the tracking update", POSITIVE, field=True)
+    activation: float | None = option(
+        None, float, "p, the chance that an agent computes in a step", PROBABILITY, field=True
+    )
+    local_steps: int | None = option(None, int, "steps from one mixing to the next", POSITIVE, field=True)
+    one_message: bool | None = option(None, bool, "send the iterate and the gradient estimate together", field=True)
+    large_batch: int | None = option(None, int, "rows that stand in for a full pass, 0 for all", NOT_NEGATIVE)
+    step_rule: str | None = option(
+        None,
+        str,
+        "from a gradient estimate to a step (default: plain)",
+        ("plain", "adam", "orthogonal", "quasi-newton"),
+    )
+    momentum: float | None = option(None, float, "momentum of the step rule", BELOW_ONE)
+    schedule: str | None = option(
+        None,
+        str,
+        "how the step size falls (default: by method and step rule)",
+        ("constant", "sqrt", "inverse", "linear", "cosine"),
+    )
+    decay_steps: float = option(100.0, float, "steps over which the sqrt and inverse schedules decay", POSITIVE)
+    preset: str | None = option(None, str, "take left-out parameters from the paper", ("corollary1",))
+    output: str = option("average", str, "the final average, or one iterate drawn uniformly", ("average", "uniform"))
+    validation_fraction: float = option(
+        0.0, float, "share of the training rows to hold out; the outer loop that scores best on them is kept", BELOW_ONE
+    )
+    guard: bool | None = option(
+        None, bool, "on a blow-up, go back and halve the step (default: on unless --step-size is given)"
+    )
+    adapt: str | None = option(
+        None,
+        str,
+        "what may change during the run: any of step,rounds,rule,batch (default: nothing)",
+        check=checked_adapt,
+    )
+
+    outer_loops: int | None = option(None, int, "T, outer loops to run", POSITIVE, group="stopping", free=True)
+    max_rounds: int | None = option(None, int, "budget in neighbour exchanges", POSITIVE, free=True)
+    max_gradients: int | None = option(None, int, "budget in sample gradients per agent", POSITIVE, free=True)
+    tol: float | None = option(None, float, "stop once the squared gradient norm is below this", POSITIVE, free=True)
+
+    out: str | None = option(None, str, "run folder (default: a new one under runs/)", group="run", free=True)
+    resume: bool = option(False, bool, "go on with the run in --out, or start it if there is none", free=True)
+    monitor: str = option("local", str, "how progress is measured", ("local", "exact", "off"), free=True)
+    checkpoint_every: int | None = option(
+        None, int, "outer loops between checkpoints, 0 for none (default: by time)", NOT_NEGATIVE, free=True
+    )
+    checkpoint_seconds: float = option(60.0, float, "seconds between checkpoints", POSITIVE, free=True)
+    timeout: float = option(600.0, float, "seconds of silence that end the job, 0 for never", NOT_NEGATIVE, free=True)
+    progress: str = option("auto", str, "how progress is shown", ("auto", "bar", "lines", "off"), free=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.resume and not self.out:
+            raise InputError("--resume needs the run folder. Add --out FOLDER.")
+        if self.preset and self.tune:
+            raise InputError("--preset and --tune both choose the parameters. Give one of them.")
+        if self.validation_fraction and self.output == "uniform":
+            raise InputError("--validation-fraction and --output uniform both choose the result. Give one of them.")
+
+
+BUDGETS = ("outer_loops", "max_rounds", "max_gradients")
+# Those that go to the method's field of the same name.
+FIELD_OPTIONS = tuple(spec.name for spec in fields(Options) if spec.metadata.get("field"))
+_METHOD_OPTION_NAMES = (*FIELD_OPTIONS, "algorithm", "set", "tune", "step_rule", "momentum", "preset", "adapt")
+# All that choose a method and its parameters, as (name, default).
+METHOD_OPTIONS = tuple((spec.name, spec.default) for spec in fields(Options) if spec.name in _METHOD_OPTION_NAMES)

@@ -1,0 +1,56 @@
+"""The checks of options whose text has a form of its own. Each returns the value as it is stored."""
+
+import json
+import re
+from collections.abc import Mapping
+from typing import Any
+
+from ..errors import InputError
+from ..importing import is_reference
+from ..method_names import BUILT_IN
+from .declaration import as_list
+
+
+def checked_algorithm(value: object) -> str:
+    """A built-in name, or the form of a reference to a class. Nothing is imported yet."""
+    if not isinstance(value, str) or not (value in BUILT_IN or is_reference(value)):
+        raise InputError(f"--algorithm must be package.module:Class or one of {', '.join(BUILT_IN)}, not {value!r}.")
+    return value
+
+
+def checked_settings(value: object) -> tuple[str, ...]:
+    """Sorted `name=value` texts, from such texts or a mapping. The last value for a name counts."""
+    if isinstance(value, Mapping):
+        value = [f"{name}={_as_text(item)}" for name, item in value.items()]
+    settings = {}
+    for text in as_list(value):
+        match = re.fullmatch(r"\s*(?P<name>[A-Za-z_][\w-]*)\s*=(?P<value>.*)", str(text), re.DOTALL)
+        if not match:
+            raise InputError(f"--set must be name=value, not {text!r}.")
+        name = match["name"].replace("-", "_")
+        settings[name] = match["value"].strip()
+    return tuple(f"{name}={text}" for name, text in sorted(settings.items()))
+
+
+def _as_text(value: object) -> str:
+    if isinstance(value, str):
+        return value
+    return json.dumps(value, default=float)  # JSON does not know numpy's numbers
+
+
+def checked_adapt(value: object) -> str:
+    """A list with commas, such as step,rounds."""
+    if not isinstance(value, str) or not set(value.split(",")) <= {"step", "rounds", "rule", "batch"}:
+        raise InputError(f"--adapt must be step, rounds, rule or batch, or a list with commas, not {value!r}.")
+    return value
+
+
+def checked_compression(value: Any) -> int | str:
+    """A number of bits, or the text top:F or random:F."""
+    text = str(value)
+    if text in ("16", "8"):
+        return int(value)
+    match = re.fullmatch(r"(top|random):(?P<share>(\d+\.?\d*|\.\d+)(e-\d+)?)", text)
+    if not match or not 0 < float(match["share"]) <= 1:
+        raise InputError(f"--compress must be 16, 8, top:F or random:F, with F above 0 and at most 1; not {value!r}.")
+    return text
