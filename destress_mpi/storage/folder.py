@@ -2,7 +2,6 @@
 
 import errno
 import fcntl
-import itertools
 import os
 import time
 from contextlib import suppress
@@ -11,37 +10,51 @@ from typing import Any
 
 from ..errors import InputError, JobError
 from ..files import PARTIAL, check_version, read_json
-from .claim import OWNER, Claim, in_use
+from .lease import OWNER, Lease, in_use
 from .record import RunRecord
 from .versions import FORMAT_VERSION
 
-RECORD, SUMMARY, METRICS, MODEL, NETWORK = "run.json", "summary.json", "metrics.csv", "model.h5", "network.json"
+RECORD = "run.json"
+SUMMARY = "summary.json"
+METRICS = "metrics.csv"
+MODEL = "model.h5"
+NETWORK = "network.json"
 LOCK = ".lock"
 LOCK_WAIT = 2.0  # seconds; the ranks of a job that was just killed take a moment to go
+LOCK_RETRY = 0.1  # seconds between two tries
 
 
 def read_versioned(path: Path) -> dict[str, Any]:
+    """A JSON file of a run folder. One of a later format version is refused."""
     content = read_json(path)
     check_version(path, content.get("format_version"), FORMAT_VERSION)
     return content
 
 
 def _new_folder() -> Path:
+    """Make runs/DATE-TIME, with a number after it if another job started in the same second."""
     Path("runs").mkdir(exist_ok=True)
     stamp = time.strftime("%Y%m%d-%H%M%S")
-    for number in itertools.count(1):
+    path = Path("runs", stamp)
+    number = 1
+    while True:
         with suppress(FileExistsError):
-            (path := Path("runs", stamp if number == 1 else f"{stamp}-{number}")).mkdir()
+            path.mkdir()
             return path
-    raise AssertionError
+        number += 1
+        path = Path("runs", f"{stamp}-{number}")
 
 
 class RunFolder:
-    """Claims the folder. `record` is what run.json holds, or None for a new run."""
+    """A run folder that this job alone may write to, until `release`.
+
+    A file lock keeps other jobs out where locks work, and a lease where they do not. `record` is what run.json
+    holds, or None for a new run.
+    """
 
     def __init__(self, out: str | None, resume: bool) -> None:
         self.record: RunRecord | None = None
-        self._claim: Claim | None = None
+        self._lease: Lease | None = None
         try:
             self._created = not (out and os.path.exists(out))
             self.path = Path(out) if out else _new_folder()
@@ -51,44 +64,49 @@ class RunFolder:
         except OSError as error:
             cause = "it is a file" if isinstance(error, FileExistsError) else error.strerror
             raise InputError(f"cannot use {out or 'runs/'} as a run folder: {cause}. Choose another --out.") from error
-        self._acquire()
+        self._take_lock()
         try:
-            self._claim = Claim(self.path)
+            self._lease = Lease(self.path)
             self._inspect(resume)
         except JobError:
             self.release()
             raise
 
-    def _acquire(self) -> None:
+    def _take_lock(self) -> None:
         deadline = time.monotonic() + LOCK_WAIT
         while True:
             try:
-                return fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)  # the system frees it if we are killed
+                fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)  # the system frees it if this job is killed
+                return
             except OSError as error:
                 if error.errno not in (errno.EAGAIN, errno.EACCES):
                     return  # this file system has no locks
                 if time.monotonic() > deadline:
                     os.close(self._lock)
                     raise in_use(self.path) from None
-                time.sleep(0.1)
+                time.sleep(LOCK_RETRY)
 
     def _inspect(self, resume: bool) -> None:
+        """Refuse a folder in which something would be overwritten, read its record, and clear half-written files."""
         leftovers = list(self.path.glob(f".*{PARTIAL}"))
         names = {entry.name for entry in self.path.iterdir() if entry not in leftovers} - {LOCK, OWNER}
         if names and not resume:
-            way_on = "Add --resume to go on with that run, or choose" if RECORD in names else "Choose"
-            raise InputError(f"{self.path} already exists and is not empty. {way_on} another --out.")
+            advice = "Choose another --out."
+            if RECORD in names:
+                advice = "Add --resume to go on with that run, or choose another --out."
+            raise InputError(f"{self.path} already exists and is not empty. {advice}")
+        results = names & {SUMMARY, METRICS, MODEL, NETWORK, "checkpoints"}
         if RECORD in names:
             self.record = RunRecord.read(self.path / RECORD)
-        elif taken := names & {SUMMARY, METRICS, MODEL, NETWORK, "checkpoints"}:
-            raise InputError(f"{self.path} has {min(taken)} but no {RECORD} to resume from. Choose another --out.")
+        elif results:
+            raise InputError(f"{self.path} has {min(results)} but no {RECORD} to resume from. Choose another --out.")
         for leftover in leftovers:
             leftover.unlink(missing_ok=True)
 
     def release(self) -> None:
         """Unlock. If no run was started here, leave things as they were found."""
-        if self._claim:
-            self._claim.release()
+        if self._lease:
+            self._lease.release()
         with suppress(OSError):
             if not self._had_lock and not (self.path / RECORD).exists():
                 (self.path / LOCK).unlink()

@@ -29,6 +29,7 @@ class Progress:
     x: Array | None = field(default=None, repr=False, compare=False)  # in a callback: this rank's iterate, or iterates
 
     def row(self) -> dict[str, float]:
+        """The values that metrics.csv holds, by column."""
         return {name: getattr(self, name) for name in COLUMNS}
 
 
@@ -36,14 +37,22 @@ COLUMNS = tuple(spec.name for spec in fields(Progress) if spec.name != "x")
 _HEADER = ",".join(COLUMNS) + "\n"
 
 
+def _header_and_rows(path: Path, rows: int) -> list[bytes]:
+    """The file's header and its first rows, all of which must be there and whole."""
+    lines = []
+    if path.exists():
+        lines = path.read_bytes().splitlines(keepends=True)[: rows + 1]
+    if len(lines) <= rows or not lines[-1].endswith(b"\n"):
+        raise InputError(f"{path} has lost some of the {rows} rows before the checkpoint. Restore it to resume.")
+    return lines
+
+
 class MetricsFile:
     """Appends rows as the run goes. `keep` is how many rows of an existing file stay."""
 
     def __init__(self, path: Path, keep: int = 0) -> None:
         self.path = path
-        kept = path.read_bytes().splitlines(keepends=True)[: keep + 1] if keep and path.exists() else []
-        if keep and (len(kept) <= keep or not kept[-1].endswith(b"\n")):
-            raise InputError(f"{path} has lost some of the {keep} rows before the checkpoint. Restore it to resume.")
+        kept = _header_and_rows(path, keep) if keep else []
         try:
             self._file = open(path, "ab", buffering=0)  # noqa: SIM115
             self._file.truncate(sum(map(len, kept)))
@@ -53,17 +62,20 @@ class MetricsFile:
             self._write(_HEADER)
 
     def append(self, progress: Progress) -> None:
-        self._write(",".join(repr(value).removesuffix(".0") for value in progress.row().values()) + "\n")
+        cells = [repr(value).removesuffix(".0") for value in progress.row().values()]
+        self._write(",".join(cells) + "\n")
 
     def _write(self, line: str) -> None:
         try:
             content = line.encode()
-            while content:
-                content = content[self._file.write(content) :]
+            while content:  # an unbuffered file may take only a part
+                written = self._file.write(content)
+                content = content[written:]
         except OSError as error:
             raise write_failure(self.path, error) from error
 
     def sync(self) -> None:
+        """Wait until the rows so far are on disk."""
         try:
             os.fsync(self._file.fileno())
         except OSError as error:
@@ -76,7 +88,8 @@ class MetricsFile:
 def read_metrics(path: Path) -> dict[str, Array]:
     """Each column as an array. A last line that a running job has not finished is left out."""
     try:
-        rows = list(csv.DictReader(path.read_text("utf-8-sig").rpartition("\n")[0].splitlines()))
+        finished_lines, _, _ = path.read_text("utf-8-sig").rpartition("\n")
+        rows = list(csv.DictReader(finished_lines.splitlines()))
         return {name: np.array([row[name] or "nan" for row in rows], float) for name in COLUMNS}
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}. Is {path.parent} a run folder?") from error

@@ -13,15 +13,17 @@ from .versions import FORMAT_VERSION
 
 @dataclass(frozen=True)
 class RunRecord:
+    """How a run began. Its fields are the keys of run.json."""
+
     id: str
     agents: int
     data: list[int]  # a checksum of each agent's rows
-    asked: Options
-    resolved: Options
+    asked: Options  # as the user gave them
+    resolved: Options  # with a value for each parameter that was left out
     smoothness: float | None
     checkpoints: int = 0  # written so far, counted up to 2
-    pilots: list[dict[str, Any]] = field(default_factory=list)  # that --tune flew in a run of format 1
-    first_format: int = FORMAT_VERSION  # that the run began in
+    pilots: list[dict[str, Any]] = field(default_factory=list)  # the trial runs of --tune, in a run of format 1
+    first_format: int = FORMAT_VERSION  # the format version that the run began in
 
     def write(self, path: Path) -> None:
         write_json(path, {"format_version": FORMAT_VERSION, **asdict(self)})

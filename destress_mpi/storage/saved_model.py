@@ -8,18 +8,21 @@ from pathlib import Path
 import h5py
 
 from ..arrays import Array
-from ..data import store
 from ..data.schema import Schema
 from ..errors import InputError
 from ..files import replacing
+from ..formats.hdf5 import reading
 from ..models.catalogue import Blueprint
-from .folder import FORMAT_VERSION, METRICS, MODEL
+from .folder import METRICS, MODEL
+from .versions import FORMAT_VERSION
 
 OBJECT = "object"  # the name of a model that was passed to `train`
 
 
 @dataclass(frozen=True)
 class SavedModel:
+    """All that is needed to predict from raw rows."""
+
     x: Array
     blueprint: Blueprint
     schema: Schema
@@ -43,8 +46,11 @@ class SavedModel:
         if not file_path.exists():
             cause = "the run diverged or has not ended" if (path / METRICS).exists() else "this is no run folder"
             raise InputError(f"{file_path} does not exist: {cause}.")
-        with store.reading(file_path, version=FORMAT_VERSION) as file:
-            if "x" not in file or (schema := Schema.read(file)) is None:
+        with reading(file_path, version=FORMAT_VERSION) as file:
+            schema = Schema.read(file) if "x" in file else None
+            if schema is None:
                 raise InputError(f"{file_path} is not a model that a run saved.")
             statistics = file["statistics"][()] if "statistics" in file else None
-            return cls(file["x"][()], Blueprint(**json.loads(file.attrs["model"])), schema, statistics)
+            x = file["x"][()]
+            blueprint = Blueprint(**json.loads(file.attrs["model"]))
+            return cls(x, blueprint, schema, statistics)

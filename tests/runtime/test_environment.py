@@ -11,7 +11,7 @@ import pytest
 
 from destress_mpi import InputError
 from destress_mpi.runtime import cgroups
-from destress_mpi.storage import claim
+from destress_mpi.storage import lease
 from destress_mpi.storage.folder import RunFolder
 from tests.support import jobs
 
@@ -109,13 +109,13 @@ def test_each_task_does_its_own_subcommand(tmp_path):
 
 def test_a_folder_is_guarded_where_every_lock_succeeds(tmp_path, monkeypatch):
     monkeypatch.setattr(fcntl, "flock", lambda *_: None)
-    monkeypatch.setattr(claim, "SILENCE", 1.5)
+    monkeypatch.setattr(lease, "EXPIRY_SECONDS", 1.5)
     first = RunFolder(str(tmp_path), True)
     with pytest.raises(InputError, match="in use by another job"):
         RunFolder(str(tmp_path), True)
-    left = json.loads((tmp_path / claim.OWNER).read_text()) | {"machine": "a node whose job was killed"}
+    left = json.loads((tmp_path / lease.OWNER).read_text()) | {"machine": "a node whose job was killed"}
     first.release()
-    (tmp_path / claim.OWNER).write_text(json.dumps(left))
+    (tmp_path / lease.OWNER).write_text(json.dumps(left))
     RunFolder(str(tmp_path), True).release()
     assert not list(tmp_path.iterdir())
 

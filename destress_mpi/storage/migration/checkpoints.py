@@ -10,6 +10,7 @@ _CHANNELS = ("x", "v", "tracker")  # in the order in which every method first mi
 
 
 def upgraded_header(header: dict[str, Any]) -> dict[str, Any]:
+    """A file's JSON header, as today's version would have written it."""
     version = header["format_version"]
     if version < 2:
         header = _header_from_version_1(header)
@@ -19,14 +20,19 @@ def upgraded_header(header: dict[str, Any]) -> dict[str, Any]:
 
 
 def upgraded_arrays(arrays: dict[str, Array], version: int) -> dict[str, Array]:
-    return _arrays_from_version_1(arrays) if version < 2 else arrays
+    """A file's arrays, under today's names and in today's shapes."""
+    if version < 2:
+        return _arrays_from_version_1(arrays)
+    return arrays
 
 
 def _header_from_version_2(header: dict[str, Any]) -> dict[str, Any]:
     shared = header["shared"]
     # A call site had no checksum of its code, so it now gets one that matches none.
     channels = {re.sub(r"(:\d+)(?= |$)", r"@unknown\1", site): number for site, number in shared["channels"].items()}
-    steering = shared["steering"] and _steering_from_version_2(shared["steering"])
+    steering = shared["steering"]
+    if steering:
+        steering = _steering_from_version_2(steering)
     return header | {"shared": shared | {"channels": channels, "steering": steering}}
 
 
@@ -56,26 +62,42 @@ def _steering_from_version_2(old: dict[str, Any]) -> dict[str, Any]:
 
 def _header_from_version_1(header: dict[str, Any]) -> dict[str, Any]:
     """A file held one agent, whose number was its rank."""
-    (agent, outer), counters = header["place"], header["agent"]
-    traffic, (stream, output_stream) = counters["traffic"], counters["generators"]
+    agent, outer = header["place"]
+    counters = header["agent"]
+    traffic = counters["traffic"]
+    stream, output_stream = counters["generators"]
     own = {
         "gradients": counters["gradients"],
         "bytes_sent": [meter["bytes_sent"] for meter in traffic],
         "stream": stream,
     }
     shared = {
-        "rounds": [meter["rounds"] for meter in traffic], "seconds": traffic[0]["seconds"],
-        "output_stream": output_stream, "coins": 0, "channels": {}, "phases": {},
-        "method": {"step_size": header["step_size"]}, "rule": None, "first_loss": header["first_loss"],
-        "progress": header["progress"], "local": header["local"], "dearest": [1, 0, 0], "kept": [math.inf, 0],
+        "rounds": [meter["rounds"] for meter in traffic],
+        "seconds": traffic[0]["seconds"],
+        "output_stream": output_stream,
+        "coins": 0,
+        "channels": {},
+        "phases": {},
+        "method": {"step_size": header["step_size"]},
+        "rule": None,
+        "first_loss": header["first_loss"],
+        "progress": header["progress"],
+        "local": header["local"],
+        "dearest": [1, 0, 0],
+        "kept": [math.inf, 0],
         "steering": header["guard"],
-    }  # fmt: skip
+    }
     return {"run": header["run"], "outer": outer, "agents": [agent], "own": [own], "shared": shared}
 
 
 def _arrays_from_version_1(arrays: dict[str, Array]) -> dict[str, Array]:
+    """Channels went by names and not numbers, and arrays had no axis for the agents."""
     renamed = {"state.velocity": "rule.velocity", "state.steps": "number.steps"}
-    for number, channel in enumerate(name for name in _CHANNELS if f"sent.{name}.known" in arrays):
+    channels = [name for name in _CHANNELS if f"sent.{name}.known" in arrays]
+    for number, channel in enumerate(channels):
         renamed |= {f"sent.{channel}.{part}": f"sent.{number}.0.0.{part}" for part in ("known", "flux")}
     renamed |= {f"best.{old}": f"best.{new}" for old, new in renamed.items()}
-    return {renamed.get(name, name): array[None] if array.ndim else array for name, array in arrays.items()}
+    upgraded = {}
+    for name, array in arrays.items():
+        upgraded[renamed.get(name, name)] = array[None] if array.ndim else array
+    return upgraded

@@ -16,8 +16,10 @@ from ..errors import EXIT_FAILED, InputError
 from ..files import write_failure
 
 OWNER = ".owner"
-BEAT = 0.5  # seconds
-SILENCE = 4.0  # after which the owner counts as dead
+HEARTBEAT_SECONDS = 0.5  # between two rewrites of that file
+# An owner that is silent for this long counts as dead. A longer time would bear a slower file system, but a resume
+# after a crash on another host has to wait for it.
+EXPIRY_SECONDS = 4.0
 
 
 def in_use(folder: Path) -> InputError:
@@ -25,7 +27,7 @@ def in_use(folder: Path) -> InputError:
 
 
 def _machine() -> str:
-    """Within it, a process id names one process."""
+    """A name for this host, boot and process namespace, within which a process id names one process."""
     with suppress(OSError):
         boot = Path("/proc/sys/kernel/random/boot_id").read_text().strip()
         return f"{socket.gethostname()} {boot} {os.readlink('/proc/self/ns/pid')}"
@@ -33,10 +35,11 @@ def _machine() -> str:
 
 
 def _has_ended(content: bytes) -> bool:
+    """Whether the owner that wrote this is known to be gone. That can be seen only on its own machine."""
     try:
         owner = json.loads(content)
         if owner["machine"] == _machine():
-            os.kill(owner["pid"], 0)
+            os.kill(owner["pid"], 0)  # signal 0 only asks whether the process exists
     except ProcessLookupError:
         return True
     except (OSError, ValueError, KeyError, TypeError):
@@ -44,42 +47,49 @@ def _has_ended(content: bytes) -> bool:
     return False
 
 
-class Claim:
+class Lease:
+    """This job's ownership of a folder, which a thread renews until `release`."""
+
     def __init__(self, folder: Path) -> None:
-        self._path, self._token, self._released = folder / OWNER, os.urandom(8).hex(), threading.Event()
+        self._path = folder / OWNER
+        self._token = os.urandom(8).hex()
+        self._released = threading.Event()
         try:
             with suppress(FileNotFoundError):
-                self._outlast_the_owner()
+                self._wait_for_expiry()
             with open(self._path, "xb") as file:
                 file.write(self._content(0))
         except FileExistsError:
             raise in_use(folder) from None
         except OSError as error:
             raise write_failure(self._path, error) from error
-        self._thread = threading.Thread(target=self._beat, daemon=True)
+        self._thread = threading.Thread(target=self._keep_renewing, daemon=True)
         self._thread.start()
 
     def _content(self, beat: int) -> bytes:
         return json.dumps({"token": self._token, "machine": _machine(), "pid": os.getpid(), "beat": beat}).encode()
 
-    def _outlast_the_owner(self) -> None:
-        first, deadline = self._path.read_bytes(), time.monotonic() + SILENCE
+    def _wait_for_expiry(self) -> None:
+        """Remove the file of an earlier owner that is dead, and refuse the folder if it is alive."""
+        first = self._path.read_bytes()
+        deadline = time.monotonic() + EXPIRY_SECONDS
         while not _has_ended(first) and time.monotonic() < deadline:
-            time.sleep(BEAT / 4)
+            time.sleep(HEARTBEAT_SECONDS / 4)
             if self._path.read_bytes() != first:
                 raise in_use(self._path.parent)
         self._path.unlink()
 
-    def _beat(self) -> None:
+    def _keep_renewing(self) -> None:
         beat = 0
-        while not self._released.wait(BEAT):
+        while not self._released.wait(HEARTBEAT_SECONDS):
             with suppress(OSError), open(self._path, "r+b") as file:
                 if self._token.encode() not in file.read():  # this job was suspended, and taken for dead
                     sys.stderr.write(f"error: another job has taken over {self._path.parent}.\n")
                     sys.stderr.flush()
                     os._exit(EXIT_FAILED)
                 file.seek(0)
-                file.write(self._content(beat := beat + 1))
+                beat += 1
+                file.write(self._content(beat))
 
     def release(self) -> None:
         self._released.set()
