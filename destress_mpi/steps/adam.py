@@ -5,7 +5,8 @@ import numpy as np
 from ..arrays import Array
 from .base import Memory, StepRule
 
-SECOND_MOMENTUM = 0.999
+# Both are the values that the paper recommends.
+SECOND_MOMENTUM = 0.999  # beta_2
 EPSILON = 1e-8
 
 
@@ -17,11 +18,16 @@ class Adam(StepRule):
     suggestions = {"schedule": "linear", "inner_steps": 10}  # noqa: RUF012
 
     def direction(self, memory: Memory, estimate: Array, x: Array) -> tuple[Array, Memory]:
-        estimate, steps = self.in_units(estimate), int(memory.get("shared.steps", 0)) + 1
+        estimate = self.in_units(estimate)
+        steps = int(memory.get("shared.steps", 0)) + 1
         first = self.momentum * memory.get("first", 0) + (1 - self.momentum) * estimate
         second = SECOND_MOMENTUM * memory.get("second", 0) + (1 - SECOND_MOMENTUM) * np.square(estimate)
-        direction = first / (1 - self.momentum**steps) / (np.sqrt(second / (1 - SECOND_MOMENTUM**steps)) + EPSILON)
+        # Both moments start at 0, which these divisions make up for.
+        first_bias = 1 - self.momentum**steps
+        second_bias = 1 - SECOND_MOMENTUM**steps
+        direction = first / first_bias / (np.sqrt(second / second_bias) + EPSILON)
         return self.in_units(direction), {"first": first, "second": second, "shared.steps": np.array(steps)}
 
     def step(self) -> float:
+        """Each parameter moves by about this much in a step, whatever the smoothness."""
         return 0.01

@@ -25,6 +25,8 @@ class Setting(NamedTuple):
 
 @dataclass(frozen=True)
 class StepRule:
+    """Turns gradient estimates into directions. It never changes: what it learns is in the `Memory` it returns."""
+
     setting: Setting
     momentum: float
 
@@ -55,5 +57,8 @@ class StepRule:
         return gradient
 
     def in_units(self, vector: Array) -> Array:
+        """The vector times each parameter's natural size, where the setting has such."""
         units = self.setting.units
-        return vector if units is None else vector * units.astype(vector.dtype, copy=False)
+        if units is None:
+            return vector
+        return vector * units.astype(vector.dtype, copy=False)

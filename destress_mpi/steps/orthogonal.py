@@ -10,14 +10,15 @@ DAMPING = 1e-4  # of the largest eigenvalue; weaker directions are mostly noise
 
 def orthogonalise(matrices: Array) -> Array:
     """(M M' + 1e-4 lambda_max I)^(-1/2) M for each matrix of the stack."""
-    wide = matrices if matrices.shape[1] <= matrices.shape[2] else matrices.mT
+    is_tall = matrices.shape[1] > matrices.shape[2]
+    wide = matrices.mT if is_tall else matrices  # so that the Gram matrix is the smaller of the two
     gram = wide @ wide.mT
     if not np.isfinite(gram).all():
-        return matrices * np.nan
+        return matrices * np.nan  # eigh could raise, and this is reported as divergence
     values, vectors = np.linalg.eigh(gram)
     roots = np.sqrt(np.maximum(values + DAMPING * values[:, -1:], np.finfo(values.dtype).tiny))
     result = (vectors / roots[:, None, :]) @ vectors.mT @ wide
-    return result if wide is matrices else result.mT
+    return result.mT if is_tall else result
 
 
 class Orthogonal(StepRule):
@@ -31,15 +32,23 @@ class Orthogonal(StepRule):
 
     def direction(self, memory: Memory, estimate: Array, x: Array) -> tuple[Array, Memory]:
         estimate = self.in_units(estimate)
-        velocity = self.momentum * memory["velocity"] + estimate if memory else estimate
-        direction, start = estimate + self.momentum * velocity, 0
+        velocity = estimate
+        if memory:
+            velocity = self.momentum * memory["velocity"] + estimate
+        direction = estimate + self.momentum * velocity
+        start = 0
         for layer in self.setting.layers:
-            middle = start + layer.outputs * layer.inputs
-            weights = direction[:, start:middle].reshape(len(x), layer.outputs, layer.inputs)
-            biases = direction[:, middle : (start := start + layer.size)].reshape(len(x), layer.outputs, -1)
+            biases_start = start + layer.outputs * layer.inputs
+            end = start + layer.size
+            # These are views, so writing to them changes the direction.
+            weights = direction[:, start:biases_start].reshape(len(x), layer.outputs, layer.inputs)
+            biases = direction[:, biases_start:end].reshape(len(x), layer.outputs, -1)
             result = orthogonalise(np.concatenate([weights, biases], axis=2))
-            weights[:], biases[:] = result[:, :, : layer.inputs], result[:, :, layer.inputs :]
+            weights[:] = result[:, :, : layer.inputs]
+            biases[:] = result[:, :, layer.inputs :]
+            start = end
         return self.in_units(direction), {"velocity": velocity}
 
     def step(self) -> float:
+        """A layer moves by at most this much in the spectral norm, whatever the smoothness."""
         return 0.1

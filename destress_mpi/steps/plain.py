@@ -14,10 +14,13 @@ class Plain(StepRule):
     def direction(self, memory: Memory, estimate: Array, x: Array) -> tuple[Array, Memory]:
         if not self.momentum:
             return estimate, memory
-        velocity = self.momentum * memory["velocity"] + estimate if memory else estimate
+        velocity = estimate
+        if memory:
+            velocity = self.momentum * memory["velocity"] + estimate
         return velocity, {"velocity": velocity}
 
     def step(self) -> float:
+        """1 / L, and less with momentum, whose sum lengthens the steps."""
         return math.sqrt(1 - self.momentum) / self.setting.smoothness
 
     def vectors(self, parameters: int) -> int:

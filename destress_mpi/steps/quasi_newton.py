@@ -7,6 +7,7 @@ import numpy as np
 from ..arrays import Array, norm_sq
 from .base import Memory, StepRule
 
+# More pairs tell more of the curvature, but each costs two vectors of memory and their products in every step.
 MOST_PAIRS = 40
 FEWEST_PAIRS = 5
 STORED_NUMBERS = 2**24  # an agent's pairs are fewer where they would hold more than this
@@ -77,10 +78,14 @@ class QuasiNewton(StepRule):
         """With the new pair, if it tells of a curvature."""
         kept = pairs.newest(self._capacity(move.shape[1]) - 1)
         vectors = np.concatenate([kept.vectors, np.stack([move, change], axis=1)[:, None]], axis=1)
-        products, (move_sq, rounding_sq) = self._summed(vectors, change, [norm_sq(move), rounding_sq])
+        products, totals = self._summed(vectors, change, [norm_sq(move), rounding_sq])
+        move_sq, rounding_sq = totals
         sy, yy = products.T
         bends = np.inf > sy[-1] > LEAST_COSINE * np.sqrt(yy[-1] * move_sq)
-        if not bends or yy[-1] < (ABOVE_ROUNDING * pairs.curvature) ** 2 * rounding_sq:
+        if not bends:
+            return pairs
+        is_rounding_error = yy[-1] < (ABOVE_ROUNDING * pairs.curvature) ** 2 * rounding_sq
+        if is_rounding_error:
             return pairs
         grown = np.zeros((2, kept.size + 1, kept.size + 1))
         grown[:, :-1, :-1] = kept.products
@@ -117,6 +122,7 @@ class QuasiNewton(StepRule):
         return self.in_units(gradient)
 
     def _as_move(self, scaled: Array) -> Array:
+        """From the scaled coordinates back to those of x."""
         if self.setting.standardising:
             return self.setting.standardising.move(scaled)
         return self.in_units(scaled)
@@ -125,6 +131,7 @@ class QuasiNewton(StepRule):
         return 1.0
 
     def _capacity(self, parameters: int) -> int:
+        """How many pairs are kept."""
         return int(np.clip(STORED_NUMBERS // (2 * parameters), FEWEST_PAIRS, MOST_PAIRS))
 
     def vectors(self, parameters: int) -> int:
