@@ -91,7 +91,9 @@ class Facts:
             # On a directed ring, which is the worst case, |1 - lambda| is sqrt(2 gap). Sparse messages lag more.
             safe = min(ONE_WAY_CAUTION, self.gap * math.sqrt(1 - self.alpha))
             return safe if self.share == 1 else safe / 3
-        return min(0.5, self.gap if self.lowest is None else math.sqrt(self.gap))
+        if self.lowest is None:  # a changing graph
+            return min(0.5, self.gap)
+        return min(0.5, math.sqrt(self.gap))
 
     @property
     def correction_gain(self) -> float:
@@ -101,11 +103,15 @@ class Facts:
 
     @property
     def batch_size(self) -> int:
-        return int(self.given.get("batch_size") or min(math.ceil(2 * math.sqrt(self.rows)), math.ceil(self.rows)))
+        """The one that was given, or else 2 sqrt(m), and at most a whole shard."""
+        usual = min(math.ceil(2 * math.sqrt(self.rows)), math.ceil(self.rows))
+        return int(self.given.get("batch_size") or usual)
 
 
 class Cost(NamedTuple):
-    rounds: int = 0
+    """What an outer loop, or the start, costs each agent."""
+
+    rounds: int = 0  # exchanges with the neighbours
     passes: float = 0  # calls of full_gradient
     batches: float = 0  # gradients on a mini-batch; a difference is two
     rows: float = 0  # sample gradients besides

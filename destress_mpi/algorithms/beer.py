@@ -10,6 +10,8 @@ from .base import Agent, Cost, Facts, Method, Values
 
 
 class State(NamedTuple):
+    """The iterate x, the tracker y, the gradient estimate v, and what the last round said of x and y."""
+
     x: Array
     y: Array
     v: Array
@@ -46,7 +48,7 @@ class Beer(Method):
         return state
 
     def cost(self) -> Cost:
-        return Cost(self.inner_steps, 0, self.inner_steps)
+        return Cost(rounds=self.inner_steps, batches=self.inner_steps)
 
     def vectors(self) -> int:
         return 12

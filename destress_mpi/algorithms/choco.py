@@ -9,6 +9,8 @@ from .base import Agent, Cost, Facts, Method, Values
 
 
 class State(NamedTuple):
+    """The iterate alone. The compressor keeps h."""
+
     x: Array
 
 
@@ -34,7 +36,7 @@ class Choco(Method):
         return State(x)
 
     def cost(self) -> Cost:
-        return Cost(self.inner_steps, 0, self.inner_steps)
+        return Cost(rounds=self.inner_steps, batches=self.inner_steps)
 
     @classmethod
     def defaults(cls, facts: Facts) -> Values:

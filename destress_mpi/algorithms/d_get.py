@@ -13,4 +13,5 @@ class DGet(GtSarah):
 
     @classmethod
     def defaults(cls, facts: Facts) -> Values:
-        return super().defaults(facts) | dict.fromkeys(("batch_size", "inner_steps"), math.ceil(math.sqrt(facts.rows)))
+        root = math.ceil(math.sqrt(facts.rows))
+        return super().defaults(facts) | {"batch_size": root, "inner_steps": root}

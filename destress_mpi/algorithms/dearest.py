@@ -32,7 +32,7 @@ class Dearest(Tracking):
         return state._replace(v=state.v + agent.gradient_difference(point, state.point))
 
     def cost(self) -> Cost:
-        return Cost(self.rounds(), self.inner_steps, 2 * self.inner_steps)
+        return Cost(rounds=self.rounds(), passes=self.inner_steps, batches=2 * self.inner_steps)
 
     @classmethod
     def defaults(cls, facts: Facts) -> Values:

@@ -10,6 +10,8 @@ from .base import Agent, Cost, Facts, Method, Values
 
 
 class State(NamedTuple):
+    """What one outer loop hands to the next."""
+
     x: Array
     tracker: Array  # estimates the global gradient; float64, since it sums errors for the whole run
     gradient: Array  # grad f_i(x)
@@ -46,30 +48,38 @@ class Destress(Method):
     def step(self, agent: Agent, state: State) -> State:
         if self.one_message:
             return self._step_in_one_message(agent, state)
-        u, v = state.x, state.tracker.astype(state.x.dtype, copy=False)
+        u = state.x
+        v = state.tracker.astype(u.dtype, copy=False)
         for s in range(1, self.inner_steps + 1):
             agent.visit(u)
             mixes = s % self.local_steps == 0 or s == self.inner_steps
-            u, previous = u - self.step_size * agent.direction(v, u), u
-            u = agent.mix(u) if mixes else u
+            previous = u
+            u = u - self.step_size * agent.direction(v, u)
+            if mixes:
+                u = agent.mix(u)
             if s == self.inner_steps:
                 break  # the last v is never read
             v = v + self._correction(agent, u, previous)
-            v = agent.mix(v) if mixes else v
+            if mixes:
+                v = agent.mix(v)
         gradient = agent.full_gradient(u)
-        return State(u, agent.mix(state.tracker + gradient - state.gradient, rounds=self.k_out), gradient)
+        tracker = agent.mix(state.tracker + gradient - state.gradient, rounds=self.k_out)
+        return State(u, tracker, gradient)
 
     def _step_in_one_message(self, agent: Agent, state: State) -> State:
         """Take each gradient before mixing, so that u and v can travel together. The next difference starts from
         that unmixed point, so the sum still telescopes."""
         assert state.anchor is not None
-        u, v, anchor = state.x, state.tracker.astype(state.x.dtype, copy=False), state.anchor
+        u = state.x
+        v = state.tracker.astype(u.dtype, copy=False)
+        anchor = state.anchor
         for s in range(1, self.inner_steps + 1):
             agent.visit(u)
             u = u - self.step_size * agent.direction(v, u)
             if s == self.inner_steps:
                 break
-            v, anchor = v + self._correction(agent, u, anchor), u
+            v = v + self._correction(agent, u, anchor)
+            anchor = u
             if s % self.local_steps == 0:
                 u, v = agent.mix(u, v)
         gradient = agent.full_gradient(u)
@@ -77,6 +87,7 @@ class Destress(Method):
         return State(x, tracker, gradient, u)
 
     def _correction(self, agent: Agent, new: Array, old: Array) -> Array:
+        """lambda/p (grad l(new; Z) - grad l(old; Z))"""
         if self.activation == 1:
             return agent.gradient_difference(new, old)
         return agent.gradient_difference(new, old, agent.activated(self.activation)) * (1 / self.activation)
@@ -84,7 +95,7 @@ class Destress(Method):
     def cost(self) -> Cost:
         inner = (self.inner_steps - 1) // self.local_steps
         mixings = inner if self.one_message else 2 * inner + 1
-        return Cost(mixings * self.k_in + self.k_out, 1, 2 * (self.inner_steps - 1))
+        return Cost(rounds=mixings * self.k_in + self.k_out, passes=1, batches=2 * (self.inner_steps - 1))
 
     @classmethod
     def defaults(cls, facts: Facts) -> Values:
@@ -93,15 +104,19 @@ class Destress(Method):
         # The recursive estimate drifts with the distance travelled, so momentum needs short loops.
         steps = 10 if facts.given.get("momentum") else max(10, math.ceil(math.sqrt(facts.rows) / 2))
         return {
-            "step_size": facts.step * math.sqrt(activation), "batch_size": facts.batch_size, "inner_steps": steps,
-            "k_in": rounds, "k_out": rounds,
-        }  # fmt: skip
+            "step_size": facts.step * math.sqrt(activation),
+            "batch_size": facts.batch_size,
+            "inner_steps": steps,
+            "k_in": rounds,
+            "k_out": rounds,
+        }
 
     @classmethod
     def preset(cls, facts: Facts) -> Values:
         """Corollary 1."""
         batch_size = math.ceil(math.sqrt(facts.rows / facts.agents))
-        activation, root_gap = math.sqrt(facts.rows / facts.agents) / batch_size, math.sqrt(1 - facts.alpha)
+        activation = math.sqrt(facts.rows / facts.agents) / batch_size
+        root_gap = math.sqrt(1 - facts.alpha)
         return {
             "inner_steps": math.ceil(math.sqrt(facts.rows * facts.agents)),
             "batch_size": batch_size,

@@ -21,4 +21,4 @@ class Diging(Tracking):
         return state._replace(v=agent.batch_gradient(point))
 
     def cost(self) -> Cost:
-        return Cost(self.rounds(), 0, self.inner_steps)
+        return Cost(rounds=self.rounds(), batches=self.inner_steps)

@@ -10,6 +10,8 @@ from .base import Agent, Cost, Facts, Method, Values
 
 
 class State(NamedTuple):
+    """The iterate, and the number t of steps so far."""
+
     x: Array
     steps: int = 0
 
@@ -31,7 +33,8 @@ class Dsgd(Method):
         return State(x)
 
     def step(self, agent: Agent, state: State) -> State:
-        x, end = state.x, state.steps + self.inner_steps
+        x = state.x
+        end = state.steps + self.inner_steps
         for t in range(state.steps, end):
             agent.visit(x)
             step_size = self.step_size / slowing(self.schedule, t / self.decay_steps)
@@ -41,7 +44,7 @@ class Dsgd(Method):
         return State(x, end)
 
     def cost(self) -> Cost:
-        return Cost(math.ceil(self.inner_steps / self.local_steps) * self.k_in, 0, self.inner_steps)
+        return Cost(rounds=math.ceil(self.inner_steps / self.local_steps) * self.k_in, batches=self.inner_steps)
 
     @classmethod
     def defaults(cls, facts: Facts) -> Values:

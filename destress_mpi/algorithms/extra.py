@@ -10,6 +10,8 @@ from .base import Agent, Cost, Facts, Method, Values
 
 
 class State(NamedTuple):
+    """The iterate, and the sum c of the disagreements so far."""
+
     x: Array
     correction: Array
 
@@ -34,13 +36,15 @@ class Extra(Method):
         x, correction = state
         for _ in range(self.inner_steps):
             agent.visit(x)
-            flux = agent.mix(wide := x.astype(float)) - wide  # in float64 its sum stays 0, and so does that of c
+            precise = x.astype(float)  # in float64 the sum of the flux stays 0, and so does that of c
+            flux = agent.mix(precise) - precise
             moved = x - self.step_size * agent.direction(agent.full_gradient(x), x)
-            x, correction = moved + (flux + correction).astype(x.dtype), correction + flux * (self.gain / 2)
+            x = moved + (flux + correction).astype(x.dtype)
+            correction = correction + flux * (self.gain / 2)
         return State(x, correction)
 
     def cost(self) -> Cost:
-        return Cost(self.inner_steps * self.k_in, self.inner_steps)
+        return Cost(rounds=self.inner_steps * self.k_in, passes=self.inner_steps)
 
     @classmethod
     def defaults(cls, facts: Facts) -> Values:

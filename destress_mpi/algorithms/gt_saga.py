@@ -27,19 +27,22 @@ class GtSaga(Tracking):
     def estimate(self, agent: Agent, state: State, point: Array, step: int) -> State:
         assert state.kept is not None and state.kept_gradient is not None
         table = state.kept.copy() if step == 1 else state.kept  # the run may have to return to the last loop's
-        drawn = np.arange(len(point)), agent.draw(self.parts)
-        gradient = agent.part_gradient(point, drawn[1], self.parts)
-        change, table[drawn] = gradient - table[drawn], gradient
+        agents = np.arange(len(point))
+        drawn = agent.draw(self.parts)
+        gradient = agent.part_gradient(point, drawn, self.parts)
+        change = gradient - table[agents, drawn]
+        table[agents, drawn] = gradient
         v = change + state.kept_gradient.astype(point.dtype)
         return state._replace(v=v, kept=table, kept_gradient=state.kept_gradient + change / self.parts)
 
     def cost(self) -> Cost:
-        return Cost(self.rounds(), rows=self.inner_steps * (self.batch_size + 1))
+        return Cost(rounds=self.rounds(), rows=self.inner_steps * (self.batch_size + 1))
 
     def vectors(self) -> int:
         return super().vectors() + 2 * self.parts
 
     @classmethod
     def defaults(cls, facts: Facts) -> Values:
+        """An outer loop is about one pass over the table, but from 10 to 30 steps."""
         parts = math.ceil(facts.rows / facts.batch_size)
         return super().defaults(facts) | {"parts": parts, "inner_steps": max(10, min(parts, 30))}

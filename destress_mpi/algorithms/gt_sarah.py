@@ -9,6 +9,8 @@ from .base import Agent, Cost, Facts, Method, Values
 
 
 class State(NamedTuple):
+    """The iterate x, the tracker y, and the full gradient v that ended the last loop."""
+
     x: Array
     tracker: Array
     gradient: Array
@@ -39,9 +41,15 @@ class GtSarah(Method):
         x, y, v = state
         for t in range(1, self.inner_steps + 1):
             agent.visit(x)
-            x_old, v_old, direction = x, v, agent.direction(y.astype(x.dtype, copy=False), x)
+            x_old = x
+            v_old = v
+            direction = agent.direction(y.astype(x.dtype, copy=False), x)
             if t % self.local_steps == 0 or t == self.inner_steps:
-                x, y = agent.mix(x, y) if self.one_message else (agent.mix(x), agent.mix(y))
+                if self.one_message:
+                    x, y = agent.mix(x, y)
+                else:
+                    x = agent.mix(x)
+                    y = agent.mix(y)
             x = x - self.step_size * direction
             v = agent.full_gradient(x) if t == self.inner_steps else agent.gradient_difference(x, x_old) + v
             y = y + v - v_old
@@ -49,14 +57,12 @@ class GtSarah(Method):
 
     def cost(self) -> Cost:
         mixings = math.ceil(self.inner_steps / self.local_steps) * (1 if self.one_message else 2)
-        return Cost(mixings * self.k_in, 1, 2 * (self.inner_steps - 1))
+        return Cost(rounds=mixings * self.k_in, passes=1, batches=2 * (self.inner_steps - 1))
 
     @classmethod
     def defaults(cls, facts: Facts) -> Values:
-        return super().defaults(facts) | {
-            "step_size": facts.step * (facts.caution if facts.lowest is None else math.sqrt(facts.gap)),
-            "inner_steps": 10,
-        }
+        safe_share = facts.caution if facts.lowest is None else math.sqrt(facts.gap)
+        return super().defaults(facts) | {"step_size": facts.step * safe_share, "inner_steps": 10}
 
     @classmethod
     def tuned(cls, rule: str) -> Values | None:

@@ -10,6 +10,8 @@ from .base import Agent, Cost, Facts, Method, Values
 
 
 class State(NamedTuple):
+    """The iterate, and the c that turns an agent's own gradient towards the global one."""
+
     x: Array
     correction: Array
 
@@ -26,16 +28,19 @@ class KGt(Method):
         return State(x, np.zeros(x.shape))
 
     def step(self, agent: Agent, state: State) -> State:
-        u, correction, z = state.x, state.correction.astype(state.x.dtype, copy=False), np.zeros(state.x.shape)
+        u = state.x
+        correction = state.correction.astype(u.dtype, copy=False)
+        z = np.zeros(u.shape)  # a sum here, which is divided by S at the end
         for _ in range(self.inner_steps):
             agent.visit(u)
-            z += (estimate := agent.batch_gradient(u) + correction)
+            estimate = agent.batch_gradient(u) + correction
+            z += estimate
             u = u - self.step_size * agent.direction(estimate, u)
         x, mixed = agent.mix(u, z)
         return State(x, state.correction + (mixed - z) / self.inner_steps)
 
     def cost(self) -> Cost:
-        return Cost(self.k_in, 0, self.inner_steps)
+        return Cost(rounds=self.k_in, batches=self.inner_steps)
 
     @classmethod
     def defaults(cls, facts: Facts) -> Values:

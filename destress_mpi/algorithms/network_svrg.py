@@ -9,6 +9,8 @@ from .base import Agent, Cost, Facts, Method, Values
 
 
 class State(NamedTuple):
+    """The iterate, and the gradients at the anchor a of its outer loop."""
+
     x: Array
     tracker: Array  # s, which estimates the global gradient ...
     anchor: Array  # ... here
@@ -27,6 +29,7 @@ class NetworkSvrg(Method):
     start_cost = Cost(passes=1)
 
     def estimate(self, agent: Agent, state: State, v: Array, new: Array, old: Array) -> Array:
+        """The next v, after the step from `old` to `new`."""
         return agent.gradient_difference(new, state.anchor) + state.tracker.astype(v.dtype, copy=False)
 
     def init(self, agent: Agent, x: Array) -> State:
@@ -40,12 +43,14 @@ class NetworkSvrg(Method):
         v = state.tracker.astype(u.dtype, copy=False)
         for step in range(1, self.inner_steps + 1):
             agent.visit(u)
-            u, old = u - self.step_size * agent.direction(v, u), u
-            v = self.estimate(agent, state, v, u, old) if step < self.inner_steps else v
+            old = u
+            u = u - self.step_size * agent.direction(v, u)
+            if step < self.inner_steps:  # the last v is never read
+                v = self.estimate(agent, state, v, u, old)
         return state._replace(x=u)
 
     def cost(self) -> Cost:
-        return Cost(self.k_in, 1, 2 * (self.inner_steps - 1))
+        return Cost(rounds=self.k_in, passes=1, batches=2 * (self.inner_steps - 1))
 
     @classmethod
     def defaults(cls, facts: Facts) -> Values:

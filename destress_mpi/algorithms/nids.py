@@ -10,6 +10,8 @@ from .base import Agent, Cost, Facts, Method, Values
 
 
 class State(NamedTuple):
+    """The iterate, and the sum of what mixing has moved it."""
+
     x: Array
     correction: Array  # x - p
 
@@ -35,11 +37,12 @@ class Nids(Method):
             agent.visit(x)
             corrected = x - self.step_size * agent.direction(agent.batch_gradient(x), x) + correction
             flux = (agent.mix(corrected) - corrected) / 2
-            x, correction = (corrected + flux).astype(x.dtype), correction + self.gain * flux
+            x = (corrected + flux).astype(x.dtype)
+            correction = correction + self.gain * flux
         return State(x, correction)
 
     def cost(self) -> Cost:
-        return Cost(self.inner_steps * self.k_in, 0, self.inner_steps)
+        return Cost(rounds=self.inner_steps * self.k_in, batches=self.inner_steps)
 
     @classmethod
     def defaults(cls, facts: Facts) -> Values:

@@ -8,6 +8,8 @@ from .base import Agent, Cost, Facts, Method, Values
 
 
 class State(NamedTuple):
+    """The iterate x, the tracker y, and the last gradient estimate v."""
+
     x: Array
     y: Array
     v: Array
@@ -32,12 +34,13 @@ class PushPull(Method):
         for _ in range(self.inner_steps):
             agent.visit(x)
             x, y = agent.mix(x - self.step_size * agent.direction(y, x), pushed=[y])
-            v, old = agent.batch_gradient(x), v
-            y = y + v - old
+            v_old = v
+            v = agent.batch_gradient(x)
+            y = y + v - v_old
         return State(x, y, v)
 
     def cost(self) -> Cost:
-        return Cost(self.inner_steps * self.k_in, 0, self.inner_steps)
+        return Cost(rounds=self.inner_steps * self.k_in, batches=self.inner_steps)
 
     @classmethod
     def defaults(cls, facts: Facts) -> Values:

@@ -12,6 +12,8 @@ USUAL_MOMENTUM = 0.9
 
 
 class State(NamedTuple):
+    """The iterate, and the momentum u."""
+
     x: Array
     velocity: Array
 
@@ -29,15 +31,17 @@ class QgDsgdm(Method):
         return State(x, np.zeros_like(x))
 
     def step(self, agent: Agent, state: State) -> State:
-        (x, velocity), beta = state, self.momentum
+        x, velocity = state
+        beta = self.momentum
         for _ in range(self.inner_steps):
             agent.visit(x)
-            x, old = agent.mix(x - self.step_size * (beta * velocity + agent.batch_gradient(x))), x
+            old = x
+            x = agent.mix(x - self.step_size * (beta * velocity + agent.batch_gradient(x)))
             velocity = beta * velocity + (1 - beta) / self.step_size * (old - x)
         return State(x, velocity)
 
     def cost(self) -> Cost:
-        return Cost(self.inner_steps * self.k_in, 0, self.inner_steps)
+        return Cost(rounds=self.inner_steps * self.k_in, batches=self.inner_steps)
 
     @classmethod
     def defaults(cls, facts: Facts) -> Values:

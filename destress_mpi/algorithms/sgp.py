@@ -10,6 +10,8 @@ from .base import Agent, Cost, Facts, Method, Values
 
 
 class State(NamedTuple):
+    """The iterate, and the push-sum weight w."""
+
     x: Array  # z / w
     weight: Array
 
@@ -35,7 +37,7 @@ class Sgp(Method):
         return State(x, weight)
 
     def cost(self) -> Cost:
-        return Cost(self.inner_steps * self.k_in, 0, self.inner_steps)
+        return Cost(rounds=self.inner_steps * self.k_in, batches=self.inner_steps)
 
     @classmethod
     def defaults(cls, facts: Facts) -> Values:

@@ -18,6 +18,8 @@ class Order(Enum):
 
 
 class State(NamedTuple):
+    """The iterate x, the tracker y, and the gradient estimate v with what its estimator remembers."""
+
     x: Array
     y: Array  # its mean over the agents is that of v; float64, since it sums errors for the whole run
     v: Array  # estimates grad f_i ...
@@ -27,6 +29,7 @@ class State(NamedTuple):
 
 
 def _unmixed(*vectors: Array) -> Any:
+    """Stands in for `Agent.mix` in a local step."""
     return vectors if len(vectors) > 1 else vectors[0]
 
 
@@ -89,7 +92,10 @@ class Tracking(Method):
         return new._replace(x=point, y=mix(y), point=point)
 
     def rounds(self) -> int:
-        return math.ceil(self.inner_steps / self.local_steps) * (1 if self.one_message else 2) * self.k_in
+        """Those of an outer loop."""
+        mixing_steps = math.ceil(self.inner_steps / self.local_steps)
+        messages = 1 if self.one_message else 2
+        return mixing_steps * messages * self.k_in
 
     def vectors(self) -> int:
         return 10
