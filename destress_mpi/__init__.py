@@ -19,11 +19,22 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 __all__ = [
-    "Cost", "InputError", "Method", "Model", "Options", "Progress", "Run", "RunError", "TorchModel",
-    "check_gradient", "load_run", "train",
-]  # fmt: skip
+    "Cost",
+    "InputError",
+    "Method",
+    "Model",
+    "Options",
+    "Progress",
+    "Run",
+    "RunError",
+    "TorchModel",
+    "check_gradient",
+    "load_run",
+    "train",
+]
 
-_HOMES = {
+# The module that defines each public name.
+_MODULES = {
     "Cost": "algorithms.base",
     "InputError": "errors",
     "Method": "algorithms.base",
@@ -40,9 +51,10 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
+    if name not in _MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f".{_HOMES[name]}", __name__), name)
+    module = import_module(f".{_MODULES[name]}", __name__)
+    return getattr(module, name)
 
 
 def __dir__() -> list[str]:

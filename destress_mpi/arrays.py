@@ -15,6 +15,7 @@ def is_sparse(rows: Rows) -> bool:
 
 
 def norm_sq(vectors: Array) -> float:
+    """The sum of the squares of all entries."""
     return float(np.vdot(vectors, vectors))
 
 
@@ -29,8 +30,10 @@ def row_range(rows: Rows, start: int, end: int) -> Rows:
         return rows
     if not is_sparse(rows):
         return rows[start:end]
-    part, entries = type(rows)((end - start, rows.shape[1]), dtype=rows.dtype), slice(*rows.indptr[[start, end]])
-    part.data, part.indices = rows.data[entries], rows.indices[entries]
+    entries = slice(rows.indptr[start], rows.indptr[end])
+    part = type(rows)((end - start, rows.shape[1]), dtype=rows.dtype)
+    part.data = rows.data[entries]
+    part.indices = rows.indices[entries]
     part.indptr = rows.indptr[start : end + 1] - entries.start
     return part
 
@@ -54,4 +57,5 @@ class Stream(IntEnum):
 
 
 def generator(seed: int, stream: Stream, index: int = 0, *more: int) -> np.random.Generator:
+    """The random numbers of one use. `index` and `more` tell apart its agents or rounds."""
     return np.random.default_rng([seed, stream, index, *more])

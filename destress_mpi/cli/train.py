@@ -23,19 +23,31 @@ if TYPE_CHECKING:
     from ..inference.result import Run
     from ..runtime.team import Team
 
+# Launchers end a job at the first exit, so a rank that cannot start MPI gives the first process this long to explain.
+EXPLAINING_SECONDS = 2
+EXIT_CODES = {"diverged": EXIT_FAILED, "interrupted": EXIT_INTERRUPTED}  # by a run's status; any other gives 0
+# How the last lines show each score of the summary.
 SCORES = {
-    "loss": "loss {:.6g}", "grad_norm_sq": "grad_norm_sq {:.3e}", "train_accuracy": "train accuracy {:.2%}",
-    "test_accuracy": "test accuracy {:.2%}", "test_loss": "test loss {:.6g}", "test_rmse": "test RMSE {:.6g}",
-    "test_r2": "test R2 {:.4f}", "validation_loss": "validation loss {:.6g}",
-}  # fmt: skip
+    "loss": "loss {:.6g}",
+    "grad_norm_sq": "grad_norm_sq {:.3e}",
+    "train_accuracy": "train accuracy {:.2%}",
+    "test_accuracy": "test accuracy {:.2%}",
+    "test_loss": "test loss {:.6g}",
+    "test_rmse": "test RMSE {:.6g}",
+    "test_r2": "test R2 {:.4f}",
+    "validation_loss": "validation loss {:.6g}",
+}
 
 
 def _parser() -> Parser:
     epilog = "subcommands:\n" + "\n".join(f"  {name:9} {text}" for name, text in SUBCOMMANDS.items())
     parser = Parser(
-        "", __doc__, epilog=epilog, usage="%(prog)s [SUBCOMMAND] [options]",
+        "",
+        __doc__,
+        epilog=epilog,
+        usage="%(prog)s [SUBCOMMAND] [options]",
         formatter_class=argparse.RawDescriptionHelpFormatter,
-    )  # fmt: skip
+    )
     parser.add_argument("--version", action="version", version=__version__)
     parser.add_argument("--config", metavar="FILE", help="a TOML file of these options; flags override it")
     add_options(parser)
@@ -43,10 +55,20 @@ def _parser() -> Parser:
 
 
 def _parse(words: list[str]) -> dict[str, Any]:
+    """The options that the flags and their --config file give."""
     namespace = _parser().parse_args(words)
-    given = (read_config(namespace.config) if namespace.config else {}) | given_options(namespace)
-    Options(**given)
+    given = given_options(namespace)
+    if namespace.config:
+        given = read_config(namespace.config) | given
+    Options(**given)  # refuses bad values here, before they go to the other ranks
     return given
+
+
+def _read_options(team: "Team", words: list[str]) -> dict[str, Any]:
+    """Rank 0 reads them for all, so only its host needs the --config file."""
+    doing = "reading the options"
+    given = team.lead(doing, lambda: _parse(words))
+    return team.broadcast(given, doing)
 
 
 def join_job() -> "Team | int":
@@ -56,11 +78,12 @@ def join_job() -> "Team | int":
     except InputError as error:
         if launch().reports_errors:
             raise
-        time.sleep(2)  # launchers end the job at the first exit, and the first process has yet to explain
+        time.sleep(EXPLAINING_SECONDS)
         return error.exit_code
     from ..runtime.threads import describe_host, set_threads
 
-    set_threads(host := describe_host(comm))
+    host = describe_host(comm)
+    set_threads(host)
     from ..runtime.team import Team
 
     team = Team(comm, host, Options.timeout)
@@ -82,6 +105,7 @@ def _sparing_the_collector() -> Iterator[None]:
 
 
 def run(words: list[str]) -> int:
+    """Train as one rank of the job, and return the exit code."""
     if {"-h", "--help", "--version"} & set(words):
         if not launch().rank:
             _parser().parse_args(words)  # prints and exits
@@ -98,7 +122,7 @@ def run(words: list[str]) -> int:
     try:
         with team.running():
             check_placement(team)
-            given = team.broadcast(team.lead("reading the options", lambda: _parse(words)), "reading the options")
+            given = _read_options(team, words)
             options = Options(**given)
             team.set_timeout(options.timeout)
             console = Console(options.progress)
@@ -108,20 +132,20 @@ def run(words: list[str]) -> int:
                 console.close()
             if team.rank == 0:
                 _print_ending(result)
-        code = {"diverged": EXIT_FAILED, "interrupted": EXIT_INTERRUPTED}.get(result.status, 0)
+        code = EXIT_CODES.get(result.status, 0)
     except JobError as error:
         if team.rank == 0:
             print(f"error: {error}", file=sys.stderr)
         code = error.exit_code
     team.leave()
-    gc.freeze()
+    gc.freeze()  # spares the exit a search for cycles
     return code
 
 
 def _divergence(summary: dict[str, Any]) -> str:
-    event = (
-        f"the run diverged in outer loop {summary['outer_loops']}, with the step size {summary['final_step_size']:g}"
-    )
+    """The error message of a run that diverged."""
+    step_size = summary["final_step_size"]
+    event = f"the run diverged in outer loop {summary['outer_loops']}, with the step size {step_size:g}"
     if not summary["options"]["guard"]:
         return f"{event}. Lower --step-size, or add --guard."
     if summary["guard_setbacks"]:
@@ -130,7 +154,9 @@ def _divergence(summary: dict[str, Any]) -> str:
 
 
 def _print_ending(result: "Run") -> None:
-    summary, options = result.summary, result.summary["options"]
+    """What the run cost and reached, what to do next, and where its files are."""
+    summary = result.summary
+    options = summary["options"]
     if result.status == "diverged":
         print(f"error: {_divergence(summary)}", file=sys.stderr)
         return
