@@ -6,6 +6,7 @@ LINE_LENGTH = 16 * 2**20  # characters in one line of a text file
 SPARSE_INDEX = 50_000_000  # the largest index of a sparse feature
 CLASSES = 10_000  # distinct labels in a classification
 CATEGORIES = 10_000  # distinct values in one text column
+EMPTY_ROWS = 10_000_000  # of a sparse matrix; each takes memory, though a few bytes can declare any number
 
 # Networks
 AGENTS = 8192  # in one job

@@ -10,6 +10,7 @@ from typing import IO, Any
 
 import numpy as np
 
+from .. import limits
 from ..arrays import Array, Rows, is_sparse
 from ..errors import InputError
 from . import streams
@@ -18,8 +19,6 @@ from .blocks import rows_per_block
 NUMBER_KINDS = "biuf"  # numpy's letters for truth values, integers and floats
 _NPY_SIGNATURE = b"\x93NUMPY"
 _IDX_TYPES = {0x08: "u1", 0x09: "i1", 0x0B: ">i2", 0x0C: ">i4", 0x0D: ">f4", 0x0E: ">f8"}
-# A sparse matrix's empty rows take memory, though a header of a few bytes can declare any number of them.
-_MOST_EMPTY_ROWS = 10_000_000
 
 
 class StoredArray:
@@ -75,10 +74,10 @@ class LoadedArray(StoredArray):
         self.dtype = values.dtype
         self.sparse = is_sparse(values)
         self._values = values
-        if self.sparse and self.shape[0] - values.nnz > _MOST_EMPTY_ROWS:
+        if self.sparse and self.shape[0] - values.nnz > limits.EMPTY_ROWS:
             raise InputError(
                 f"{name} declares {self.shape[0]:,} rows, and values for at most {values.nnz:,}. "
-                f"The limit is {_MOST_EMPTY_ROWS:,} empty rows."
+                f"The limit is {limits.EMPTY_ROWS:,} empty rows."
             )
 
     def blocks(self) -> Iterator[Rows]:

@@ -13,7 +13,8 @@ from torch import distributed, nn
 
 from destress_mpi import Options
 from destress_mpi.data.shard import load_shard
-from destress_mpi.data.store import Part, reading
+from destress_mpi.data.store import Part
+from destress_mpi.formats.hdf5 import reading
 from destress_mpi.runtime.launcher import launch
 
 STEP_ROWS = 2000  # over all processes, so that a rate suits any number of them
