@@ -167,7 +167,12 @@ class ColumnSource(Source):
         """These columns as floats, in a matrix that may be changed in place."""
         if not positions:
             return np.empty((len(locations), 0))
-        columns = [data[at] if data[at].type == pa.float64() else self._floats(data, at, locations) for at in positions]
+        columns = []
+        for at in positions:
+            column = data[at]
+            if column.type != pa.float64():
+                column = self._floats(data, at, locations)
+            columns.append(column)
         batch = pa.RecordBatch.from_arrays(columns, [""] * len(columns))
         matrix = batch.to_tensor(null_to_nan=True).to_numpy()
         return self._with_gaps(np.require(matrix, float, ["C_CONTIGUOUS", "WRITEABLE"]))

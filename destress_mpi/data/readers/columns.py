@@ -174,7 +174,8 @@ class Columns:
         has_spare_column = context.schema and len(kept) == context.schema.width + 1
         if not context.labelled and not has_spare_column:
             return kept
-        label = self._given_label(context.reading.label, kept) if context.reading.label else self._guess_label(kept)
+        name = context.reading.label
+        label = self._given_label(name, kept) if name else self._guess_label(kept)
         if context.labelled:
             self.label = label
         return [at for at in kept if at != label]

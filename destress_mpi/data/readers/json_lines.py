@@ -140,4 +140,10 @@ class JsonLinesSource(RecordSource):
             new = sorted(present.difference(self._stored_names))
             if new:
                 self.notes.append(f"{self.path} has the keys {listing(new)} only in later lines; not used")
-            yield {name: table[name].chunk(0) if name in present else pa.nulls(len(table)) for name in names}
+            columns = {}
+            for name in names:
+                if name in present:
+                    columns[name] = table[name].chunk(0)
+                else:
+                    columns[name] = pa.nulls(len(table))
+            yield columns

@@ -148,7 +148,11 @@ def open_named_arrays(path: str, members: NamedArrays, context: ReadContext) -> 
     # The last column must not be taken for the labels while they may be in an array that was not understood.
     labels_unclear = unused and not training.labels and context.labelled and not context.reading.label
     if not training.rows or labels_unclear:
-        held = listing(f"{name} {array.shape if array else '(no plain array)'}" for name, array in members.items())
+        described = []
+        for name, array in members.items():
+            shape = array.shape if array else "(no plain array)"
+            described.append(f"{name} {shape}")
+        held = listing(described)
         raise InputError(f"{path} holds {held or 'nothing'}. Save plain arrays named X and y, or x_train and y_train.")
 
     source = _open_pair(path, arrays, training.rows, training.labels, context)

@@ -33,7 +33,13 @@ def _with_whole_lists(context: ReadContext, list_columns: set[str]) -> ReadConte
     schema = context.schema
     if not schema:
         return context
-    names = (list_name(name) if fold(list_name(name)) in list_columns else name for name in schema.numeric)
+    names = []
+    for name in schema.numeric:
+        column = list_name(name)
+        if fold(column) in list_columns:
+            names.append(column)
+        else:
+            names.append(name)
     return replace(context, schema=replace(schema, numeric=list(dict.fromkeys(names))))
 
 
