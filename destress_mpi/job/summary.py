@@ -16,8 +16,9 @@ from ..runtime.launcher import library_name
 from ..runtime.memory import peak_memory
 from ..storage.folder import FORMAT_VERSION
 from ..storage.record import RunRecord
-from ..training.driver import Driver, Ending
+from ..training.driver import Driver
 from ..training.plan import Plan
+from ..training.result import Ending
 from ..training.scoring import Outcome, Scores
 from .planning import method_flags
 

@@ -14,18 +14,19 @@ from ..steps.catalogue import RULES, rule_name
 from ..storage.checkpoints import Checkpoint, Snapshot, prefixed, with_prefix
 from ..storage.metrics import Progress
 from . import contract
-from .agents import Agents, model_of
+from .agents import Agents
 from .monitor import Measurement, Monitor
 from .plan import Plan, Solver, Spending
 from .reporter import Reporter
+from .result import Ending, ResultChooser, Validated, has_grown
 from .scoring import Outcome
+from .snapshots import Snapshots, model_of
 from .steering import signals
 from .steering.controller import Steering, is_steered, needs_detailed_trace
 from .trace import Trace
 
 Callback = Callable[[Progress], bool | None]
 RUNAWAY = 1e3  # without steering, a loss this many times the first has diverged
-RUINED = 10.0  # and so has any run that ends with this many times the first
 STEERED_FIELDS = ("step_size", "k_in", "k_out")  # of a method; these may change during a run
 
 
@@ -36,22 +37,6 @@ class Listeners(NamedTuple):
     record: Callable[[Progress], None]  # gets each row of metrics
     save: Callable[[int, Checkpoint], None] | None  # writes a checkpoint
     callback: Callback | None
-
-
-class Validated(NamedTuple):
-    """The outer loop with the best held-out loss so far."""
-
-    loss: float
-    outer: int
-    model: Snapshot
-
-
-class Ending(NamedTuple):
-    """How a run ended."""
-
-    status: str
-    outcome: Outcome | None  # None if it diverged
-    outer: int  # the loop that the outcome is from
 
 
 class Driver:
@@ -71,7 +56,7 @@ class Driver:
         self.outer = 0
         self.seconds = 0.0
         self.checkpoint_seconds = 0.0
-        self._validated = Validated(math.inf, 0, {})
+        self._snapshots = Snapshots(agents)
         self._dearest_loop = Spending(outer_loops=1, rounds=0, gradients=0)
         self._saved_outer: int | None = None
         self._stop_requested = False
@@ -89,16 +74,18 @@ class Driver:
         self.first_loss = self.measurement.own_loss
         if not math.isfinite(self.first_loss):
             raise self.team.agreed(InputError("the loss is not finite at the starting point. Check the data's scale."))
-        self.steering = self._new_steering(self.agents.snapshot(self.state))
-        if self.steering and not self.agents.has_scored(self.state.x):
+        self._start_watching(self._snapshots.take(self.state))
+        if self.steering and not self.agents.last_pass.at(self.state.x):
             self.agents.ledger.setup_gradients += self.agents.loss.sizes  # the pass that gave the first loss
         self._keep_if_best_validated()
         self.listeners.record(self.progress)
 
-    def _new_steering(self, start: Snapshot) -> Steering | None:
-        if not is_steered(self.plan):
-            return None
-        return Steering(self.agents, self.monitor.scorer, self.plan, start, self.first_loss)
+    def _start_watching(self, start: Snapshot) -> None:
+        """Once the first loss is known."""
+        scorer = self.monitor.scorer
+        if is_steered(self.plan):
+            self.steering = Steering(self.agents, self._snapshots, scorer, self.plan, start, self.first_loss)
+        self._chooser = ResultChooser(self.plan, scorer, self.steering, self.first_loss, self.listeners.reporter)
 
     @property
     def progress(self) -> Progress:
@@ -109,7 +96,8 @@ class Driver:
         resumed = self._saved_outer is not None
         called_off = not resumed and self._call_back()
         while True:
-            if ending := self._converged():
+            ending = self._converged()
+            if ending:
                 return ending
             if not self.loops_left():
                 return self._finish("completed")
@@ -120,8 +108,7 @@ class Driver:
             self.listeners.reporter.advance(self.progress, self.outer + self.loops_left())
             if not can_go_on:
                 return self._give_up()
-            every = self.options.checkpoint_every
-            if self.outer % every == 0 if every else self._checkpoint_due:
+            if self._needs_checkpoint():
                 self._checkpoint()
             called_off = self._call_back()
 
@@ -145,14 +132,17 @@ class Driver:
 
         sums = {"x_sq": norm_sq(self.state.x)}
         if self.steering:
-            sums |= signals.local_sums(self.agents, loop)
+            sums |= signals.local_sums(self.agents, self._snapshots, loop)
         steps = self.solver.method.inner_steps
         may_pass = is_last or self.monitor.pass_is_due(self.state, self.progress, steps, self._loop_price().gradients)
         self.measurement = self._measure(self.agents.trace.mean_loss, may_pass, sums)
         self._dearest_loop = self._dearest_loop.at_least(Spending.of(self.progress).since(spent_before))
         if self.outer == 1:
             self._check_first_loop()
-        can_go_on = self._steer(self.steering, loop, may_pass) if self.steering else not self._has_run_away()
+        if self.steering:
+            can_go_on = self._steer(self.steering, loop, may_pass)
+        else:
+            can_go_on = not self._has_run_away()
         self._keep_if_best_validated()
         return can_go_on
 
@@ -168,7 +158,7 @@ class Driver:
     def _step(self, method: Method) -> signals.Loop:
         agents = self.agents
         before = self.state
-        start = agents.snapshot(before) if self.steering else {}
+        start = self._snapshots.take(before) if self.steering else {}
         agents.solver = self.solver
         agents.trace = Trace(detailed=needs_detailed_trace(self.plan))
         self.state = contract.call(self.team, method, "step", agents, before)
@@ -212,10 +202,7 @@ class Driver:
             return True
         loss = self.measurement.own_loss
         is_known = bool(self.agents.trace.losses) or not math.isnan(loss)
-        return is_known and self._has_grown(loss, RUNAWAY)
-
-    def _has_grown(self, loss: float, factor: float) -> bool:
-        return not math.isfinite(loss) or loss > factor * max(abs(self.first_loss), 1.0)
+        return is_known and has_grown(loss, self.first_loss, RUNAWAY)
 
     def _steer(self, steering: Steering, loop: signals.Loop, may_pass: bool) -> bool:
         verdict = steering.review(loop, self.measurement.means)
@@ -223,7 +210,7 @@ class Driver:
         if verdict.note:
             self.listeners.reporter.note(verdict.note)
         if verdict.back is not None:
-            self.state = self.agents.return_to(verdict.back, self.state)
+            self.state = self._snapshots.return_to(verdict.back, self.state)
             known_loss = steering.way_back.record.best_loss * len(self.state.x)
             self.measurement = self._measure(known_loss, may_pass)
         return not verdict.gives_up
@@ -239,14 +226,14 @@ class Driver:
         return bool(self.team.sum([bool(wish)], "waiting for the callbacks")[0])
 
     def _present_model(self) -> Snapshot:
-        model = model_of(self.agents.snapshot(self.state))
+        model = model_of(self._snapshots.take(self.state))
         if self.options.output == "uniform":
             model["x"] = self.monitor.scorer.drawn_output(self.options.seed)
         return model
 
     def _keep_if_best_validated(self) -> None:
-        if self.measurement.validation_loss < self._validated.loss:
-            self._validated = Validated(self.measurement.validation_loss, self.outer, self._present_model())
+        if self.measurement.validation_loss < self._chooser.validated.loss:
+            self._chooser.validated = Validated(self.measurement.validation_loss, self.outer, self._present_model())
 
     def _converged(self) -> Ending | None:
         if self.plan.stops_by_itself and self.steering and self.steering.convergence.reached:
@@ -269,56 +256,37 @@ class Driver:
                 return ending
         return Ending("diverged", None, self.outer)
 
-    def _finish(self, status: str, last: Outcome | None = None) -> Ending:
-        """`last` is the outcome of the last loop, if that is known."""
+    def _finish(self, status: str, outcome: Outcome | None = None) -> Ending:
+        """`outcome` is that of the last loop, if it is known."""
         self._checkpoint()
         self.team.watchdog.stage = "the final averaging"
-        scorer = self.monitor.scorer
-        if self._validated.model:
-            ending = Ending(status, scorer.outcome(self._validated.model), self._validated.outer)
-        else:
-            ending = self._best_ending(status, last or scorer.outcome(self._present_model()))
-        assert ending.outcome
-        if status == "completed" and self._has_grown(ending.outcome.scores.loss, RUINED):
-            return Ending("diverged", None, self.outer)
-        return ending
+        return self._chooser.ending(status, self.outer, self._present_model(), outcome)
 
-    def _best_ending(self, status: str, last: Outcome) -> Ending:
-        """With the last loop, unless steering knows of a clearly better one."""
-        last_loss = last.scores.loss
-        better = None
-        if self.steering and self.options.output == "average":
-            better = self.steering.better_result(self.outer, last_loss)
-        if better is None or (better.outer == 0 and self._has_grown(last_loss, RUINED)):
-            return Ending(status, last, self.outer)
-        outcome = self.monitor.scorer.outcome(better.model)
-        self.listeners.reporter.remark(
-            f"the result is that of outer loop {better.outer}, since the run ended at the higher loss {last_loss:.6g}"
-        )
-        if status == "converged" and self.plan.tol and not outcome.scores.grad_norm_sq < self.plan.tol:
-            status = "completed"
-        return Ending(status, outcome, better.outer)
+    def _needs_checkpoint(self) -> bool:
+        """By the count of loops if the user gave one, and else by the clock."""
+        every = self.options.checkpoint_every
+        return self.outer % every == 0 if every else self._checkpoint_due
 
     def _checkpoint(self) -> None:
         if not self.listeners.save or self._saved_outer == self.outer:
             return
         method, rule = self.solver
-        arrays = self.agents.snapshot(self.state) | with_prefix("kept.", self._validated.model)
-        shared: dict[str, Any] = self.agents.shared_values() | {
+        arrays = self._snapshots.take(self.state) | with_prefix("kept.", self._chooser.validated.model)
+        shared: dict[str, Any] = self._snapshots.shared_values() | {
             "method": {name: getattr(method, name) for name in STEERED_FIELDS if hasattr(method, name)},
             "rule": [rule_name(rule), rule.momentum],
             "first_loss": self.first_loss,
             "progress": self.progress.row(),
             "local": [self.measurement.own_loss, self.measurement.grad_norm_sq],
             "dearest": self._dearest_loop,
-            "kept": [self._validated.loss, self._validated.outer],
+            "kept": [self._chooser.validated.loss, self._chooser.validated.outer],
             "steering": None,
         }
         if self.steering:
             shared["steering"], steering_arrays = self.steering.saved(self.outer)
             arrays |= steering_arrays
         started = time.perf_counter()
-        self.listeners.save(self.outer, Checkpoint(arrays, self.agents.own_values(), shared))
+        self.listeners.save(self.outer, Checkpoint(arrays, self._snapshots.own_values(), shared))
         self._saved_outer = self.outer
         self._saved_at = time.perf_counter()
         self.checkpoint_seconds += self._saved_at - started
@@ -326,9 +294,9 @@ class Driver:
     def _resume(self, checkpoint: Checkpoint) -> None:
         arrays, own, shared = checkpoint
         self.first_loss = shared["first_loss"]
-        start = self.agents.snapshot(self.state)
-        self.agents.restore(own, shared)
-        self.state = self.agents.return_to(arrays, self.state)
+        self._start_watching(self._snapshots.take(self.state))
+        self._snapshots.restore_values(own, shared)
+        self.state = self._snapshots.return_to(arrays, self.state)
         rule = self.solver.rule
         if shared["rule"]:
             name, momentum = shared["rule"]
@@ -337,10 +305,9 @@ class Driver:
         self.measurement = Measurement(Progress(**shared["progress"]), *shared["local"])
         self._dearest_loop = Spending(*shared["dearest"])
         validation_loss, validated_outer = shared["kept"]
-        self._validated = Validated(validation_loss, validated_outer, prefixed("kept.", arrays))
+        self._chooser.validated = Validated(validation_loss, validated_outer, prefixed("kept.", arrays))
         self.outer = self._saved_outer = self.progress.outer
         self.seconds = self.progress.seconds
         self._clock = time.perf_counter()
-        self.steering = self._new_steering(start)
         if self.steering:
-            self.steering.restore(shared["steering"], arrays, self.agents.snapshot(self.state))
+            self.steering.restore(shared["steering"], arrays, self._snapshots.take(self.state))

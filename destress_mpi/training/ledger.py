@@ -10,24 +10,32 @@ from ..network.polynomial import Polynomial
 
 
 class Ledger:
+    """Counts the method's own traffic and gradients apart from those of set-up and of the monitor."""
+
     def __init__(self, exchange: Exchange) -> None:
-        self.traffic, self.setup_traffic, self.monitor_traffic = self._meters = [
-            exchange.new_traffic() for _ in range(3)
-        ]
-        self.gradients, self.setup_gradients = self._gradients = np.zeros((2, len(exchange.network.agents)), np.int64)
-        # Uncompressed float64 gossip with the tightest polynomial and no failures, which is counted as set-up.
-        self.exact = Mixer(exchange, Polynomial.choose(exchange.network.spectrum, "shifted"), float, self.setup_traffic)
+        self.traffic = exchange.new_traffic()
+        self.setup_traffic = exchange.new_traffic()
+        self.monitor_traffic = exchange.new_traffic()
+        self._all_traffic = (self.traffic, self.setup_traffic, self.monitor_traffic)  # in a checkpoint's order
+        own_agents = len(exchange.network.agents)
+        self.gradients = np.zeros(own_agents, np.int64)
+        self.setup_gradients = np.zeros(own_agents, np.int64)
+        # Set-up gossips in float64, with the tightest polynomial, and neither compression nor failures.
+        polynomial = Polynomial.choose(exchange.network.spectrum, "shifted")
+        self.exact = Mixer(exchange, polynomial, float, self.setup_traffic)
 
     def own(self) -> list[dict[str, Any]]:
         """For a checkpoint: each agent's counts."""
-        sent = np.transpose([meter.bytes_sent for meter in self._meters]).tolist()
-        return [{"gradients": g, "bytes_sent": b} for g, b in zip(self._gradients.T.tolist(), sent, strict=True)]
+        gradients = np.column_stack([self.gradients, self.setup_gradients]).tolist()
+        bytes_sent = np.column_stack([traffic.bytes_sent for traffic in self._all_traffic]).tolist()
+        return [{"gradients": counts, "bytes_sent": sent} for counts, sent in zip(gradients, bytes_sent, strict=True)]
 
     def shared(self) -> dict[str, Any]:
-        return {"rounds": [meter.rounds for meter in self._meters], "seconds": self.traffic.seconds}
+        """For a checkpoint: the counts that all agents have in common."""
+        return {"rounds": [traffic.rounds for traffic in self._all_traffic], "seconds": self.traffic.seconds}
 
     def restore(self, own: list[dict[str, Any]], shared: dict[str, Any]) -> None:
-        self._gradients[:] = np.transpose([counts["gradients"] for counts in own])
-        for at, meter in enumerate(self._meters):
-            meter.restore(shared["rounds"][at], [counts["bytes_sent"][at] for counts in own])
+        self.gradients[:], self.setup_gradients[:] = np.transpose([counts["gradients"] for counts in own])
+        for index, traffic in enumerate(self._all_traffic):
+            traffic.restore(shared["rounds"][index], [counts["bytes_sent"][index] for counts in own])
         self.traffic.seconds = shared["seconds"]

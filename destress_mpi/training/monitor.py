@@ -11,6 +11,8 @@ from ..arrays import Array, Stream, generator, norm_sq
 from ..network.products import flux_matrix
 from ..storage.metrics import Progress
 from .agents import Agents
+from .contract import State
+from .last_pass import Evaluation
 from .scoring import Scorer
 from .sums import sum_named
 
@@ -48,13 +50,13 @@ class Monitor:
             flux_matrix(wiring, 1 / np.bincount(wiring.rows)[wiring.rows], float) for wiring in agents.network.wirings
         ]
 
-    def pass_is_due(self, state: Any, last: Progress, steps: int, most_gradients: float) -> bool:
+    def pass_is_due(self, state: State, last: Progress, steps: int, most_gradients: float) -> bool:
         """Whether the loop after `last`, of so many steps and gradients, ends with a pass over the rows.
 
         A mini-batch method's loop can be far cheaper than such a pass, so it gets one only every few loops.
         """
         rows = TEST_ROW_COST * self.scorer.test_rows
-        if not self.agents.has_scored(_watched_point(state)):
+        if not self.agents.last_pass.at(_watched_point(state)):
             rows += self.scorer.rows
         usual_gradients = min(last.gradients / max(last.outer, 1), most_gradients)
         loop_work = usual_gradients + STEP_COST * steps
@@ -62,7 +64,7 @@ class Monitor:
         return (last.outer + 1) % max(interval, 1) == 0
 
     def measure(
-        self, state: Any, outer: int, seconds: float, loss_so_far: float, may_pass: bool, sums: Mapping[str, float]
+        self, state: State, outer: int, seconds: float, loss_so_far: float, may_pass: bool, sums: Mapping[str, float]
     ) -> Measurement:
         """`loss_so_far` is this rank's part of the best estimate that takes no pass. `sums` share the collective."""
         ledger = self.agents.ledger
@@ -95,7 +97,7 @@ class Monitor:
         means = {name: totals[name] / agent_count for name in sums}
         return Measurement(progress, loss, grad_norm_sq, totals["validation_loss"], means)
 
-    def _loss_and_gradient(self, state: Any, outer: int, loss_so_far: float, may_pass: bool) -> dict[str, Any]:
+    def _loss_and_gradient(self, state: State, outer: int, loss_so_far: float, may_pass: bool) -> dict[str, Any]:
         """This rank's parts of the loss and of the global gradient's norm."""
         tracker = getattr(state, "tracker", None)
         point = _watched_point(state)
@@ -103,12 +105,16 @@ class Monitor:
         parts = {"loss": loss_so_far, "tracker_norm_sq": math.nan, "projections": np.full(pieces, math.nan)}
         if tracker is not None:
             parts["tracker_norm_sq"] = norm_sq(tracker)
-        if self.agents.has_scored(point) or outer == 0 or (may_pass and self._makes_passes):
-            losses, gradients = self.agents.score(point)
+        if self.agents.last_pass.at(point) or outer == 0 or (may_pass and self._makes_passes):
+            losses, gradients = self._evaluation(point)
             parts["loss"] = losses.sum()
             if tracker is None:
                 parts["projections"] = _projections(gradients, pieces, outer)
         return parts
+
+    def _evaluation(self, x: Array) -> Evaluation:
+        """It is not counted, and costs nothing if the method has just made that pass."""
+        return self.agents.last_pass.at(x) or Evaluation(*self.agents.loss.loss_and_gradient(x))
 
     def _local_scores(self, x: Array, outer: int, may_pass: bool) -> dict[str, float]:
         """The test rows are scored while the neighbours' coordinates are on their way."""
@@ -140,7 +146,7 @@ class Monitor:
         agent_count = self.agents.network.agent_count
         mean = self.team.sum(x.sum(axis=0, dtype=float), doing) / agent_count
         point = np.broadcast_to(mean.astype(x.dtype), x.shape)
-        losses, gradients = self.agents.score(point)
+        losses, gradients = self._evaluation(point)
         gradient = self.team.sum(gradients.sum(axis=0, dtype=float), doing) / agent_count
         mine = {"loss": losses.sum(), "distance_sq": norm_sq(x - mean), "correct": self.scorer.correct(point)}
         totals = sum_named(self.team, doing, mine)
@@ -153,7 +159,7 @@ class Monitor:
         )
 
 
-def _watched_point(state: Any) -> Array:
+def _watched_point(state: State) -> Array:
     """Where the method made its last full pass, if it says so, and else its iterate."""
     anchor = getattr(state, "anchor", None)
     return state.x if anchor is None else anchor

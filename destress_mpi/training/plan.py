@@ -10,6 +10,9 @@ from ..steps.base import StepRule
 from ..steps.schedules import Schedule
 from ..storage.metrics import Progress
 
+ENDLESS = 2**62  # loops, where no budget binds
+ROUNDING_SLACK = 1e-9  # of a loop; gradients are means over the agents, so an exact fit may round down
+
 
 class Spending(NamedTuple):
     """Amounts of what budgets count."""
@@ -30,8 +33,11 @@ class Spending(NamedTuple):
 
     def loops_after(self, spent: "Spending", loop: "Spending") -> int:
         """How many more such loops this budget holds."""
-        counts = [(most - used) / each + 1e-9 for most, used, each in zip(self, spent, loop, strict=True) if each]
-        return max(0, math.floor(min(*counts, 2**62)))
+        loops: float = ENDLESS
+        for most, used, each in zip(self, spent, loop, strict=True):
+            if each:
+                loops = min(loops, (most - used) / each + ROUNDING_SLACK)
+        return max(0, math.floor(loops))
 
     def share_at_middle(self, spent: "Spending", loop: "Spending") -> float:
         """How much of this budget is gone halfway through the next loop."""
@@ -57,17 +63,20 @@ class Solver(NamedTuple):
 
 @dataclass(frozen=True)
 class Plan:
+    """What the driver is to do, and until when."""
+
     solver: Solver
     schedule: Schedule  # what the driver applies, loop by loop
     budget: Spending  # infinite where there is none
     tol: float  # 0 for none
     stops_by_itself: bool  # when it has converged, since the user set no end
     guard: bool
-    adapt: frozenset[str]
+    adapt: frozenset[str]  # the words of --adapt
     pass_rows: float  # that a call of full_gradient takes, in the mean over the agents
-    batch_rows: float
+    batch_rows: float  # likewise for a mini-batch
     options: Options  # all this as options, for the record and the summary
 
     def price(self, cost: Cost, outer_loops: int = 1) -> Spending:
+        """A method's cost, in the units of the budgets."""
         gradients = cost.passes * self.pass_rows + cost.batches * self.batch_rows + cost.rows
         return Spending(outer_loops, cost.rounds, gradients)

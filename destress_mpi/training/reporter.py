@@ -4,6 +4,8 @@ from ..storage.metrics import Progress
 
 
 class Reporter:
+    """Keeps the remarks for the summary. A subclass also shows what it is told."""
+
     def __init__(self) -> None:
         self.remarks: list[str] = []
 

@@ -1,17 +1,20 @@
-"""Scores on rows that training does not see, and forming and scoring a run's result."""
+"""Forming the agents' mean, and scoring models on training, test and validation rows."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, Stream, generator
+from ..arrays import Array, Stream, generator, norm_sq
 from ..data.shard import Samples
 from ..models.block_loss import BlockLoss, Picks
 from ..models.local_loss import Penalty
 from ..runtime.team import Team
 from ..storage.checkpoints import Snapshot
 from .agents import Agents
+from .sums import sum_named
 
 DOING = "scoring the result"
 ROUGHLY = 1e-4  # of the disagreement; what is left then cannot flatter a loss by much
@@ -31,43 +34,61 @@ class Scores(NamedTuple):
 
 
 class Outcome(NamedTuple):
+    """The one model that all agents end with, and its scores."""
+
     x: Array
     statistics: Array | None
     scores: Scores
 
 
 class Scorer:
-    def __init__(self, team: Team, agents: Agents, test: Samples, validation: Samples | None, classes: bool) -> None:
-        self.team, self.agents, self._classes = team, agents, classes
-        self._test, self._validation = self._held(test), validation and self._held(validation)
-        counts = [len(agents.loss.labels), len(test.labels), len(validation.labels) if validation else 0]
-        self.rows, self.test_rows, self.validation_rows = map(int, team.sum(counts, "counting rows"))
+    """Each agent scores its own rows, and only the sums are shared. A `model` is as `snapshots.model_of` gives it."""
 
-    def _held(self, samples: Samples) -> BlockLoss:
+    def __init__(
+        self, team: Team, agents: Agents, test: Samples, validation: Samples | None, has_classes: bool
+    ) -> None:
+        self.team = team
+        self.agents = agents
+        self._has_classes = has_classes
+        self._test = self._plain_loss(test)
+        self._validation = self._plain_loss(validation) if validation else None
+        own_rows = {
+            "train": len(agents.loss.labels),
+            "test": len(test.labels),
+            "validation": len(validation.labels) if validation else 0,
+        }
+        rows = sum_named(team, "counting rows", own_rows)
+        self.rows = int(rows["train"])
+        self.test_rows = int(rows["test"])
+        self.validation_rows = int(rows["validation"])
+
+    def _plain_loss(self, samples: Samples) -> BlockLoss:
+        """With no weights and no penalty."""
         return BlockLoss(self.agents.loss.model, *samples, np.ones(len(samples.sizes)), Penalty())
 
-    def _current(self, held: BlockLoss) -> BlockLoss:
-        held.statistics = self.agents.loss.statistics
-        return held
+    def _with_present_statistics(self, held_out: BlockLoss) -> BlockLoss:
+        held_out.statistics = self.agents.loss.statistics
+        return held_out
 
     def correct(self, x: Array) -> float:
         """The test rows that this rank's agents get right."""
-        return self._current(self._test).errors(x)[0] if self._classes and self.test_rows else math.nan
+        if not (self._has_classes and self.test_rows):
+            return math.nan
+        correct, _ = self._with_present_statistics(self._test).errors(x)
+        return correct
 
     def validation_share(self, x: Array) -> float:
         """This rank's part of the mean loss on the held-out rows."""
-        return self._current(self._validation).summed_loss(x) / self.validation_rows if self._validation else math.nan
-
-    def _agreed(self, vectors: Array) -> Array:
-        """The agents' mean, with the same last bits on all of them."""
-        exact = self.agents.ledger.exact
-        return exact.broadcast(exact.average(vectors))
+        if not self._validation:
+            return math.nan
+        return self._with_present_statistics(self._validation).summed_loss(x) / self.validation_rows
 
     def drawn_output(self, seed: int) -> Array:
         """Vectors whose mean is the drawn iterate of one agent, who is drawn too."""
         network = self.agents.network
         owner = generator(seed, Stream.OUTPUT, 1).integers(network.agent_count)
-        return self.agents.drawn.astype(float) * (network.agent_count * (network.agents == owner))[:, None]
+        weights = np.where(network.agents == owner, network.agent_count, 0)
+        return self.agents.uniform_draw.x.astype(float) * weights[:, None]
 
     def fixed_sample(self, rows: int) -> Picks:
         """About so many training rows in all, and always the same, so that two models are compared fairly."""
@@ -85,42 +106,85 @@ class Scorer:
         agents = self.agents
         exact = agents.ledger.exact
         x = exact.average(model["x"], ROUGHLY).astype(agents.start.dtype, copy=False)
-        own_statistics = agents.loss.statistics
+        statistics = None
         if "statistics" in model:
-            agents.loss.statistics = list(exact.average(model["statistics"] * agents.loss.weights[:, None], ROUGHLY))
-        losses, _ = agents.loss.loss_and_gradient(x, picks)
-        agents.loss.statistics = own_statistics
+            statistics = exact.average(self._weighted(model["statistics"]), ROUGHLY)
+        with self._using(statistics):
+            losses, _ = agents.loss.loss_and_gradient(x, picks)
         agents.ledger.setup_gradients += agents.loss.sizes if picks is None else picks.counts
-        return float(self.team.sum([losses.sum()], "judging an outer loop")[0]) / agents.network.agent_count
+        (total,) = self.team.sum([losses.sum()], "judging an outer loop")
+        return float(total) / agents.network.agent_count
 
     def outcome(self, model: Snapshot) -> Outcome:
         """Form the agents' mean by gossip, and score it."""
-        vectors = model["x"]
-        statistics = model.get("statistics")
-        agents, total, own = self.agents, self.agents.network.agent_count, self.agents.loss.statistics
-        x = self._agreed(vectors).astype(agents.start.dtype, copy=False)
-        if statistics is not None:
-            statistics = self._agreed(statistics * agents.loss.weights[:, None])
-            agents.loss.statistics = list(statistics)
-        losses, gradients = agents.loss.loss_and_gradient(x)
-        gradient, test = agents.ledger.exact.average(gradients), self._current(self._test)
-        correct, squares = test.errors(x)
-        local = [
-            losses.sum() / total, np.vdot(gradient, gradient) / total,
-            agents.loss.errors(x)[0] / self.rows if self._classes else math.nan, self.validation_share(x),
-            correct if self._classes else math.nan, test.summed_loss(x), squares,
-        ]  # fmt: skip
-        agents.loss.statistics = own
-        loss, norm, accuracy, validation, *tested = self.team.sum(local, DOING).tolist()
-        test_accuracy, test_loss, mean_square = (value / (self.test_rows or math.nan) for value in tested)
-        scores = Scores(loss, norm, accuracy, test_accuracy, test_loss, *self._regression(mean_square), validation)
+        x = self._agreed(model["x"]).astype(self.agents.start.dtype, copy=False)
+        statistics = None
+        if "statistics" in model:
+            statistics = self._agreed(self._weighted(model["statistics"]))
+        with self._using(statistics):
+            scores = self._scores(x)
         return Outcome(x[0].copy(), None if statistics is None else statistics[0], scores)
 
-    def _regression(self, mean_square: float) -> tuple[float, float]:
-        """RMSE and R^2 on the test rows, from the mean over the rows of the squared error."""
-        if self.agents.loss.model.classifies or not self.test_rows or self._test.labels.dtype.kind != "f":
-            return math.nan, math.nan
-        labels = self._test.labels.reshape(len(self._test.labels), math.prod(self._test.labels.shape[1:]))
+    def _agreed(self, vectors: Array) -> Array:
+        """The agents' mean, with the same last bits on all of them."""
+        exact = self.agents.ledger.exact
+        return exact.broadcast(exact.average(vectors))
+
+    def _weighted(self, statistics: Array) -> Array:
+        """So that their mean over the agents is the mean over the rows."""
+        return statistics * self.agents.loss.weights[:, None]
+
+    @contextmanager
+    def _using(self, statistics: Array | None) -> Iterator[None]:
+        """Meanwhile the model has these statistics, and not those that training goes on with."""
+        loss = self.agents.loss
+        own = loss.statistics
+        if statistics is not None:
+            loss.statistics = list(statistics)
+        yield
+        loss.statistics = own
+
+    def _scores(self, x: Array) -> Scores:
+        train = self.agents.loss
+        test = self._with_present_statistics(self._test)
+        agent_count = self.agents.network.agent_count
+        losses, gradients = train.loss_and_gradient(x)
+        test_correct, test_squares = test.errors(x)
+        mine = {
+            "loss": losses.sum() / agent_count,
+            "grad_norm_sq": norm_sq(self.agents.ledger.exact.average(gradients)) / agent_count,
+            "train_accuracy": math.nan,
+            "validation_loss": self.validation_share(x),
+            "test_correct": math.nan,
+            "test_loss": test.summed_loss(x),
+            "test_squares": test_squares,
+        }
+        if self._has_classes:
+            train_correct, _ = train.errors(x)
+            mine["train_accuracy"] = train_correct / self.rows
+            mine["test_correct"] = test_correct
+        totals = sum_named(self.team, DOING, mine)
+        test_rows = self.test_rows or math.nan
+        scores = Scores(
+            loss=totals["loss"],
+            grad_norm_sq=totals["grad_norm_sq"],
+            train_accuracy=totals["train_accuracy"],
+            test_accuracy=totals["test_correct"] / test_rows,
+            test_loss=totals["test_loss"] / test_rows,
+            validation_loss=totals["validation_loss"],
+        )
+        return self._with_regression_scores(scores, totals["test_squares"] / test_rows)
+
+    def _with_regression_scores(self, scores: Scores, mean_square: float) -> Scores:
+        """`mean_square` is the mean over the test rows of the squared error."""
+        labels = self._test.labels
+        if self.agents.loss.model.classifies or not self.test_rows or labels.dtype.kind != "f":
+            return scores
+        outputs = math.prod(labels.shape[1:])
+        labels = labels.reshape(len(labels), outputs)
         mean = self.team.sum(labels.sum(axis=0), DOING) / self.test_rows
-        variance = float(self.team.sum([np.square(labels - mean).sum()], DOING)[0]) / self.test_rows
-        return math.sqrt(mean_square / labels.shape[1]), 1 - mean_square / (variance or math.nan)
+        (squares,) = self.team.sum([np.square(labels - mean).sum()], DOING)
+        variance = float(squares) / self.test_rows
+        return scores._replace(
+            test_rmse=math.sqrt(mean_square / outputs), test_r2=1 - mean_square / (variance or math.nan)
+        )

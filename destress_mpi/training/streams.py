@@ -8,11 +8,11 @@ import numpy as np
 from ..arrays import Array, Stream, generator
 
 MOST_GENERATORS = 64  # in a larger graph, a call for each agent would cost more than its gradient
-_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # SplitMix64's increment
 
 
 class Streams(Protocol):
-    """Only the `drawing` agents use up numbers."""
+    """Random numbers for each of a rank's agents. Only those that are `drawing` use any up."""
 
     def uniform(self) -> Array: ...
 
@@ -39,10 +39,13 @@ class Generators:
         return np.array([rng.integers(count) if draws else 0 for rng, draws in zip(self._rngs, drawing, strict=True)])
 
     def distinct(self, sizes: Array, count: int, drawing: Array) -> Array:
-        return np.array([
-            rng.choice(size, count, replace=False, shuffle=False) if draws else np.arange(count)
-            for rng, size, draws in zip(self._rngs, sizes.tolist(), drawing.tolist(), strict=True)
-        ])  # fmt: skip
+        rows = []
+        for rng, size, draws in zip(self._rngs, sizes.tolist(), drawing.tolist(), strict=True):
+            if draws:
+                rows.append(rng.choice(size, count, replace=False, shuffle=False))
+            else:
+                rows.append(np.arange(count))
+        return np.array(rows)
 
     def states(self) -> list[Any]:
         return [rng.bit_generator.state for rng in self._rngs]
@@ -69,7 +72,7 @@ class Counters:
     def _uniform(self, count: int, drawing: Array | bool) -> Array:
         words = self._words[:, None] + _GOLDEN * np.arange(1, count + 1, dtype=np.uint64)
         self._words = np.where(drawing, words[:, -1], self._words)
-        return (_scramble(words) >> np.uint64(11)) * 2.0**-53
+        return (_scramble(words) >> np.uint64(11)) * 2.0**-53  # the top 53 bits, which a float64 holds exactly
 
     def uniform(self) -> Array:
         return self._uniform(1, True)[:, 0]
@@ -80,14 +83,20 @@ class Counters:
     def distinct(self, sizes: Array, count: int, drawing: Array) -> Array:
         """Floyd's algorithm: draw t takes a number up to size - count + t, or that bound if the number is taken."""
         first = np.maximum(sizes - count, 0)[:, None]
-        bounds, agents = first + np.arange(count), np.arange(len(sizes))[:, None]
+        bounds = first + np.arange(count)
+        agents = np.arange(len(sizes))[:, None]
         drawn = (self._uniform(count, drawing) * (bounds + 1)).astype(np.int64)
-        order, taken = drawn.argsort(axis=1, kind="stable"), np.zeros(drawn.shape, bool)
+        # A number is taken if an earlier draw gave it too. In sorted order, that draw comes just before.
+        order = drawn.argsort(axis=1, kind="stable")
+        taken = np.zeros(drawn.shape, bool)
         taken[agents, order[:, 1:]] = np.diff(drawn[agents, order]) == 0
         # A number is also taken if it is the bound of an earlier draw that had to fall back on it.
         earlier = np.where(drawn >= first, drawn - first, np.arange(count))
-        while (more := taken[agents, earlier] > taken).any():
-            taken |= more
+        while True:
+            newly_taken = taken[agents, earlier] & ~taken
+            if not newly_taken.any():
+                break
+            taken |= newly_taken
         return np.where(drawing[:, None], np.where(taken, bounds, drawn), np.arange(count))
 
     def states(self) -> list[Any]:
@@ -97,11 +106,14 @@ class Counters:
         self._words = np.array(states, np.uint64)
 
 
-def new_streams(seed: int, agents: Sequence[int], total: int) -> Streams:
-    return (Generators if total <= MOST_GENERATORS else Counters)(seed, agents)
+def new_streams(seed: int, agents: Sequence[int], agent_count: int) -> Streams:
+    if agent_count <= MOST_GENERATORS:
+        return Generators(seed, agents)
+    return Counters(seed, agents)
 
 
 def restored_streams(agents: Sequence[int], states: list[Any]) -> Streams:
-    streams: Streams = (Counters if isinstance(states[0], int) else Generators)(0, agents)
+    kind = Counters if isinstance(states[0], int) else Generators
+    streams: Streams = kind(0, agents)
     streams.restore(states)
     return streams

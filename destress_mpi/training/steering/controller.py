@@ -9,9 +9,10 @@ import numpy as np
 
 from ...steps.plain import Plain
 from ...storage.checkpoints import Snapshot, prefixed, with_prefix
-from ..agents import Agents, model_of
+from ..agents import Agents
 from ..plan import Plan, Solver
 from ..scoring import Scorer
+from ..snapshots import Snapshots, model_of
 from .rounds import RoundsPolicy
 from .shortlist import Candidate, Shortlist
 from .signals import Loop, Signals, read_signals
@@ -47,8 +48,11 @@ def needs_detailed_trace(plan: Plan) -> bool:
 class Steering:
     """It starts from the snapshot of the starting point, where the agents agree and have `first_loss`."""
 
-    def __init__(self, agents: Agents, scorer: Scorer, plan: Plan, start: Snapshot, first_loss: float) -> None:
+    def __init__(
+        self, agents: Agents, snapshots: Snapshots, scorer: Scorer, plan: Plan, start: Snapshot, first_loss: float
+    ) -> None:
         self._agents = agents
+        self._snapshots = snapshots
         self._scorer = scorer
         self._plan = plan
         self._name = "tune" if plan.adapt else "guard"
@@ -76,17 +80,18 @@ class Steering:
         signals = read_signals(self._agents, loop, means, self.way_back.record.first_loss)
         self._noisy = signals.noisy
         solver = self._with_adapted_rounds(loop.solver, signals)
-        if not self._plan.guard:
-            if signals.overflowed:
-                return Verdict(solver, gives_up=True)
-        elif trouble := self._trouble(loop, signals):
+        if signals.overflowed and not self._plan.guard:
+            return Verdict(solver, gives_up=True)
+        trouble = self._trouble(loop, signals) if self._plan.guard else None
+        if trouble:
             return self._go_back(solver, f"the loss {trouble} {signals.loss:.4g} in outer loop {loop.number}")
         self._accept(loop, signals)
         if self._is_spent(solver):
             return Verdict(self._idling(solver), note="tune: only rounding errors are left; going on with plain steps")
         recovered = self.way_back.record.setbacks == 0
         change = self._policy(solver).after_progress(solver.method.step_size, signals, recovered)
-        return Verdict(solver.with_step_size(change.step_size), note=change.note and f"{self._name}: {change.note}")
+        note = f"{self._name}: {change.note}" if change.note else None
+        return Verdict(solver.with_step_size(change.step_size), note=note)
 
     def _policy(self, solver: Solver) -> StepPolicy:
         if solver.rule.searches_line:
@@ -107,7 +112,7 @@ class Steering:
         rule = loop.solver.rule
 
         def now() -> Snapshot:
-            return self._agents.snapshot(loop.state)
+            return self._snapshots.take(loop.state)
 
         if signals.overflowed:
             return "rose to"
@@ -126,7 +131,7 @@ class Steering:
             return
         # A mean loss along the way vouches for where the loop began. Its last steps may already have gone wrong.
         outer = loop.number if signals.at_end else loop.number - 1
-        snapshot = self._agents.snapshot(loop.state) if signals.at_end else loop.start
+        snapshot = self._snapshots.take(loop.state) if signals.at_end else loop.start
         searches_line = loop.solver.rule.searches_line and signals.at_end
         if searches_line or signals.loss <= self.way_back.record.best_loss:
             self.way_back.remember(outer, snapshot, signals)

@@ -70,7 +70,7 @@ class Shortlist:
 
     def saved(self) -> dict[str, Any]:
         return {
-            "lowest": self._lowest and [self._lowest.outer, self._lowest.own_loss],
+            "lowest": [self._lowest.outer, self._lowest.own_loss] if self._lowest else None,
             "milestones": [[candidate.outer, candidate.own_loss] for candidate in self._milestones],
         }
 
@@ -78,5 +78,5 @@ class Shortlist:
         def candidate(outer: int, own_loss: float) -> Candidate:
             return Candidate(outer, own_loss, prefixed(f"{outer}.", arrays))
 
-        self._lowest = saved["lowest"] and candidate(*saved["lowest"])
+        self._lowest = candidate(*saved["lowest"]) if saved["lowest"] else None
         self._milestones = [candidate(*entry) for entry in saved["milestones"]]

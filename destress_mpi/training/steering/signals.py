@@ -3,14 +3,16 @@
 import math
 from collections.abc import Mapping
 from statistics import fmean
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ...arrays import Array, norm_sq
 from ...storage.checkpoints import Snapshot
 from ..agents import Agents
+from ..contract import State
 from ..plan import Solver
+from ..snapshots import Snapshots
 from ..trace import Mixing
 
 SUM_ROUNDING = 30  # units in the last place, that a mean loss may be off by
@@ -23,7 +25,7 @@ class Loop(NamedTuple):
     number: int
     solver: Solver
     step_size: float  # after the schedule
-    state: Any
+    state: State
     start: Snapshot  # what it began from
 
 
@@ -42,18 +44,19 @@ class Signals(NamedTuple):
     cosine: float  # between this loop's move and the one before
 
 
-def local_sums(agents: Agents, loop: Loop) -> dict[str, float]:
+def local_sums(agents: Agents, snapshots: Snapshots, loop: Loop) -> dict[str, float]:
     """This rank's parts of the signals."""
     trace = agents.trace
     x = loop.state.x
-    at_end = agents.has_scored(x)
+    last_pass = agents.last_pass.at(x)
     sums = {
-        "loop_loss": agents.score(x)[0].sum() if at_end else trace.mean_loss,
-        "at_end": len(x) * at_end,
+        "loop_loss": last_pass.losses.sum() if last_pass else trace.mean_loss,
+        "at_end": len(x) if last_pass else 0,
         "gradient_sq": _gradient_norm_sq(agents, loop),
     }
     if trace.detailed:
-        sums |= _move_sums(agents, loop) | _mixing_sums(agents, loop)
+        move = x - loop.start["state.x"]
+        sums |= _move_sums(snapshots, move) | _mixing_sums(agents, loop, move)
     return sums
 
 
@@ -67,27 +70,28 @@ def _gradient_norm_sq(agents: Agents, loop: Loop) -> float:
     return norm_sq((loop.state.x - agents.trace.last_visited) / loop.step_size)
 
 
-def _move_sums(agents: Agents, loop: Loop) -> dict[str, float]:
-    move = loop.state.x - loop.start["state.x"]
-    earlier = agents.notes.get("move", np.zeros_like(move))
-    agents.notes = {"move": move}
+def _move_sums(snapshots: Snapshots, move: Array) -> dict[str, float]:
+    """The last move is kept with the snapshots, so that going back restores it."""
+    earlier = snapshots.notes.get("move", np.zeros_like(move))
+    snapshots.notes = {"move": move}
     return {"move_sq": norm_sq(move), "earlier_move_sq": norm_sq(earlier), "moves": float(np.vdot(move, earlier))}
 
 
-def _mixing_sums(agents: Agents, loop: Loop) -> dict[str, float]:
+def _mixing_sums(agents: Agents, loop: Loop, move: Array) -> dict[str, float]:
     """Lengths are taken in the coordinates that the step rule works in."""
     trace = agents.trace
     rule = loop.solver.rule
     if trace.direction_norms_sq:
         step_sq = fmean(trace.direction_norms_sq) * loop.step_size**2
     else:
-        step_sq = norm_sq(agents.notes["move"])
+        step_sq = norm_sq(move)
     sums = {"step_sq": step_sq, "x_mixed_sq": norm_sq(rule.scaled_point(_change(trace.first_mixing, loop)))}
     sums |= dict.fromkeys(("start_sq", "own_gradient_sq", "tracker_sq", "tracker_mixed_sq"), 0.0)
     if rule.searches_line:
         sums["start_sq"] = norm_sq(rule.scaled_point(loop.start["state.x"]))
-    if rule.searches_line and agents.has_scored(loop.state.x):
-        sums["own_gradient_sq"] = norm_sq(rule.scaled_gradient(agents.score(loop.state.x)[1]))
+    last_pass = agents.last_pass.at(loop.state.x)
+    if rule.searches_line and last_pass:
+        sums["own_gradient_sq"] = norm_sq(rule.scaled_gradient(last_pass.gradients))
     tracker = getattr(loop.state, "tracker", None)
     if rule.searches_line and tracker is not None:
         sums["tracker_sq"] = norm_sq(rule.scaled_gradient(tracker))

@@ -1,0 +1,78 @@
+"""Which outer loop a run's model is from, and whether it is a result at all."""
+
+import math
+from typing import NamedTuple
+
+from ..storage.checkpoints import Snapshot
+from .plan import Plan
+from .reporter import Reporter
+from .scoring import Outcome, Scorer
+from .steering.controller import Steering
+
+RUINED = 10.0  # a run that ends at this many times its first loss has diverged
+
+
+class Ending(NamedTuple):
+    """How a run ended."""
+
+    status: str
+    outcome: Outcome | None  # None if it diverged
+    outer: int  # the loop that the outcome is from
+
+
+class Validated(NamedTuple):
+    """The outer loop with the best held-out loss so far."""
+
+    loss: float = math.inf
+    outer: int = 0
+    model: Snapshot = {}  # noqa: RUF012  (never changed)
+
+
+def has_grown(loss: float, first_loss: float, factor: float) -> bool:
+    """A first loss near 0 is no yardstick, so it counts as at least 1."""
+    return not math.isfinite(loss) or loss > factor * max(abs(first_loss), 1.0)
+
+
+class ResultChooser:
+    """The loop that validation prefers, if there is any; else the last, unless steering knows a clearly better one."""
+
+    def __init__(
+        self, plan: Plan, scorer: Scorer, steering: Steering | None, first_loss: float, reporter: Reporter
+    ) -> None:
+        self._plan = plan
+        self._scorer = scorer
+        self._steering = steering
+        self._first_loss = first_loss
+        self._reporter = reporter
+        self.validated = Validated()
+
+    def ending(self, status: str, outer: int, model: Snapshot, outcome: Outcome | None = None) -> Ending:
+        """For a run whose last loop has this number and this model, and this `outcome` if that is known."""
+        if self.validated.model:
+            ending = Ending(status, self._scorer.outcome(self.validated.model), self.validated.outer)
+        else:
+            ending = self._best_ending(status, outer, outcome or self._scorer.outcome(model))
+        assert ending.outcome
+        if status == "completed" and self._is_ruined(ending.outcome.scores.loss):
+            return Ending("diverged", None, outer)
+        return ending
+
+    def _is_ruined(self, loss: float) -> bool:
+        return has_grown(loss, self._first_loss, RUINED)
+
+    def _best_ending(self, status: str, outer: int, last: Outcome) -> Ending:
+        last_loss = last.scores.loss
+        better = None
+        if self._steering and self._plan.options.output == "average":
+            better = self._steering.better_result(outer, last_loss)
+        # The starting point is no result of a run that only ever went wrong.
+        if better is None or (better.outer == 0 and self._is_ruined(last_loss)):
+            return Ending(status, last, outer)
+        outcome = self._scorer.outcome(better.model)
+        self._reporter.remark(
+            f"the result is that of outer loop {better.outer}, since the run ended at the higher loss {last_loss:.6g}"
+        )
+        tol = self._plan.tol
+        if status == "converged" and tol and not outcome.scores.grad_norm_sq < tol:
+            status = "completed"
+        return Ending(status, outcome, better.outer)

@@ -1,0 +1,97 @@
+"""The agents' memory as named arrays, for going back to an earlier loop and for checkpoints."""
+
+from typing import Any
+
+import numpy as np
+
+from ..storage.checkpoints import Snapshot, prefixed, with_prefix
+from .agents import Agents
+from .channels import Channels
+from .contract import State
+
+
+def model_of(snapshot: Snapshot) -> Snapshot:
+    """The part of a snapshot that makes a model: the iterates `x`, and the `statistics` if there are any."""
+    model = {"x": snapshot["state.x"]}
+    if "statistics" in snapshot:
+        model["statistics"] = snapshot["statistics"]
+    return model
+
+
+class Snapshots:
+    """A snapshot has these arrays. None is copied, since none is ever changed in place.
+
+        state.NAME, number.NAME    the arrays and the plain numbers of the method's state
+        rule.NAME                  the step rule's memory
+        sent.NAME                  what compression knows the neighbours to have
+        notes.NAME                 steering's arrays
+        statistics                 the model's own, such as those of batch normalisation
+        drawn, visits              the draw of --output uniform
+
+    Counters and random streams are not in it: a run that goes back has still spent its rounds, and draws new batches.
+    A checkpoint holds those too.
+    """
+
+    def __init__(self, agents: Agents) -> None:
+        self._agents = agents
+        self.notes: Snapshot = {}
+
+    def take(self, state: State) -> Snapshot:
+        agents = self._agents
+        arrays = with_prefix("rule.", agents.rule_memory) | with_prefix("notes.", self.notes)
+        for name, value in state._asdict().items():
+            if isinstance(value, np.ndarray | np.generic):
+                arrays[f"state.{name}"] = np.asarray(value)
+            elif value is not None:
+                arrays[f"number.{name}"] = np.asarray(value)
+        if agents.draws_output:
+            arrays["drawn"] = agents.uniform_draw.x
+            arrays["visits"] = np.asarray(agents.uniform_draw.visits)
+        if agents.loss.model.statistics is not None:
+            arrays["statistics"] = np.array(agents.loss.statistics)
+        if agents.mixer.compressor:
+            arrays |= with_prefix("sent.", agents.mixer.compressor.memory)
+        return arrays
+
+    def return_to(self, arrays: Snapshot, like: State) -> State:
+        """Put the agents' memory back, and give the method's state, which has the type of `like`."""
+        agents = self._agents
+        agents.rule_memory = prefixed("rule.", arrays)
+        self.notes = prefixed("notes.", arrays)
+        if agents.draws_output:
+            agents.uniform_draw.x = arrays["drawn"]
+            agents.uniform_draw.visits = int(arrays["visits"])
+        if "statistics" in arrays:
+            agents.loss.statistics = list(arrays["statistics"])
+        if agents.mixer.compressor:
+            agents.mixer.compressor.memory = prefixed("sent.", arrays)
+        values = {}
+        for name, array in prefixed("state.", arrays).items():
+            values[name] = array if array.ndim else array[()]  # a numpy scalar again
+        for name, array in prefixed("number.", arrays).items():
+            values[name] = array.item()
+        return like._make(values.get(name) for name in like._fields)
+
+    def own_values(self) -> list[dict[str, Any]]:
+        """What a checkpoint holds for each agent, besides arrays."""
+        counters = self._agents.ledger.own()
+        streams = self._agents.sampler.states()
+        return [counts | {"stream": stream} for counts, stream in zip(counters, streams, strict=True)]
+
+    def shared_values(self) -> dict[str, Any]:
+        """What it holds once for all."""
+        agents = self._agents
+        return agents.ledger.shared() | {
+            "output_stream": agents.uniform_draw.rng.bit_generator.state,
+            "coins": agents.sampler.coins,
+            "channels": agents.channels.numbers,
+            "phases": agents.mixer.phases,
+        }
+
+    def restore_values(self, own: list[dict[str, Any]], shared: dict[str, Any]) -> None:
+        agents = self._agents
+        agents.ledger.restore(own, shared)
+        agents.sampler.restore([values["stream"] for values in own], shared["coins"])
+        agents.uniform_draw.rng.bit_generator.state = shared["output_stream"]
+        agents.channels = Channels(shared["channels"])
+        agents.mixer.phases = shared["phases"]
