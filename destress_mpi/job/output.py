@@ -18,6 +18,8 @@ from ..storage.saved_model import SavedModel
 
 
 class Output(Protocol):
+    """Takes a row of metrics after each outer loop, and the result at the end."""
+
     def record(self, progress: Progress) -> None: ...
 
     def close(self, summary: dict[str, Any], model: SavedModel | None) -> dict[str, Array]:
@@ -25,6 +27,8 @@ class Output(Protocol):
 
 
 class InMemory:
+    """For a job with no run folder."""
+
     def __init__(self) -> None:
         self._rows: list[Progress] = []
 
@@ -39,10 +43,18 @@ class InFolder:
     """Making one is a job's first write: all input has been accepted by then."""
 
     def __init__(
-        self, team: Team, folder: Path, record: RunRecord, network: dict[str, Any] | None, checkpoints: Checkpoints,
+        self,
+        team: Team,
+        folder: Path,
+        record: RunRecord,
+        network: dict[str, Any] | None,
+        checkpoints: Checkpoints,
         cleanup: ExitStack,
-    ) -> None:  # fmt: skip
-        self._team, self._folder, self._record, self._checkpoints = team, folder, record, checkpoints
+    ) -> None:
+        self._team = team
+        self._folder = folder
+        self._record = record
+        self._checkpoints = checkpoints
         latest = checkpoints.latest
 
         def open_files() -> MetricsFile:
@@ -54,6 +66,7 @@ class InFolder:
             return metrics
 
         self._metrics = team.lead("opening the run folder", open_files)
+        # What is newer than the checkpoint that the run goes on from is damaged.
         checkpoints.remove(lambda generation: latest is None or generation > latest)
 
     def record(self, progress: Progress) -> None:
@@ -61,10 +74,15 @@ class InFolder:
             self._metrics.append(progress)
 
     def save(self, outer: int, checkpoint: Checkpoint) -> None:
-        self._checkpoints.save(outer, checkpoint, before=self._metrics.sync if self._metrics else lambda: None)
-        if self._record.checkpoints < 2:
+        self._checkpoints.save(outer, checkpoint, before=self._sync_metrics)
+        if self._record.checkpoints < 2:  # a resume only needs to know whether there have been several
             self._record = replace(self._record, checkpoints=self._record.checkpoints + 1)
             self._team.lead("writing run.json", lambda: self._record.write(self._folder / RECORD))
+
+    def _sync_metrics(self) -> None:
+        """A resume needs every row up to its checkpoint."""
+        if self._metrics:
+            self._metrics.sync()
 
     def close(self, summary: dict[str, Any], model: SavedModel | None) -> dict[str, Array]:
         def write() -> dict[str, Array]:

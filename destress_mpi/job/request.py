@@ -2,11 +2,10 @@
 
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
-from typing import Any
 
+from ..algorithms.base import Method
+from ..data.in_memory import UserData
 from ..options import Options
-
-Pair = tuple[Any, Any]  # rows and labels
 
 
 @dataclass(frozen=True)
@@ -18,10 +17,10 @@ class Request:
 
     options: Options
     given: Collection[str]
-    arrays: Pair | None = None
-    test: Pair | None = None
-    model: Any = None
-    method: Any = None
+    arrays: UserData | None = None
+    test: UserData | None = None
+    model: object = None  # a `Model` or a torch module
+    method: Method | type[Method] | str | None = None
     default_folder: bool = False  # without --out, make one under runs/ rather than write nothing
     before_training: Callable[[], object] = lambda: None  # called once set-up has loaded its libraries
 
