@@ -84,14 +84,11 @@ class Shard(NamedTuple):
         test = Samples.joined([part.test for part in parts])
         return cls(train, test, parts[0].schema)
 
-    def relabelled(self, labels: Sequence[Array]) -> "Shard":
-        """The same rows with other labels: those of the training rows, and those of the test rows."""
-        train_labels, test_labels = labels
-        return Shard(self.train._replace(labels=train_labels), self.test._replace(labels=test_labels), self.schema)
-
     def map_labels(self, change: Callable[[Array], Array]) -> "Shard":
         """The same rows, with `change` applied to the training labels and to the test labels."""
-        return self.relabelled([change(self.train.labels), change(self.test.labels)])
+        train = self.train._replace(labels=change(self.train.labels))
+        test = self.test._replace(labels=change(self.test.labels))
+        return Shard(train, test, self.schema)
 
     def checksums(self) -> list[int]:
         """One for each agent, by which a resumed run knows that it has the same data."""

@@ -8,10 +8,9 @@ from ..arrays import Array, Rows, is_sparse
 from ..models.linear import Linear
 from ..runtime.team import Team
 from ..steps.standardising import Standardising
-from .problem import Problem
+from .problem import USUAL_SIZES, Problem
 
 DOING = "measuring the columns"
-USUAL_SIZES = (1 / 16, 16)  # of a column's nonzero values; quasi-Newton steps take such differences in their stride
 USUAL_OFFSET = 4  # standard deviations, that a column's mean may be away from 0
 CHUNK_NUMBERS = 2**20  # converted to float64 at once
 CONSTANT = 1e-6  # a standard deviation below this share of the mean is rounding error

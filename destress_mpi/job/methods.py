@@ -3,6 +3,7 @@
 import difflib
 import json
 import re
+from contextlib import suppress
 from dataclasses import MISSING, Field, dataclass, fields, is_dataclass, replace
 from importlib import import_module
 from typing import Any, NamedTuple
@@ -17,11 +18,26 @@ from .request import Request
 
 # A method may take these over from the step rule and the driver, by having a field of that name.
 SHARED_OPTIONS = ("momentum", "schedule", "decay_steps")
-_TYPES: dict[str, tuple[type, ...]] = {"float": (int, float), "int": (int,), "bool": (bool,), "str": (str,)}
-_WORDS = {"float": "a number", "int": "a whole number", "bool": "true or false", "str": "text"}
 
 
-class Choice(NamedTuple):
+class _Accepted(NamedTuple):
+    """What --set takes for a field of some type."""
+
+    types: tuple[type, ...]
+    words: str
+
+
+_ACCEPTED = {
+    "float": _Accepted((int, float), "a number"),
+    "int": _Accepted((int,), "a whole number"),
+    "bool": _Accepted((bool,), "true or false"),
+}
+_JSON_SPELLING = {"True": "true", "False": "false", "None": "null"}
+
+
+class ChosenMethod(NamedTuple):
+    """A method's class. The values of its fields are in the options."""
+
     kind: type[Method]
     objects: Values  # fields of a user's object that no option can hold, such as arrays
 
@@ -30,32 +46,87 @@ class Choice(NamedTuple):
         return {spec.name: spec for spec in fields(self.kind) if spec.init}
 
 
+def name_method(request: Request) -> tuple[Request, ChosenMethod | None]:
+    """Put what `train` got as its method into the options, so that it is recorded and compared like them.
+
+    A class or an object cannot be found again by its name, so it is also returned.
+    """
+    method = request.method
+    if method is None:
+        return request, None
+    if "algorithm" in request.given:
+        raise InputError("`method` and Options.algorithm both choose the method. Give one of them.")
+    if isinstance(method, str):
+        options = replace(request.options, algorithm=method)
+        return replace(request, options=options, given={*request.given, "algorithm"}), None
+
+    kind = method if isinstance(method, type) else type(method)
+    chosen = ChosenMethod(_checked(f"the method {kind.__name__}", kind), {})
+    values = {}
+    if method is not kind and is_dataclass(method):
+        for name, spec in chosen.fields.items():
+            value = getattr(method, name)
+            is_overridden = is_option(name) and name in request.given
+            if not is_plain(value):
+                chosen.objects[name] = value
+            elif value != spec.default and not is_overridden:
+                values[name] = value
+    reference = re.sub(r"[^\w.:]", "_", f"{kind.__module__}:{kind.__qualname__}")  # such as that in <locals>
+    options = replace(request.options, algorithm=reference)
+    options = with_values(options, values | _set_values(options, chosen))
+    changed = {spec.name for spec in fields(Options) if getattr(options, spec.name) != spec.default}
+    return replace(request, options=options, given={*request.given, *changed}), chosen
+
+
+def choose_method(options: Options, passed: ChosenMethod | None) -> tuple[Options, ChosenMethod]:
+    """Also moves the values of --set that are options to where they are checked as such."""
+    chosen = passed or ChosenMethod(_find_class(options.algorithm), {})
+    return with_values(options, _set_values(options, chosen)), chosen
+
+
 def built_in(name: str) -> type[Method]:
     module, _, attribute = BUILT_IN[name].partition(":")
     return getattr(import_module(f".{module}", algorithms.__name__), attribute)
 
 
+def given_fields(options: Options, method: ChosenMethod) -> Values:
+    """The values that the options hold for the method's fields."""
+    values = {}
+    for name in method.fields:
+        if is_option(name) and getattr(options, name) is not None:
+            values[name] = getattr(options, name)
+    return values | _set_values(options, method)
+
+
+def with_values(options: Options, values: Values) -> Options:
+    """Options that hold these fields: as options of their own where there are such, and else in --set."""
+    named = {name: value for name, value in values.items() if is_option(name)}
+    others = {name: value for name, value in values.items() if not is_option(name)}
+    return replace(options, **named, set=others)
+
+
 def is_option(name: str) -> bool:
+    """Whether a method's field of this name takes the option of this name."""
     return name in FIELD_OPTIONS or name in SHARED_OPTIONS
 
 
+def is_plain(value: object) -> bool:
+    """Whether --set can hold it."""
+    return value is None or isinstance(value, bool | int | float | str)
+
+
 def has_default(spec: Field[Any]) -> bool:
-    """The fields of `Method` itself, and others that are options, stand at 0 when they have none."""
-    unset = spec.default is MISSING or (spec.name in FIELD_OPTIONS and spec.default is not False and not spec.default)
-    return spec.default_factory is not MISSING or not unset
+    if spec.default_factory is not MISSING:
+        return True
+    if spec.default is MISSING:
+        return False
+    if spec.name not in FIELD_OPTIONS or spec.default is False:
+        return True
+    # The fields of `Method` itself, and others that are options, stand at 0 when they have none.
+    return bool(spec.default)
 
 
-def _checked(name: str, kind: Any) -> type[Method]:
-    if not (isinstance(kind, type) and issubclass(kind, Method)):
-        raise InputError(f"{name} is not a subclass of destress_mpi.Method.")
-    for needed in ("init", "step"):
-        if getattr(kind, needed) is getattr(Method, needed):
-            raise InputError(f"{name} has no {needed}. A method needs init(agent, x) and step(agent, state).")
-    # Without the decorator, its annotated attributes would silently be no fields.
-    return kind if "__dataclass_fields__" in vars(kind) else dataclass(frozen=True, kw_only=True)(kind)
-
-
-def _named(name: str) -> type[Method]:
+def _find_class(name: str) -> type[Method]:
     if name in BUILT_IN:
         return built_in(name)
     try:
@@ -65,68 +136,51 @@ def _named(name: str) -> type[Method]:
     return _checked(f"--algorithm {name}", found)
 
 
-def _parsed(spec: Field[Any], text: str) -> Any:
-    declared = str(getattr(spec.type, "__name__", spec.type))
-    if declared == "str":
-        return text
-    try:
-        value = json.loads({"True": "true", "False": "false", "None": "null"}.get(text, text))
-    except ValueError:
-        try:
-            value = float(text)
-        except ValueError:
-            value = text
-    if declared in _TYPES and type(value) not in _TYPES[declared]:
-        raise InputError(f"--set {spec.name} must be {_WORDS[declared]}, not {text!r}.")
-    return float(value) if declared == "float" else tuple(value) if declared == "tuple" else value
+def _checked(name: str, kind: object) -> type[Method]:
+    if not (isinstance(kind, type) and issubclass(kind, Method)):
+        raise InputError(f"{name} is not a subclass of destress_mpi.Method.")
+    for needed in ("init", "step"):
+        if getattr(kind, needed) is getattr(Method, needed):
+            raise InputError(f"{name} has no {needed}. A method needs init(agent, x) and step(agent, state).")
+    if "__dataclass_fields__" in vars(kind):
+        return kind
+    # Without the decorator, its annotated attributes would silently be no fields.
+    return dataclass(frozen=True, kw_only=True)(kind)
 
 
-def settings(choice: Choice, options: Options) -> Values:
+def _set_values(options: Options, method: ChosenMethod) -> Values:
     """The values of --set."""
     values = {}
-    for name, _, text in (setting.partition("=") for setting in options.set):
-        if name not in choice.fields:
-            near = "".join(f" Did you mean {match}?" for match in difflib.get_close_matches(name, choice.fields, 1))
-            raise InputError(
-                f"--set {name}: {options.algorithm} has no such field. It has {listing(choice.fields, 20)}.{near}"
-            )
-        values[name] = _parsed(choice.fields[name], text)
+    for setting in options.set:
+        name, _, text = setting.partition("=")
+        if name not in method.fields:
+            message = f"--set {name}: {options.algorithm} has no such field. It has {listing(method.fields, 20)}."
+            for match in difflib.get_close_matches(name, method.fields, 1):
+                message += f" Did you mean {match}?"
+            raise InputError(message)
+        values[name] = _parsed(method.fields[name], text)
     return values
 
 
-def is_plain(value: Any) -> bool:
-    """Whether --set can hold it."""
-    return value is None or isinstance(value, bool | int | float | str)
+def _parsed(spec: Field[Any], text: str) -> Any:
+    """The text as a value of the field's declared type, which may itself be written as text."""
+    declared = str(getattr(spec.type, "__name__", spec.type))
+    if declared == "str":
+        return text
+    value = _literal(text)
+    if declared in _ACCEPTED and type(value) not in _ACCEPTED[declared].types:
+        raise InputError(f"--set {spec.name} must be {_ACCEPTED[declared].words}, not {text!r}.")
+    if declared == "float":
+        return float(value)
+    if declared == "tuple":
+        return tuple(value)
+    return value
 
 
-def with_values(options: Options, values: Values) -> Options:
-    """Options that hold these fields: as options of their own where there are such, and else in --set."""
-    named = {name: value for name, value in values.items() if is_option(name)}
-    return replace(options, **named, set={name: value for name, value in values.items() if name not in named})
-
-
-def name_method(request: Request) -> tuple[Request, Choice | None]:
-    """Put what `train` got as its method into the options, so that it is recorded and compared like them."""
-    method, options = request.method, request.options
-    if method is None:
-        return request, None
-    if "algorithm" in request.given:
-        raise InputError("`method` and Options.algorithm both choose the method. Give one of them.")
-    if isinstance(method, str):
-        return replace(request, options=replace(options, algorithm=method), given={*request.given, "algorithm"}), None
-    kind = method if isinstance(method, type) else type(method)
-    name = re.sub(r"[^\w.:]", "_", f"{kind.__module__}:{kind.__qualname__}")  # as in <locals>
-    choice = Choice(_checked(f"the method {kind.__name__}", kind), {})
-    own = {} if method is kind or not is_dataclass(method) else {key: getattr(method, key) for key in choice.fields}
-    choice.objects.update({key: value for key, value in own.items() if not is_plain(value)})
-    values = {key: value for key, value in own.items() if is_plain(value) and value != choice.fields[key].default}
-    values = {key: value for key, value in values.items() if not (is_option(key) and key in request.given)}
-    options = with_values(replace(options, algorithm=name), values | settings(choice, options))
-    changed = {spec.name for spec in fields(Options) if getattr(options, spec.name) != spec.default}
-    return replace(request, options=options, given={*request.given, *changed}), choice
-
-
-def choose_method(options: Options, passed: Choice | None) -> tuple[Options, Choice]:
-    """Also moves the values of --set that are options to where they are checked as such."""
-    choice = passed or Choice(_named(options.algorithm), {})
-    return with_values(options, settings(choice, options)), choice
+def _literal(text: str) -> Any:
+    """JSON, or else a number as Python writes it, or else the text itself."""
+    with suppress(ValueError):
+        return json.loads(_JSON_SPELLING.get(text, text))
+    with suppress(ValueError):
+        return float(text)
+    return text

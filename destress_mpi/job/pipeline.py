@@ -3,10 +3,7 @@
 Each stage takes values and returns a whole one. Nothing is written until all input has been accepted.
 """
 
-import uuid
 from contextlib import ExitStack, closing
-from dataclasses import replace
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -14,11 +11,9 @@ import numpy as np
 from ..arrays import Array
 from ..inference.result import Run
 from ..network.exchange import Exchange
-from ..options import Options, flag
-from ..runtime.memory import check_fit
+from ..options import flag
 from ..runtime.team import Team
 from ..storage.checkpoints import Checkpoint, Checkpoints
-from ..storage.folder import NETWORK, RunFolder, read_versioned
 from ..storage.record import RunRecord
 from ..storage.saved_model import SavedModel
 from ..training.agents import Agents
@@ -27,135 +22,106 @@ from ..training.ledger import Ledger
 from ..training.monitor import Monitor
 from ..training.plan import Plan
 from ..training.reporter import Reporter
+from ..training.result import Ending
 from ..training.scoring import Scorer
-from . import planning, resume
-from .methods import Choice, choose_method, name_method
+from . import resume
+from .opening import Job, open_job
 from .output import InFolder, InMemory, Output
-from .problem import Problem, build_problem, common_start, measure_smoothness
+from .planning import check_memory, make_plan, new_record, unused_options
+from .problem import Problem, build_problem, load_rows
 from .request import Request
+from .start import common_start
 from .summary import describe_method, summarise
-from .wiring import Network, build_network, method_mixer
-
-WORKING_VECTORS = 4  # like x, that mixing and the driver hold besides the method's
+from .wiring import Network, connect, method_mixer
 
 
-class Claim(NamedTuple):
-    """The run folder, and the run that it holds."""
+class Start(NamedTuple):
+    """Where the agents begin, and their means of reaching each other."""
 
-    folder: Path | None
-    earlier: RunRecord | None
-
-
-def _claim_folder(team: Team, request: Request, reporter: Reporter, cleanup: ExitStack) -> Claim:
-    options, doing = request.options, "opening the run folder"
-    if not (options.out or request.default_folder):
-        return Claim(None, None)
-    folder = team.lead(doing, lambda: RunFolder(options.out, options.resume), slow=True)
-    if folder:
-        cleanup.callback(folder.release)
-    return Claim(*team.broadcast(folder and (folder.path, folder.record), doing))
-
-
-def _connect(team: Team, request: Request, choice: Choice, claim: Claim, reporter: Reporter) -> Network:
-    (folder, earlier), options, doing = claim, request.options, "comparing with the earlier run"
-    path = folder and folder / NETWORK
-    recorded = team.lead(doing, lambda: read_versioned(path) if earlier and path and path.exists() else None)
-    if earlier:
-        began = earlier.resolved
-        options = replace(options, topology=began.topology, lazy=began.lazy, gossip_step=began.gossip_step)
-    network = build_network(team, options, choice.kind, request.own_data, recorded, reporter)
-    if earlier:
-        team.lead(doing, lambda: resume.check_network(options, recorded, network.record, earlier.asked.weights))
-    return network
-
-
-def _check_memory(team: Team, problem: Problem, network: Network, vectors: int) -> None:
-    local = network.local
-    rows = len(local.agents) * (vectors + WORKING_VECTORS) + max(wiring.halo_size for wiring in local.wirings)
-    remedies = ["a smaller model"]
-    if local.agent_count > team.size:
-        remedies.insert(0, "fewer --agents")
-    if problem.start.dtype != np.float32:
-        remedies.append("--dtype float32")
-    job = f"{local.agent_count:,} agents with {len(problem.start):,} parameters"
-    check_fit(team, rows * problem.start.nbytes, job, f"Use {', '.join(remedies)}, or more hosts.")
-
-
-def _new_record(
-    team: Team, options: Options, choice: Choice, problem: Problem, network: Network, ledger: Ledger, start: Array
-) -> RunRecord:
-    doing, smoothness = "choosing the parameters", None
-    if planning.needs_smoothness(options):
-        smoothness = measure_smoothness(team, problem, ledger, start[0], options)
-    setting = planning.rule_setting(team, problem, smoothness, options)
-    resolved = team.each(doing, lambda: planning.resolve(options, choice, problem, network, setting))
-    name = team.broadcast(uuid.uuid4().hex, doing)
-    return RunRecord(name, network.local.agent_count, problem.checksums, options, resolved, smoothness)
-
-
-def _train(
-    team: Team, agents: Agents, problem: Problem, plan: Plan, listeners: Listeners, checkpoint: Checkpoint | None
-) -> Driver:
-    scorer = Scorer(team, agents, problem.test, problem.validation, bool(problem.schema.classes))
-    kind = plan.options.monitor
-    monitor = Monitor(agents, scorer, kind, needs_gradient=bool(plan.tol) and kind == "off")
-    driver = Driver(agents, monitor, plan, listeners, checkpoint)
-    if checkpoint:
-        listeners.reporter.note(f"resuming after outer loop {driver.outer}")
-    return driver
+    exchange: Exchange
+    ledger: Ledger
+    x: Array  # the run's starting point, with a row for each of the rank's agents
+    checkpoints: Checkpoints | None  # of the earlier run
+    checkpoint: Checkpoint | None  # the one of those to go on from
 
 
 def run_job(team: Team, request: Request, reporter: Reporter, callback: Callback | None = None) -> Run:
-    reporter, doing = reporter if team.rank == 0 else Reporter(), "reading the options"
     with ExitStack() as cleanup, np.errstate(all="ignore"):  # overflow is reported as divergence
-        request, passed = team.each(doing, lambda: name_method(request))
-        folder, earlier = claim = _claim_folder(team, request, reporter, cleanup)
-        options = replace(request.options, out=str(folder) if folder else None)
-        if before := earlier:
-            earlier = team.each(doing, lambda: resume.inherit(options, request.given, before, team.size))
-            options = replace(earlier.asked, algorithm=earlier.resolved.algorithm)
-            claim = Claim(folder, earlier)
-            team.set_timeout(options.timeout)
-        options, choice = team.each(doing, lambda: choose_method(options, passed), slow=True)
-        request = replace(request, options=options)
-
-        network = _connect(team, request, choice, claim, reporter)
-        problem = build_problem(team, request, network.local, reporter)
-        if before:
-            team.each(doing, lambda: resume.check_data(options, before.data, problem.checksums))
-        _check_memory(team, problem, network, WORKING_VECTORS)
-        exchange = cleanup.enter_context(closing(Exchange(team, network.local)))
-        ledger, own = Ledger(exchange), network.local.agents.tolist()
-
-        checkpoints = Checkpoints(team, folder, earlier.id, own) if folder and earlier else None
-        checkpoint = resume.find_checkpoint(team, options, earlier, checkpoints, reporter)
-        start = common_start(team, None if checkpoint else options.init, problem, ledger, reporter)
-        record = earlier or _new_record(team, options, choice, problem, network, ledger, start)
-        setting = planning.rule_setting(team, problem, record.smoothness, record.resolved)
-        plan = team.each("checking the budget", lambda: planning.build_plan(record, choice, problem, setting))
-        method, rule = plan.solver
-        _check_memory(team, problem, network, method.vectors() + rule.vectors(len(problem.start)))
-
-        output: Output = InMemory()
-        save = None
-        if folder:
-            checkpoints = checkpoints or Checkpoints(team, folder, record.id, own)
-            output = files = InFolder(team, folder, record, network.record, checkpoints, cleanup)
-            save = files.save if options.checkpoint_every != 0 else None
-            reporter.note(f"folder    {folder}")
-        for name in planning.unused(options, choice):
-            reporter.remark(f"{options.algorithm} has no use for {flag(name)}")
-        for line in describe_method(plan, record.smoothness):
-            reporter.note(line)
-
-        request.before_training()
-        mixer = method_mixer(network, exchange, ledger.traffic, options, start)
-        agents = Agents(problem.loss, mixer, ledger, plan.solver, plan.options, start, int(problem.sizes.max()))
-        driver = _train(team, agents, problem, plan, Listeners(reporter, output.record, save, callback), checkpoint)
+        job = open_job(team, request, reporter, cleanup)
+        network = connect(job)
+        problem = _set_up_problem(job, network)
+        start = _find_start(job, network, problem)
+        record = job.earlier or new_record(job, problem, network, start.ledger, start.x)
+        plan = make_plan(job, record, problem, network)
+        output = _open_output(job, record, network, start)
+        _announce(job, record, plan)
+        driver = _build_driver(job, network, problem, start, plan, output, callback)
         ending = driver.run()
-        outcome = ending.outcome
-        summary = summarise(driver, ending, record, reporter.remarks)
-        if outcome:
-            problem.loss.model.statistics = outcome.statistics
-        saved = outcome and SavedModel(outcome.x, problem.blueprint, problem.schema, outcome.statistics)
-        return Run(summary, output.close(summary, saved), folder, saved, problem.loss.model)
+        return _deliver(job, record, problem, driver, ending, output)
+
+
+def _set_up_problem(job: Job, network: Network) -> Problem:
+    shard = load_rows(job, network.local)
+    problem = build_problem(job, shard, network.local)
+    earlier = job.earlier
+    if earlier:
+        job.team.each("reading the options", lambda: resume.check_data(job.options, earlier.data, problem.checksums))
+    check_memory(job.team, problem, network)
+    return problem
+
+
+def _find_start(job: Job, network: Network, problem: Problem) -> Start:
+    exchange = job.cleanup.enter_context(closing(Exchange(job.team, network.local)))
+    ledger = Ledger(exchange)
+    checkpoints = None
+    if job.folder and job.earlier:
+        checkpoints = Checkpoints(job.team, job.folder, job.earlier.id, network.local.agents.tolist())
+    checkpoint = resume.find_checkpoint(job.team, job.options, job.earlier, checkpoints, job.reporter)
+    saved_model = None if checkpoint else job.options.init
+    x = common_start(job.team, saved_model, problem, ledger, job.reporter)
+    return Start(exchange, ledger, x, checkpoints, checkpoint)
+
+
+def _open_output(job: Job, record: RunRecord, network: Network, start: Start) -> Output:
+    if not job.folder:
+        return InMemory()
+    checkpoints = start.checkpoints or Checkpoints(job.team, job.folder, record.id, network.local.agents.tolist())
+    output = InFolder(job.team, job.folder, record, network.record, checkpoints, job.cleanup)
+    job.reporter.note(f"folder    {job.folder}")
+    return output
+
+
+def _announce(job: Job, record: RunRecord, plan: Plan) -> None:
+    for name in unused_options(job.options, job.method):
+        job.reporter.remark(f"{job.options.algorithm} has no use for {flag(name)}")
+    for line in describe_method(plan, record.smoothness):
+        job.reporter.note(line)
+
+
+def _build_driver(
+    job: Job, network: Network, problem: Problem, start: Start, plan: Plan, output: Output, callback: Callback | None
+) -> Driver:
+    job.request.before_training()
+    options = plan.options
+    mixer = method_mixer(network, start.exchange, start.ledger.traffic, options, start.x)
+    agents = Agents(problem.loss, mixer, start.ledger, plan.solver, options, start.x, int(problem.sizes.max()))
+    scorer = Scorer(job.team, agents, problem.test, problem.validation, has_classes=bool(problem.schema.classes))
+    monitor = Monitor(agents, scorer, options.monitor, needs_gradient=bool(plan.tol) and options.monitor == "off")
+    save = None
+    if isinstance(output, InFolder) and options.checkpoint_every != 0:
+        save = output.save
+    driver = Driver(agents, monitor, plan, Listeners(job.reporter, output.record, save, callback), start.checkpoint)
+    if start.checkpoint:
+        job.reporter.note(f"resuming after outer loop {driver.outer}")
+    return driver
+
+
+def _deliver(job: Job, record: RunRecord, problem: Problem, driver: Driver, ending: Ending, output: Output) -> Run:
+    summary = summarise(driver, ending, record, job.reporter.remarks)
+    model = problem.loss.model
+    saved = None
+    if ending.outcome:
+        model.statistics = ending.outcome.statistics
+        saved = SavedModel(ending.outcome.x, problem.blueprint, problem.schema, ending.outcome.statistics)
+    metrics = output.close(summary, saved)
+    return Run(summary, metrics, job.folder, saved, model)

@@ -11,97 +11,124 @@ import mpi4py
 import numpy as np
 
 from .. import __version__, kernels
-from ..options import BUDGETS, METHOD_OPTIONS, Options, flag
+from ..options import METHOD_OPTIONS, Options
 from ..runtime.launcher import library_name
 from ..runtime.memory import peak_memory
-from ..storage.folder import FORMAT_VERSION
 from ..storage.record import RunRecord
+from ..storage.versions import FORMAT_VERSION
 from ..training.driver import Driver
 from ..training.plan import Plan
 from ..training.result import Ending
-from ..training.scoring import Outcome, Scores
-from .planning import method_flags
+from ..training.scoring import Scores
+from ..training.sums import sum_named
+from .flags import method_flags, stop_flags
 
-UNFINISHED = 0.05
-
-
-def _stop_flags(options: Options) -> list[str]:
-    return [
-        word
-        for name in (*BUDGETS, "tol")
-        if getattr(options, name)
-        for word in (flag(name), str(getattr(options, name)))
-    ]
+DOING = "writing the summary"
+UNFINISHED_SHARE = 0.05  # of the loss; a run that could still take off more than this is told of --tune
 
 
 def describe_method(plan: Plan, smoothness: float | None) -> list[str]:
-    measured = f"  (measured smoothness L = {smoothness:.3g})" if smoothness else ""
-    method, stops = method_flags(plan.options, plan.solver.method), _stop_flags(plan.options)
-    until = " ".join(stops)
+    until = " ".join(stop_flags(plan.options))
     if plan.stops_by_itself:
         until = f"it has converged, or {until}"
-    return [f"method    {shlex.join(method)}", f"until     {until}{measured}"]
-
-
-def _far_from_converged(driver: Driver, status: str, outcome: Outcome | None, asked: Options) -> bool:
-    """Whether a run that was left to its defaults missed --tol, or still has a good part of its loss to lose."""
-    if status != "completed" or not outcome or any(getattr(asked, name) != usual for name, usual in METHOD_OPTIONS):
-        return False
-    method, scores = driver.solver.method, outcome.scores
-    # What as many steps again would take off the loss, if the gradient stayed as it is.
-    promised = driver.outer * method.inner_steps * method.step_size * scores.grad_norm_sq
-    return bool(asked.tol or promised > UNFINISHED * max(abs(scores.loss), UNFINISHED * abs(driver.first_loss)))
+    if smoothness:
+        until += f"  (measured smoothness L = {smoothness:.3g})"
+    return [f"method    {shlex.join(method_flags(plan.options, plan.solver.method))}", f"until     {until}"]
 
 
 def summarise(driver: Driver, ending: Ending, record: RunRecord, notes: list[str]) -> dict[str, Any]:
-    status, outcome, kept_outer = ending
-    team, ledger, options, progress = driver.team, driver.agents.ledger, driver.options, driver.progress
-    local, scorer = driver.agents.network, driver.monitor.scorer
-    mine = [ledger.setup_gradients.sum(), ledger.setup_traffic.bytes_sent.sum(), ledger.traffic.seconds]
-    means = team.sum(mine, "writing the summary") / [local.agent_count, local.agent_count, team.size]
-    setup_gradients, setup_bytes, exchange_seconds = means.tolist()
-    scores = (outcome.scores if outcome else Scores())._asdict()
+    """docs/files.md describes the keys."""
+    network = driver.agents.network
+    scorer = driver.monitor.scorer
+    scores = ending.outcome.scores if ending.outcome else Scores()
     summary = {
         "format_version": FORMAT_VERSION,
-        "status": status,
-        "far_from_converged": _far_from_converged(driver, status, outcome, record.asked),
-        "agents": local.agent_count,
-        "ranks": team.size,
-        "alpha": local.spectrum.alpha,
-        "outer_loops": driver.outer,
-        "rounds": progress.rounds,
-        "gradients": progress.gradients,
-        "bytes_sent": progress.bytes_sent,
-        "setup_rounds": ledger.setup_traffic.rounds,
-        "setup_gradients": setup_gradients,
-        "setup_bytes_sent": setup_bytes,
-        "monitor_rounds": ledger.monitor_traffic.rounds,
-        "train_seconds": progress.seconds,
-        "exchange_seconds": exchange_seconds,
-        "checkpoint_seconds": driver.checkpoint_seconds,
-        "peak_memory_bytes": max(team.gather(peak_memory(), "writing the summary")),
-        **{name: value if math.isfinite(value) else None for name, value in scores.items()},
+        "status": ending.status,
+        "far_from_converged": _far_from_converged(driver, ending, record.asked),
+        "agents": network.agent_count,
+        "ranks": driver.team.size,
+        "alpha": network.spectrum.alpha,
+        **_costs(driver),
+        **{name: value if math.isfinite(value) else None for name, value in scores._asdict().items()},
         "rows": scorer.rows,
         "test_rows": scorer.test_rows,
         "validation_rows": scorer.validation_rows,
-        "kept_outer_loop": kept_outer,
+        "kept_outer_loop": ending.outer,
         "parameters": driver.state.x.shape[1],
         "smoothness": record.smoothness,
         "final_step_size": driver.solver.method.step_size,
         "guard_setbacks": driver.steering.way_back.record.total_setbacks if driver.steering else 0,
-        "notes": team.broadcast(list(dict.fromkeys(notes)), "writing the summary"),
-        "options": asdict(options),
-        "versions": {
-            "destress_mpi": __version__, "python": platform.python_version(), "numpy": np.__version__,
-            "h5py": h5py.__version__, "mpi4py": mpi4py.__version__, "mpi": library_name(),
-            "kernels": "compiled" if kernels.compiled else "numpy",
-        },
-    }  # fmt: skip
-    if options.tune:
-        pilots = record.pilots  # only a run of format 1 has any, and they took their share of its budget
-        stops = _stop_flags(options)
-        if pilots or (driver.plan.stops_by_itself and status == "converged"):
-            stops = ["--outer-loops", str(driver.outer)]
-        repeat = shlex.join([*method_flags(options, driver.plan.solver.method), *stops])
-        summary["tuning"] = {"rounds": pilots[-1]["rounds"] if pilots else 0, "pilots": pilots, "repeat": repeat}
+        "notes": driver.team.broadcast(list(dict.fromkeys(notes)), DOING),
+        "options": asdict(driver.options),
+        "versions": _versions(),
+    }
+    if driver.options.tune:
+        summary["tuning"] = _tuning(driver, ending, record)
     return summary
+
+
+def _costs(driver: Driver) -> dict[str, float]:
+    team = driver.team
+    ledger = driver.agents.ledger
+    agent_count = driver.agents.network.agent_count
+    mine = {
+        "setup_gradients": ledger.setup_gradients.sum(),
+        "setup_bytes_sent": ledger.setup_traffic.bytes_sent.sum(),
+        "exchange_seconds": ledger.traffic.seconds,
+    }
+    totals = sum_named(team, DOING, mine)
+    return {
+        "outer_loops": driver.outer,
+        "rounds": driver.progress.rounds,
+        "gradients": driver.progress.gradients,
+        "bytes_sent": driver.progress.bytes_sent,
+        "setup_rounds": ledger.setup_traffic.rounds,
+        "setup_gradients": totals["setup_gradients"] / agent_count,
+        "setup_bytes_sent": totals["setup_bytes_sent"] / agent_count,
+        "monitor_rounds": ledger.monitor_traffic.rounds,
+        "train_seconds": driver.progress.seconds,
+        "exchange_seconds": totals["exchange_seconds"] / team.size,
+        "checkpoint_seconds": driver.checkpoint_seconds,
+        "peak_memory_bytes": max(team.gather(peak_memory(), DOING)),
+    }
+
+
+def _far_from_converged(driver: Driver, ending: Ending, asked: Options) -> bool:
+    """Whether a run that was left to its defaults missed --tol, or still has a good part of its loss to lose."""
+    left_to_defaults = all(getattr(asked, name) == default for name, default in METHOD_OPTIONS)
+    if ending.status != "completed" or not ending.outcome or not left_to_defaults:
+        return False
+    if asked.tol:
+        return True
+    method = driver.solver.method
+    scores = ending.outcome.scores
+    # This is what as many steps again would take off the loss, if the gradient stayed as it is.
+    promised = driver.outer * method.inner_steps * method.step_size * scores.grad_norm_sq
+    loss = max(abs(scores.loss), UNFINISHED_SHARE * abs(driver.first_loss))  # a loss near 0 is done in any case
+    return promised > UNFINISHED_SHARE * loss
+
+
+def _tuning(driver: Driver, ending: Ending, record: RunRecord) -> dict[str, Any]:
+    """Only a run of format version 1 has pilots. They took their share of its budget."""
+    pilots = record.pilots
+    stops = stop_flags(driver.options)
+    stopped_by_itself = driver.plan.stops_by_itself and ending.status == "converged"
+    if pilots or stopped_by_itself:
+        stops = ["--outer-loops", str(driver.outer)]
+    return {
+        "rounds": pilots[-1]["rounds"] if pilots else 0,
+        "pilots": pilots,
+        "repeat": shlex.join([*method_flags(driver.options, driver.plan.solver.method), *stops]),
+    }
+
+
+def _versions() -> dict[str, str]:
+    return {
+        "destress_mpi": __version__,
+        "python": platform.python_version(),
+        "numpy": np.__version__,
+        "h5py": h5py.__version__,
+        "mpi4py": mpi4py.__version__,
+        "mpi": library_name(),
+        "kernels": "compiled" if kernels.compiled else "numpy",
+    }

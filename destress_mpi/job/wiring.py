@@ -1,7 +1,8 @@
 """Set-up of the network: the graph, its weights, which rank hosts which agents, and how they mix."""
 
 import math
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from .. import limits
 from ..algorithms.base import Method
@@ -17,24 +18,108 @@ from ..network.mixing import Mixer
 from ..network.polynomial import Polynomial
 from ..options import Options
 from ..runtime.team import Team
+from ..storage.folder import NETWORK, read_versioned
 from ..training.reporter import Reporter
+from . import resume
 from .methods import built_in
+from .opening import Job
 
-LARGE_DEFAULT = "exponential"  # er:0.3 would give each of thousands of agents hundreds of neighbours
+if TYPE_CHECKING:
+    from ..network.layout import Layout
+
+USUAL_TOPOLOGY = "er:0.3"
+LARGE_TOPOLOGY = "exponential"  # er:0.3 would give each of thousands of agents hundreds of neighbours
+
+NetworkRecord = dict[str, Any]  # the content of network.json
 
 
 class Network(NamedTuple):
+    """A rank's part of the network, and how the job's method mixes on it."""
+
     local: LocalNetwork
-    topology: str | None
+    topology: str | None  # None for the graph of a weights file
     lazy: bool
     failures: Failures | None
     polynomial: Polynomial  # that the method's rounds apply
     share: float  # of a vector, that one message carries
     gossip_step: float | None  # with sparse messages
-    record: dict[str, Any] | None  # of the whole network; on rank 0 alone
+    record: NetworkRecord | None  # of the whole network; on rank 0 alone
 
 
-def count_agents(options: Options, ranks: int) -> int:
+def connect(job: Job) -> Network:
+    """The job's network. A resumed run gets the one that it began with, or an error."""
+    team = job.team
+    in_order = job.request.own_data
+    if not (job.earlier and job.folder):
+        return build_network(team, job.options, job.method.kind, in_order, None, job.reporter)
+    doing = "comparing with the earlier run"
+    path = job.folder / NETWORK
+    recorded = team.lead(doing, lambda: read_versioned(path) if path.exists() else None)
+    began = job.earlier.resolved
+    options = replace(job.options, topology=began.topology, lazy=began.lazy, gossip_step=began.gossip_step)
+    network = build_network(team, options, job.method.kind, in_order, recorded, job.reporter)
+    team.lead(doing, lambda: resume.check_network(options, recorded, network.record))
+    return network
+
+
+def build_network(
+    team: Team,
+    options: Options,
+    method: type[Method],
+    in_order: bool,
+    recorded: NetworkRecord | None,
+    reporter: Reporter,
+) -> Network:
+    """Rank 0 builds the whole network, and gives each rank its part.
+
+    With `in_order`, ranks host consecutive agents, so that a user can tell which rows each rank needs.
+    """
+    agents = team.each("counting the agents", lambda: _count_agents(options, team.size))
+    topology = _topology(options)
+    lazy = _is_lazy(options, method, topology)
+
+    def build() -> tuple[list[LocalNetwork], NetworkRecord]:
+        from ..network import hosting  # only here, so that the other ranks need neither scipy nor networkx
+
+        layout = _build_layout(options, topology, agents, lazy, recorded)
+        _check_suits(options, method, layout)
+        if in_order:
+            hosts = hosting.in_order(agents, team.size)
+        else:
+            hosts = hosting.fewest_crossings(layout.graph, team.size)
+        for note in layout.notes:
+            reporter.remark(note)
+        reporter.note(_describe(layout, hosts, team.size))
+        return hosting.local_networks(layout, hosts), layout.record() | {"ranks": hosts.tolist()}
+
+    parts, record = team.lead("building the graph and its weights", build, slow=True) or (None, None)
+    local = team.scatter(parts, "receiving its weights")
+
+    failures = None
+    if _has_failures(options):
+        failures = Failures(options.link_failure, options.agent_failure, options.seed, agents)
+    share = 1.0
+    if options.compress:
+        share = build_codec(options.compress, options.dtype, local.agents, options.seed).share
+    if options.gossip_step and not isinstance(options.compress, str):
+        reporter.remark("--gossip-step has no use without sparse messages")
+    gossip_step = _gossip_step(options, method, local, share)
+    polynomial, why_plain = _polynomial(options, local, failures, gossip_step)
+    if why_plain and options.mixing != "plain":
+        reporter.remark(f"mixing is plain, without Chebyshev acceleration, since {why_plain}")
+    return Network(local, topology, lazy, failures, polynomial, share, gossip_step, record)
+
+
+def method_mixer(network: Network, exchange: Exchange, traffic: Traffic, options: Options, start: Array) -> Mixer:
+    """What the method's calls of `mix` go to."""
+    compressor = None
+    if options.compress:
+        codec = build_codec(options.compress, options.dtype, network.local.agents, options.seed)
+        compressor = Compressor(exchange, codec, start)
+    return Mixer(exchange, network.polynomial, options.dtype, traffic, compressor, network.failures)
+
+
+def _count_agents(options: Options, ranks: int) -> int:
     agents = options.agents or ranks
     if ranks > agents:
         raise InputError(
@@ -43,20 +128,94 @@ def count_agents(options: Options, ranks: int) -> int:
     return agents
 
 
-def _check_suits(options: Options, method: type[Method], kind: Kind, name: str, failing: bool) -> None:
-    if failing and kind == "directed":
-        raise InputError(f"links cannot fail on {name}: a link that runs one way cannot fail and keep the mean.")
-    if options.compress and (failing or kind == "directed"):
-        cause = "needs every message to arrive" if failing else f"would not keep the agents' sum on {name}"
-        raise InputError(f"--compress {cause}. Leave it out{', or the failures' * failing}.")
-    needed: Kind = "balanced" if failing else kind
-    if KINDS.index(method.network) < KINDS.index(needed):
-        able = [other for other in METHODS if KINDS.index(built_in(other).network) >= KINDS.index(needed)]
-        wants = "one fixed, symmetric W" if method.network == "symmetric" else "weights that keep the agents' mean"
+def _has_failures(options: Options) -> bool:
+    return bool(options.link_failure or options.agent_failure)
+
+
+def _topology(options: Options) -> str | None:
+    weights_from_file = options.weights not in ("fdla", "metropolis")
+    if options.topology or weights_from_file:
+        return options.topology
+    if (options.agents or 0) > limits.DENSE_AGENTS:
+        return LARGE_TOPOLOGY
+    return USUAL_TOPOLOGY
+
+
+def _is_lazy(options: Options, method: type[Method], topology: str | None) -> bool:
+    """Whether to mix with (I + W) / 2."""
+    if options.lazy is not None:
+        return options.lazy
+    # Directed and changing graphs have weights of their own, with no negative eigenvalue to fear.
+    if options.directed or (topology or "").startswith(("directed-", "base:", "one-peer")):
+        return False
+    return method.lazy and options.step_size is None
+
+
+def _build_layout(
+    options: Options, topology: str | None, agents: int, lazy: bool, recorded: NetworkRecord | None
+) -> "Layout":
+    from ..network.layout import JOB_BYTES, build_layout
+
+    return build_layout(
+        topology,
+        options.weights,
+        agents,
+        seed=options.seed if options.graph_seed is None else options.graph_seed,
+        lazy=lazy,
+        recorded=recorded,
+        directed=options.directed,
+        failing=_has_failures(options),
+        edge_bytes=JOB_BYTES,
+        earlier_reading=options.earlier_reading,
+    )
+
+
+def _check_suits(options: Options, method: type[Method], layout: "Layout") -> None:
+    """Refuse failures, compression or a method that would not keep their promises on this network."""
+    from ..network import hosting
+
+    name = layout.topology
+    kind = hosting.kind_of(layout)
+    if _has_failures(options):
+        if layout.graph.directed or not all(weights.symmetric for weights in layout.cycle):
+            raise InputError(f"links cannot fail on {name}: a link that runs one way cannot fail and keep the mean.")
+        if options.compress:
+            raise InputError("--compress needs every message to arrive. Leave it out, or the failures.")
+        kind = "balanced"
+        name += " with failures"
+    if options.compress and kind == "directed":
+        raise InputError(f"--compress would not keep the agents' sum on {name}. Leave it out.")
+    if not _can_use(method, kind):
+        able = [other for other in METHODS if _can_use(built_in(other), kind)]
+        needs = "one fixed, symmetric W" if method.network == "symmetric" else "weights that keep the agents' mean"
         raise UnsuitedError(
-            f"{options.algorithm} needs {wants}, which {name} {'with failures ' * failing}does not give. "
+            f"{options.algorithm} needs {needs}, which {name} does not give. "
             f"These methods can use it: {', '.join(able)}."
         )
+
+
+def _can_use(method: type[Method], kind: Kind) -> bool:
+    return KINDS.index(method.network) >= KINDS.index(kind)
+
+
+def _describe(layout: "Layout", hosts: Array, ranks: int) -> str:
+    from ..network import hosting
+
+    count = layout.graph.agents
+    agents = _counted(count, "agent")
+    edges = f"{len(layout.graph.edges)} edges"
+    rate = f"mixing rate {layout.spectrum.alpha:.4f}"
+    if count > ranks:
+        agents += f" on {_counted(ranks, 'rank')}"
+    if count > ranks > 1:
+        edges += f" ({hosting.crossing(layout.graph, hosts):,} between ranks)"
+    if len(layout.cycle) > 1:
+        rate += f" in a cycle of {len(layout.cycle)} rounds"
+    return f"network   {agents}, {edges}, {rate}"
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
 
 
 def _gossip_step(options: Options, method: type[Method], local: LocalNetwork, share: float) -> float | None:
@@ -74,79 +233,16 @@ def _gossip_step(options: Options, method: type[Method], local: LocalNetwork, sh
 
 def _polynomial(
     options: Options, local: LocalNetwork, failures: Failures | None, gossip_step: float | None
-) -> tuple[Polynomial, str]:
-    """And why it is not the Chebyshev polynomial, if that was asked for."""
+) -> tuple[Polynomial, str | None]:
+    """The polynomial, and the reason if it cannot be Chebyshev's."""
     if failures:
         return Polynomial.failing(local.spectrum, failures.delivered), "links fail"
     if gossip_step and gossip_step < 1:
-        cause = f"messages are sparse; each round goes {gossip_step:g} of the way"
-        return Polynomial.damped(local.spectrum, gossip_step), cause
-    cause = "the graph changes" if len(local.wirings) > 1 else "W is not symmetric" * (local.kind != "symmetric")
-    return Polynomial.choose(local.spectrum, options.mixing), cause
-
-
-def build_network(
-    team: Team, options: Options, method: type[Method], in_order: bool, recorded: dict[str, Any] | None,
-    reporter: Reporter,
-) -> Network:  # fmt: skip
-    """With `in_order`, ranks host consecutive agents, so that a user can tell which rows each rank needs."""
-    agents = team.each("counting the agents", lambda: count_agents(options, team.size))
-    topology, failing = options.topology, bool(options.link_failure or options.agent_failure)
-    if not topology and options.weights in ("fdla", "metropolis"):
-        topology = LARGE_DEFAULT if (options.agents or 0) > limits.DENSE_AGENTS else "er:0.3"
-    # Directed and changing graphs have weights of their own, with no negative eigenvalue to fear.
-    own_weights = options.directed or (topology or "").startswith(("directed-", "base:", "one-peer"))
-    lazy = method.lazy and options.step_size is None and not own_weights if options.lazy is None else options.lazy
-    seed = options.seed if options.graph_seed is None else options.graph_seed
-
-    def build() -> tuple[list[LocalNetwork], dict[str, Any]]:
-        from ..network import hosting
-        from ..network.layout import JOB_BYTES, build_layout
-
-        layout = build_layout(
-            topology,
-            options.weights,
-            agents,
-            seed,
-            lazy,
-            recorded,
-            options.directed,
-            failing,
-            JOB_BYTES,
-            earlier_reading=options.earlier_reading,
-        )
-        one_way = layout.graph.directed or not all(weights.symmetric for weights in layout.cycle)
-        _check_suits(
-            options, method, "directed" if failing and one_way else hosting.kind_of(layout), layout.topology, failing
-        )
-        hosts = hosting.in_order(agents, team.size) if in_order else hosting.fewest_crossings(layout.graph, team.size)
-        hosted = f" on {team.size} rank{'s' * (team.size > 1)}" * (agents > team.size)
-        crossing = f" ({hosting.crossing(layout.graph, hosts):,} between ranks)" * (agents > team.size > 1)
-        cycle = f" in a cycle of {len(layout.cycle)} rounds" * (len(layout.cycle) > 1)
-        for note in layout.notes:
-            reporter.remark(note)
-        reporter.note(
-            f"network   {agents} agent{'s' * (agents > 1)}{hosted}, {len(layout.graph.edges)} edges{crossing}, "
-            f"mixing rate {layout.spectrum.alpha:.4f}{cycle}"
-        )
-        return hosting.local_networks(layout, hosts), layout.record() | {"ranks": hosts.tolist()}
-
-    local_networks, record = team.lead("building the graph and its weights", build, slow=True) or (None, None)
-    local: LocalNetwork = team.scatter(local_networks, "receiving its weights")
-    failures = Failures(options.link_failure, options.agent_failure, options.seed, agents) if failing else None
-    share = build_codec(options.compress, options.dtype, local.agents, 0).share if options.compress else 1.0
-    if options.gossip_step and not isinstance(options.compress, str):
-        reporter.remark("--gossip-step has no use without sparse messages")
-    gossip_step = _gossip_step(options, method, local, share)
-    polynomial, cause = _polynomial(options, local, failures, gossip_step)
-    if cause and options.mixing != "plain":
-        reporter.remark(f"mixing is plain, without Chebyshev acceleration, since {cause}")
-    return Network(local, topology, lazy, failures, polynomial, share, gossip_step, record)
-
-
-def method_mixer(network: Network, exchange: Exchange, traffic: Traffic, options: Options, start: Array) -> Mixer:
-    compressor = None
-    if options.compress:
-        codec = build_codec(options.compress, options.dtype, network.local.agents, options.seed)
-        compressor = Compressor(exchange, codec, start)
-    return Mixer(exchange, network.polynomial, options.dtype, traffic, compressor, network.failures)
+        reason = f"messages are sparse; each round goes {gossip_step:g} of the way"
+        return Polynomial.damped(local.spectrum, gossip_step), reason
+    polynomial = Polynomial.choose(local.spectrum, options.mixing)
+    if len(local.wirings) > 1:
+        return polynomial, "the graph changes"
+    if local.kind != "symmetric":
+        return polynomial, "W is not symmetric"
+    return polynomial, None

@@ -1,0 +1,157 @@
+"""From the options as asked to the options as resolved: working values for all that the user left out.
+
+A value comes from the first of these that has one: the user, --tune, the step rule, --preset, the default of the
+method's field, and the method's `defaults`.
+"""
+
+import math
+from dataclasses import replace
+
+from ..algorithms.base import Facts, Method, Values
+from ..errors import InputError, UnsuitedError
+from ..options import BUDGETS, FIELD_OPTIONS, Options
+from ..steps.base import Setting, StepRule
+from ..steps.catalogue import RULES
+from ..training.contract import blame
+from . import tuning
+from .methods import ChosenMethod, given_fields, has_default, is_plain, with_values
+from .problem import Problem
+from .wiring import Network
+
+# A run's steps without a budget. A network's steps cost more, and with --tol the run is meant to end before.
+USUAL_STEPS = 2000
+MLP_STEPS = 600
+STEPS_WITH_TOL = 200_000
+MLP_STEP_FACTOR = 2  # a classifier's curvature peaks at the start, while all hidden units still look alike
+
+
+def resolve(asked: Options, method: ChosenMethod, problem: Problem, network: Network, setting: Setting) -> Options:
+    options = _with_what_set_up_found(asked, problem, network)
+    if asked.tune:
+        options = _filled(options, tuning.starting_values(options, method.kind, problem, network), method)
+    rule = build_rule(options, method, setting)
+    options = _filled(options, _rule_values(rule, method, network), method)
+
+    values = _field_values(options, method, _facts(options, method, problem, network, rule))
+    one_round_is_exact = network.polynomial.radius == 0 and network.polynomial.cycle == 1
+    if one_round_is_exact:
+        values |= {name: 1 for name in ("k_in", "k_out") if name in values}
+    options = with_values(options, values)
+
+    user_chose_step = asked.step_size is not None or asked.preset
+    guard = asked.tune or bool(asked.adapt) or rule.searches_line or not user_chose_step
+    options = _filled(options, {"guard": guard, "schedule": method.kind.usual_schedule}, method)
+    if any(getattr(options, name) for name in BUDGETS):
+        return options
+    return replace(options, outer_loops=math.ceil(_usual_steps(options, problem) / values["inner_steps"]))
+
+
+def build_rule(options: Options, method: ChosenMethod, setting: Setting) -> StepRule:
+    name = options.step_rule or "plain"
+    rule = RULES[name]
+    momentum = options.momentum
+    if "momentum" in method.fields:  # it is then the method's own
+        momentum = None
+    if not method.kind.takes_step_rule and (name != "plain" or momentum):
+        option = "--momentum" if name == "plain" else "--step-rule"
+        raise UnsuitedError(
+            f"{option} does not work with {options.algorithm}, which does not step along "
+            "agent.direction(estimate, x). A method that does sets takes_step_rule = True."
+        )
+    if momentum and rule.usual_momentum is None:
+        raise InputError(f"--step-rule {name} takes no --momentum. Leave it out.")
+    if rule.needs_layers and not setting.layers:
+        raise InputError(f"--step-rule {name} needs the shapes of the layers. Give the model an attribute `shapes`.")
+    if momentum is None:
+        momentum = rule.usual_momentum or 0.0
+    return rule(setting, momentum)
+
+
+def _with_what_set_up_found(asked: Options, problem: Problem, network: Network) -> Options:
+    return replace(
+        asked,
+        model=problem.blueprint.name,
+        task="classification" if problem.blueprint.classes else "regression",
+        agents=network.local.agent_count,
+        topology=network.topology,
+        lazy=network.lazy,
+        gossip_step=network.gossip_step,
+        graph_seed=asked.seed if asked.graph_seed is None else asked.graph_seed,
+    )
+
+
+def _filled(options: Options, values: Values, method: ChosenMethod) -> Options:
+    """The options, with these values where they have none and the method can use them."""
+    changes = {}
+    for name, value in values.items():
+        is_usable = name not in FIELD_OPTIONS or name in method.fields
+        if is_usable and getattr(options, name) is None:
+            changes[name] = value
+    return replace(options, **changes)
+
+
+def _rule_values(rule: StepRule, method: ChosenMethod, network: Network) -> Values:
+    values = {"step_rule": "plain"} | rule.suggestions
+    if rule.contraction:
+        values["k_in"] = network.polynomial.rounds_for(rule.contraction)
+        values["step_size"] = rule.step()
+    if "momentum" not in method.fields and rule.usual_momentum is not None:
+        values["momentum"] = rule.momentum
+    return values
+
+
+def _facts(options: Options, method: ChosenMethod, problem: Problem, network: Network, rule: StepRule) -> Facts:
+    spectrum = network.local.spectrum
+    polynomial = network.polynomial
+    step = rule.step()
+    if options.model == "mlp" and options.task == "classification" and options.step_rule == "plain":
+        step *= MLP_STEP_FACTOR
+    return Facts(
+        agents=network.local.agent_count,
+        rows=float(problem.sizes.mean()),
+        smoothness=rule.setting.smoothness,
+        step=step,
+        alpha=spectrum.alpha,
+        lowest=spectrum.interval[0] if spectrum.interval else None,
+        gap=(1 - polynomial.radius) / polynomial.cycle,
+        share=network.share,
+        rounds_for=polynomial.rounds_for,
+        given=given_fields(options, method) | {"momentum": options.momentum},
+        cycle=polynomial.cycle,
+        gossip_step=network.gossip_step or 1.0,
+    )
+
+
+def _field_values(options: Options, method: ChosenMethod, facts: Facts) -> Values:
+    """A value for each of the method's fields that an option or --set can hold."""
+    kind = method.kind
+    try:
+        preset = kind.preset(facts) if options.preset else {}
+        computed = Method.defaults(facts) | kind.defaults(facts)
+    except Exception as error:
+        raise blame(f"{kind.__name__}.defaults", error) from error
+    if preset is None:
+        raise InputError(f"--preset {options.preset} does not apply to {options.algorithm}. Drop it, or --algorithm.")
+    # Two digits, so that the last bits of the measured smoothness do not matter, and the value is easy to type.
+    computed["step_size"] = float(f"{computed['step_size']:.2g}")
+
+    values = {}
+    for name, spec in method.fields.items():
+        if has_default(spec) and is_plain(spec.default):
+            values[name] = spec.default
+        elif not has_default(spec) and name in computed:
+            values[name] = computed[name]
+    values |= preset | given_fields(options, method)
+    for name, spec in method.fields.items():
+        if name not in values and name not in method.objects and not has_default(spec):
+            raise InputError(f"{options.algorithm} needs a value for {name}. Add --set {name}=VALUE.")
+    return values
+
+
+def _usual_steps(options: Options, problem: Problem) -> int:
+    if options.tol:
+        return STEPS_WITH_TOL
+    tuned = tuning.usual_steps(options, problem.loss.model) if options.tune else None
+    if tuned:
+        return tuned
+    return MLP_STEPS if options.model == "mlp" else USUAL_STEPS

@@ -1,0 +1,54 @@
+"""Measuring the smoothness L of the agents' losses, from which the default step sizes follow."""
+
+import math
+
+import numpy as np
+
+from ..arrays import Array, Rows, Stream, generator, is_sparse
+from ..models.local_loss import LocalLoss
+from ..models.smoothness import curvature
+from ..options import Options
+from ..runtime.team import Team
+from ..training.ledger import Ledger
+from .problem import Problem
+
+DOING = "measuring the smoothness"
+SAMPLED_ROWS = 256  # of each agent; L only has to be right to within a small factor
+LONGEST_ROWS = 4  # that stand in for the worst one, since a row's curvature grows with its length
+
+
+def measure_smoothness(team: Team, problem: Problem, ledger: Ledger, x: Array, options: Options) -> float:
+    """The agents' mean curvature at x. Corollary 1 wants the worst sample's, so it looks at the longest rows."""
+    worst_row = bool(options.preset)
+
+    def own_curvatures() -> list[float]:
+        values = []
+        for row, agent in enumerate(ledger.exact.network.agents.tolist()):
+            rng = generator(options.seed, Stream.SMOOTHNESS, agent)
+            value, gradients = _agent_curvature(problem.loss.parts[row], x, rng, worst_row)
+            values.append(value)
+            ledger.setup_gradients[row] += gradients
+        return values
+
+    by_rank = team.gather(team.each(DOING, own_curvatures), DOING)
+    values = [value for rank in by_rank for value in rank]
+    smoothness = max(values) if worst_row else math.fsum(values) / len(values)
+    return smoothness or 1.0  # a loss with no curvature sets no limit
+
+
+def _agent_curvature(loss: LocalLoss, x: Array, rng: np.random.Generator, worst_row: bool) -> tuple[float, int]:
+    """The curvature, and the sample gradients that it took."""
+    if worst_row:
+        longest = _squared_lengths(loss.rows).argsort()[-LONGEST_ROWS:]
+        batches = [np.array([row]) for row in longest]
+    else:
+        count = len(loss.labels)
+        batches = [rng.choice(count, min(count, SAMPLED_ROWS), replace=False)]
+    values, gradients = zip(*(curvature(loss, x, batch, rng) for batch in batches), strict=True)
+    return max(values), sum(gradients)
+
+
+def _squared_lengths(rows: Rows) -> Array:
+    if is_sparse(rows):
+        return np.ravel(rows.multiply(rows).sum(axis=1))
+    return np.einsum("ij,ij->i", rows, rows)

@@ -1,0 +1,73 @@
+"""The point that all agents start from."""
+
+import math
+import zlib
+from pathlib import Path
+
+import numpy as np
+
+from ..arrays import Array
+from ..data.schema import Schema
+from ..errors import InputError
+from ..runtime.team import Team
+from ..storage.saved_model import SavedModel
+from ..training.ledger import Ledger
+from ..training.reporter import Reporter
+from .problem import Problem
+
+DOING = "agreeing on the starting point"
+
+
+def common_start(team: Team, saved_model: str | None, problem: Problem, ledger: Ledger, reporter: Reporter) -> Array:
+    """One starting point, as a row for each agent. `saved_model` is --init.
+
+    Agent 0's point is handed on from neighbour to neighbour if it alone has read it, or if the ranks' own differ.
+    """
+    network = ledger.exact.network
+    x = problem.start
+    statistics = problem.loss.model.statistics if saved_model else None  # these travel behind the parameters
+
+    def own_vector() -> Array:
+        if saved_model and network.agents[0] == 0:
+            return _saved_vector(saved_model, problem, reporter)
+        return x if statistics is None else np.append(x, statistics)
+
+    vector = team.each(DOING, own_vector)
+    rows = np.tile(vector, (len(network.agents), 1))
+    ranks_differ = len(set(team.gather(zlib.crc32(vector.data), DOING))) > 1
+    if ranks_differ or (saved_model and network.agent_count > 1):
+        rows = ledger.exact.broadcast(rows)
+    if statistics is not None:
+        problem.loss.statistics = list(rows[:, len(x) :])
+    return np.ascontiguousarray(rows[:, : len(x)], x.dtype)
+
+
+def _saved_vector(path: str, problem: Problem, reporter: Reporter) -> Array:
+    """A saved model's parameters, and then its statistics if this run's model has any."""
+    saved = SavedModel.read(Path(path))
+    _check_fits(path, saved, problem)
+    if not math.isclose(_total_scale(saved.schema), _total_scale(problem.schema)):
+        reporter.remark(f"the model in {path} was trained on features that were scaled otherwise")
+    statistics = problem.loss.model.statistics
+    if statistics is None:
+        return saved.x.astype(problem.start.dtype)
+    if saved.statistics is not None:
+        statistics = saved.statistics
+    return np.append(saved.x, statistics).astype(float)
+
+
+def _check_fits(path: str, saved: SavedModel, problem: Problem) -> None:
+    old = saved.blueprint
+    new = problem.blueprint
+    if len(saved.x) != len(problem.start) or old.name != new.name or old.features != new.features:
+        raise InputError(
+            f"--init {path} is a {old.name} model with {len(saved.x):,} parameters for {old.features} features, but "
+            f"this run's is a {new.name} model with {len(problem.start):,} for {new.features}. "
+            "Match --model and --hidden."
+        )
+    if saved.schema.classes != problem.schema.classes:
+        raise InputError(f"--init {path} was trained on other classes than this data has.")
+
+
+def _total_scale(schema: Schema) -> float:
+    return 0.0 if schema.scale is None else float(np.sum(schema.scale))
