@@ -1,3 +1,5 @@
+"""Fixtures for all tests, and what pytest needs to run on several ranks."""
+
 import io
 import os
 import shutil
@@ -22,24 +24,35 @@ def pytest_configure(config):
         config.get_terminal_writer()._file = io.StringIO()
 
 
+def _all_others_failed(comm):
+    """Tell the other ranks that this one failed, and give them a moment to say the same."""
+    from mpi4py import MPI
+
+    others = [rank for rank in range(comm.size) if rank != comm.rank]
+    sent = [comm.isend(None, rank) for rank in others]
+    time.sleep(3)
+    for rank in others:
+        if not any(comm.iprobe(rank) for _ in range(100)):  # MPI may need several calls to see a message
+            return False
+    for rank in others:
+        comm.recv(source=rank)
+    MPI.Request.waitall(sent)
+    return True
+
+
 def pytest_exception_interact(node, call):
     """Go on if all ranks failed. One that fails alone would leave the others waiting in a collective."""
-    if launch().size > 1:
-        from mpi4py import MPI
+    if launch().size <= 1:
+        return
+    from mpi4py import MPI
 
-        others = [rank for rank in range(launch().size) if rank != launch().rank]
-        sent = [MPI.COMM_WORLD.isend(None, rank) for rank in others]
-        time.sleep(3)
-        if all(any(MPI.COMM_WORLD.iprobe(rank) for _ in range(100)) for rank in others):
-            for rank in others:
-                MPI.COMM_WORLD.recv(source=rank)
-            MPI.Request.waitall(sent)
-            return
-        node.config.pluginmanager.getplugin("capturemanager").stop_global_capturing()
-        trace = "".join(traceback.format_exception(call.excinfo.value, limit=-3))
-        print(f"\nFAILED on rank {launch().rank}: {node.nodeid}\n{trace}", file=sys.stderr, flush=True)
-        time.sleep(0.3)
-        MPI.COMM_WORLD.Abort(1)
+    if _all_others_failed(MPI.COMM_WORLD):
+        return
+    node.config.pluginmanager.getplugin("capturemanager").stop_global_capturing()
+    trace = "".join(traceback.format_exception(call.excinfo.value, limit=-3))
+    print(f"\nFAILED on rank {launch().rank}: {node.nodeid}\n{trace}", file=sys.stderr, flush=True)
+    time.sleep(0.3)  # for the launcher to pass that on
+    MPI.COMM_WORLD.Abort(1)
 
 
 @pytest.fixture

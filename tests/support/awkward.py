@@ -14,6 +14,8 @@ TOPOLOGIES = ("er:0.3", "er:0.3", "ring", "grid", "star", "path", "complete")
 
 @dataclass
 class Awkward:
+    """A problem: its data, the TRAITS that it has, and the options that it is trained with."""
+
     rows: np.ndarray
     labels: np.ndarray
     traits: list
@@ -27,8 +29,12 @@ class Awkward:
 
 
 def _columns(rng, traits):
-    count = int(rng.integers(40, 80) if "wide" in traits else rng.integers(100, 600))
-    width = int(rng.integers(100, 200) if "wide" in traits else rng.integers(3, 20))
+    if "wide" in traits:
+        count = int(rng.integers(40, 80))
+        width = int(rng.integers(100, 200))
+    else:
+        count = int(rng.integers(100, 600))
+        width = int(rng.integers(3, 20))
     rows = rng.standard_normal((count, width)) + rng.uniform(0, 1.5) * rng.standard_normal((count, 1))
     if "collinear" in traits:
         rows = np.column_stack([rows, rows[:, 0] + rows[:, 1], rows[:, 2]])

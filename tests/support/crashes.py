@@ -9,9 +9,13 @@ from . import jobs
 
 LOOPS = 60
 VARIANTS = (
-    ["--momentum", 0.9, "--compress", 8], ["--algorithm", "dsgd"], ["--algorithm", "gt-sarah", "--dtype", "float32"],
-    ["--activation", 0.5, "--output", "uniform"], ["--algorithm", "d-get"], ["--tune", "--agents", 5],
-)  # fmt: skip
+    ["--momentum", 0.9, "--compress", 8],
+    ["--algorithm", "dsgd"],
+    ["--algorithm", "gt-sarah", "--dtype", "float32"],
+    ["--activation", 0.5, "--output", "uniform"],
+    ["--algorithm", "d-get"],
+    ["--tune", "--agents", 5],
+)
 
 
 def arguments(variant, out):
@@ -23,7 +27,8 @@ def crash_and_resume(variant, out, seed):
     rng = random.Random(seed)
     with jobs.start(3, *arguments(variant, out)) as job:
         jobs.eventually(lambda: len(job.ranks()) == 3)
-        victim, rows = rng.randrange(3), rng.randrange(LOOPS // 2)
+        victim = rng.randrange(3)
+        rows = rng.randrange(LOOPS // 2)
         pid = job.ranks()[victim]
         jobs.eventually(lambda: len(jobs.metric_rows(out)) >= rows, pause=0.001)
         if seed % 2:

@@ -30,9 +30,13 @@ class Job:
         self._log = tempfile.NamedTemporaryFile()  # noqa: SIM115
         environment = ENVIRONMENT | {"DESTRESS_TEST_JOB": self.mark} | (env or {})
         self.process = subprocess.Popen(
-            [str(word) for word in command], cwd=cwd, stdin=subprocess.DEVNULL, stdout=self._log, stderr=self._log,
+            [str(word) for word in command],
+            cwd=cwd,
+            stdin=subprocess.DEVNULL,
+            stdout=self._log,
+            stderr=self._log,
             env={name: value for name, value in environment.items() if value is not None},
-        )  # fmt: skip
+        )
 
     def __enter__(self):
         return self
@@ -57,7 +61,8 @@ class Job:
         found = {}
         for process in psutil.process_iter():
             with suppress(psutil.Error, OSError):
-                if (environment := process.environ()).get("DESTRESS_TEST_JOB") == self.mark:
+                environment = process.environ()
+                if environment.get("DESTRESS_TEST_JOB") == self.mark:
                     found[process.pid] = environment
         return found
 
@@ -77,23 +82,31 @@ class Job:
 
 
 def eventually(condition, timeout=60, pause=0.02):
+    """Wait until the condition gives a true value, and return that."""
     deadline = time.monotonic() + timeout
-    while not (value := condition()):
+    while True:
+        value = condition()
+        if value:
+            return value
         assert time.monotonic() < deadline, "timed out"
         time.sleep(pause)
-    return value
 
 
 def on_ranks(ranks, *words):
     """A Python command; without a launcher if `ranks` is None."""
-    return [*([] if ranks is None else [*MPIRUN, "-n", ranks]), sys.executable, *words]
+    command = [sys.executable, *words]
+    if ranks is None:
+        return command
+    return [*MPIRUN, "-n", ranks, *command]
 
 
 def start(ranks, *arguments, **more):
+    """Start destress-mpi in the background."""
     return Job(on_ranks(ranks, "-m", "destress_mpi", *arguments), **more)
 
 
 def finish(job, code=0, timeout=200):
+    """Wait for the job, which must exit with this code."""
     with job:
         job.wait(timeout)
     assert job.code == code, job.output
@@ -116,5 +129,7 @@ def model_bits(folder):
 def metric_rows(folder):
     """The rows of metrics.csv, without the column of seconds."""
     path = Path(folder) / "metrics.csv"
-    rows = [line.split(",") for line in path.read_text().splitlines()[1:]] if path.exists() else []
+    if not path.exists():
+        return []
+    rows = [line.split(",") for line in path.read_text().splitlines()[1:]]
     return [row[:4] + row[5:] for row in rows]

@@ -7,6 +7,8 @@ import numpy as np
 
 
 class Quadratic:
+    """Least squares without an intercept, as a user would write it."""
+
     def __init__(self, features, classes=0):
         self.features = features
 
@@ -22,6 +24,8 @@ class Quadratic:
 
 
 class FailsOnRankOne(Quadratic):
+    """Raises on rank 1 alone, once training is under way."""
+
     calls = 0
 
     def loss_and_gradient(self, x, rows, labels):
@@ -35,5 +39,6 @@ class Paced(Quadratic):
     """Slow for as long as there is a file named `slowly`."""
 
     def loss_and_gradient(self, x, rows, labels):
-        time.sleep(0.1 * os.path.exists("slowly"))
+        if os.path.exists("slowly"):
+            time.sleep(0.1)
         return super().loss_and_gradient(x, rows, labels)

@@ -14,14 +14,22 @@ def classification(rows, features=5, classes=2, seed=0):
 
 
 def shards(sizes, **more):
+    """An (X, y) for each agent, with these numbers of rows."""
     X, y = classification(sum(sizes), **more)
     cuts = np.cumsum(sizes)[:-1]
     return list(zip(np.split(X, cuts), np.split(y, cuts), strict=True))
 
 
+def as_lists(data):
+    """Shards as `train` takes them on one rank: a list of each agent's X, and a list of each agent's y."""
+    return [X for X, _ in data], [y for _, y in data]
+
+
 def write_plain(path, X, y, test=None):
+    """An HDF5 file with just the arrays, as a user would make it."""
     with h5py.File(path, "w") as file:
-        file["train/X"], file["train/y"] = X, y
+        file["train/X"] = X
+        file["train/y"] = y
         if test:
             file["test/X"], file["test/y"] = test
     return str(path)

@@ -22,11 +22,14 @@ class Logistic:
 
     def __init__(self, shards, reg, seed=0):
         self.shards = [(np.column_stack([X, np.ones(len(X))]), y) for X, y in shards]
-        self.n, self.d, self.reg = len(shards), self.shards[0][0].shape[1], reg
-        self.N = sum(len(y) for _, y in shards)
+        self.n = len(shards)  # agents
+        self.d = self.shards[0][0].shape[1]  # parameters
+        self.reg = reg
+        self.N = sum(len(y) for _, y in shards)  # rows
         self.rngs = [np.random.default_rng([seed, 1, i]) for i in range(self.n)]
 
     def sample(self, i, b):
+        """Agent i's next mini-batch, as row numbers."""
         m = len(self.shards[i][1])
         return self.rngs[i].choice(m, b, replace=False, shuffle=False) if b < m else np.arange(m)
 
@@ -37,12 +40,15 @@ class Logistic:
         return self.n * len(y) / self.N * np.mean(each, axis=0)
 
     def stacked(self, x):
+        """Each agent's full gradient, at its own row of x."""
         return np.array([self.gradient(i, x[i]) for i in range(self.n)])
 
     def sampled(self, b, x):
+        """Each agent's gradient on a new mini-batch."""
         return np.array([self.gradient(i, x[i], self.sample(i, b)) for i in range(self.n)])
 
     def difference(self, b, new, old):
+        """Each agent's change of gradient from `old` to `new`, on one new mini-batch."""
         batches = [self.sample(i, b) for i in range(self.n)]
         return np.array([self.gradient(i, new[i], Z) - self.gradient(i, old[i], Z) for i, Z in enumerate(batches)])
 
@@ -56,18 +62,23 @@ class Logistic:
 
 def destress(f, W, eta, b, S, T, k_in, k_out, p=1.0, momentum=0.0):
     """Algorithm 1. Returns x after each outer loop, and every u that the output is drawn from."""
-    W_in, W_out = chebyshev(W, k_in), chebyshev(W, k_out)
+    W_in = chebyshev(W, k_in)
+    W_out = chebyshev(W, k_out)
     u = x = np.zeros((f.n, f.d))
     s = np.tile(f.global_gradient(x[0]), (f.n, 1))
-    velocity, outer, inner = 0, [x], []
+    velocity = 0
+    outer = [x]
+    inner = []
     for _ in range(T):
-        x, x_old = u, x
+        x_old = x
+        x = u
         s = W_out @ (s + f.stacked(x) - f.stacked(x_old))
         v = s
         for step in range(1, S + 1):
             inner.append(u)
             velocity = momentum * velocity + v
-            u, u_old = W_in @ (u - eta * velocity), u
+            u_old = u
+            u = W_in @ (u - eta * velocity)
             g = v.copy()
             for i in range(f.n):
                 rng = f.rngs[i]
@@ -83,7 +94,8 @@ def destress(f, W, eta, b, S, T, k_in, k_out, p=1.0, momentum=0.0):
 
 
 def dsgd(f, W, schedule, b, steps, momentum=0.0):
-    x, velocity = [np.zeros((f.n, f.d))], 0
+    x = [np.zeros((f.n, f.d))]
+    velocity = 0
     for t in range(steps):
         velocity = momentum * velocity + np.array([f.gradient(i, x[-1][i], f.sample(i, b)) for i in range(f.n)])
         x.append(W @ (x[-1] - schedule(t) * velocity))

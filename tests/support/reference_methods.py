@@ -9,11 +9,21 @@ import numpy as np
 
 
 def tracking(f, W, eta, estimate, v, y=None, adapt_first=False):
-    x, y = np.zeros((f.n, f.d)), v if y is None else y
+    """Gradient tracking, where `estimate(t, x, x_old, v_old)` gives the next v. By default y starts as v."""
+    x = start(f)
+    if y is None:
+        y = v
     for t in count(1):
-        x, old = W @ (x - eta * y) if adapt_first else W @ x - eta * y, x
-        v, before = estimate(t, x, old, v), v
-        y = W @ (y + v - before) if adapt_first else W @ y + v - before
+        x_old = x
+        v_old = v
+        if adapt_first:
+            x = W @ (x - eta * y)
+            v = estimate(t, x, x_old, v_old)
+            y = W @ (y + v - v_old)
+        else:
+            x = W @ x - eta * y
+            v = estimate(t, x, x_old, v_old)
+            y = W @ y + v - v_old
         yield x
 
 
@@ -26,8 +36,9 @@ def dsgt(f, W, eta, b, S):
     y = g = f.sampled(b, x)
     while True:
         x = W @ (x - eta * y)
-        g, before = f.sampled(b, x), g
-        y = W @ y + g - before
+        g_old = g
+        g = f.sampled(b, x)
+        y = W @ y + g - g_old
         yield x
 
 
@@ -39,14 +50,19 @@ def gt_saga(f, W, eta, b, S):
     parts = int(np.ceil(f.N / f.n / b))
 
     def part(i, r, x):
-        rows = range(r, m := len(f.shards[i][1]), parts)
-        return parts * len(rows) / m * f.gradient(i, x, rows) if rows else 0 * x
+        m = len(f.shards[i][1])
+        rows = range(r, m, parts)
+        if not rows:
+            return np.zeros_like(x)
+        return parts * len(rows) / m * f.gradient(i, x, rows)
 
     def estimate(t, x, old, v):
         v = np.empty_like(v)
         for i in range(f.n):
-            g = part(i, r := f.rngs[i].integers(parts), x[i])
-            v[i], table[i, r] = g - table[i, r] + table[i].mean(axis=0), g
+            r = f.rngs[i].integers(parts)
+            g = part(i, r, x[i])
+            v[i] = g - table[i, r] + table[i].mean(axis=0)
+            table[i, r] = g
         return v
 
     table = np.array([[part(i, r, start(f)[i]) for r in range(parts)] for i in range(f.n)])
@@ -76,6 +92,7 @@ def gt_hsgd(f, W, eta, b, S):
 
 
 def coin(t, p):
+    """The draw that all agents share in step t."""
     return np.random.default_rng([0, 8, t]).random() < p
 
 
@@ -92,14 +109,18 @@ def extra(f, W, eta, b, S):
     x = W @ p - eta * f.stacked(p)
     while True:
         yield x
-        x, p = x + W @ x - (p + W @ p) / 2 - eta * (f.stacked(x) - f.stacked(p)), x
+        x_new = x + W @ x - (p + W @ p) / 2 - eta * (f.stacked(x) - f.stacked(p))
+        p = x
+        x = x_new
 
 
 def nids(f, W, eta, b, S):
     x = p = start(f)
     while True:
-        p, before = x - eta * f.sampled(b, x), p
-        yield (x := (np.eye(f.n) + W) / 2 @ (p + x - before))
+        p_old = p
+        p = x - eta * f.sampled(b, x)
+        x = (np.eye(f.n) + W) / 2 @ (p + x - p_old)
+        yield x
 
 
 def network_svrg(f, W, eta, b, S, recursive=False):
@@ -107,13 +128,17 @@ def network_svrg(f, W, eta, b, S, recursive=False):
     s = q = f.stacked(u)
     while True:
         u = a = W @ u
-        s, q = W @ s + f.stacked(a) - q, f.stacked(a)
+        q_old = q
+        q = f.stacked(a)
+        s = W @ s + q - q_old
         v = s
         for step in range(1, S + 1):
-            u, old = u - eta * v, u
+            old = u
+            u = u - eta * v
             yield u
-            if step < S:
-                v = v + f.difference(b, u, old) if recursive else s + f.difference(b, u, a)
+            if step == S:
+                break
+            v = v + f.difference(b, u, old) if recursive else s + f.difference(b, u, a)
 
 
 def network_sarah(*arguments):
@@ -127,14 +152,16 @@ def k_gt(f, W, eta, b, S):
         for _ in range(S):
             u = u - eta * (f.sampled(b, u) + c)
         z = (x - u) / (S * eta)
-        x, c = W @ u, c - z + W @ z
+        x = W @ u
+        c = c - z + W @ z
         yield from [x] * S
 
 
 def qg_dsgdm(f, W, eta, b, S):
     x = u = start(f)
     while True:
-        x, old = W @ (x - eta * (0.9 * u + f.sampled(b, x))), x
+        old = x
+        x = W @ (x - eta * (0.9 * u + f.sampled(b, x)))
         u = 0.9 * u + 0.1 * (old - x) / eta
         yield x
 
@@ -148,7 +175,8 @@ def choco(f, W, eta, b, S):
     while True:
         z = x - eta * f.sampled(b, x)
         h = h + largest_half(z - h)
-        yield (x := z + 0.4 * (W @ h - h))
+        x = z + 0.4 * (W @ h - h)
+        yield x
 
 
 def beer(f, W, eta, b, S):
@@ -157,25 +185,32 @@ def beer(f, W, eta, b, S):
     while True:
         x = x + 0.4 * (W @ h - h) - eta * y
         h = h + largest_half(x - h)
-        v, before = f.sampled(b, x), v
-        y = y + 0.4 * (W @ k - k) + v - before
+        v_old = v
+        v = f.sampled(b, x)
+        y = y + 0.4 * (W @ k - k) + v - v_old
         k = k + largest_half(y - k)
         yield x
 
 
 def sgp(f, A, eta, b, S):
     """A[i, j] is 1 where i hears from j, itself included."""
-    z, w, P = start(f), np.ones((f.n, 1)), A / A.sum(axis=0)
+    P = A / A.sum(axis=0)
+    z = start(f)
+    w = np.ones((f.n, 1))
     while True:
-        z, w = P @ (z - eta * f.sampled(b, z / w)), P @ w
+        z = P @ (z - eta * f.sampled(b, z / w))
+        w = P @ w
         yield z / w
 
 
 def push_pull(f, A, eta, b, S):
-    x, P, R = start(f), A / A.sum(axis=0), A / A.sum(axis=1, keepdims=True)
+    P = A / A.sum(axis=0)
+    R = A / A.sum(axis=1, keepdims=True)
+    x = start(f)
     y = v = f.stacked(x)
     while True:
         x = R @ (x - eta * y)
-        v, before = f.sampled(b, x), v
-        y = P @ y + v - before
+        v_old = v
+        v = f.sampled(b, x)
+        y = P @ y + v - v_old
         yield x
