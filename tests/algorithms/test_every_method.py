@@ -10,7 +10,7 @@ from destress_mpi.algorithms.catalogue import METHODS
 from destress_mpi.network.layout import build_layout
 from tests.support import reference, reference_methods
 from tests.support.jobs import metric_rows
-from tests.support.problems import classification, shards
+from tests.support.problems import as_lists, classification, shards
 
 DATA = shards([3, 12, 21, 30, 17])
 ARCS = [(0, 1), (1, 2), (2, 3), (3, 4), (4, 0), (0, 2), (0, 3), (3, 1)]
@@ -21,37 +21,53 @@ OWN = {"dearest": {"set": "chance=0.3", "k_in": 3}, "network-svrg": {"k_in": 2},
 
 
 def iterates(data, **options):
-    seen, options = [], Options(**COMMON | {"schedule": "constant", "k_in": 1} | options, agents=len(data))
-    run = train(*map(list, zip(*data, strict=True)), options, callback=lambda at: seen.append(at.x.copy()))
+    """The run, and all agents' x after each outer loop."""
+    seen = []
+    options = Options(**COMMON | {"schedule": "constant", "k_in": 1} | options, agents=len(data))
+    run = train(*as_lists(data), options, callback=lambda at: seen.append(at.x.copy()))
     return run, np.array(seen[1:])
 
 
-@pytest.mark.parametrize("name", list(METHODS)[4:])
+@pytest.mark.parametrize("name", list(METHODS)[4:])  # the first four are in test_transcriptions.py
 def test_it_equals_its_dense_form(tmp_path, name):
     options = {"topology": "ring"} | OWN.get(name, {})
     W = reference.chebyshev(build_layout("ring", "fdla", 5).matrix, options.get("k_in", 1))
     if name in ("sgp", "push-pull"):
         np.savetxt(tmp_path / "arcs", ARCS, "%d")
-        options, W = {"topology": tmp_path / "arcs", "directed": True}, np.eye(5)
-        W[tuple(np.transpose(ARCS)[::-1])] = 1
-    steps = getattr(reference_methods, name.replace("-", "_"))(reference.Logistic(DATA, 0.05), W, 0.1, 4, 5)
-    expected, (run, found) = np.array(list(islice(steps, 4, 20, 5))), iterates(DATA, algorithm=name, **options)
+        options = {"topology": tmp_path / "arcs", "directed": True}
+        W = np.eye(5)
+        for sender, receiver in ARCS:
+            W[receiver, sender] = 1
+    dense_form = getattr(reference_methods, name.replace("-", "_"))
+    steps = dense_form(reference.Logistic(DATA, 0.05), W, 0.1, 4, 5)
+    expected = np.array(list(islice(steps, 4, 20, 5)))  # the last step of each outer loop
+    run, found = iterates(DATA, algorithm=name, **options)
     assert np.abs(expected[-1]).max() > 0.05
     np.testing.assert_allclose(found, expected, rtol=0, atol=1e-10)
     np.testing.assert_allclose(run.x, expected[-1].mean(axis=0), rtol=0, atol=1e-10)
 
 
-def test_on_one_agent_gt_svrg_is_svrg_and_dearest_is_page():
-    f, x = reference.Logistic(data := shards([40]), 0.05), np.zeros(6)
+def test_on_one_agent_gt_svrg_is_svrg():
+    data = shards([40])
+    f = reference.Logistic(data, 0.05)
+    x = np.zeros(6)
     for _ in range(4):
-        anchor, x = x, x - 0.1 * f.gradient(0, x)
-        for batch in (f.sample(0, 4) for _ in range(4)):
+        anchor = x
+        x = x - 0.1 * f.gradient(0, x)
+        for _ in range(4):
+            batch = f.sample(0, 4)
             x = x - 0.1 * (f.gradient(0, x, batch) - f.gradient(0, anchor, batch) + f.gradient(0, anchor))
     np.testing.assert_allclose(iterates(data, algorithm="gt-svrg")[0].x, x, rtol=0, atol=1e-12)
-    f, x = reference.Logistic(data, 0.05), np.zeros(6)
+
+
+def test_on_one_agent_dearest_is_page():
+    data = shards([40])
+    f = reference.Logistic(data, 0.05)
+    x = np.zeros(6)
     g = f.gradient(0, x)
     for t in range(1, 21):
-        x, old = x - 0.1 * g, x
+        old = x
+        x = x - 0.1 * g
         g = f.gradient(0, x) if reference_methods.coin(t, 0.3) else g + f.difference(4, [x], [old])[0]
     np.testing.assert_allclose(iterates(data, algorithm="dearest", set="chance=0.3")[0].x, x, rtol=0, atol=1e-12)
 
@@ -97,6 +113,8 @@ def test_its_defaults_train_a_network_and_it_resumes(tmp_path, name):
 @pytest.mark.parametrize("name", METHODS)
 def test_its_counters_are_the_rows_that_the_model_saw(name):
     class Counting:
+        """A quadratic that counts the rows it is given."""
+
         rows = 0
 
         def initial(self, rng):
@@ -106,14 +124,12 @@ def test_its_counters_are_the_rows_that_the_model_saw(name):
             Counting.rows += len(labels)
             return x @ x / 2 - x.sum(), x - 1
 
-    seen, options = [], {"algorithm": name, "step_size": 0.1, "monitor": "off", "topology": "ring"}
-    options = Options(**options, agents=5, max_gradients=2500)
-    run = train(
-        *map(list, zip(*DATA, strict=True)), options, model=Counting(), callback=lambda _: seen.append(Counting.rows)
-    )
+    seen = []
+    options = Options(algorithm=name, step_size=0.1, monitor="off", topology="ring", agents=5, max_gradients=2500)
+    run = train(*as_lists(DATA), options, model=Counting(), callback=lambda _: seen.append(Counting.rows))
     assert np.diff(seen) == pytest.approx(5 * np.diff(run.metrics["gradients"]))
     assert 1800 < run.summary["gradients"] <= 2500
-    numbers = run.summary["bytes_sent"] / run.summary["rounds"] / 2 / 8
+    numbers = run.summary["bytes_sent"] / run.summary["rounds"] / 2 / 8  # two neighbours, and 8 bytes a number
     assert numbers in (5, 6, 10)
 
 

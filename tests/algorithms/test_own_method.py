@@ -18,6 +18,8 @@ OPTIONS = {"model": "logistic", "reg": 0.05, "topology": "ring", "step_size": 0.
 
 
 class State(NamedTuple):
+    """The iterate, and room for whatever a test needs."""
+
     x: object
     extra: object = 0
 
@@ -30,7 +32,8 @@ def test_the_example_equals_its_dense_form_and_resumes(comm, shared_path):
         options = Options(**OPTIONS, out=shared_path / name, resume=True, **more)
         return train(*data[comm.rank], options, method=Tracking(damping=0.9), callback=lambda at: at.outer == stop)
 
-    whole, W = fit("whole"), build_layout("ring", "fdla", comm.size).matrix
+    whole = fit("whole")
+    W = build_layout("ring", "fdla", comm.size).matrix
     expected = reference.tracking(reference.Logistic(data, 0.05), W, 0.9 * 0.1, 12)
     np.testing.assert_allclose(whole.x, expected[-1].mean(axis=0), rtol=0, atol=1e-10)
     assert (whole.summary["rounds"], whole.summary["gradients"]) == (24, 13 * np.mean([len(y) for _, y in data]))
@@ -51,6 +54,8 @@ def test_the_example_from_the_command_line(tmp_path):
 
 def test_the_guard_and_the_step_rules_serve_it():
     class Descent(Method):
+        """Decentralized gradient descent."""
+
         takes_step_rule = True
 
         def init(self, agent, x):
@@ -72,6 +77,8 @@ def test_the_guard_and_the_step_rules_serve_it():
 
 def test_several_vectors_share_one_message():
     class Together(Method):
+        """Mixes x and each agent's number in one call."""
+
         def init(self, agent, x):
             return State(x, np.arange(len(x), dtype=float))
 
@@ -105,6 +112,8 @@ def test_a_mistake_is_named(step, message):
 
 @dataclass(frozen=True, kw_only=True)
 class Needy(Tracking):
+    """Has a field without a default."""
+
     weight: float
 
 

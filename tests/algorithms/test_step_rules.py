@@ -10,7 +10,7 @@ from destress_mpi.network.layout import build_layout
 from tests.support import reference
 from tests.support import reference_steps as rules
 from tests.support.models import Quadratic
-from tests.support.problems import classification, shards
+from tests.support.problems import as_lists, classification, shards
 
 DATA = shards([3, 12, 21, 30, 17])
 W = build_layout("ring", "fdla", 5).matrix
@@ -23,9 +23,13 @@ RULES = {
 
 
 def iterates(data=DATA, model=None, **options):
-    seen, options = [], COMMON | {"schedule": "constant", "guard": False} | options
-    options = Options(**options | {"model": None} if model else options, agents=len(data))
-    train(*map(list, zip(*data, strict=True)), options, model=model, callback=lambda at: seen.append(at.x.copy()))
+    """All agents' x at the start and after each outer loop."""
+    options = COMMON | {"schedule": "constant", "guard": False} | options
+    if model:
+        options["model"] = None
+    options = Options(**options, agents=len(data))
+    seen = []
+    train(*as_lists(data), options, model=model, callback=lambda at: seen.append(at.x.copy()))
     return np.array(seen)
 
 
@@ -47,7 +51,9 @@ def test_destress(rule, options):
 
 @pytest.mark.parametrize("rule", RULES)
 def test_dsgd_with_local_steps(rule):
-    f, direction, x = reference.Logistic(DATA, 0.05), RULES[rule](), [np.zeros((5, 6))]
+    f = reference.Logistic(DATA, 0.05)
+    direction = RULES[rule]()
+    x = [np.zeros((5, 6))]
     for t in range(1, 21):
         moved = x[-1] - 0.1 * direction(f.sampled(4, x[-1]), x[-1])
         x.append(moved if t % 3 else W @ moved)
@@ -57,13 +63,16 @@ def test_dsgd_with_local_steps(rule):
 @pytest.mark.parametrize("rule", RULES)
 @pytest.mark.parametrize("one_message", [False, True])
 def test_gt_sarah_with_local_steps_and_a_large_batch(rule, one_message):
-    f, direction, x = reference.Logistic(DATA, 0.05), RULES[rule](), [np.zeros((5, 6))]
+    f = reference.Logistic(DATA, 0.05)
+    direction = RULES[rule]()
+    x = [np.zeros((5, 6))]
     v = y = f.sampled(8, x[0])
     for t in [1, 2, 3, 4, 5] * 4:
         M = W if t in (2, 4, 5) else np.eye(5)
         x.append(M @ x[-1] - 0.1 * direction(y, x[-1]))
-        v, before = f.sampled(8, x[-1]) if t == 5 else v + f.difference(4, x[-1], x[-2]), v
-        y = M @ y + v - before
+        v_old = v
+        v = f.sampled(8, x[-1]) if t == 5 else v + f.difference(4, x[-1], x[-2])
+        y = M @ y + v - v_old
     options = {"local_steps": 2, "large_batch": 8, "one_message": one_message, "k_in": 1}
     assert_equal(iterates(algorithm="gt-sarah", step_rule=rule, step_size=0.1, **options), x[::5])
 
@@ -78,25 +87,29 @@ def test_gt_sarah_with_local_steps_and_a_large_batch(rule, one_message):
     ],
 )
 def test_schedules(name, factors):
-    f, etas = reference.Logistic(DATA, 0.05), 0.2 * np.array(factors)
+    f = reference.Logistic(DATA, 0.05)
+    etas = 0.2 * np.array(factors)
     expected = rules.destress(f, W, rules.heavy_ball(0.5), etas, 4, 5, 2, 2)
     assert_equal(iterates(schedule=name, decay_steps=7, momentum=0.5, step_size=0.2, k_in=2), expected)
 
 
 def test_quasi_newton():
     options = {"step_rule": "quasi-newton", "step_size": 0.7, "inner_steps": 1, "k_in": 4, "outer_loops": 7}
-    smoothness = train(*map(list, zip(*DATA, strict=True)), Options(**COMMON | options, agents=5)).summary["smoothness"]
+    smoothness = train(*as_lists(DATA), Options(**COMMON | options, agents=5)).summary["smoothness"]
     expected = rules.destress(reference.Logistic(DATA, 0.05), W, rules.lbfgs(smoothness), [0.7] * 7, 4, 1, 4, 4)
     assert_equal(iterates(**options), expected)
 
 
 class Layered(Quadratic):
+    """Says that its 15 parameters are a matrix with its bias, a matrix without, and a lone vector."""
+
     shapes = ((2, 3), (2,), (4, 1), (3,))
 
 
 def test_orthogonal_steps_follow_a_users_layers():
     X, y = classification(30, 15)
-    direction, x = rules.orthogonal(0.8, [(2, 3, True), (4, 1, False), (1, 3, False)]), [np.zeros((1, 15))]
+    direction = rules.orthogonal(0.8, [(2, 3, True), (4, 1, False), (1, 3, False)])
+    x = [np.zeros((1, 15))]
     for _ in range(4):
         x.append(x[-1] - 0.1 * direction((X.T @ (X @ x[-1][0] - y) / 30)[None], x[-1]))
     found = iterates([(X, y)], Layered(15), step_rule="orthogonal", step_size=0.1, inner_steps=1, reg=0.0)

@@ -9,7 +9,7 @@ from scipy.optimize import minimize
 from destress_mpi import Options, train
 from destress_mpi.network.layout import build_layout
 from tests.support import reference
-from tests.support.problems import shards, traced
+from tests.support.problems import as_lists, shards, traced
 
 
 def test_one_rank_is_sarah():
@@ -23,7 +23,12 @@ def test_one_rank_is_sarah():
 
 
 def test_theorem_1_bounds_the_drawn_output():
-    n, b, S, T, K, reg = 6, 4, 8, 70, 5, 0.01
+    n = 6  # agents
+    b = 4  # rows in a mini-batch
+    S = 8  # inner steps
+    T = 70  # outer loops
+    K = 5  # rounds of each mixing
+    reg = 0.01
     data = [(X / np.linalg.norm(X, axis=1, keepdims=True), y) for X, y in shards([10] * n)]
     f = reference.Logistic(data, reg)
     L = 2 / 4 + 2 * reg  # a row with its intercept has the squared length 2
@@ -32,21 +37,32 @@ def test_theorem_1_bounds_the_drawn_output():
     best = minimize(f.loss, np.zeros(f.d), jac=f.global_gradient).fun  # at least f*, which only tightens the bound
     bound = 4 / (eta * T * S) * (f.loss(np.zeros(f.d)) - best)
     options = {
-        "model": "logistic", "reg": reg, "topology": "grid", "step_size": eta, "batch_size": b, "inner_steps": S,
-        "outer_loops": T, "k_in": K, "mixing": "plain", "output": "uniform", "monitor": "off",
-    }  # fmt: skip
-    lists = list(map(list, zip(*data, strict=True)))
+        "model": "logistic",
+        "reg": reg,
+        "topology": "grid",
+        "step_size": eta,
+        "batch_size": b,
+        "inner_steps": S,
+        "outer_loops": T,
+        "k_in": K,
+        "mixing": "plain",
+        "output": "uniform",
+        "monitor": "off",
+    }
+    lists = as_lists(data)
     drawn = [train(*lists, Options(**options, agents=n, seed=seed)).summary["grad_norm_sq"] for seed in range(4)]
     assert np.mean(drawn) < bound < np.sum(f.global_gradient(np.zeros(f.d)) ** 2)  # the bound is not vacuous
 
 
 @pytest.mark.mpi(min_size=4)
 def test_corollary_1_and_random_activation_with_more_agents_than_rows(comm):
-    n, m = comm.size, 1
+    n = comm.size
+    m = 1  # rows of each agent
     data = shards([m] * n, features=3, seed=2)
     options = {"model": "logistic", "l2": 0.5, "topology": "ring", "preset": "corollary1"}
     preset = train(*data[comm.rank], Options(**options, outer_loops=1)).summary
-    chosen, gap = preset["options"], math.sqrt(1 - preset["alpha"])
+    chosen = preset["options"]
+    gap = math.sqrt(1 - preset["alpha"])
     p = math.sqrt(m / n)
     assert (chosen["inner_steps"], chosen["batch_size"], chosen["activation"]) == (math.ceil(math.sqrt(m * n)), 1, p)
     assert chosen["k_in"] == math.ceil(math.log(2 / p) / gap)

@@ -39,9 +39,17 @@ def matrix(comm, topology, weights="fdla", lazy=False):
 )
 def test_destress(comm, data, topology, weights, k_in, k_out, p, momentum):
     run, iterates = traced(
-        comm, data[comm.rank], **COMMON, topology=topology, weights=weights, step_size=0.2, k_in=k_in, k_out=k_out,
-        activation=p, momentum=momentum,
-    )  # fmt: skip
+        comm,
+        data[comm.rank],
+        **COMMON,
+        topology=topology,
+        weights=weights,
+        step_size=0.2,
+        k_in=k_in,
+        k_out=k_out,
+        activation=p,
+        momentum=momentum,
+    )
     f = problem(data)
     expected, _ = reference.destress(f, matrix(comm, topology, weights), 0.2, 4, 5, 4, k_in, k_out, p, momentum)
     assert np.abs(expected[-1]).max() > 0.1
@@ -97,7 +105,8 @@ def test_d_get_takes_its_sizes_from_the_shards(comm, data):
 
 
 def test_the_uniform_output_is_one_of_the_inner_iterates(comm, data):
-    W, drawn = matrix(comm, "path", "metropolis"), set()
+    W = matrix(comm, "path", "metropolis")
+    drawn = set()
     for seed in range(8):
         options = COMMON | {"seed": seed, "topology": "path", "weights": "metropolis", "k_in": 1, "step_size": 0.2}
         run, _ = traced(comm, data[comm.rank], **options, output="uniform")
