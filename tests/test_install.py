@@ -25,7 +25,8 @@ def test_an_install_runs_the_main_job(tmp_path, source, kernels):
     ignored = shutil.ignore_patterns(
         ".git", ".venv*", ".*_cache", "build", "runs", "*.h5", "*.so", "*.egg-info", "downloads"
     )
-    shutil.copytree(jobs.ROOT, copy := tmp_path / "source", ignore=ignored)
+    copy = tmp_path / "source"
+    shutil.copytree(jobs.ROOT, copy, ignore=ignored)
     if source == "wheel":
         shell(sys.executable, "-m", "build", "--outdir", "dist", copy)
         requirement = f"{next(tmp_path.glob('dist/*.whl'))}[mpich]"

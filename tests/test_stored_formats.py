@@ -20,10 +20,8 @@ def test_a_version_1_model_predicts():
 
 def test_a_version_1_run_resumes_from_its_data_file(tmp_path):
     shutil.copytree(FIXTURES, tmp_path, dirs_exist_ok=True)
-    assert (
-        "resuming after outer loop 3"
-        in jobs.run(2, "--resume", "--out", "run", "--outer-loops", 6, cwd=tmp_path).output
-    )
+    resumed = jobs.run(2, "--resume", "--out", "run", "--outer-loops", 6, cwd=tmp_path)
+    assert "resuming after outer loop 3" in resumed.output
     words = ["--data", "data.h5", "--model", "logistic", "--momentum", 0.5, "--outer-loops", 6, "--out", "fresh"]
     chosen = load_run(tmp_path / "run").summary["options"]
     words += [f"--{name.replace('_', '-')}={chosen[name]}" for name in ("step_size", "batch_size", "inner_steps")]
@@ -42,7 +40,8 @@ def test_a_version_1_run_goes_on_from_raw_files_as_its_release_would(tmp_path, n
     """The sites' files have an index, percentages and a shared test file, all of which are now read otherwise."""
     shutil.copytree(FIXTURES / "raw", tmp_path, dirs_exist_ok=True)
     assert "resuming after" in jobs.run(None, "--resume", "--out", name, budget, cwd=tmp_path).output
-    expected, run = json.loads((tmp_path / "extended.json").read_text())[name], load_run(tmp_path / name)
+    expected = json.loads((tmp_path / "extended.json").read_text())[name]
+    run = load_run(tmp_path / name)
     np.testing.assert_allclose(run.x, expected["x"], rtol=0, atol=1e-10)
     assert (run.summary["rounds"], run.summary["gradients"]) == (expected["rounds"], expected["gradients"])
 

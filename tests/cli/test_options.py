@@ -49,7 +49,6 @@ def test_a_bad_config_file(tmp_path, text, message):
 
 
 def test_the_manual_has_every_option_and_public_name():
-    words = set(
-        re.findall(r"[\w-]+", "".join(page.read_text() for page in ROOT.glob("docs/*.md")).replace("--no-", "--"))
-    )
+    manual = "".join(page.read_text() for page in ROOT.glob("docs/*.md"))
+    words = set(re.findall(r"[\w-]+", manual.replace("--no-", "--")))
     assert {flag(spec.name) for spec in fields(Options)} | set(destress_mpi.__all__) <= words

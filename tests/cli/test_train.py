@@ -21,10 +21,9 @@ def test_the_bare_command(tmp_path, ranks):
     summary = jobs.summary(folder)
     assert summary["test_accuracy"] >= 0.95
     assert (summary["status"], summary["agents"], summary["parameters"]) == ("completed", ranks or 1, 4810)
-    assert (
-        (folder / "metrics.csv")
-        .read_text()
-        .startswith("outer,rounds,gradients,bytes_sent,seconds,loss,grad_norm_sq,test_accuracy,consensus_error\n")
+    metrics = (folder / "metrics.csv").read_text()
+    assert metrics.startswith(
+        "outer,rounds,gradients,bytes_sent,seconds,loss,grad_norm_sq,test_accuracy,consensus_error\n"
     )
     assert job.output.count(f"--step-size {summary['options']['step_size']}") == 1
     assert "\r" not in job.output and len(job.output.splitlines()) < 30
@@ -72,20 +71,8 @@ def test_a_config_file_and_the_printed_repeat_give_the_same_bits(tmp_path):
     tuned = jobs.run(3, "--config", "a.toml", "--seed", 2, "--tune", "--max-rounds", 600, "--out", "a", cwd=tmp_path)
     assert tuned.output.count("90 train") == 1
     repeat = tuned.output.partition("replace --tune with: ")[2].splitlines()[0].split()
-    jobs.run(
-        3,
-        "--data",
-        "rows.csv",
-        "--model",
-        "logistic",
-        "--no-intercept",
-        "--seed",
-        2,
-        *repeat,
-        "--out",
-        "b",
-        cwd=tmp_path,
-    )
+    same_problem = ["--data", "rows.csv", "--model", "logistic", "--no-intercept", "--seed", 2]
+    jobs.run(3, *same_problem, *repeat, "--out", "b", cwd=tmp_path)
     assert jobs.model_bits(tmp_path / "a") == jobs.model_bits(tmp_path / "b")
     assert not list(tmp_path.glob("a/.*partial"))
 
@@ -96,7 +83,8 @@ def test_only_rank_zero_imports_the_heavy_libraries_and_crowded_ranks_get_one_th
         "heavy = {'scipy', 'networkx', 'sklearn', 'matplotlib', 'pyarrow'} & set(sys.modules);"
         "os.write(1, f'<{sorted(heavy)} {os.environ[\"OPENBLAS_NUM_THREADS\"]}>'.encode())"
     )
-    command = jobs.on_ranks(ranks := os.cpu_count() + 1, "-c", script)
+    ranks = os.cpu_count() + 1
+    command = jobs.on_ranks(ranks, "-c", script)
     job = jobs.finish(jobs.Job(command, cwd=tmp_path, env={"OPENBLAS_NUM_THREADS": None, "OMP_NUM_THREADS": None}))
     assert job.output.count("<[] 1>") == ranks - 1
 
@@ -111,7 +99,7 @@ def test_a_terminal_gets_a_progress_bar(tmp_path):
         os.close(theirs)
         shown = b""
         with suppress(OSError):
-            while piece := os.read(ours, 4096):
+            for piece in iter(lambda: os.read(ours, 4096), b""):
                 shown += piece
     os.close(ours)
     assert b"training:" in shown and b"loop 20/20" not in shown

@@ -16,7 +16,8 @@ def fit(tmp_path_factory):
     """Train in a real job, print its result for the report, and return the run."""
 
     def run(ranks, *words, **more):
-        jobs.run(ranks, *words, "--out", out := tmp_path_factory.mktemp("run"), timeout=1500, **more)
+        out = tmp_path_factory.mktemp("run")
+        jobs.run(ranks, *words, "--out", out, timeout=1500, **more)
         found = load_run(out)
         names = ("rounds", "loss", "grad_norm_sq", "train_accuracy", "test_accuracy", "bytes_sent", "guard_setbacks")
         print(ranks, "ranks", *words, {name: found.summary[name] for name in names})

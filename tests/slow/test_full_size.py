@@ -23,11 +23,12 @@ def test_the_reference_run_and_its_compressed_forms(fit, mnist):
 
 def test_momentum_needs_a_third_of_the_rounds(fit, mnist):
     words = ["--data", mnist, *REFERENCE, "--dtype", "float32", "--monitor", "exact", "--tol", 1e-4]
-    rounds = cost_to_reach(fit(20, *words, "--momentum", 0.9, "--max-rounds", 4000), ("grad_norm_sq", 1e-4), "rounds")
+    target = ("grad_norm_sq", 1e-4)
+    with_momentum = fit(20, *words, "--momentum", 0.9, "--max-rounds", 4000)
+    rounds = cost_to_reach(with_momentum, target, "rounds")
     assert math.isfinite(rounds)
-    assert (
-        cost_to_reach(fit(20, *words, "--max-rounds", int(3 * rounds)), ("grad_norm_sq", 1e-4), "rounds") >= 3 * rounds
-    )
+    without = fit(20, *words, "--max-rounds", int(3 * rounds))
+    assert cost_to_reach(without, target, "rounds") >= 3 * rounds
 
 
 def test_the_tracker_does_not_drift_in_2000_float32_loops(fit, public_data):

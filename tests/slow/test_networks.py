@@ -17,7 +17,8 @@ def test_64_ranks_equal_the_serial_transcription(fit, tmp_path):
     method = {"step-size": 0.5, "batch-size": 3, "inner-steps": 4, "outer-loops": 5, "k-in": 3, "k-out": 4}
     words = ["--model=logistic", "--reg=0.01", "--topology=grid", "--partition=contiguous"]
     run = fit(64, "--data", write_plain(tmp_path / "a.h5", X, y), *words, *(f"--{k}={v}" for k, v in method.items()))
-    network, W = json.loads((run.folder / "network.json").read_text()), np.zeros((64, 64))
+    network = json.loads((run.folder / "network.json").read_text())
+    W = np.zeros((64, 64))
     for (i, j), weights in zip(network["edges"], network["weights"], strict=True):
         W[i, j], W[j, i] = weights
     W += np.diag(1 - W.sum(axis=1))

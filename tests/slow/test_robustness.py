@@ -11,10 +11,12 @@ pytestmark = pytest.mark.slow
 
 @pytest.mark.parametrize("number", range(len(crashes.VARIANTS)))
 def test_ten_crashes_change_no_bit(tmp_path, number):
-    variant, whole = crashes.VARIANTS[number], tmp_path / "whole"
+    variant = crashes.VARIANTS[number]
+    whole = tmp_path / "whole"
     jobs.run(3, *crashes.arguments(variant, whole))
     for seed in range(10 * number, 10 * number + 10):
-        crashes.crash_and_resume(variant, out := tmp_path / str(seed), seed)
+        out = tmp_path / str(seed)
+        crashes.crash_and_resume(variant, out, seed)
         assert (jobs.model_bits(out), jobs.metric_rows(out)) == (jobs.model_bits(whole), jobs.metric_rows(whole))
 
 

@@ -44,7 +44,8 @@ def tuned(**options):
 @pytest.fixture
 def prepared(public_data, tmp_path):
     def call(name):
-        prepare(str(public_data / SETS[name][0]), tmp_path / "rows.h5", Reading(**SETS[name][1]))
+        file, reading = SETS[name]
+        prepare(str(public_data / file), tmp_path / "rows.h5", Reading(**reading))
         return str(tmp_path / "rows.h5")
 
     return call
@@ -85,15 +86,19 @@ def test_the_torch_example(fit, mnist):
 def test_it_never_ends_above_the_defaults(prepared, mnist, name):
     if name == "mnist":
         with h5py.File(mnist) as file:
-            rows, labels = file["train/X"][:2000], file["train/y"][:2000]
+            rows = file["train/X"][:2000]
+            labels = file["train/y"][:2000]
     else:
         rows, labels = (part[:4000] for part in load_shard(prepared(name), Options()).train[:2])
     linear = {"wine": "least-squares", "iris": "softmax", "mnist": "softmax"}.get(name, "logistic")
+    _, reading = SETS.get(name, (None, {}))
+    common = {"agents": 20, "max_rounds": 400, "hidden": 16, "task": reading.get("task")}
     worse = []
     for case in product(["mlp", linear], ["er:0.3", "grid", "path"], ["random", "label"], [0.001, 1000]):
-        options = dict(zip(("model", "topology", "partition"), case, strict=False))
-        options |= {"agents": 20, "max_rounds": 400, "hidden": 16, "task": SETS.get(name, [0, {}])[1].get("task")}
-        plain, fast = (train(rows * case[3], labels, Options(**options, tune=tune)).summary for tune in (False, True))
+        model, topology, partition, scale = case
+        options = common | {"model": model, "topology": topology, "partition": partition}
+        plain = train(rows * scale, labels, Options(**options)).summary
+        fast = train(rows * scale, labels, Options(**options, tune=True)).summary
         if fast["status"] != "completed" or fast["loss"] > plain["loss"] * (1 + 1e-9):
             worse.append((case, fast["loss"], plain["loss"]))
     assert not worse

@@ -68,7 +68,10 @@ def test_any_rank_count_gives_one_result(comm, data, options):
 def test_a_file_for_each_agent(comm, shared_path, form):
     X, y = shards([10 + 5 * agent for agent in range(7)])[comm.rank]
     path = str(shared_path / f"{comm.rank}.{form}")
-    write_plain(path, X, y) if form == "h5" else dump_svmlight_file(X, y, path, zero_based=False)
+    if form == "h5":
+        write_plain(path, X, y)
+    else:
+        dump_svmlight_file(X, y, path, zero_based=False)
     comm.Barrier()
     options = Options(**BASE, data=shared_path / f"{{rank}}.{form}")
     assert_alike(comm, lambda group: train(options=options, comm=group))
@@ -86,7 +89,8 @@ def test_a_list_with_each_agents_arrays(comm, storage):
 
 def test_a_run_from_seven_ranks_resumes_on_two_and_back(comm, data, shared_path):
     options = BASE | {"data": data, "outer_loops": 9, "activation": 0.7, "momentum": 0.5, "compress": 16}
-    whole, out = train(options=Options(**options)), shared_path / "run"
+    whole = train(options=Options(**options))
+    out = shared_path / "run"
     train(options=Options(**options, out=out), callback=lambda progress: progress.outer == 3)
     with group_of(comm, comm.rank < 2) as group:
         if comm.rank < 2:

@@ -19,7 +19,8 @@ def fit(comm, data, **options):
 
 
 def test_the_monitors_report_what_they_say(comm, data):
-    f, options = reference.Logistic(data, 0.0), {"model": "logistic", "topology": "ring", "k_in": 1, "outer_loops": 2}
+    f = reference.Logistic(data, 0.0)
+    options = {"model": "logistic", "topology": "ring", "k_in": 1, "outer_loops": 2}
     exact, x = traced(comm, data[comm.rank], **options, monitor="exact")
     mean = x[-1].mean(axis=0)
     assert exact.metrics["loss"][-1] == pytest.approx(f.loss(mean))

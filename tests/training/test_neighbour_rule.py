@@ -1,6 +1,7 @@
 """Every call that a run makes on its communicators, as seen from below the package."""
 
 import pickle
+from typing import NamedTuple
 
 import numpy as np
 import pytest
@@ -13,7 +14,16 @@ pytestmark = pytest.mark.mpi(min_size=4)
 FEATURES = 8000
 
 
+class Call(NamedTuple):
+    """One call on a communicator."""
+
+    name: str
+    size: int  # in bytes, of what it sends or of its largest argument
+    destinations: list[int] | None  # None unless it is an exchange with neighbours
+
+
 def spied(comm, calls):
+    """The communicator, with each call on it or on one made from it added to `calls`."""
     from mpi4py import MPI
 
     def size(value):
@@ -22,6 +32,8 @@ def spied(comm, calls):
         return len(pickle.dumps(value)) if isinstance(value, list | tuple | dict | bytes) else 0
 
     class Spy:
+        """Records the calls of every public method."""
+
         def __getattribute__(self, name):
             member = super().__getattribute__(name)
             if name.startswith("_") or not callable(member):
@@ -30,28 +42,36 @@ def spied(comm, calls):
             def call(*arguments, **more):
                 result = member(*arguments, **more)
                 if "eighbor_" in name:
-                    calls.append((name, size(arguments[0]), MPI.Distgraphcomm.Get_dist_neighbors(self)[1]))
+                    _, destinations, _ = MPI.Distgraphcomm.Get_dist_neighbors(self)
+                    calls.append(Call(name, size(arguments[0]), destinations))
                 else:
-                    calls.append((name, max(map(size, arguments), default=0), None))
+                    calls.append(Call(name, max(map(size, arguments), default=0), None))
+                if isinstance(result, MPI.Distgraphcomm):
+                    return Graph(result)
                 if isinstance(result, MPI.Comm):
-                    return (Graph if isinstance(result, MPI.Distgraphcomm) else Plain)(result)
+                    return Plain(result)
                 return result
 
             return call
 
-    class Plain(Spy, MPI.Intracomm): ...
+    class Plain(Spy, MPI.Intracomm):
+        """An ordinary communicator that is spied on."""
 
-    class Graph(Spy, MPI.Distgraphcomm): ...
+    class Graph(Spy, MPI.Distgraphcomm):
+        """A graph communicator that is spied on."""
 
     return Plain(comm)
 
 
 def observed(comm, **options):
-    calls, data = [], shards([20] * comm.size, features=FEATURES)[comm.rank]
-    run = train(
-        *data, Options(**{"model": "logistic", "topology": "path", "outer_loops": 3} | options), comm=spied(comm, calls)
-    )
-    return run.summary, [call for call in calls if call[2] is not None], [call for call in calls if call[2] is None]
+    """A run's summary, its exchanges with neighbours, and its other calls."""
+    data = shards([20] * comm.size, features=FEATURES)[comm.rank]
+    options = {"model": "logistic", "topology": "path", "outer_loops": 3} | options
+    calls = []
+    run = train(*data, Options(**options), comm=spied(comm, calls))
+    exchanges = [call for call in calls if call.destinations is not None]
+    others = [call for call in calls if call.destinations is None]
+    return run.summary, exchanges, others
 
 
 @pytest.mark.parametrize(
@@ -69,31 +89,31 @@ def observed(comm, **options):
 def test_vectors_go_to_neighbours_alone(comm, options):
     summary, exchanges, others = observed(comm, **options)
     neighbours = [rank for rank in (comm.rank - 1, comm.rank + 1) if 0 <= rank < comm.size]
-    assert {name.lower().removeprefix("i") for name, _, _ in exchanges} == {"neighbor_allgather"}
-    assert all(destinations == neighbours for _, _, destinations in exchanges)
-    assert max(size for _, size, _ in others) < FEATURES  # not even a byte for each number of a vector
-    assert not any("send" in name.lower() for name, _, _ in others)
+    assert {call.name.lower().removeprefix("i") for call in exchanges} == {"neighbor_allgather"}
+    assert all(call.destinations == neighbours for call in exchanges)
+    assert max(call.size for call in others) < FEATURES  # not even a byte for each number of a vector
+    assert not any("send" in call.name.lower() for call in others)
 
     assert len(exchanges) == summary["rounds"] + summary["setup_rounds"] + summary["monitor_rounds"]
-    sent = sum(size * len(destinations) for _, size, destinations in exchanges) - summary[
-        "monitor_rounds"
-    ] * 256 * 8 * len(neighbours)
+    monitor_bytes = summary["monitor_rounds"] * 256 * 8 * len(neighbours)
+    sent = sum(call.size * len(call.destinations) for call in exchanges) - monitor_bytes
     assert comm.allreduce(sent) / comm.size == pytest.approx(summary["bytes_sent"] + summary["setup_bytes_sent"])
 
 
 def test_a_directed_graph_sends_one_way_only(comm):
     summary, exchanges, _ = observed(comm, topology="directed-ring", algorithm="push-pull")
-    assert {tuple(destinations) for _, _, destinations in exchanges} == {((comm.rank + 1) % comm.size,)}
+    assert {tuple(call.destinations) for call in exchanges} == {((comm.rank + 1) % comm.size,)}
     assert summary["bytes_sent"] == summary["rounds"] * 2 * 8 * (FEATURES + 1)
 
 
 def test_a_changing_graph_uses_one_neighbour_a_round(comm):
     _, exchanges, _ = observed(comm, topology="base:1")
-    assert max(len(destinations) for _, _, destinations in exchanges) == 1
+    assert max(len(call.destinations) for call in exchanges) == 1
 
 
 def test_the_spy_sees_the_exact_monitor(comm):
-    assert max(size for _, size, _ in observed(comm, monitor="exact")[2]) == 8 * (FEATURES + 1)
+    _, _, others = observed(comm, monitor="exact")
+    assert max(call.size for call in others) == 8 * (FEATURES + 1)
 
 
 @pytest.mark.parametrize(

@@ -121,7 +121,8 @@ def test_a_change_is_named_and_nothing_is_touched(comm, fit, shared_path, change
 
 
 def test_a_saved_model_starts_a_run_on_fewer_ranks(comm, fit, shared_path):
-    first, seen = fit("first"), []
+    first = fit("first")
+    seen = []
     group = comm.Split(comm.rank // 3)
     data = shards([50], classes=3)[0]
     options = Options(hidden=4, outer_loops=1, init=shared_path / "first")

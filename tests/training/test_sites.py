@@ -15,7 +15,8 @@ pytestmark = pytest.mark.mpi(min_size=4)
 
 
 def test_four_unequal_sites_reach_a_stationary_point_of_the_pooled_loss(comm, shared_path):
-    group, data = comm.Split(comm.rank < 4), shards([50, 400, 1500, 5000])
+    group = comm.Split(comm.rank < 4)
+    data = shards([50, 400, 1500, 5000])
     data[0] = tuple(part[data[0][1] == 1] for part in data[0])  # this site has seen one class
     if comm.rank < 4:
         write_plain(shared_path / f"site-{comm.rank}.h5", *data[comm.rank])
@@ -28,14 +29,16 @@ def test_four_unequal_sites_reach_a_stationary_point_of_the_pooled_loss(comm, sh
 @pytest.mark.parametrize("prepared", [False, True])
 def test_sites_agree_on_columns_classes_and_scaling(comm, shared_path, prepared):
     X, y = classification(40 * comm.size, 2, 3)
-    X, y = X[np.argsort(y)] * [1, 100] + [5, 0], np.array(["ant", "bee", "cat"])[np.sort(y)]
+    X = X[np.argsort(y)] * [1, 100] + [5, 0]
+    y = np.array(["ant", "bee", "cat"])[np.sort(y)]
     region = np.array(["east", "north", "west"])[np.arange(len(y)) // 50 % 3]
     rows = [["a", "Region", "b", "kind"], *zip(X[:, 0].tolist(), region, X[:, 1].tolist(), y, strict=True)]
     mine = [rows[0], *rows[1 + 40 * comm.rank :][:40]]
     if comm.rank % 2:
         mine = [[name.upper() for name in mine[0][::-1]], *(row[::-1] for row in mine[1:])]
     path = shared_path / f"site-{comm.rank}.csv"
-    path.write_text("\n".join(";,"[comm.rank % 2].join(map(str, row)) for row in mine))
+    delimiter = "," if comm.rank % 2 else ";"
+    path.write_text("\n".join(delimiter.join(map(str, row)) for row in mine))
     source = {"data": shared_path / "site-{rank}.csv", "label": "kind"}
     if prepared:
         prepare(str(path), path.with_suffix(".h5"), Reading(label="kind"))
@@ -67,7 +70,8 @@ def test_sparse_sites_of_unequal_width(comm, shared_path):
     ],
 )
 def test_a_site_that_does_not_fit_is_named(comm, shared_path, odd, message):
-    if text := odd if comm.rank == 2 else "a,b,label\n1,2,0\n3,4,1\n":
+    text = odd if comm.rank == 2 else "a,b,label\n1,2,0\n3,4,1\n"
+    if text:
         (shared_path / f"{comm.rank}.csv").write_text(text)
     with pytest.raises(InputError, match=message):
         train(options=Options(data=shared_path / "{rank}.csv", out=shared_path / "run"))

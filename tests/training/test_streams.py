@@ -17,7 +17,8 @@ def test_every_batch_is_equally_likely(kind):
 
 @pytest.mark.parametrize("kind", [Counters, Generators])
 def test_an_agents_numbers_are_its_own(kind):
-    together, alone = kind(5, range(4)), kind(5, [2])
+    together = kind(5, range(4))
+    alone = kind(5, [2])
     together.below(9, np.array([True, False, False, True]))
     assert together.uniform()[2] == alone.uniform()[0]
     assert restored_streams([2], alone.states()).uniform()[0] == together.uniform()[2]

@@ -53,7 +53,8 @@ def test_it_keeps_what_the_user_fixed():
 
 
 def test_it_never_looks_at_the_test_rows():
-    data, options = classification(200), Options(**NETWORK, tune=True, max_rounds=100)
+    data = classification(200)
+    options = Options(**NETWORK, tune=True, max_rounds=100)
     np.testing.assert_array_equal(train(*data, options).x, train(*data, options, test=classification(50, seed=1)).x)
 
 
@@ -80,7 +81,8 @@ def test_a_larger_budget_extends_a_finished_run(tmp_path):
 
 
 def test_the_best_held_out_loop_is_kept():
-    options, seen = {"tune": True, "outer_loops": 60, "validation_fraction": 0.3, "agents": 3}, []
+    options = {"tune": True, "outer_loops": 60, "validation_fraction": 0.3, "agents": 3}
+    seen = []
     run = train(*classification(90, 10), Options(**options), callback=lambda progress: seen.append(progress.x.copy()))
     summary = run.summary
     assert summary["rows"] + summary["validation_rows"] == 90 and summary["validation_rows"] == 27
@@ -107,7 +109,8 @@ def test_an_unfinished_default_run_names_tune(tmp_path):
 
 @pytest.mark.parametrize("network", [{"link_failure": 0.2}, {"topology": "base:1"}], ids=str)
 def test_an_unsteady_network_spends_its_rounds_on_steps(network):
-    data, options = classification(600, classes=3), network | {"agents": 10, "hidden": 8, "max_rounds": 200}
+    data = classification(600, classes=3)
+    options = network | {"agents": 10, "hidden": 8, "max_rounds": 200}
     usual = fit(data, **options).summary["options"]["k_in"]
     tuned, thorough = (fit(data, **options, tune=True, k_in=rounds).summary for rounds in (None, usual))
     assert tuned["options"]["k_in"] < usual and tuned["loss"] < thorough["loss"]
