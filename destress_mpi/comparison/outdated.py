@@ -6,6 +6,8 @@ from ..network.cycles import build_cycle
 from ..storage.folder import NETWORK, RECORD, read_versioned
 from ..storage.record import RunRecord
 
+STEERING_CORRECTED = 3  # the format version from which --tune chooses and steers as it does today
+
 
 def why_outdated(folder: Path) -> str | None:
     """Why the run in this folder cannot stand for its options today; None if it can, or if there is none.
@@ -17,6 +19,8 @@ def why_outdated(folder: Path) -> str | None:
     record = RunRecord.read(folder / RECORD)
     if record.asked.algorithm == "dsgt" and record.resolved.algorithm == "diging":
         return "its dsgt is what is now called diging"
+    if record.asked.tune and record.first_format < STEERING_CORRECTED:
+        return "its --tune was an earlier release's"
     topology = record.resolved.topology or ""
     if topology.startswith("base:") and _has_another_cycle(folder, topology, record.agents):
         return f"its {topology} has an earlier release's cycle"
