@@ -150,6 +150,8 @@ def _divergence(summary: dict[str, Any]) -> str:
         return f"{event}. Lower --step-size, or add --guard."
     if summary["guard_setbacks"]:
         event += f", though the guard had halved it {summary['guard_setbacks']} times"
+    if summary["smoothness"] is None:  # it is measured unless the user gave the step size
+        return f"{event}. Lower --step-size, or leave it out."
     return f"{event}. Check the size of the features and labels, and the gradient of a model of your own."
 
 
@@ -170,7 +172,9 @@ def _print_ending(result: "Run") -> None:
         print(f"the result is that of outer loop {summary['kept_outer_loop']}, which had the best validation loss")
     if result.status == "completed" and options["tol"]:
         print(f"the budget ran out before --tol {options['tol']:g} was reached")
-    if summary["far_from_converged"]:
+    if summary["far_from_converged"] and options["tune"]:
+        print("this run probably ended far from converged, since its columns differ widely in size; standardise them")
+    elif summary["far_from_converged"]:
         print("this run ended far from converged; --tune usually gets much further in as many rounds")
     if "tuning" in summary:
         print(f"to repeat this result, replace --tune with: {summary['tuning']['repeat']}")

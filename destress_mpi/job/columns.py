@@ -1,10 +1,12 @@
 """Finding out whether a linear model's features are badly scaled, and the coordinates that make up for it."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays import Array, Rows, is_sparse
+from ..errors import listing
 from ..models.linear import Linear
 from ..runtime.team import Team
 from ..steps.standardising import Standardising
@@ -14,6 +16,8 @@ DOING = "measuring the columns"
 USUAL_OFFSET = 4  # standard deviations, that a column's mean may be away from 0
 CHUNK_NUMBERS = 2**20  # converted to float64 at once
 CONSTANT = 1e-6  # a standard deviation below this share of the mean is rounding error
+OUTLIER_DISTANCE = 1000  # interquartile ranges from the median; heavy tails in real tables stay below this
+QUARTILE_ROWS = (12, 1000)  # the fewest whose quartiles mean something, and the most that are worth sorting
 
 
 class Moments(NamedTuple):
@@ -87,3 +91,31 @@ def standardising(team: Team, problem: Problem) -> Standardising | None:
     scale = np.sqrt(spread**2 + penalty)
     shift = np.where(centred, columns.mean, 0.0)
     return Standardising(scale, shift, model.intercept, model.head.outputs, penalty)
+
+
+def outlier_notes(team: Team, problem: Problem) -> list[str]:
+    """One huge value hides the rest of its column. The loss then has a plateau that passes for its minimum."""
+    if not isinstance(problem.loss.model, Linear):
+        return []
+    by_rank = team.gather(_outlying_columns(problem.loss.rows), DOING)
+    columns = sorted({column for rank in by_rank for column in rank})
+    if not columns:
+        return []
+    numeric = problem.schema.numeric
+    names = [repr(numeric[column]) if column < len(numeric) else f"feature {column + 1}" for column in columns]
+    return [
+        f"a value in {listing(names)} is over {OUTLIER_DISTANCE:,} times further out than the usual ones, so the run "
+        "may stop short of the optimum. If it stands for a gap, treat it as missing"
+    ]
+
+
+def _outlying_columns(rows: Rows) -> list[int]:
+    """The first few, which is enough for a note."""
+    fewest, most = QUARTILE_ROWS
+    if is_sparse(rows) or len(rows) < fewest:
+        return []
+    sample = rows[:: math.ceil(len(rows) / most)]
+    lower, median, upper = np.quantile(sample, [0.25, 0.5, 0.75], axis=0)
+    distance = np.maximum(rows.max(axis=0) - median, median - rows.min(axis=0))
+    is_outlying = (upper > lower) & (distance > OUTLIER_DISTANCE * (upper - lower))
+    return np.flatnonzero(is_outlying)[:10].tolist()

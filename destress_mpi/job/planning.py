@@ -20,7 +20,7 @@ from ..training.contract import blame
 from ..training.ledger import Ledger
 from ..training.plan import Plan, Solver, Spending
 from . import defaults
-from .columns import standardising
+from .columns import outlier_notes, standardising
 from .methods import ChosenMethod, given_fields
 from .opening import Job
 from .problem import Problem
@@ -47,8 +47,10 @@ def new_record(job: Job, problem: Problem, network: Network, ledger: Ledger, sta
 def make_plan(job: Job, record: RunRecord, problem: Problem, network: Network) -> Plan:
     """It refuses a budget that holds no loop, and a method that does not fit in memory."""
     setting = _rule_setting(job.team, problem, record.smoothness)
-    if record.resolved.step_rule == "quasi-newton":
+    if record.resolved.step_rule == "quasi-newton" or record.resolved.tune:
         setting = setting._replace(standardising=standardising(job.team, problem))
+        for note in outlier_notes(job.team, problem):
+            job.reporter.remark(note)
     plan = job.team.each("checking the budget", lambda: _build_plan(record, job.method, problem, setting))
     method, rule = plan.solver
     check_memory(job.team, problem, network, method.vectors() + rule.vectors(len(problem.start)))

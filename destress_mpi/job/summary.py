@@ -94,9 +94,13 @@ def _costs(driver: Driver) -> dict[str, float]:
 
 
 def _far_from_converged(driver: Driver, ending: Ending, asked: Options) -> bool:
-    """Whether a run that was left to its defaults missed --tol, or still has a good part of its loss to lose."""
-    left_to_defaults = all(getattr(asked, name) == default for name, default in METHOD_OPTIONS)
-    if ending.status != "completed" or not ending.outcome or not left_to_defaults:
+    """Whether a run that was left to its defaults missed --tol, or still has a good part of its loss to lose;
+    or whether --tune was not able to make up for badly scaled columns."""
+    if ending.status != "completed" or not ending.outcome:
+        return False
+    if asked.tune and driver.steering and driver.solver.rule.setting.standardising:
+        return not driver.steering.convergence.level
+    if any(getattr(asked, name) != default for name, default in METHOD_OPTIONS):
         return False
     if asked.tol:
         return True

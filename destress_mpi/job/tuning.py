@@ -15,6 +15,7 @@ from .wiring import Network
 
 SMALL_MODEL = 2000  # parameters; up to here, a model of unknown shape is tried with quasi-Newton steps
 FIRST_CONTRACTION = 0.03  # of quasi-Newton's first mixings, before any disagreement is measured
+WEAKEST_CONTRACTION = 0.05  # that it bears for a whole run, where the user has fixed the rounds
 
 # The steps that --max-rounds must hold for a rule to beat plain ones, which need less mixing and no time to settle.
 FEWEST_QUASI_NEWTON_STEPS = 12
@@ -74,6 +75,9 @@ def _suits_quasi_newton(options: Options, problem: Problem, network: Network) ->
     model = problem.loss.model
     estimated = options.large_batch or (options.activation or 1) < 1 or (options.inner_steps or 1) > 1
     if estimated or options.momentum or model.stochastic:
+        return False
+    fixed_rounds = [rounds for rounds in (options.k_in, options.k_out) if rounds]
+    if any(network.polynomial.contraction(rounds) > WEAKEST_CONTRACTION for rounds in fixed_rounds):
         return False
     rounds = options.k_in or network.polynomial.rounds_for(FIRST_CONTRACTION)
     if _affordable_steps(options, 2 * rounds) < FEWEST_QUASI_NEWTON_STEPS:

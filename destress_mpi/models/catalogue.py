@@ -37,9 +37,10 @@ class Blueprint:
         else:
             model = Linear(self.features, head, self.intercept)
         if model.size > limits.PARAMETERS:
+            remedy = "Use a linear model, or fewer --hidden units" if self.name == "mlp" else "Use fewer features"
             raise InputError(
                 f"--model {self.name} would have {model.size:,} parameters; the limit is {limits.PARAMETERS:,}. "
-                "Use a linear model, or fewer --hidden units."
+                f"{remedy}."
             )
         return model
 
@@ -51,7 +52,7 @@ class Blueprint:
             found = "only one class" if self.classes else "continuous values"
             raise InputError(
                 f"--model {self.name} needs two or more classes, but the labels hold {found}. "
-                "Check the label column, or use --model least-squares."
+                "Check the label column and --task, or use --model least-squares."
             )
         if self.name != "logistic":
             return CrossEntropy(self.classes)

@@ -26,7 +26,7 @@ from .steering.controller import Steering, is_steered, needs_detailed_trace
 from .trace import Trace
 
 Callback = Callable[[Progress], bool | None]
-RUNAWAY = 1e3  # without steering, a loss this many times the first has diverged
+RUNAWAY = 1e3  # without the guard, a loss this many times the first has diverged
 STEERED_FIELDS = ("step_size", "k_in", "k_out")  # of a method; these may change during a run
 
 
@@ -139,10 +139,9 @@ class Driver:
         self._dearest_loop = self._dearest_loop.at_least(Spending.of(self.progress).since(spent_before))
         if self.outer == 1:
             self._check_first_loop()
-        if self.steering:
+        can_go_on = self.plan.guard or not self._has_run_away()
+        if self.steering and can_go_on:
             can_go_on = self._steer(self.steering, loop, may_pass)
-        else:
-            can_go_on = not self._has_run_away()
         self._keep_if_best_validated()
         return can_go_on
 

@@ -212,4 +212,33 @@ def test_a_divergence_under_the_guard_does_not_advise_the_guard(tmp_path):
     words = ["--model=least-squares", "--agents=2", "--step-size=1e300", "--guard"]
     (error,) = jobs.run(None, *words, cwd=tmp_path, code=1).errors
     assert "diverged" in error
-    assert "--" not in error
+    assert "--guard" not in error
+
+
+@pytest.mark.parametrize("options", [{"algorithm": "extra"}, {"compress": 16}], ids=str)
+def test_steps_too_short_to_move_the_loss_are_not_called_converged(options):
+    rows, labels = classification(200, 3)
+    rows[:, 0] = 1.7e9 + 1e6 * rows[:, 0]  # Unix time
+    run = train(rows, labels, Options(model="logistic", agents=4, tune=True, **options))
+    assert run.status == "completed"
+    assert run.summary["far_from_converged"]
+
+
+def test_one_huge_value_gets_a_note():
+    rows, labels = classification(300, 4)
+    options = Options(model="logistic", agents=4, tune=True)
+    assert not train(rows, labels, options).summary["notes"]
+    rows[7, 2] = 99999
+    assert any("a value in feature 3" in note for note in train(rows, labels, options).summary["notes"])
+
+
+def test_weak_mixing_that_the_user_fixed_gets_no_quasi_newton_steps():
+    options = Options(model="logistic", agents=6, topology="ring", partition="label", k_in=1, max_rounds=200, tune=True)
+    assert train(*classification(120), options).summary["options"]["step_rule"] == "plain"
+
+
+def test_without_the_guard_tune_ends_a_run_that_has_blown_up():
+    options = Options(model="logistic", agents=2, tune=True, guard=False, step_size=1e9)
+    run = train(*classification(100), options)
+    assert run.status == "diverged"
+    assert run.summary["outer_loops"] < 5

@@ -80,10 +80,9 @@ class Steering:
         signals = read_signals(self._agents, loop, means, self.way_back.record.first_loss)
         self._noisy = signals.noisy
         solver = self._with_adapted_rounds(loop.solver, signals)
-        if signals.overflowed and not self._plan.guard:
-            return Verdict(solver, gives_up=True)
         trouble = self._trouble(loop, signals) if self._plan.guard else None
         if trouble:
+            self._offer(loop, signals)
             return self._go_back(solver, f"the loss {trouble} {signals.loss:.4g} in outer loop {loop.number}")
         self._accept(loop, signals)
         if self._is_spent(solver):
@@ -118,26 +117,34 @@ class Steering:
             return "rose to"
         if rule.searches_line and signals.at_end:
             return "rose to" if self.way_back.line_search_failed(signals) else None
-        if self.way_back.blew_up(loop.number, now, signals, rule):
+        if self.way_back.confirm_blow_up(loop.number, now, signals, rule):
             return "rose to"
         # Noise, and steps of a fixed length, circle by their nature.
         if isinstance(rule, Plain) and not signals.noisy and self._circling.noticed(signals):
-            self.way_back.compare(loop.number, now(), signals)
+            self.way_back.judge(loop.number, now(), signals)
             return "stalled at"
         return None
 
     def _accept(self, loop: Loop, signals: Signals) -> None:
         if math.isnan(signals.loss):
             return
-        # A mean loss along the way vouches for where the loop began. Its last steps may already have gone wrong.
-        outer = loop.number if signals.at_end else loop.number - 1
-        snapshot = self._snapshots.take(loop.state) if signals.at_end else loop.start
         searches_line = loop.solver.rule.searches_line and signals.at_end
         if searches_line or signals.loss <= self.way_back.record.best_loss:
-            self.way_back.remember(outer, snapshot, signals)
-        self._shortlist.offer(Candidate(outer, signals.loss, model_of(snapshot)))
+            self.way_back.remember(*self._vouched_for(loop, signals), signals)
+        self._offer(loop, signals)
         epsilon = float(np.finfo(loop.state.x.dtype).eps)
         self.convergence.observe(signals, self.way_back.record.first_loss, self._agents.loss.model.classifies, epsilon)
+
+    def _vouched_for(self, loop: Loop, signals: Signals) -> tuple[int, Snapshot]:
+        """A mean loss along the way speaks for where the loop began. Its last steps may already have gone wrong."""
+        if signals.at_end:
+            return loop.number, self._snapshots.take(loop.state)
+        return loop.number - 1, loop.start
+
+    def _offer(self, loop: Loop, signals: Signals) -> None:
+        if math.isfinite(signals.loss):
+            outer, snapshot = self._vouched_for(loop, signals)
+            self._shortlist.offer(Candidate(outer, signals.loss, model_of(snapshot)))
 
     def _go_back(self, solver: Solver, cause: str) -> Verdict:
         record = self.way_back.record
@@ -173,12 +180,13 @@ class Steering:
 
     def _idling(self, solver: Solver) -> Solver:
         plain = self._with_plain_steps(solver)
-        self._adapting.too_long = plain.method.step_size  # so that it never grows
+        self._adapting.never_exceed(plain.method.step_size)
         return plain
 
     def better_result(self, last_outer: int, loss: float) -> Candidate | None:
         """An earlier loop that is clearly better than the last, whose mean over the agents has this loss."""
-        return self._shortlist.better_than(last_outer, loss, self._noisy, self._scorer.agreed_loss)
+        calm = not self.way_back.record.alarmed
+        return self._shortlist.better_than(last_outer, loss, self._noisy, calm, self._scorer.agreed_loss)
 
     def saved(self, outer: int) -> tuple[dict[str, Any], Snapshot]:
         """Its numbers and its arrays, for the checkpoint of this outer loop."""

@@ -1,8 +1,8 @@
 """Earlier outer loops that may turn out better than the last.
 
 An agent's loss on its own rows flatters it, the more so the less the agents agree. It cannot tell which loop was
-best, but it can rule loops out. So a few are kept, and at the end those that are not ruled out are judged by the
-loss of the agents' mean. A run that ends at its best pays nothing for this.
+best, but in a calm run it can rule loops out. So a few are kept, and at the end those that are not ruled out are
+judged by the loss of the agents' mean. A run that ends at its best pays nothing for this.
 """
 
 import math
@@ -44,14 +44,18 @@ class Shortlist:
             del self._milestones[0]
 
     def better_than(
-        self, last_outer: int, loss: float, noisy: bool, agreed_loss: Callable[[Snapshot], float]
+        self, last_outer: int, loss: float, noisy: bool, calm: bool, agreed_loss: Callable[[Snapshot], float]
     ) -> Candidate | None:
-        """The best candidate, if it is clearly better than the last loop, whose mean has this loss."""
+        """The best candidate, if it is clearly better than the last loop, whose mean has this loss.
+
+        Unless the run was `calm`, the agents may have swung so far apart that each was worse than their mean.
+        """
         margin = NOISY_MARGIN if noisy else EXACT_MARGIN
         to_beat = loss - margin * abs(loss) if math.isfinite(loss) else math.inf
         best = None
         for candidate in sorted(self._candidates().values(), key=lambda candidate: candidate.own_loss):
-            if candidate.own_loss >= to_beat or candidate.outer == last_outer:
+            is_ruled_out = calm and candidate.own_loss >= to_beat
+            if is_ruled_out or candidate.outer == last_outer:
                 continue
             judged = agreed_loss(candidate.model)
             if judged < to_beat:

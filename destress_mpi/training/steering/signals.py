@@ -38,6 +38,7 @@ class Signals(NamedTuple):
     overflowed: bool
     rounding: float  # how far rounding may have moved the loss
     flattery: float  # and the agents' disagreement; known only for a line search
+    slope: float  # the decrease that one safe plain step would give; NaN where that says nothing of what is left
     promise: float  # the decrease that the gradient predicts for one more loop
     disagreement: float  # before mixing, as a share of a step
     reach: float  # the step's length, as a share of the point that it began from; 0 from the origin
@@ -65,9 +66,17 @@ def _gradient_norm_sq(agents: Agents, loop: Loop) -> float:
     tracker = getattr(loop.state, "tracker", None)
     if tracker is not None:
         return norm_sq(tracker)
-    if agents.trace.sampled or agents.trace.last_visited is None:
+    if agents.trace.sampled or agents.trace.last_visited is None or not _comes_to_rest(agents, loop):
         return math.nan
     return norm_sq((loop.state.x - agents.trace.last_visited) / loop.step_size)
+
+
+def _comes_to_rest(agents: Agents, loop: Loop) -> bool:
+    """Agents that follow their own gradients keep moving for ever, unless every step mixes in the same way."""
+    method = loop.solver.method
+    mixer = agents.mixer
+    same_rounds = len(agents.network.wirings) == 1 and not (mixer.failures or mixer.compressor)
+    return method.tracks_gradient or (same_rounds and getattr(method, "local_steps", 1) == 1)
 
 
 def _move_sums(snapshots: Snapshots, move: Array) -> dict[str, float]:
@@ -105,6 +114,17 @@ def _change(mixing: Mixing | None, loop: Loop) -> Array:
     return mixing.after - mixing.before
 
 
+def _slope(agents: Agents, loop: Loop, means: Mapping[str, float]) -> float:
+    """Where columns are badly scaled, only a rule that makes up for that can tell a small gradient from a large one."""
+    setting = loop.solver.rule.setting
+    if loop.solver.rule.searches_line and means.get("tracker_sq"):
+        smoothness = setting.standardising.smoothness if setting.standardising else setting.smoothness
+        return means["tracker_sq"] / smoothness
+    if setting.standardising or not (agents.loss.model.convex or loop.solver.rule.searches_line):
+        return math.nan
+    return means["gradient_sq"] / setting.smoothness
+
+
 def read_signals(agents: Agents, loop: Loop, means: Mapping[str, float], first_loss: float) -> Signals:
     """From the means over all agents of `local_sums`, and of the driver's `x_sq`."""
     loss = means["loop_loss"]
@@ -117,6 +137,7 @@ def read_signals(agents: Agents, loop: Loop, means: Mapping[str, float], first_l
         overflowed=not math.isfinite(means["x_sq"]) or (bool(agents.trace.losses) and not math.isfinite(loss)),
         rounding=epsilon * (SUM_ROUNDING * abs(loss) + RESIDUAL_ROUNDING * math.sqrt(abs(loss * first_loss))),
         flattery=0.0,
+        slope=_slope(agents, loop, means),
         promise=loop.step_size * method.inner_steps * means["gradient_sq"],
         disagreement=math.nan,
         reach=math.nan,

@@ -100,6 +100,9 @@ class Adapting:
         self.too_long = step_size
         self._start_over()
 
+    def never_exceed(self, step_size: float) -> None:
+        self.too_long = step_size
+
     def _stands_still(self) -> bool:
         earlier = self.losses[:TREND_LOOPS]
         later = self.losses[TREND_LOOPS:]

@@ -14,6 +14,7 @@ RESOLUTION = 1e-4  # of the loss; smaller promises drown in noise
 FLAT_LOOPS = 5  # enough to outlast the short steps of a line search
 FLAT_SHARE = 1e-10  # of the loss; leaves room for directions that are a million times flatter than the steps knew
 ROUNDING_LOOPS = 15  # where rounding hides such small changes, it takes longer to be sure
+LEVEL_SHARE = 1e-6  # of the loss, that a plain step may still promise; float32's rounding stays below this
 FUTILE_FAILURES = 20  # of a line search, with several restarts among them, and no lower loss in between
 # Shares of the first loss that count as none.
 PERFECT_FIT = 1e-6  # the classes are separated, and going on would only grow the weights
@@ -50,6 +51,7 @@ class Convergence:
     promises: list[float] = field(default_factory=list)
     lowest: float = math.inf
     failures: int = 0  # of the line search, since the lowest loss
+    level: bool = False  # whether the gradient is small
     reached: bool = False
     exhausted: bool = False
 
@@ -66,15 +68,18 @@ class Convergence:
         left = abs(loss / first_loss) if first_loss else math.inf
         fits = left < (PERFECT_FIT if classifies else EXACT_FIT)
         only_rounding = self._is_flat(ROUNDING_LOOPS, signals.rounding)
-        self.reached = fits or only_rounding or self._is_flat(FLAT_LOOPS, FLAT_SHARE * abs(loss))
+        # A loss also stands still when the steps are far too short, so the gradient must agree.
+        self.level = signals.slope <= LEVEL_SHARE * max(abs(loss), LEVEL_SHARE * abs(first_loss))
+        stands_still = only_rounding or self._is_flat(FLAT_LOOPS, FLAT_SHARE * abs(loss))
+        self.reached = fits or (stands_still and self.level)
         # The gradient goes on falling for a while after the loss has stopped showing it.
         gradient_eases = min(self.promises[-FLAT_LOOPS:]) < EASED_SHARE * min(self.promises[:FLAT_LOOPS])
-        self.exhausted = (classifies and left < epsilon) or (only_rounding and not gradient_eases)
+        self.exhausted = (classifies and left < epsilon) or (only_rounding and self.level and not gradient_eases)
 
     def line_search_failed(self) -> None:
         """Scores that nearly cancel have more rounding error than the loss's size tells."""
         self.failures += 1
-        if self.failures >= FUTILE_FAILURES:
+        if self.failures >= FUTILE_FAILURES and self.level:
             self.reached = self.exhausted = True
 
     def _is_flat(self, loops: int, tolerance: float) -> bool:

@@ -10,7 +10,7 @@ from ...steps.plain import Plain
 from ...storage.checkpoints import Snapshot
 from .signals import Signals
 
-RUNAWAY = 10.0  # an own loss this many times the first is no flattery and no noise
+BEYOND_DOUBT = 10.0  # an own loss this many times the first is no flattery and no noise
 LONG_STEP = 0.5  # as a share of the iterate's length
 LONG_STEP_GAIN = 1e-4  # the share of the loss that such a step must take off; less than any result depends on
 
@@ -36,6 +36,7 @@ class Record:
     best_doubt: float = 0.0  # how far that loss may be from the loss of the agents' mean
     best_agreed_loss: float = math.nan  # the latter, once it has been needed
     noise: float = 0.0  # a rise of the own loss that has proved to mean nothing
+    alarmed: bool = False  # whether a loop has ever had to be judged at the agents' mean
     setbacks: int = 0  # since the best outer loop
     total_setbacks: int = 0
 
@@ -64,23 +65,27 @@ class WayBack:
             return signals.loss > record.best_loss - LONG_STEP_GAIN * abs(record.best_loss)
         return signals.loss > record.best_loss + doubt
 
-    def blew_up(self, outer: int, now: Callable[[], Snapshot], signals: Signals, rule: StepRule) -> bool:
-        """The own losses only raise the alarm. They are noisy, and rise when unlike shards come to agree."""
+    def confirm_blow_up(self, outer: int, now: Callable[[], Snapshot], signals: Signals, rule: StepRule) -> bool:
+        """The own losses only raise the alarm. They are noisy, and rise when unlike shards come to agree.
+
+        A false alarm widens the margin, and makes this loop the best if it is.
+        """
         record = self.record
         rise = signals.loss - record.best_loss
         if not rise > self._allowed_rise(record.best_loss, rule) + record.noise:
             return False
-        if signals.loss > RUNAWAY * max(abs(record.first_loss), abs(record.best_loss)):
+        if signals.loss > BEYOND_DOUBT * max(abs(record.first_loss), abs(record.best_loss)):
             return True
-        agreed_rise = self.compare(outer, now(), signals)
+        agreed_rise = self.judge(outer, now(), signals)
         if not agreed_rise <= self._allowed_rise(record.best_agreed_loss, rule) / 2:
             return True
         record.noise = rise
         return False
 
-    def compare(self, outer: int, now: Snapshot, signals: Signals) -> float:
+    def judge(self, outer: int, now: Snapshot, signals: Signals) -> float:
         """How much worse than the best this loop is where the agents agree. If it is no worse, it becomes the best."""
         record = self.record
+        record.alarmed = True
         if math.isnan(record.best_agreed_loss):
             record.best_agreed_loss = self._agreed_loss(self.best)
         loss = self._agreed_loss(now)
