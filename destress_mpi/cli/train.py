@@ -32,6 +32,8 @@ SCORES = {
     "grad_norm_sq": "grad_norm_sq {:.3e}",
     "train_accuracy": "train accuracy {:.2%}",
     "test_accuracy": "test accuracy {:.2%}",
+    "test_balanced_accuracy": "test balanced accuracy {:.2%}",
+    "test_roc_auc": "test ROC AUC {:.4f}",
     "test_loss": "test loss {:.6g}",
     "test_rmse": "test RMSE {:.6g}",
     "test_r2": "test R2 {:.4f}",
@@ -155,6 +157,23 @@ def _divergence(summary: dict[str, Any]) -> str:
     return f"{event}. Check the size of the features and labels, and the gradient of a model of your own."
 
 
+def _print_site_scores(summary: dict[str, Any]) -> None:
+    """Their range, where agents have test rows of their own. Shares of one test set differ only by chance."""
+    options = summary["options"]
+    if "{rank}" not in (options["test"] or options["data"]):
+        return
+    name = next((name for name in ("test_accuracy", "test_rmse") if summary[name] is not None), "test_loss")
+    by_agent = {}
+    for agent, scores in enumerate(summary["agent_test_scores"]):
+        if scores and scores[name] is not None:
+            by_agent[agent] = scores[name]
+    if len(by_agent) < 2:
+        return
+    ranked = sorted(by_agent, key=lambda agent: by_agent[agent])
+    lowest, highest = (f"{SCORES[name].format(by_agent[agent])} at agent {agent}" for agent in (ranked[0], ranked[-1]))
+    print(f"on each agent's own rows: from {lowest} to {highest}")
+
+
 def _print_ending(result: "Run") -> None:
     """What the run cost and reached, what to do next, and where its files are."""
     summary = result.summary
@@ -168,6 +187,7 @@ def _print_ending(result: "Run") -> None:
         f"{summary['bytes_sent'] / 1e6:,.1f} MB sent per agent"
     )
     print(", ".join(form.format(summary[name]) for name, form in SCORES.items() if summary[name] is not None))
+    _print_site_scores(summary)
     if summary["validation_rows"]:
         print(f"the result is that of outer loop {summary['kept_outer_loop']}, which had the best validation loss")
     if result.status == "completed" and options["tol"]:

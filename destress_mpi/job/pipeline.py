@@ -117,7 +117,7 @@ def _build_driver(
 
 
 def _deliver(job: Job, record: RunRecord, problem: Problem, driver: Driver, ending: Ending, output: Output) -> Run:
-    summary = summarise(driver, ending, record, job.reporter.remarks)
+    summary = summarise(driver, ending, record, job.reporter.remarks, problem.schema.classes)
     model = problem.loss.model
     saved = None
     if ending.outcome:

@@ -16,10 +16,11 @@ from ..runtime.launcher import library_name
 from ..runtime.memory import peak_memory
 from ..storage.record import RunRecord
 from ..storage.versions import FORMAT_VERSION
+from ..training.breakdown import break_down
 from ..training.driver import Driver
 from ..training.plan import Plan
 from ..training.result import Ending
-from ..training.scoring import Scores
+from ..training.scoring import Scorer, Scores
 from ..training.sums import sum_named
 from .flags import method_flags, stop_flags
 
@@ -36,7 +37,9 @@ def describe_method(plan: Plan, smoothness: float | None) -> list[str]:
     return [f"method    {shlex.join(method_flags(plan.options, plan.solver.method))}", f"until     {until}"]
 
 
-def summarise(driver: Driver, ending: Ending, record: RunRecord, notes: list[str]) -> dict[str, Any]:
+def summarise(
+    driver: Driver, ending: Ending, record: RunRecord, notes: list[str], classes: list[str] | None
+) -> dict[str, Any]:
     """docs/files.md describes the keys."""
     network = driver.agents.network
     scorer = driver.monitor.scorer
@@ -49,7 +52,8 @@ def summarise(driver: Driver, ending: Ending, record: RunRecord, notes: list[str
         "ranks": driver.team.size,
         "alpha": network.spectrum.alpha,
         **_costs(driver),
-        **{name: value if math.isfinite(value) else None for name, value in scores._asdict().items()},
+        **_finite_or_none(scores._asdict()),
+        **_test_breakdown(scorer, ending, classes),
         "rows": scorer.rows,
         "test_rows": scorer.test_rows,
         "validation_rows": scorer.validation_rows,
@@ -65,6 +69,19 @@ def summarise(driver: Driver, ending: Ending, record: RunRecord, notes: list[str
     if driver.options.tune:
         summary["tuning"] = _tuning(driver, ending, record)
     return summary
+
+
+def _finite_or_none(figures: dict[str, float]) -> dict[str, float | None]:
+    return {name: value if math.isfinite(value) else None for name, value in figures.items()}
+
+
+def _test_breakdown(scorer: Scorer, ending: Ending, classes: list[str] | None) -> dict[str, Any]:
+    if not ending.outcome:
+        return dict.fromkeys(["test_balanced_accuracy", "test_roc_auc", "agent_test_scores"])
+    breakdown = break_down(scorer, ending.outcome, classes)
+    pooled = {"test_balanced_accuracy": breakdown.balanced_accuracy, "test_roc_auc": breakdown.roc_auc}
+    by_agent = [_finite_or_none(scores._asdict()) if scores else None for scores in breakdown.agents]
+    return {**_finite_or_none(pooled), "agent_test_scores": by_agent}
 
 
 def _costs(driver: Driver) -> dict[str, float]:

@@ -50,7 +50,7 @@ class Scorer:
         self.team = team
         self.agents = agents
         self._has_classes = has_classes
-        self._test = self._plain_loss(test)
+        self.test = self._plain_loss(test)
         self._validation = self._plain_loss(validation) if validation else None
         own_rows = {
             "train": len(agents.loss.labels),
@@ -74,7 +74,7 @@ class Scorer:
         """The test rows that this rank's agents get right."""
         if not (self._has_classes and self.test_rows):
             return math.nan
-        correct, _ = self._with_present_statistics(self._test).errors(x)
+        correct, _ = self._with_present_statistics(self.test).errors(x)
         return correct
 
     def validation_share(self, x: Array) -> float:
@@ -146,7 +146,7 @@ class Scorer:
 
     def _scores(self, x: Array) -> Scores:
         train = self.agents.loss
-        test = self._with_present_statistics(self._test)
+        test = self._with_present_statistics(self.test)
         agent_count = self.agents.network.agent_count
         losses, gradients = train.loss_and_gradient(x)
         test_correct, test_squares = test.errors(x)
@@ -177,7 +177,7 @@ class Scorer:
 
     def _with_regression_scores(self, scores: Scores, mean_square: float) -> Scores:
         """`mean_square` is the mean over the test rows of the squared error."""
-        labels = self._test.labels
+        labels = self.test.labels
         if self.agents.loss.model.classifies or not self.test_rows or labels.dtype.kind != "f":
             return scores
         outputs = math.prod(labels.shape[1:])

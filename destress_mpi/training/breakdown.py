@@ -1,0 +1,142 @@
+"""The result's test scores by class and by agent. They are taken once, when the run has ended."""
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Array, Rows, row_range
+from ..data.labels import class_values
+from ..models.base import Objective
+from ..runtime.team import Team
+from .roc import roc_auc
+from .scoring import DOING, Outcome, Scorer
+
+MESSAGE_NUMBERS = 960  # A job may have thousands of agents or classes, but a global message stays under 8,000 bytes.
+
+
+class AgentScores(NamedTuple):
+    """Of the result on one agent's test rows; NaN where there is no such figure."""
+
+    test_rows: int
+    test_loss: float
+    test_accuracy: float
+    test_rmse: float
+
+
+class Breakdown(NamedTuple):
+    """The figures that need more than a sum over all test rows; NaN where there is none."""
+
+    balanced_accuracy: float
+    roc_auc: float
+    agents: list[AgentScores | None]  # by agent number; None for one without test rows
+
+
+class _Answers(NamedTuple):
+    """What the model makes of one agent's test rows. The arrays never leave its rank."""
+
+    summed_loss: float
+    squared_error: float  # summed over the rows, and averaged over the outputs
+    hits: Array  # for each row 1 if it gets its label, else 0; NaN if the model predicts no labels
+    probabilities: Array  # each row's, of the second of two classes; NaN if there is none
+
+
+def break_down(scorer: Scorer, outcome: Outcome, classes: list[str] | None) -> Breakdown:
+    """All ranks call this together, and get the same."""
+    network = scorer.agents.network
+    if not scorer.test_rows:
+        return Breakdown(math.nan, math.nan, [None] * network.agent_count)
+
+    test = scorer.test
+    model = test.model
+    two_classes = len(classes or ()) == 2
+    own_statistics = model.statistics
+    model.statistics = outcome.statistics
+    answers = [_answer(model, outcome.x, part.rows, part.labels, two_classes) for part in test.parts]
+    model.statistics = own_statistics
+
+    agents = _agent_scores(scorer, answers, has_classes=bool(classes))
+    if not classes:
+        return Breakdown(math.nan, math.nan, agents)
+    indices = _class_indices(model, test.labels, classes)
+    hits = np.concatenate([answer.hits for answer in answers])
+    balanced_accuracy = _balanced_accuracy(scorer.team, indices, hits, len(classes))
+    area = math.nan
+    if two_classes:
+        probabilities = np.concatenate([answer.probabilities for answer in answers])
+        area = roc_auc(probabilities, indices == 1, partial(_pool, scorer.team))
+    return Breakdown(balanced_accuracy, area, agents)
+
+
+def _pool(team: Team, values: Array) -> Array:
+    """Their sum over the ranks, in short messages."""
+    pieces = np.array_split(values.ravel(), math.ceil(values.size / MESSAGE_NUMBERS))
+    return np.concatenate([team.sum(piece, DOING) for piece in pieces]).reshape(values.shape)
+
+
+def _answer(model: Objective, x: Array, all_rows: Rows, all_labels: Array, two_classes: bool) -> _Answers:
+    """An agent goes through the model alone, so that its figures do not depend on which others share its rank."""
+    summed_loss = 0.0
+    squared_error = 0.0
+    hits = np.full(len(all_labels), np.nan)
+    probabilities = np.full(len(all_labels), np.nan)
+    for chunk in model.chunks(len(all_labels)):
+        rows = row_range(all_rows, chunk.start, chunk.stop)
+        labels = all_labels[chunk]
+        summed_loss += float(model.mean_loss(x, rows, labels)) * len(labels)
+
+        predictions = model.predict(x, rows)
+        if predictions is None or predictions.shape != labels.shape:
+            squared_error = math.nan
+        else:
+            squared_error += _squared_error(model, predictions, labels)
+            if labels.ndim == 1:
+                hits[chunk] = predictions == labels
+
+        by_class = model.probabilities(x, rows) if two_classes else None
+        if by_class is not None:
+            probabilities[chunk] = by_class[:, 1]
+    return _Answers(summed_loss, squared_error, hits, probabilities)
+
+
+def _squared_error(model: Objective, predictions: Array, labels: Array) -> float:
+    if model.classifies or labels.dtype.kind != "f":
+        return math.nan
+    outputs = math.prod(labels.shape[1:])
+    return float(np.square(predictions - labels, dtype=float).sum()) / outputs
+
+
+def _agent_scores(scorer: Scorer, answers: list[_Answers], has_classes: bool) -> list[AgentScores | None]:
+    """Each rank fills in its own agents' rows of a table of zeros, so that the tables' sum holds them all."""
+    network = scorer.agents.network
+    table = np.zeros((network.agent_count, len(AgentScores._fields)))
+    for agent, answer in zip(network.agents, answers, strict=True):
+        rows = len(answer.hits)
+        if rows:
+            table[agent] = AgentScores(
+                test_rows=rows,
+                test_loss=answer.summed_loss / rows,
+                test_accuracy=answer.hits.mean() if has_classes else math.nan,
+                test_rmse=math.sqrt(answer.squared_error / rows),
+            )
+    pooled = _pool(scorer.team, table).tolist()
+    return [AgentScores(int(rows), *figures) if rows else None for rows, *figures in pooled]
+
+
+def _class_indices(model: Objective, labels: Array, classes: list[str]) -> Array:
+    """A model that does not classify has the labels themselves, unless they are texts."""
+    values = class_values(classes)
+    if model.classifies or values.dtype.kind == "U":
+        return labels.astype(np.intp)
+    index_of = {value: index for index, value in enumerate(values.tolist())}
+    return np.array([index_of[label] for label in labels.tolist()], np.intp)
+
+
+def _balanced_accuracy(team: Team, indices: Array, hits: Array, class_count: int) -> float:
+    """The mean, over the classes that have test rows, of the share of those that get their label."""
+    own_rows = np.bincount(indices, minlength=class_count)
+    own_correct = np.bincount(indices, weights=hits, minlength=class_count)
+    rows, correct = _pool(team, np.stack([own_rows, own_correct]))
+    present = rows > 0
+    return float(np.mean(correct[present] / rows[present]))
