@@ -2,12 +2,14 @@
 
 from contextlib import ExitStack
 from dataclasses import replace
+from importlib import import_module
 from pathlib import Path
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
 from ..arrays import Array
+from ..errors import InputError
 from ..files import write_json
 from ..runtime.team import Team
 from ..storage.checkpoints import Checkpoint, Checkpoints
@@ -15,6 +17,29 @@ from ..storage.folder import FORMAT_VERSION, METRICS, MODEL, NETWORK, RECORD, SU
 from ..storage.metrics import COLUMNS, MetricsFile, Progress, read_metrics
 from ..storage.record import RunRecord
 from ..storage.saved_model import SavedModel
+from .opening import Job
+
+if TYPE_CHECKING:
+    from ..storage.events import EventFile
+
+
+def check_tensorboard(job: Job) -> None:
+    """Refuse --tensorboard where it cannot work. Only rank 0 writes events, so only it needs the library."""
+    if not job.options.tensorboard:
+        return
+
+    def check() -> None:
+        if not job.folder:
+            raise InputError("tensorboard=True writes to the run folder, but this run has none. Set out to a folder.")
+        try:
+            import_module("..storage.events", __package__)
+        except ImportError as error:
+            raise InputError(
+                f"--tensorboard needs the package tensorboard, which cannot be imported: {error}. Install it, as with "
+                "`pip install tensorboard`."
+            ) from error
+
+    job.team.lead("loading TensorBoard", check, slow=True)
 
 
 class Output(Protocol):
@@ -66,12 +91,25 @@ class InFolder:
             return metrics
 
         self._metrics = team.lead("opening the run folder", open_files)
+        self._events = None
+        if record.asked.tensorboard:
+            self._events = team.lead("opening the event file", lambda: self._open_events(cleanup), slow=True)
         # What is newer than the checkpoint that the run goes on from is damaged.
         checkpoints.remove(lambda generation: latest is None or generation > latest)
+
+    def _open_events(self, cleanup: ExitStack) -> "EventFile":
+        """Once metrics.csv has been cut back to the checkpoint."""
+        from ..storage.events import EventFile
+
+        events = EventFile(self._folder, read_metrics(self._folder / METRICS))
+        cleanup.callback(events.close)
+        return events
 
     def record(self, progress: Progress) -> None:
         if self._metrics:
             self._metrics.append(progress)
+        if self._events:
+            self._events.append(progress)
 
     def save(self, outer: int, checkpoint: Checkpoint) -> None:
         self._checkpoints.save(outer, checkpoint, before=self._sync_metrics)

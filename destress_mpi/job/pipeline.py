@@ -26,7 +26,7 @@ from ..training.result import Ending
 from ..training.scoring import Scorer
 from . import resume
 from .opening import Job, open_job
-from .output import InFolder, InMemory, Output
+from .output import InFolder, InMemory, Output, check_tensorboard
 from .planning import check_memory, make_plan, new_record, unused_options
 from .problem import Problem, build_problem, load_rows
 from .request import Request
@@ -48,6 +48,7 @@ class Start(NamedTuple):
 def run_job(team: Team, request: Request, reporter: Reporter, callback: Callback | None = None) -> Run:
     with ExitStack() as cleanup, np.errstate(all="ignore"):  # overflow is reported as divergence
         job = open_job(team, request, reporter, cleanup)
+        check_tensorboard(job)
         network = connect(job)
         problem = _set_up_problem(job, network)
         start = _find_start(job, network, problem)

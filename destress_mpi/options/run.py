@@ -110,6 +110,9 @@ class Options(Reading):
     out: str | None = option(None, str, "run folder (default: a new one under runs/)", group="run", free=True)
     resume: bool = option(False, bool, "go on with the run in --out, or start it if there is none", free=True)
     monitor: str = option("local", str, "how progress is measured", ("local", "exact", "off"), free=True)
+    tensorboard: bool | None = option(
+        None, bool, "also write the metrics as TensorBoard events (default: off)", free=True
+    )
     checkpoint_every: int | None = option(
         None, int, "outer loops between checkpoints, 0 for none (default: by time)", NOT_NEGATIVE, free=True
     )
