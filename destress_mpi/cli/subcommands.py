@@ -2,7 +2,7 @@
 
 SUBCOMMANDS = {
     "prepare": "convert raw data to the HDF5 format",
-    "fetch": "download and prepare MNIST or another of the paper's data sets",
+    "fetch": "download and prepare MNIST, four hospitals' tables or another public data set",
     "graph": "describe or draw a topology and its weights",
     "compare": "run methods over settings and seeds, to tables and figures",
     "plot": "draw the curves of runs",

@@ -1,1 +1,1 @@
-"""Recipes for the paper's public data sets."""
+"""Recipes for public data sets."""
