@@ -43,11 +43,13 @@ def train(
 ) -> Run:
     """Train with every rank of `comm` as one agent, or as several. All call this, with the same options.
 
-    `rows` (dense or CSR) and `labels` are this rank's own, and are used unscaled; without them `options.data`
-    is read. A rank with several agents shares its rows out by `options.partition`, or takes a list with a matrix for
-    each. `model` is a `Model` or a `torch.nn.Module`, in place of `options.model`, and `method` a `Method` or its
-    class, in place of `options.algorithm`. `callback` gets a `Progress` at the start and after each outer loop; if it
-    returns True on any rank, the run stops as interrupted. Files are written only if `options.out` is set.
+    `rows` (dense, CSR or a frame) and `labels` are this rank's own; without them `options.data` is read. They are
+    scaled only if `options.scale` is set or the model is "auto". The columns of frames are matched by name. A rank
+    with several agents shares its rows out by `options.partition`, or takes a list with an entry for each.
+
+    `model` is a `Model` or a `torch.nn.Module`, in place of `options.model`, and `method` a `Method` or its class, in
+    place of `options.algorithm`. `callback` gets a `Progress` at the start and after each outer loop; if it returns
+    True on any rank, the run stops as interrupted. Files are written only if `options.out` is set.
 
     Bad input raises InputError on every rank. Any other error on one of several ranks aborts the MPI job, since
     the others would wait for it for ever.

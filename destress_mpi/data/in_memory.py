@@ -1,19 +1,82 @@
-"""A shard from the arrays that a caller of the Python API passes."""
+"""The rows and labels that a caller of the Python API passes: checking them, and making a shard of them."""
 
-from collections.abc import Sequence
-from typing import Any, TypeAlias
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from ..arrays import Array, Rows, is_sparse
 from ..errors import InputError
-from ..options import Options
-from .labels import as_labels, is_text, rounded
+from ..options import Earlier, Options
+from .frames import index_notes, is_frame
+from .labels import as_labels, is_absent, is_text, rounded
 from .partition import share_evenly, share_out
-from .shard import Samples, Shard, check_finite, labels_for_run, plain_schema
+from .readers.base import Block, Description, incomplete_rows, row_numbers
+from .schema import Schema
+from .shard import Samples, Shard, check_finite, labels_for_run
 
-# X and y as the caller has them: anything that numpy or scipy takes, or lists of such with an entry for each agent.
+# X and y as the caller has them: frames, anything that numpy or scipy takes, or lists with an entry for each agent.
 UserData: TypeAlias = tuple[Any, Any]
+
+DROP_REMEDY = "Add --missing drop to leave such rows out"
+FILL_REMEDY = f"{DROP_REMEDY}, or --missing mean or --missing zero to fill them."
+
+
+class Passed(NamedTuple):
+    """One matrix or frame with its labels: a rank's, or one agent's."""
+
+    prefix: str  # starts any error, as in "rank 0: test "
+    rows: Any
+    labels: Any
+
+    @property
+    def name(self) -> str:
+        return f"{self.prefix}X"
+
+
+class RankRows(NamedTuple):
+    """All that one rank passed. Each list has one entry for all its agents, or one for each."""
+
+    train: list[Passed]
+    test: list[Passed]  # empty if it has no test rows
+
+    @property
+    def parts(self) -> list[Passed]:
+        return self.train + self.test
+
+    def map(self, change: Callable[[Passed], Passed]) -> "RankRows":
+        return RankRows([change(part) for part in self.train], [change(part) for part in self.test])
+
+
+def began_by_position(options: Options) -> bool:
+    """Whether the run began in format 1 or 2, when frames were plain arrays. All such runs resume with this rule."""
+    return Earlier.ROUNDED_LABELS in options.earlier_reading
+
+
+def _is_list_of_matrices(X: Any) -> bool:
+    """As against one matrix, which may itself be a list of rows."""
+    if not isinstance(X, list | tuple) or not X:
+        return False
+    return getattr(X[0], "ndim", 1) == 2 or is_frame(X[0])
+
+
+def _parts(name: str, role: str, data: UserData, own: Sequence[int]) -> list[Passed]:
+    X, y = data
+    if not _is_list_of_matrices(X):
+        return [Passed(f"{name}: {role}", X, y)]
+    if not isinstance(y, list | tuple) or not len(X) == len(y) == len(own):
+        raise InputError(
+            f"{name} hosts {len(own)} agents, so lists of {role}rows and labels need {len(own)} entries each."
+        )
+    return [Passed(f"agent {agent}: {role}", rows, labels) for agent, rows, labels in zip(own, X, y, strict=True)]
+
+
+def rank_rows(name: str, train_data: UserData, test_data: UserData | None, own: Sequence[int]) -> RankRows:
+    """Take apart the lists that have an entry for each of the `own` agents."""
+    train = _parts(name, "", train_data, own)
+    if not test_data:
+        return RankRows(train, [])
+    return RankRows(train, _parts(name, "test ", test_data, own))
 
 
 def _as_matrix(X: Any, dtype: str) -> Rows:
@@ -23,59 +86,111 @@ def _as_matrix(X: Any, dtype: str) -> Rows:
         return np.ascontiguousarray(X, dtype)
 
 
-def _as_label_array(y: Any) -> Array:
-    if getattr(y, "dtype", None) == np.dtype(object):
-        y = y.tolist()  # From a list, numpy works out whether the objects are numbers or texts.
+def _is_gap(value: object) -> bool:
+    try:
+        return value is None or bool(value != value)
+    except TypeError:  # pandas' NA refuses to be true or false.
+        return True
+
+
+def _with_plain_gaps(cells: Array) -> Array:
+    """Objects with their gaps as labels have them: blank among texts, and NaN among numbers."""
+    gaps = np.array([_is_gap(cell) for cell in cells.flat], bool).reshape(cells.shape)
+    filled = cells.copy()
+    filled[gaps] = "" if is_text(cells) else np.nan
+    return filled
+
+
+def _as_label_array(y: Any, options: Options) -> Array:
     labels = np.asarray(y)
+    if labels.dtype.kind in "Mm":
+        raise TypeError("y holds dates or times.")
+    if labels.dtype == object or (labels.dtype.kind == "U" and labels is not y):
+        cells = np.asarray(y, object)  # numpy turns a NaN in a list of texts into "nan".
+        if not began_by_position(options):
+            cells = _with_plain_gaps(cells)
+        labels = np.array(cells.tolist())  # From a list, numpy works out whether the objects are numbers or texts.
     if labels.dtype.kind == "S":
         labels = labels.astype(str)
-    return as_labels(labels)
+    return labels_for_run(as_labels(labels), options)
 
 
-def _checked(prefix: str, X: Any, y: Any, options: Options) -> Samples:
-    """One matrix and its labels, in the form that training needs. `prefix` starts any error."""
+def _wrong_content(part: Passed, error: Exception) -> InputError:
+    return InputError(f"{part.prefix}X must hold numbers, and y numbers or text: {error}")
+
+
+def checked_labels(part: Passed, shape: tuple[int, ...], options: Options, notes: list[str]) -> Array:
+    """The labels, in the form that training needs. `shape` is that of the rows."""
     try:
-        rows = _as_matrix(X, options.dtype)
-        labels = labels_for_run(_as_label_array(y), options)
+        labels = _as_label_array(part.labels, options)
     except (TypeError, ValueError) as error:
-        raise InputError(f"{prefix}X must hold numbers, and y numbers or text: {error}") from error
-    if rows.ndim != 2 or not rows.shape[1] or labels.shape[:1] != rows.shape[:1] or labels.ndim > 2:
+        raise _wrong_content(part, error) from error
+    if len(shape) != 2 or not shape[1] or labels.shape[:1] != shape[:1] or labels.ndim > 2:
         raise InputError(
-            f"{prefix}X and y have shapes {rows.shape} and {labels.shape}; they need (m, d), and (m,) or (m, k)."
+            f"{part.prefix}X and y have shapes {shape} and {labels.shape}; they need (m, d), and (m,) or (m, k)."
         )
+    if not began_by_position(options):
+        notes += index_notes(part.name, part.rows, part.labels)
     if labels.shape[1:] == (1,):
-        labels = labels[:, 0]
-    check_finite(f"{prefix}X", rows)
-    check_finite(f"{prefix}y", rounded(labels))
-    return Samples.of_one_agent(rows, labels)
+        return labels[:, 0]
+    return labels
 
 
-def _is_list_of_matrices(X: Any) -> bool:
-    """As against one matrix, which may itself be a list of rows."""
-    return isinstance(X, list | tuple) and len(X) > 0 and getattr(X[0], "ndim", 1) == 2
+def complete_rows(source: Description, block: Block, missing: str, notes: list[str]) -> Block:
+    """The block once --missing has been applied, as to a file. Zeros are filled in place, and means only later."""
+    assert block.labels is not None
+    dropped = incomplete_rows(source, block, missing, FILL_REMEDY)
+    unlabelled = is_absent(block.labels)
+    if unlabelled.ndim > 1:  # several texts for each row, which are refused later
+        unlabelled = np.asarray(unlabelled.any(axis=1))
+    if unlabelled.any() and missing == "refuse":
+        raise InputError(f"{source.where(block.locations[unlabelled][0])}: the label is missing. {DROP_REMEDY}.")
+    dropped |= unlabelled
+    if not dropped.any():
+        return block
+    notes.append(f"{source.path}: left out {dropped.sum():,} rows with missing values")
+    return block[~dropped]
 
 
-def _from_lists(prefix: str, matrices: Sequence[Any], labels: Any, own: Sequence[int], options: Options) -> Samples:
-    """From a matrix and a vector of labels for each agent."""
-    if not isinstance(labels, list | tuple) or not len(matrices) == len(labels) == len(own):
-        raise InputError(
-            f"{prefix}it hosts {len(own)} agents, so lists of rows and labels need {len(own)} entries each."
-        )
-    parts = [_checked(f"agent {agent}: ", X, y, options) for agent, X, y in zip(own, matrices, labels, strict=True)]
-    layouts = {(part.rows.shape[1], is_text(part.labels), part.labels.shape[1:]) for part in parts}
-    if len(layouts) > 1:
-        raise InputError(f"{prefix}the agents' rows differ in their columns, or their labels in kind.")
-    return Samples.joined(parts)
+def as_arrays(part: Passed, dtype: str, options: Options, notes: list[str]) -> Passed:
+    """As a matrix of this type and an array of labels. Only --missing mean leaves NaN in the matrix."""
+    try:
+        rows = _as_matrix(part.rows, dtype)
+    except (TypeError, ValueError) as error:
+        raise _wrong_content(part, error) from error
+    labels = checked_labels(part, rows.shape, options, notes)
+    if options.missing == "refuse":
+        check_finite(part.name, rows)
+        check_finite(f"{part.prefix}y", rounded(labels))
+    if began_by_position(options):
+        return Passed(part.prefix, rows, labels)
+    if options.missing == "zero":
+        rows = rows.copy()  # The caller's own array must stay as it is.
+    block = Block(rows, [], labels, row_numbers(0, len(labels)))
+    block = complete_rows(Description(part.name), block, options.missing, notes)
+    return Passed(part.prefix, block.numbers, block.labels)
 
 
-def _samples(prefix: str, data: UserData, own: Sequence[int], options: Options, training: bool) -> Samples:
-    X, y = data
-    if _is_list_of_matrices(X):
-        return _from_lists(prefix, X, y, own, options)
-    whole = _checked(prefix, X, y, options)
-    agents = len(own)
-    if agents == 1:
-        return whole
+def check_rank(name: str, passed: RankRows) -> None:
+    """Refuse arrays of one rank that do not go together."""
+    for parts in (passed.train, passed.test):
+        widths = {part.rows.shape[1] for part in parts}
+        label_kinds = {(is_text(part.labels), part.labels.shape[1:]) for part in parts if len(part.labels)}
+        if len(widths) > 1 or len(label_kinds) > 1:
+            raise InputError(f"{name}: the agents' rows differ in their columns, or their labels in kind.")
+    if not all(len(part.labels) for part in passed.train):
+        for_whom = " for one of its agents" if len(passed.train) > 1 else ""
+        raise InputError(f"{name} has no rows{for_whom}. Every agent needs at least one.")
+    width = passed.train[0].rows.shape[1]
+    for part in passed.test:
+        if part.rows.shape[1] != width:
+            raise InputError(f"{name}: the test rows have {part.rows.shape[1]} columns, the others {width}.")
+
+
+def _samples(parts: list[Passed], agents: int, options: Options, training: bool) -> Samples:
+    if len(parts) == agents:
+        return Samples.joined([Samples.of_one_agent(part.rows, part.labels) for part in parts])
+    (whole,) = parts
     count = len(whole.labels)
     if training:
         shares = share_out(options.partition, count, lambda: whole.labels, range(agents), agents, options.seed)
@@ -84,19 +199,11 @@ def _samples(prefix: str, data: UserData, own: Sequence[int], options: Options, 
     return Samples.picked(whole.rows, whole.labels, shares)
 
 
-def shard_from_arrays(
-    name: str, train_data: UserData, test_data: UserData | None, options: Options, own: Sequence[int]
-) -> Shard:
-    """A rank's own rows. If it hosts several agents and has no list with a matrix for each, they share them out."""
-    train = _samples(f"{name}: ", train_data, own, options, training=True)
-    if test_data:
-        test = _samples(f"{name}: test ", test_data, own, options, training=False)
+def as_shard(passed: RankRows, schema: Schema, agents: int, options: Options) -> Shard:
+    """If the rank hosts several agents and has no matrix for each, they share its rows out."""
+    train = _samples(passed.train, agents, options, training=True)
+    if passed.test:
+        test = _samples(passed.test, agents, options, training=False)
     else:
         test = Samples(train.rows[:0], train.labels[:0], np.zeros_like(train.sizes))
-
-    if not train.sizes.all():
-        for_whom = " for one of its agents" if len(own) > 1 else ""
-        raise InputError(f"{name} has no rows{for_whom}. Every agent needs at least one.")
-    if test.rows.shape[1] != train.rows.shape[1]:
-        raise InputError(f"{name}: the test rows have {test.rows.shape[1]} columns, the others {train.rows.shape[1]}.")
-    return Shard(train, test, plain_schema(train.rows))
+    return Shard(train, test, schema)

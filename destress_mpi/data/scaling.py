@@ -1,13 +1,12 @@
 """Column statistics that add up over blocks and sites, and the scalings made from them."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..arrays import Array, Rows, is_sparse
 from .schema import Schema
-from .store import Part
 
 GRAM_COLUMNS = 2048  # up to this width X'X is formed, in one pass and at most 32 MiB; Lanczos takes many passes
 LANCZOS_VECTORS = 8  # each costs a pass over the file, and only one eigenvalue is wanted
@@ -96,6 +95,11 @@ class Moments:
         )
 
 
+def default_scaling(kind: str) -> str:
+    """Pixels share a range, and sparse rows cannot be centred and stay sparse."""
+    return "max" if kind in ("image", "sparse") else "standard"
+
+
 def fit(schema: Schema, moments: Moments) -> None:
     """Set the schema's `standard` or `max` scaling. One-hot columns stay 0 and 1, and sparse ones uncentred."""
     sparse = schema.kind == "sparse"
@@ -122,17 +126,13 @@ def fit_smooth(schema: Schema, norm_squared: float, rows: int) -> None:
     schema.scale = np.full(schema.features, scale or 1.0)
 
 
-def norm_squared(part: Part, schema: Schema) -> float:
-    """|X|_2^2, the top eigenvalue of X'X, without holding X."""
-
-    def blocks() -> Iterator[Rows]:
-        for span in part.spans():
-            yield schema.rescale(part.rows(span))
+def norm_squared(blocks: Callable[[], Iterable[Rows]], width: int) -> float:
+    """|X|_2^2, the top eigenvalue of X'X, without holding X. Each call of `blocks` goes through all its rows."""
 
     def gram_times(vector: Array) -> Rows:
         return sum(rows.T @ (rows @ vector) for rows in blocks())
 
-    if part.width <= GRAM_COLUMNS:
+    if width <= GRAM_COLUMNS:
         gram: Rows = sum(rows.T @ rows for rows in blocks())
         if is_sparse(gram):
             gram = gram.toarray()
@@ -140,9 +140,9 @@ def norm_squared(part: Part, schema: Schema) -> float:
 
     from scipy.sparse.linalg import LinearOperator, eigsh
 
-    start = np.random.default_rng(0).standard_normal(part.width)
+    start = np.random.default_rng(0).standard_normal(width)
     if not gram_times(start).any():  # ARPACK fails on a matrix of zeros.
         return 0.0
-    operator = LinearOperator((part.width, part.width), gram_times, dtype=float)
+    operator = LinearOperator((width, width), gram_times, dtype=float)
     (top,) = eigsh(operator, 1, v0=start, ncv=LANCZOS_VECTORS, tol=LANCZOS_TOLERANCE, return_eigenvectors=False)
     return float(top)

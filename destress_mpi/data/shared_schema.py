@@ -12,6 +12,7 @@ from . import index_base, suspects
 from .labels import LONG, LabelSet, check_conventions
 from .parsing import SiteProfile
 from .readers.base import Description, column_phrase
+from .scaling import default_scaling
 from .schema import Schema
 from .spelling import one_spelling_each
 
@@ -142,13 +143,6 @@ def _classes(profiles: list[SiteProfile], reading: Reading, notes: list[str]) ->
     return classes
 
 
-def _default_scaling(source: Description) -> str:
-    """A prepared file keeps its own. Pixels share a range, and sparse rows cannot be centred and stay sparse."""
-    if source.scaling:
-        return source.scaling
-    return "max" if source.kind in ("image", "sparse") else "standard"
-
-
 def _check_feature_count(schema: Schema, source: Description) -> None:
     if not schema.features:
         hint = ""
@@ -184,7 +178,7 @@ def share_schema(profiles: list[SiteProfile], reading: Reading, decimal: str | N
         label=first.label,
         classes=classes,
         missing=reading.missing,
-        scaling=reading.scale or _default_scaling(first),
+        scaling=reading.scale or first.scaling or default_scaling(first.kind),  # A prepared file keeps its own.
         decimal=decimal or first.decimal,
         units=first.units,
         missing_values=list(reading.missing_value),

@@ -89,7 +89,12 @@ class SiteWriter:
         if self.schema.scaling != "smooth":
             return 0.0
         with self._open("r") as file:
-            return scaling.norm_squared(store.Part(self._path, file["train"]), self.schema)
+            part = store.Part(self._path, file["train"])
+
+            def blocks() -> Iterator[Rows]:
+                return (self.schema.rescale(part.rows(span)) for span in part.spans())
+
+            return scaling.norm_squared(blocks, part.width)
 
     def finish(self, norm_squared: float, train_rows: int) -> SiteResult:
         """Scale the rows and complete the file. Both arguments are totals over all sites."""

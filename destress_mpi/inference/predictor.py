@@ -1,18 +1,20 @@
 """From raw rows, through a saved model, to the original labels."""
 
 from collections.abc import Callable
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 
 from ..arrays import Array, Rows, is_sparse
 from ..data.encoder import Encoder
+from ..data.frames import goes_by_name
 from ..data.labels import class_values
-from ..data.readers.base import Block, Description, incomplete_rows
+from ..data.readers.base import Block, Description, ReadContext, incomplete_rows
 from ..data.schema import Schema
 from ..errors import InputError
 from ..models.base import Objective
 from ..models.catalogue import as_objective
+from ..options import Reading
 from ..storage.saved_model import OBJECT, SavedModel
 
 ARRAY_REMEDY = "Fill it, or train with --missing mean or --missing zero."
@@ -68,10 +70,25 @@ class Predictor:
         if not missing:
             # Training may drop rows, but one that is to be predicted is left out only if the user asks.
             missing = "refuse" if self.schema.missing == "drop" else self.schema.missing
+        if missing == "mean" and self.schema.mean is None:
+            missing = "refuse"
+            remedy = "This model holds no means to fill it with. Use --missing zero or --missing drop."
         incomplete = incomplete_rows(encoder.source, block, missing, remedy)
         return self.schema.rescale(encoder.features(block)), incomplete
 
-    def from_array(self, rows: Rows) -> Rows:
+    def from_rows(self, rows: Any) -> tuple[Rows, list[str]]:
+        """The features of a caller's frame or array, and notes on what had to be assumed of a frame."""
+        if not goes_by_name(rows, self.schema):
+            return self._from_array(rows), []
+        from ..data.readers.frame import Frame, FrameSource  # It loads pyarrow, which arrays do not need.
+
+        context = ReadContext(Reading(), self.schema, labelled=False, predicting=True)
+        source = FrameSource(Frame("the frame", rows), context)
+        encoder = Encoder(self.schema, source)
+        features, _ = self.features(encoder, source.whole(), missing=None, remedy=ARRAY_REMEDY)
+        return features, source.notes + encoder.notes()
+
+    def _from_array(self, rows: Rows) -> Rows:
         """The features of an array of the feature columns, in the order of the training file."""
         try:
             block = _as_block(rows, self.schema)

@@ -1,5 +1,6 @@
 """A finished run, as the Python API presents it. Needs no MPI."""
 
+import warnings
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -55,14 +56,20 @@ class Run:
     def _predictor(self) -> Predictor:
         return Predictor(self._result, self._model)
 
+    def _features(self, rows: Rows) -> Rows:
+        features, notes = self._predictor.from_rows(rows)
+        for note in notes:
+            warnings.warn(note, stacklevel=3)  # at the line that called `predict` or `probabilities`
+        return features
+
     def predict(self, rows: Rows) -> Array:
-        """Labels for raw rows: the scaling of the training data is applied here."""
-        features = self._predictor.from_array(rows)
+        """Labels for raw rows, which are encoded and scaled as in training. A frame's columns go by name."""
+        features = self._features(rows)
         return self._predictor.labels(features)
 
     def probabilities(self, rows: Rows) -> Array:
         """For raw rows, a matrix with a column for each of `classes`."""
-        features = self._predictor.from_array(rows)
+        features = self._features(rows)
         probabilities = self._predictor.probabilities(features)
         if probabilities is None:
             raise InputError("this model gives no probabilities.")

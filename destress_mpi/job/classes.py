@@ -71,6 +71,14 @@ def _find_classes(train: LabelSet, test: LabelSet, task: str | None, model: str 
     return labels.classes(task)
 
 
+def _conventions_were_checked(shard: Shard, sites: list[LabelSet]) -> bool:
+    """They were when a table was encoded: for any labels of a file, and for the text labels of frames."""
+    if not shard.schema.layout:
+        return False
+    from_file = shard.schema.label is not None
+    return from_file or all(isinstance(value, str) for site in sites for value in site.values)
+
+
 def _with_classes(shard: Shard, classes: list[str] | None, source: str) -> Shard:
     shard = shard._replace(schema=replace(shard.schema, classes=classes))
     if not classes:
@@ -98,7 +106,7 @@ def agree(team: Team, shard: Shard, options: Options, own_data: bool, notes: lis
         classes = shard.schema.classes
         if task == "regression" or not classes:
             classes = _find_classes(LabelSet.union(sites), LabelSet.union(tests), task, options.model)
-            if own_data and not shard.schema.layout:  # Tables had this check when they were converted.
+            if own_data and not _conventions_were_checked(shard, sites):
                 notes.extend(check_conventions(sites, task, classes))
         return _with_classes(shard, classes, options.data)
 

@@ -8,23 +8,24 @@ import uuid
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 from ..data import store
 from ..data.digits import digits_shard
-from ..data.in_memory import shard_from_arrays
 from ..data.partition import share_evenly
 from ..data.schema import Schema
 from ..data.shard import Samples, Shard, load_shard, stored_bytes
 from ..errors import InputError
 from ..files import PARTIAL, write_failure
 from ..formats.hdf5 import reading
-from ..options import Earlier, Options, Reading, flag
+from ..options import Earlier, Options
 from ..runtime.memory import check_fit
 from ..runtime.team import Team
 from ..training.reporter import Reporter
+from .loading_checks import DOING, check_widths, gather_joined, raw_file_flags, refuse_raw_file_options
+from .passed_rows import load_passed_rows
 from .request import Request
 
 if TYPE_CHECKING:
@@ -32,38 +33,26 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 
-DOING = "loading the data"
 SAME_SUM_TOLERANCE = 1e-6  # relative; it allows for rounding in the sums of float32 rows on different hosts
 
 _PATH_OPTIONS = ("data", "labels", "test", "test_labels")
-_RAW_FILE_OPTIONS = [spec for spec in fields(Reading) if spec.name not in ("seed", "task", "earlier_reading")]
 
 
 def load(team: Team, request: Request, own: list[int], agents: int, reporter: Reporter) -> Shard:
     """The rows of the `own` agents, out of `agents` in all."""
-    if request.arrays or request.options.data == "digits":
-        return _load_in_memory(team, request, own, agents)
+    if request.arrays:
+        return load_passed_rows(team, request, own, reporter)
+    if request.options.data == "digits":
+        return team.each(DOING, lambda: _load_digits(request.options, own, agents))
     loader = _FileLoader(team, request.options, own, agents, reporter)
     if request.own_data:
         return loader.load_site_files()
     return loader.load_shared_file()
 
 
-def _load_in_memory(team: Team, request: Request, own: list[int], agents: int) -> Shard:
-    """From the caller's arrays, or else the built-in digits."""
-    options = request.options
-    name = f"rank {team.rank}"
-
-    def build() -> Shard:
-        if request.arrays:
-            _refuse_raw_file_options(options, "arrays")
-            return shard_from_arrays(name, request.arrays, request.test, options, own)
-        _refuse_raw_file_options(options, "the built-in digits")
-        return digits_shard(options, own, agents)
-
-    shard = team.each(DOING, build)
-    _check_widths(team, {name: shard})
-    return shard
+def _load_digits(options: Options, own: list[int], agents: int) -> Shard:
+    refuse_raw_file_options(options, "the built-in digits")
+    return digits_shard(options, own, agents)
 
 
 @dataclass(frozen=True)
@@ -82,7 +71,7 @@ class _FileLoader:
     def load_shared_file(self) -> Shard:
         """One file for all. Rank 0 converts a raw one, once."""
         source = self.options.data
-        prepared = self.team.lead(DOING, lambda: store.is_store(source) and not _raw_file_flags(self.options))
+        prepared = self.team.lead(DOING, lambda: store.is_store(source) and not raw_file_flags(self.options))
         prepared, scratch_name = self.team.broadcast((prepared, _scratch_name()), DOING)
         if prepared:
             self._report_stored_notes([source] if self.team.rank == 0 else [])
@@ -121,7 +110,7 @@ class _FileLoader:
             self.reporter.remark(f"{one_too_many} is not used, since the job has only {self.agents} agents")
 
         sources = [site.data for site in sites]
-        if self._prepared_alike(sources) and not _raw_file_flags(self.options):
+        if self._prepared_alike(sources) and not raw_file_flags(self.options):
             self._report_stored_notes(sources)
             shard, _ = self._read_sites(sources, sites[0])
             return shard
@@ -157,7 +146,7 @@ class _FileLoader:
                 with _writing_to(targets[0]):
                     return work()
 
-            return _gather_joined(self.team, self.team.each(doing, attempt, slow=True), doing)
+            return gather_joined(self.team, self.team.each(doing, attempt, slow=True), doing)
 
         own_sites = [
             Site(site.data, target, ReadContext(site, has_other_sites=True))
@@ -170,7 +159,8 @@ class _FileLoader:
         size = self.team.each(DOING, lambda: sum(stored_bytes(path, self.options.dtype) for path in paths))
         self._check_memory(size)
         shards = self.team.each(DOING, lambda: [load_shard(path, site_options) for path in paths], slow=True)
-        _check_widths(self.team, {f"agent {agent}": shard for agent, shard in zip(self.own, shards, strict=True)})
+        widths = {f"agent {agent}": shard.train.rows.shape[1] for agent, shard in zip(self.own, shards, strict=True)}
+        check_widths(self.team, widths)
         if Earlier.TESTS_PER_SITE in self.options.earlier_reading:
             return Shard.joined(shards), None
         shards, test_rows = self._count_test_rows_once(shards)
@@ -178,7 +168,7 @@ class _FileLoader:
 
     def _count_test_rows_once(self, shards: list[Shard]) -> tuple[list[Shard], int]:
         """If all sites have the same test rows, each keeps only its share. Also returns how many there are in all."""
-        digests = _gather_joined(self.team, [_TestDigest.of(shard.test) for shard in shards], DOING)
+        digests = gather_joined(self.team, [_TestDigest.of(shard.test) for shard in shards], DOING)
         first = digests[0]
         if not all(digest.matches(first) for digest in digests):
             return shards, sum(digest.rows for digest in digests)
@@ -204,7 +194,7 @@ class _FileLoader:
     def _report_stored_notes(self, paths: list[str]) -> None:
         """Repeat what was noted when all ranks' `paths` were prepared, each note once."""
         own_notes = self.team.each(DOING, lambda: [note for path in paths for note in store.stored_notes(path)])
-        for note in dict.fromkeys(_gather_joined(self.team, own_notes, DOING)):
+        for note in dict.fromkeys(gather_joined(self.team, own_notes, DOING)):
             self.reporter.remark(note)
 
 
@@ -223,32 +213,6 @@ class _TestDigest(NamedTuple):
     def matches(self, other: "_TestDigest") -> bool:
         same_labels = self.rows == other.rows and self.label_checksum == other.label_checksum
         return same_labels and math.isclose(self.absolute_sum, other.absolute_sum, rel_tol=SAME_SUM_TOLERANCE)
-
-
-def _gather_joined(team: Team, items: list[T], doing: str) -> list[T]:
-    """The items of all ranks, in one list."""
-    return [item for rank_items in team.gather(items, doing) for item in rank_items]
-
-
-def _check_widths(team: Team, shards: dict[str, Shard]) -> None:
-    """Refuse shards, on any ranks, that differ in their number of features. The keys name them for the error."""
-    own_widths = [(name, shard.train.rows.shape[1]) for name, shard in shards.items()]
-    widths = _gather_joined(team, own_widths, DOING)
-    first_name, first_width = widths[0]
-    for name, width in widths:
-        if width != first_width:
-            raise team.agreed(InputError(f"{name} has {width} features, but {first_name} has {first_width}."))
-
-
-def _raw_file_flags(options: Options) -> list[str]:
-    """The options for raw files that the user gave. With any of them, even a data file is converted again."""
-    return [flag(spec.name) for spec in _RAW_FILE_OPTIONS if getattr(options, spec.name) != spec.default]
-
-
-def _refuse_raw_file_options(options: Options, what: str) -> None:
-    given = _raw_file_flags(options)
-    if given:
-        raise InputError(f"{given[0]} describes a data file, and does not apply to {what}.")
 
 
 def _input_paths(options: Options) -> list[str | None]:

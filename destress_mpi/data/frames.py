@@ -1,0 +1,60 @@
+"""Recognising the frames of pandas, polars and Arrow, and their names, without importing any of those."""
+
+from typing import Any
+
+from ..errors import InputError
+from .readers.columns import numbered
+from .schema import Schema
+
+
+def is_pandas(data: Any) -> bool:
+    """Whether it is a DataFrame or a Series."""
+    return hasattr(type(data), "iloc")
+
+
+def is_frame(data: Any) -> bool:
+    """Whether it is a table with named columns."""
+    if is_pandas(data):
+        return bool(data.ndim == 2)
+    return hasattr(type(data), "__arrow_c_stream__") and hasattr(type(data), "columns")
+
+
+def column_names(frame: Any) -> list[str]:
+    names = frame.columns
+    if hasattr(type(frame), "column_names"):  # An Arrow table's `columns` are its values.
+        names = frame.column_names
+    return [str(name) for name in names]
+
+
+def _are_placeholders(names: list[str]) -> bool:
+    """Whether these are the names 0, 1, 2 and so on, which pandas gives the columns of a plain array."""
+    return names == [str(position) for position in range(len(names))]
+
+
+def can_match_by_name(names: list[str], other_names: list[str]) -> bool:
+    """Whether both tables name their columns. Placeholders are names only beside other whole numbers."""
+    for one, other in ((names, other_names), (other_names, names)):
+        if one == numbered(len(one)):  # an array, or a file without a header
+            return False
+        if _are_placeholders(one) and not any(name.isdecimal() for name in other):
+            return False
+    return True
+
+
+def goes_by_name(rows: Any, schema: Schema) -> bool:
+    """Whether these rows are matched to the training data's columns by name, and not by position."""
+    return is_frame(rows) and can_match_by_name(column_names(rows), schema.layout)
+
+
+def index_notes(name: str, rows: Any, labels: Any) -> list[str]:
+    """Rows and labels are paired by position. Refuses pandas indexes that would pair them otherwise."""
+    if not (is_pandas(rows) and is_pandas(labels)):
+        return []
+    if len(rows) != len(labels) or rows.index.equals(labels.index):
+        return []
+    if set(rows.index) == set(labels.index):
+        raise InputError(
+            f"{name}: the labels have the rows' index in another order. "
+            "Pass y.loc[X.index] to pair them by index, or y.to_numpy() to pair them by position."
+        )
+    return [f"{name}: the rows and the labels have different indexes; they were paired by position"]

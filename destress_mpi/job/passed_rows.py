@@ -1,0 +1,133 @@
+"""Loading the arrays and frames that `train` was passed. Ranks pool names, categories and statistics, never rows."""
+
+import operator
+from functools import reduce
+
+from ..arrays import Rows, is_sparse
+from ..data import scaling
+from ..data.frames import column_names, is_frame
+from ..data.in_memory import Passed, RankRows, as_arrays, as_shard, began_by_position, check_rank, rank_rows
+from ..data.scaling import Moments
+from ..data.schema import Schema
+from ..data.shard import Shard, check_finite
+from ..errors import InputError, listing
+from ..options import Options
+from ..runtime.team import Team
+from ..training.reporter import Reporter
+from .loading_checks import DOING, check_widths, gather_joined, refuse_raw_file_options
+from .request import Request
+
+ARRAY_OPTIONS = ("--scale", "--missing")
+FRAME_OPTIONS = (*ARRAY_OPTIONS, "--drop", "--categorical", "--missing-value")
+
+
+def load_passed_rows(team: Team, request: Request, own: list[int], reporter: Reporter) -> Shard:
+    """The rows of the `own` agents. All ranks call this together."""
+    options = request.options
+    arrays = request.arrays
+    assert arrays is not None
+    name = f"rank {team.rank}"
+    notes: list[str] = []
+
+    passed = team.each(DOING, lambda: rank_rows(name, arrays, request.test, own))
+    schema = None
+    if _goes_by_names(team, passed, options, notes):
+        passed, schema = _encode_frames(team, passed, options, notes)
+
+    # Frames always get their means, so that `predict --missing mean` works as it does after a file.
+    needs_statistics = schema is not None or options.missing == "mean" or _scaling(options, "matrix") != "none"
+    dtype = "float64" if needs_statistics else options.dtype
+    passed = team.each(DOING, lambda: passed.map(lambda part: as_arrays(part, dtype, options, notes)))
+    team.each(DOING, lambda: check_rank(name, passed))
+    width = passed.train[0].rows.shape[1]
+    check_widths(team, {name: width})
+
+    if schema is None:
+        sparse = any(team.gather(any(is_sparse(part.rows) for part in passed.train), DOING))
+        schema = Schema("sparse" if sparse else "matrix", width, missing=options.missing)
+    schema.scaling = _scaling(options, schema.kind)
+    if needs_statistics:
+        passed = _scaled(team, passed, schema, options.dtype)
+
+    for note in dict.fromkeys(gather_joined(team, notes, DOING)):
+        reporter.remark(note)
+    return team.each(DOING, lambda: as_shard(passed, schema, len(own), options))
+
+
+def _goes_by_names(team: Team, passed: RankRows, options: Options, notes: list[str]) -> bool:
+    """Whether any rank trains on a frame. Also refuses the options that do not suit what was passed."""
+    are_frames = gather_joined(team, [is_frame(part.rows) for part in passed.train], DOING)
+    if all(are_frames):
+        team.each(DOING, lambda: refuse_raw_file_options(options, "frames", FRAME_OPTIONS))
+    else:
+        team.each(DOING, lambda: refuse_raw_file_options(options, "arrays", ARRAY_OPTIONS))
+    if began_by_position(options):
+        if any(are_frames):
+            notes.append("this run began when the columns of frames were taken by position, so they still are")
+        return False
+    _check_label_columns(team, passed)
+    return any(are_frames)
+
+
+def _check_label_columns(team: Team, passed: RankRows) -> None:
+    """Several labels for each row go by position, so frames of them must not have them in different orders."""
+    own_names = [column_names(part.labels) for part in passed.parts if is_frame(part.labels)]
+    all_names = gather_joined(team, own_names, DOING)
+    for names in all_names:
+        first = all_names[0]
+        if names != first and sorted(names) == sorted(first):
+            message = f"the labels have the columns {listing(first)}, and also {listing(names)}. Give all one order."
+            raise team.agreed(InputError(message))
+
+
+def _encode_frames(team: Team, passed: RankRows, options: Options, notes: list[str]) -> tuple[RankRows, Schema]:
+    """The rows as matrices whose columns mean the same on all ranks, and the schema of those columns."""
+    from ..data.frame_encoding import FrameEncoding  # It loads pyarrow, which arrays do not need.
+
+    encoding = FrameEncoding(passed, options, notes)
+    text_columns = gather_joined(team, team.each(DOING, encoding.open, slow=True), DOING)
+    profiles = gather_joined(team, team.each(DOING, lambda: encoding.parse(text_columns), slow=True), DOING)
+    return team.each(DOING, lambda: encoding.encode(profiles), slow=True)
+
+
+def _scaling(options: Options, kind: str) -> str:
+    if options.scale:
+        return options.scale
+    if options.model == "auto":
+        return scaling.default_scaling(kind)
+    return "none"
+
+
+def _own_copy(part: Passed, schema: Schema) -> Passed:
+    """With rows that can be scaled in place. Sparse ones get one entry a cell, or go dense if all others are."""
+    rows = part.rows
+    if is_sparse(rows) and schema.kind != "sparse":
+        return part._replace(rows=rows.toarray())
+    rows = rows.copy()
+    if is_sparse(rows):
+        rows.sum_duplicates()
+    return part._replace(rows=rows)
+
+
+def _scaled(team: Team, passed: RankRows, schema: Schema, dtype: str) -> RankRows:
+    """Fit the schema's means and scaling to the training rows of all ranks, and apply them."""
+    copies = team.each(DOING, lambda: passed.map(lambda part: _own_copy(part, schema)))
+    train = [part.rows for part in copies.train]
+    moments = reduce(operator.add, gather_joined(team, [Moments.of(rows) for rows in train], DOING))
+    scaling.fit(schema, moments)
+
+    def norm_squared(rows: Rows) -> float:
+        filled = schema.rescale(rows)  # There is no scale yet, so this only fills the gaps.
+        return scaling.norm_squared(lambda: [filled], schema.features)
+
+    if schema.scaling == "smooth":
+        own_norms = team.each(DOING, lambda: [norm_squared(rows) for rows in train], slow=True)
+        # As for the files of sites, the sum of the squared norms bounds the pooled one.
+        scaling.fit_smooth(schema, sum(gather_joined(team, own_norms, DOING)), moments.rows)
+
+    def rescaled(part: Passed) -> Passed:
+        rows = schema.rescale(part.rows).astype(dtype, copy=False)
+        check_finite(part.name, rows)
+        return part._replace(rows=rows)
+
+    return team.each(DOING, lambda: copies.map(rescaled))
