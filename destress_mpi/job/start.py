@@ -2,13 +2,16 @@
 
 import math
 import zlib
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from ..arrays import Array
+from ..data.feature_order import feature_order
 from ..data.schema import Schema
-from ..errors import InputError
+from ..errors import InputError, listing
+from ..models.reordering import with_features_in_order
 from ..runtime.team import Team
 from ..storage.saved_model import SavedModel
 from ..training.ledger import Ledger
@@ -46,6 +49,7 @@ def _saved_vector(path: str, problem: Problem, reporter: Reporter) -> Array:
     """A saved model's parameters, and then its statistics if this run's model has any."""
     saved = SavedModel.read(Path(path))
     _check_fits(path, saved, problem)
+    saved = _in_feature_order(path, saved, problem, reporter)
     if not math.isclose(_total_scale(saved.schema), _total_scale(problem.schema)):
         reporter.remark(f"the model in {path} was trained on features that were scaled otherwise")
     statistics = problem.loss.model.statistics
@@ -67,6 +71,22 @@ def _check_fits(path: str, saved: SavedModel, problem: Problem) -> None:
         )
     if saved.schema.classes != problem.schema.classes:
         raise InputError(f"--init {path} was trained on other classes than this data has.")
+
+
+def _in_feature_order(path: str, saved: SavedModel, problem: Problem, reporter: Reporter) -> SavedModel:
+    """The saved model, with its parameters rearranged for the order of this run's columns and categories."""
+    order, notes = feature_order(saved.schema, problem.schema, f"--init {path}")
+    for note in notes:
+        reporter.remark(note)
+    if order == sorted(order):
+        return saved
+    x = with_features_in_order(problem.loss.model, saved.x, order)
+    if x is None:
+        raise InputError(
+            f"--init {path} has this data's features in another order, and only a built-in model can be rearranged. "
+            f"Give the columns as it had them: {listing([*saved.schema.numeric, *saved.schema.categories])}."
+        )
+    return replace(saved, x=x)
 
 
 def _total_scale(schema: Schema) -> float:
