@@ -27,6 +27,7 @@ class Earlier(StrEnum):
     TASK_FROM_VALUES = "task-from-values"
     PAIRS_AS_TEXT = "pairs-as-text"
     INDEX_AS_NODE = "index-as-node"
+    WEIGHT_NOT_FIRST = "weight-not-first"  # an edge list's weights could be any column but the first, even an end
 
 
 @dataclass(frozen=True, kw_only=True)

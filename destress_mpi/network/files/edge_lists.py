@@ -7,6 +7,7 @@ from ...errors import InputError, listing
 from ...formats.cells import is_number_with_either_mark
 from ...formats.dialect import Row
 from ...formats.spelling import class_name, fold
+from ...options import Earlier
 
 HEADER_ROWS = 10  # a header is looked for in this many rows, since titles may come first
 _TYPICAL_ROWS = 20  # the last ones, which are far from any title, show whether nodes are numbers
@@ -155,18 +156,27 @@ def _as_adjacency_list(rows: list[Row]) -> NamedEdges | None:
     return graph if symmetric or ragged else None
 
 
-def _weight_column(rows: list[Row], layout: _Layout) -> int | None:
-    """The column that the row above the data names as the weights."""
+def _numbers_links(name: str, body: list[Row]) -> bool:
+    """Whether the first column, which has this name, tells the links apart and not whether they exist."""
+    return fold(name) == "link" and len({row.cells[0] for row in body}) == len(body)
+
+
+def _weight_column(rows: list[Row], layout: _Layout, earlier_reading: tuple[str, ...]) -> int | None:
+    """The column that the row above the data names as the weights. An end is none, even under the header `v w`."""
     if not layout.start:
         return None
-    for position, name in enumerate(rows[layout.start - 1].cells):
-        if _WEIGHT_NAME.fullmatch(fold(name)):
-            return position
-    return None
+    names = rows[layout.start - 1].cells
+    candidates = [position for position, name in enumerate(names) if _WEIGHT_NAME.fullmatch(fold(name))]
+    if Earlier.WEIGHT_NOT_FIRST in earlier_reading:
+        return candidates[0] if candidates and candidates[0] > 0 else None
+    excluded = set(layout.ends)
+    if _numbers_links(names[0], rows[layout.start :]):
+        excluded.add(0)
+    return next((position for position in candidates if position not in excluded), None)
 
 
 def _has_zero_weight(cells: list[str], weight_column: int | None, line: str) -> bool:
-    if weight_column and weight_column < len(cells) and _ZERO.fullmatch(cells[weight_column]):
+    if weight_column is not None and weight_column < len(cells) and _ZERO.fullmatch(cells[weight_column]):
         return True
     return bool(_ZERO_WEIGHT_ATTRIBUTE.search(line))
 
@@ -184,9 +194,11 @@ def _edge(path: str, row: Row, layout: _Layout) -> tuple[str, str]:
     return _node_name(cells[layout.ends.source]), _node_name(cells[layout.ends.target])
 
 
-def _as_edge_list(path: str, rows: list[Row], layout: _Layout, lines: list[str], notes: list[str]) -> NamedEdges:
+def _as_edge_list(
+    path: str, rows: list[Row], layout: _Layout, lines: list[str], notes: list[str], earlier_reading: tuple[str, ...]
+) -> NamedEdges:
     body = rows[layout.start :]
-    weight_column = _weight_column(rows, layout)
+    weight_column = _weight_column(rows, layout, earlier_reading)
     graph = NamedEdges(set(), [])
     zero_lines = []
     for row in body:
@@ -208,7 +220,9 @@ def _as_edge_list(path: str, rows: list[Row], layout: _Layout, lines: list[str],
     return graph
 
 
-def read_edges(path: str, rows: list[Row], lines: list[str], notes: list[str]) -> NamedEdges:
+def read_edges(
+    path: str, rows: list[Row], lines: list[str], notes: list[str], earlier_reading: tuple[str, ...]
+) -> NamedEdges:
     """The graph of an edge list or an adjacency list. `lines` are the file's own, from which the rows were cut."""
     one_column = len(rows) > 2 and all(len(row.cells) < 2 for row in rows)
     header_alone = len(rows) == 1 and has_header(rows)
@@ -227,11 +241,11 @@ def read_edges(path: str, rows: list[Row], lines: list[str], notes: list[str]) -
                 f"{path}: line {rows[layout.start - 1].line} was taken for the number of nodes or edges; if it is an "
                 "edge, put the header `source target` above it"
             )
-            return _as_edge_list(path, rows, layout, lines, notes)
+            return _as_edge_list(path, rows, layout, lines, notes, earlier_reading)
         graph = _as_adjacency_list(rows[layout.start :])
         if graph:
             notes.append(f"{path} was read as an adjacency list: on each line a node, and then its neighbours")
             return graph
     if skipped:
         notes.append(f"{path}: skipped above the edges: line {listing(row.line for row in skipped)}")
-    return _as_edge_list(path, rows, layout, lines, notes)
+    return _as_edge_list(path, rows, layout, lines, notes, earlier_reading)

@@ -118,7 +118,7 @@ def _from_table(
         _refuse_broken_matrix(path, rows)
     if Earlier.INDEX_AS_NODE not in earlier_reading:
         rows = row_numbers.without_index(path, rows, lines, notes)
-    nodes, pairs = edge_lists.read_edges(path, rows, lines, notes)
+    nodes, pairs = edge_lists.read_edges(path, rows, lines, notes, earlier_reading)
     names = sorted(nodes, key=_natural_order)
     notes += lookalike_notes(path, names)
     agents = {name: agent for agent, name in enumerate(names)}

@@ -6,7 +6,14 @@ Content = dict[str, Any]
 
 # How each version read files, where the next one differs. See `options.Earlier`.
 READING_OF_VERSION_1 = ["index-as-feature", "units-as-text", "spellings-apart", "tests-per-site"]
-READING_OF_VERSION_2 = ["hidden-sheets", "rounded-labels", "task-from-values", "pairs-as-text", "index-as-node"]
+READING_OF_VERSION_2 = [
+    "hidden-sheets",
+    "rounded-labels",
+    "task-from-values",
+    "pairs-as-text",
+    "index-as-node",
+    "weight-not-first",
+]
 
 
 def upgraded(content: Content) -> Content:
