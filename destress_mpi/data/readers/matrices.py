@@ -157,7 +157,10 @@ def open_named_arrays(path: str, members: NamedArrays, context: ReadContext) -> 
 
     source = _open_pair(path, arrays, training.rows, training.labels, context)
     if test.rows:
-        source.test = _open_pair(path, arrays, test.rows, test.labels, context)
+        test_context = context
+        if training.labels and not test.labels and arrays[test.rows].width == arrays[training.rows].width:
+            test_context = replace(context, labelled=False)  # All its columns are features, so none is the label.
+        source.test = _open_pair(path, arrays, test.rows, test.labels, test_context)
     if training.labels and not context.labelled and not context.predicting:
         # A file of labels takes their place.
         unused.append(training.labels)
