@@ -49,9 +49,12 @@ class Custom(Objective):
     def _layers(self, size: int) -> list[Layer]:
         """The layers that the model's `shapes` declare, which must hold `size` numbers; none if it has no shapes."""
         try:
-            layers = _layers_from_shapes(getattr(self.model, "shapes", ()))
-        except TypeError as error:
-            raise InputError(f"{self.name}.shapes must be a list of tuples, such as [(3, 5), (3,)].") from error
+            shapes = [tuple(map(_length, shape)) for shape in getattr(self.model, "shapes", ())]
+        except (TypeError, ValueError, OverflowError) as error:
+            raise InputError(
+                f"{self.name}.shapes must be a list of tuples of lengths, such as [(3, 5), (3,)]."
+            ) from error
+        layers = _layers_from_shapes(shapes)
         declared = sum(layer.size for layer in layers)
         if layers and declared != size:
             raise InputError(f"{self.name}.shapes hold {declared:,} numbers, but initial() gives {size:,}.")
@@ -75,6 +78,14 @@ class Custom(Objective):
         if predictions.shape[:1] != rows.shape[:1] or is_column:
             raise InputError(f"{self.name}.predict() must return one value a row; it gave shape {predictions.shape}.")
         return predictions
+
+
+def _length(value: Any) -> int:
+    """One entry of a shape, which must be a whole number and not negative."""
+    length = int(value)
+    if length != value or length < 0:
+        raise ValueError(f"{value!r} is no length")
+    return length
 
 
 def _layers_from_shapes(shapes: Iterable[Sequence[int]]) -> list[Layer]:
