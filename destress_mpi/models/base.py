@@ -55,6 +55,16 @@ class Objective(ABC):
         """The natural size of each parameter when the features have this root mean square; None if unknown."""
         return None
 
+    def unweighted(self) -> "Objective":
+        """The model without the weights of --class-weight."""
+        return self
+
+    def intercepts(self) -> Array | None:
+        """Which parameters are bias terms; None if that is unknown."""
+        if not self.layers:
+            return None
+        return np.concatenate([np.arange(layer.size) >= layer.outputs * layer.inputs for layer in self.layers])
+
     @abstractmethod
     def loss_and_gradient(self, x: Array, rows: Rows, labels: Array, noise: int | None = None) -> tuple[Loss, Array]:
         """The mean loss, and its gradient as a fresh array of x's dtype."""

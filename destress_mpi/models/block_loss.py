@@ -69,7 +69,7 @@ class BlockLoss:
         self._starts = np.concatenate([[0], np.cumsum(sizes)])
         shard_ranges = pairwise(self._starts.tolist())
         self.parts = [
-            LocalLoss(model, row_range(rows, start, end), labels[start:end], weight, penalty.reg, penalty.l2)
+            LocalLoss(model, row_range(rows, start, end), labels[start:end], weight, *penalty)
             for (start, end), weight in zip(shard_ranges, weights.tolist(), strict=True)
         ]
         self._can_stack = model.stacks and not is_sparse(rows) and len(sizes) > 1

@@ -26,6 +26,7 @@ class Blueprint:
     intercept: bool = True
     seed: int = 0
     outputs: int = 1  # labels in a row
+    nonlinearity: str = "sigmoid"
 
     def build(self) -> Objective:
         if self.name not in BUILT_IN:
@@ -33,7 +34,7 @@ class Blueprint:
         head = self._head()
         model: Mlp | Linear
         if self.name == "mlp":
-            model = Mlp(self.features, self.hidden, head, self.intercept)
+            model = Mlp(self.features, self.hidden, head, self.intercept, self.nonlinearity)
         else:
             model = Linear(self.features, head, self.intercept)
         if model.size > limits.PARAMETERS:

@@ -50,11 +50,13 @@ class BinaryCrossEntropy(Head):
     outputs = 1
     classifies = True
 
-    def loss(self, scores: Array, labels: Array) -> Loss:
+    def row_losses(self, scores: Array, labels: Array) -> Array:
         z = scores[..., 0, :]
         # In this form the exponential cannot overflow.
-        losses = np.log1p(np.exp(-np.abs(z))) + (np.maximum(z, 0) - z * labels)
-        return losses.mean(axis=-1, dtype=float)
+        return np.log1p(np.exp(-np.abs(z))) + (np.maximum(z, 0) - z * labels)
+
+    def loss(self, scores: Array, labels: Array) -> Loss:
+        return self.row_losses(scores, labels).mean(axis=-1, dtype=float)
 
     def slope(self, scores: Array, labels: Array) -> Array:
         return np.subtract(sigmoid(scores), labels[..., None, :], out=scores)
@@ -74,6 +76,11 @@ class CrossEntropy(Head):
     def __init__(self, classes: int) -> None:
         self.outputs = classes
 
+    def row_losses(self, scores: Array, labels: Array) -> Array:
+        shifted = scores - scores.max(axis=-2, keepdims=True)
+        own = np.take_along_axis(shifted, labels[..., None, :], axis=-2)[..., 0, :]
+        return np.log(np.exp(shifted).sum(axis=-2)) - own
+
     def loss(self, scores: Array, labels: Array) -> Loss:
         return cross_entropy(scores.copy(), labels, with_loss=True)
 
@@ -90,6 +97,31 @@ class CrossEntropy(Head):
 
     def probabilities(self, scores: Array) -> Array:
         return softmax(scores).T
+
+
+class ClassWeighted(Head):
+    """A cross-entropy in which each row counts by the weight of its class."""
+
+    classifies = True
+
+    def __init__(self, plain: "BinaryCrossEntropy | CrossEntropy", weights: Array) -> None:
+        self.plain = plain
+        self.outputs = plain.outputs
+        self._weights = weights
+
+    def loss(self, scores: Array, labels: Array) -> Loss:
+        return (self._weights[labels] * self.plain.row_losses(scores, labels)).mean(axis=-1)
+
+    def slope(self, scores: Array, labels: Array) -> Array:
+        slope = self.plain.slope(scores, labels)
+        slope *= self._weights[labels][..., None, :]
+        return slope
+
+    def predict(self, scores: Array) -> Array:
+        return self.plain.predict(scores)
+
+    def probabilities(self, scores: Array) -> Array:
+        return self.plain.probabilities(scores)
 
 
 class SquaredError(Head):

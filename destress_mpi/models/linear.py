@@ -3,7 +3,8 @@
 import numpy as np
 
 from ..arrays import Array, Rows, transposed
-from .base import Layer, Loss, Objective
+from .base import Layer, Loss
+from .built_in import BuiltIn
 from .heads import Head
 
 # The scores are a linear model's only activations, so its chunks can be long. This bounds their memory.
@@ -11,7 +12,7 @@ CHUNK_SCORES = 2**18
 FEWEST_CHUNK_ROWS = 256  # Each chunk makes a whole gradient, which is dear when there are many outputs.
 
 
-class Linear(Objective):
+class Linear(BuiltIn):
     """Scores are rows @ weights + intercept. x holds the features-by-outputs weights, then the intercepts."""
 
     convex = True
@@ -27,6 +28,7 @@ class Linear(Objective):
         matrix = Layer(features + 1 if intercept else features, head.outputs)
         self.layers = [matrix]
         self.size = matrix.size
+        self.output_layer = slice(None)
 
     def initial(self, rng: np.random.Generator) -> Array:
         return np.zeros(self.size)
@@ -34,6 +36,9 @@ class Linear(Objective):
     def units(self, feature_size: float) -> Array:
         is_weight = np.arange(self.size) < self.weight_count
         return np.where(is_weight, 1 / feature_size, 1.0)
+
+    def intercepts(self) -> Array:
+        return np.arange(self.size) >= self.weight_count
 
     def mean_loss(self, x: Array, rows: Rows, labels: Array) -> Loss:
         return self.head.loss(self._scores(x, rows), labels)

@@ -16,10 +16,13 @@ class Penalty(NamedTuple):
 
     reg: float = 0.0
     l2: float = 0.0
+    covered: Array | None = None  # which parameters they apply to; None for all
 
     def value(self, x: Array) -> Loss:
         if not (self.reg or self.l2):
             return 0.0
+        if self.covered is not None:
+            x = x * self.covered
         squares = np.square(x, dtype=float)
         nonconvex = self.reg * (squares / (1 + squares)).sum(axis=-1)
         ridge = self.l2 / 2 * squares.sum(axis=-1)
@@ -27,6 +30,8 @@ class Penalty(NamedTuple):
 
     def add_gradient(self, total: Array, x: Array, times: float) -> None:
         """Add `times` the gradient at x to `total`, in place."""
+        if self.covered is not None:
+            x = x * self.covered
         if self.reg:
             total += (2 * times * self.reg) * x / np.square(1 + x * x)
         if self.l2:
@@ -47,10 +52,11 @@ class LocalLoss:
     weight: float = 1.0
     reg: float = 0.0
     l2: float = 0.0
+    penalised: Array | None = None  # see `Penalty.covered`
 
     @cached_property
     def penalty(self) -> Penalty:
-        return Penalty(self.reg, self.l2)
+        return Penalty(self.reg, self.l2, self.penalised)
 
     def loss_and_gradient(self, x: Array, batch: Array | None = None, noise: int | None = None) -> tuple[float, Array]:
         loss = 0.0

@@ -1,4 +1,4 @@
-"""The paper's network: one hidden layer of sigmoid units."""
+"""The paper's network: one hidden layer of sigmoid units, or else of rectified linear ones."""
 
 from typing import NamedTuple
 
@@ -6,8 +6,24 @@ import numpy as np
 
 from ..arrays import Array, Rows, is_sparse, transposed
 from ..kernels import sigmoid, through_sigmoid
-from .base import Layer, Loss, Objective
+from .base import Layer, Loss
+from .built_in import BuiltIn
 from .heads import Head
+
+
+def _relu(inputs: Array, biases: Array | None) -> Array:
+    """In place, like `sigmoid`."""
+    if biases is not None:
+        inputs += biases[..., None]
+    return np.maximum(inputs, 0, out=inputs)
+
+
+def _through_relu(derivatives: Array, outputs: Array) -> None:
+    derivatives *= outputs > 0
+
+
+# Each is the function, and what turns derivatives by its outputs into those by its inputs.
+NONLINEARITIES = {"sigmoid": (sigmoid, through_sigmoid), "relu": (_relu, _through_relu)}
 
 
 class Layers(NamedTuple):
@@ -27,12 +43,13 @@ class _Derivatives(NamedTuple):
     by_second: Array  # by the second layer's weights
 
 
-class Mlp(Objective):
-    """Scores are second @ sigmoid(first @ row + first_bias) + second_bias."""
+class Mlp(BuiltIn):
+    """Scores are second @ nonlinearity(first @ row + first_bias) + second_bias."""
 
     stacks = True
 
-    def __init__(self, features: int, hidden: int, head: Head, intercept: bool) -> None:
+    def __init__(self, features: int, hidden: int, head: Head, intercept: bool, nonlinearity: str = "sigmoid") -> None:
+        self._activate, self._back_through = NONLINEARITIES[nonlinearity]
         self.hidden = hidden
         self.head = head
         self.intercept = intercept
@@ -47,6 +64,7 @@ class Mlp(Objective):
         self._first_bias = slice(self._first.stop, first.size)
         self._second = slice(first.size, first.size + head.outputs * hidden)
         self._second_bias = slice(self._second.stop, None)
+        self.output_layer = slice(first.size, None)
 
     def initial(self, rng: np.random.Generator) -> Array:
         """Normal weights of variance 1 / fan-in, and zero biases."""
@@ -97,7 +115,7 @@ class Mlp(Objective):
     def _forward(self, layers: Layers, rows: Rows) -> tuple[Array, Array]:
         """The hidden units' outputs and the scores, each with a column for every row."""
         inputs = np.ascontiguousarray(layers.first @ transposed(rows))
-        hidden = sigmoid(inputs, layers.first_bias if self.intercept else None)
+        hidden = self._activate(inputs, layers.first_bias if self.intercept else None)
         scores = layers.second @ hidden
         if self.intercept:
             scores += layers.second_bias[..., None]
@@ -112,7 +130,7 @@ class Mlp(Objective):
         slope /= slope.shape[-1]
         by_second = slope @ hidden.mT
         by_hidden = layers.second.mT @ slope
-        through_sigmoid(by_hidden, hidden)
+        self._back_through(by_hidden, hidden)
         return _Derivatives(by_hidden, slope, by_second)
 
     def _derivatives(self, x: Array, rows: Rows, labels: Array) -> _Derivatives:

@@ -49,6 +49,16 @@ def test_gradients_match_finite_differences(name, classes, intercept, storage):
         np.testing.assert_allclose(loss.gradient_difference(x, other, batch), expected, atol=1e-13)
 
 
+def test_relu_units_class_weights_and_free_intercepts_match_finite_differences():
+    X, y = classification(23, 4, 3)
+    model = Blueprint("mlp", 4, 3, hidden=3, nonlinearity="relu").build().with_class_weights(np.array([0.5, 1.0, 4.0]))
+    assert np.flatnonzero(model.intercepts()).tolist() == [12, 13, 14, 24, 25, 26]
+    x = np.random.default_rng(1).standard_normal(model.size)
+    loss = LocalLoss(model, X, y, reg=0.2, l2=0.1, penalised=~model.intercepts())
+    numeric = approx_fprime(x, lambda point: loss.loss_and_gradient(point)[0], 1e-7)
+    np.testing.assert_allclose(loss.loss_and_gradient(x)[1], numeric, atol=5e-6)
+
+
 @pytest.mark.parametrize(("name", "classes"), [(name, classes) for name, classes in MODELS if classes])
 def test_the_loss_is_the_cross_entropy_of_the_probabilities(name, classes):
     model, X, y, x, _ = case(name, classes)
