@@ -95,6 +95,12 @@ def contents(folder):
     return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
+def test_only_runs_whose_options_now_mean_something_else_are_outdated():
+    fixtures = jobs.ROOT / "tests/fixtures/format-2"
+    assert "--tune" in why_outdated(fixtures / "adam")
+    assert why_outdated(fixtures / "compressed") is None
+
+
 @pytest.mark.parametrize(("name", "line"), [("dsgt", 'algorithm = "dsgt"'), ("base", 'topology = "base:1"')])
 def test_a_run_whose_options_now_mean_something_else_is_made_anew(tmp_path, monkeypatch, comm, name, line):
     shutil.copytree(jobs.ROOT / "tests/fixtures/format-2", tmp_path, dirs_exist_ok=True)
