@@ -193,11 +193,14 @@ def _print_ending(result: "Run") -> None:
     if result.status == "completed" and options["tol"]:
         print(f"the budget ran out before --tol {options['tol']:g} was reached")
     if summary["far_from_converged"] and options["tune"]:
-        print("this run probably ended far from converged, since its columns differ widely in size; standardise them")
+        print(
+            "this run probably ended far from converged, since its columns differ widely in size; try --scale standard"
+        )
     elif summary["far_from_converged"]:
         print("this run ended far from converged; --tune usually gets much further in as many rounds")
     if "tuning" in summary:
-        print(f"to repeat this result, replace --tune with: {summary['tuning']['repeat']}")
+        replaced = "--model auto --tune" if "auto" in summary else "--tune"
+        print(f"to repeat this result, replace {replaced} with: {summary['tuning']['repeat']}")
     if result.status == "interrupted" and options["checkpoint_every"] != 0:
         print(f"to go on, start it again with: {shlex.join(['--resume', '--out', str(result.folder)])}")
     print(f"results are in {result.folder}")

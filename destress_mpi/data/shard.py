@@ -55,6 +55,16 @@ class Samples(NamedTuple):
         for start, end in pairwise([0, *np.cumsum(self.sizes).tolist()]):
             yield row_range(self.rows, start, end), self.labels[start:end]
 
+    def where(self, chosen: Array) -> "Samples":
+        """A copy of the rows for which `chosen` is true. Each stays with its agent."""
+        ends = np.cumsum(self.sizes)
+        starts = ends - self.sizes
+        shares = [start + np.flatnonzero(chosen[start:end]) for start, end in zip(starts, ends, strict=True)]
+        return self.picked(self.rows, self.labels, shares)
+
+    def emptied(self) -> "Samples":
+        return self.where(np.zeros(len(self.labels), bool))
+
     def split(self, fraction: float, seed: int, own: Sequence[int]) -> tuple["Samples", "Samples"]:
         """What each agent keeps, which is at least a row, and the share that it holds out."""
         kept = []

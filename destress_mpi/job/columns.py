@@ -90,7 +90,8 @@ def standardising(team: Team, problem: Problem) -> Standardising | None:
     penalty = loss.penalty.l2 + 2 * loss.penalty.reg
     scale = np.sqrt(spread**2 + penalty)
     shift = np.where(centred, columns.mean, 0.0)
-    return Standardising(scale, shift, model.intercept, model.head.outputs, penalty)
+    on_intercept = penalty if loss.penalty.covered is None else 0.0
+    return Standardising(scale, shift, model.intercept, model.head.outputs, on_intercept)
 
 
 def outlier_notes(team: Team, problem: Problem) -> list[str]:

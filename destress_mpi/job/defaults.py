@@ -72,6 +72,7 @@ def _with_what_set_up_found(asked: Options, problem: Problem, network: Network) 
         asked,
         model=problem.blueprint.name,
         task="classification" if problem.blueprint.classes else "regression",
+        scale_labels=True if problem.label_scaling else asked.scale_labels,
         agents=network.local.agent_count,
         topology=network.topology,
         lazy=network.lazy,

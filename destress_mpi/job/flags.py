@@ -7,7 +7,7 @@ from ..options import BUDGETS, Options, flag
 from ..steps.schedules import DECAY_POWER
 from .methods import is_option
 
-_GENERAL_OPTIONS = ("step_rule", "momentum", "large_batch", "adapt", "schedule", "gossip_step")
+_GENERAL_OPTIONS = ("step_rule", "momentum", "pairs", "large_batch", "adapt", "schedule", "gossip_step", "scale_labels")
 
 
 def method_flags(options: Options, method: Method) -> list[str]:
@@ -30,6 +30,16 @@ def method_flags(options: Options, method: Method) -> list[str]:
     if options.lazy:
         words.append("--lazy")
     return words
+
+
+def model_flags(options: Options) -> list[str]:
+    """The options that --model auto chose, other than the method's."""
+    names = ["model", "l2", "penalise_intercept"]
+    if options.model == "mlp":
+        names += ["hidden", "nonlinearity"]
+    if options.data == "arrays":  # unlike a file's rows, these are not scaled unless asked
+        names.append("scale")
+    return [word for name in names for word in option_words(name, getattr(options, name))]
 
 
 def stop_flags(options: Options) -> list[str]:

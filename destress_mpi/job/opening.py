@@ -4,10 +4,12 @@ from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from ..errors import InputError
 from ..options import Options
 from ..runtime.team import Team
 from ..storage.folder import RunFolder
 from ..storage.record import RunRecord
+from ..storage.search import Search
 from ..training.reporter import Reporter
 from . import resume
 from .methods import ChosenMethod, choose_method, name_method
@@ -24,13 +26,18 @@ class Job:
     reporter: Reporter  # silent on all ranks but 0
     cleanup: ExitStack  # closes what a stage opens, when the job ends
     request: Request  # on --resume, with the recorded options where the user gave none
+    asked: Options  # the request's, before --model auto made its choice
     method: ChosenMethod
     folder: Path | None
     earlier: RunRecord | None  # the run that the folder holds
+    search: Search | None = None  # of --model auto
 
     @property
     def options(self) -> Options:
         return self.request.options
+
+    def with_options(self, options: Options) -> "Job":
+        return replace(self, request=replace(self.request, options=options))
 
 
 def open_job(team: Team, request: Request, reporter: Reporter, cleanup: ExitStack) -> Job:
@@ -45,7 +52,18 @@ def open_job(team: Team, request: Request, reporter: Reporter, cleanup: ExitStac
         asked = replace(earlier.asked, algorithm=earlier.resolved.algorithm)
         team.set_timeout(asked.timeout)
     options, method = team.each(DOING, lambda: choose_method(asked, passed_method), slow=True)
-    return Job(team, reporter, cleanup, replace(named, options=options), method, folder, earlier)
+    if options.model == "auto":
+        team.each(DOING, lambda: _check_auto(options))
+    return Job(team, reporter, cleanup, replace(named, options=options), options, method, folder, earlier)
+
+
+def _check_auto(options: Options) -> None:
+    if not options.tune:
+        raise InputError("--model auto trains several models, and needs --tune to set each one up. Add --tune.")
+    if options.init:
+        raise InputError("--model auto and --init both choose the model. Give one of them.")
+    if options.validation_fraction:
+        raise InputError("--model auto holds out rows by itself. Leave out --validation-fraction.")
 
 
 def _lock_folder(team: Team, request: Request, cleanup: ExitStack) -> tuple[Path | None, RunRecord | None]:

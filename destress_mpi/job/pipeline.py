@@ -4,27 +4,26 @@ Each stage takes values and returns a whole one. Nothing is written until all in
 """
 
 from contextlib import ExitStack, closing
-from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
+from ..data.shard import Shard
 from ..inference.result import Run
 from ..network.exchange import Exchange
 from ..options import flag
 from ..runtime.team import Team
-from ..storage.checkpoints import Checkpoint, Checkpoints
+from ..storage.checkpoints import Checkpoints
 from ..storage.record import RunRecord
 from ..storage.saved_model import SavedModel
-from ..training.agents import Agents
 from ..training.driver import Callback, Driver, Listeners
 from ..training.ledger import Ledger
-from ..training.monitor import Monitor
 from ..training.plan import Plan
 from ..training.reporter import Reporter
 from ..training.result import Ending
-from ..training.scoring import Scorer
 from . import resume
+from .advice import remarks_on
+from .auto.search import choose_model
+from .driving import Start, build_driver
 from .opening import Job, open_job
 from .output import InFolder, InMemory, Output, check_tensorboard
 from .planning import check_memory, make_plan, new_record, unused_options
@@ -32,17 +31,7 @@ from .problem import Problem, build_problem, load_rows
 from .request import Request
 from .start import common_start
 from .summary import describe_method, summarise
-from .wiring import Network, connect, method_mixer
-
-
-class Start(NamedTuple):
-    """Where the agents begin, and their means of reaching each other."""
-
-    exchange: Exchange
-    ledger: Ledger
-    x: Array  # the run's starting point, with a row for each of the rank's agents
-    checkpoints: Checkpoints | None  # of the earlier run
-    checkpoint: Checkpoint | None  # the one of those to go on from
+from .wiring import Network, connect
 
 
 def run_job(team: Team, request: Request, reporter: Reporter, callback: Callback | None = None) -> Run:
@@ -50,19 +39,23 @@ def run_job(team: Team, request: Request, reporter: Reporter, callback: Callback
         job = open_job(team, request, reporter, cleanup)
         check_tensorboard(job)
         network = connect(job)
-        problem = _set_up_problem(job, network)
-        start = _find_start(job, network, problem)
+        shard = load_rows(job, network.local)
+        exchange = cleanup.enter_context(closing(Exchange(team, network.local)))
+        job = choose_model(job, network, exchange, shard)
+        problem = _set_up_problem(job, network, shard)
+        del shard  # the problem may hold a copy of its rows
+        checkpoints = _earlier_checkpoints(job, network)
+        start = _find_start(job, exchange, problem, checkpoints)
         record = job.earlier or new_record(job, problem, network, start.ledger, start.x)
         plan = make_plan(job, record, problem, network)
-        output = _open_output(job, record, network, start)
+        output = _open_output(job, record, network, checkpoints)
         _announce(job, record, plan)
-        driver = _build_driver(job, network, problem, start, plan, output, callback)
+        driver = _start_training(job, network, problem, start, plan, output, callback)
         ending = driver.run()
         return _deliver(job, record, problem, driver, ending, output)
 
 
-def _set_up_problem(job: Job, network: Network) -> Problem:
-    shard = load_rows(job, network.local)
+def _set_up_problem(job: Job, network: Network, shard: Shard) -> Problem:
     problem = build_problem(job, shard, network.local)
     earlier = job.earlier
     if earlier:
@@ -71,22 +64,26 @@ def _set_up_problem(job: Job, network: Network) -> Problem:
     return problem
 
 
-def _find_start(job: Job, network: Network, problem: Problem) -> Start:
-    exchange = job.cleanup.enter_context(closing(Exchange(job.team, network.local)))
+def _earlier_checkpoints(job: Job, network: Network) -> Checkpoints | None:
+    if not (job.folder and job.earlier):
+        return None
+    return Checkpoints(job.team, job.folder, job.earlier.id, network.local.agents.tolist())
+
+
+def _find_start(job: Job, exchange: Exchange, problem: Problem, checkpoints: Checkpoints | None) -> Start:
     ledger = Ledger(exchange)
-    checkpoints = None
-    if job.folder and job.earlier:
-        checkpoints = Checkpoints(job.team, job.folder, job.earlier.id, network.local.agents.tolist())
     checkpoint = resume.find_checkpoint(job.team, job.options, job.earlier, checkpoints, job.reporter)
     saved_model = None if checkpoint else job.options.init
     x = common_start(job.team, saved_model, problem, ledger, job.reporter)
-    return Start(exchange, ledger, x, checkpoints, checkpoint)
+    if saved_model and problem.label_scaling:
+        x = problem.label_scaling.for_standardised_labels(x)
+    return Start(exchange, ledger, x, checkpoint)
 
 
-def _open_output(job: Job, record: RunRecord, network: Network, start: Start) -> Output:
+def _open_output(job: Job, record: RunRecord, network: Network, checkpoints: Checkpoints | None) -> Output:
     if not job.folder:
         return InMemory()
-    checkpoints = start.checkpoints or Checkpoints(job.team, job.folder, record.id, network.local.agents.tolist())
+    checkpoints = checkpoints or Checkpoints(job.team, job.folder, record.id, network.local.agents.tolist())
     output = InFolder(job.team, job.folder, record, network.record, checkpoints, job.cleanup)
     job.reporter.note(f"folder    {job.folder}")
     return output
@@ -99,30 +96,34 @@ def _announce(job: Job, record: RunRecord, plan: Plan) -> None:
         job.reporter.note(line)
 
 
-def _build_driver(
+def _start_training(
     job: Job, network: Network, problem: Problem, start: Start, plan: Plan, output: Output, callback: Callback | None
 ) -> Driver:
     job.request.before_training()
-    options = plan.options
-    mixer = method_mixer(network, start.exchange, start.ledger.traffic, options, start.x)
-    agents = Agents(problem.loss, mixer, start.ledger, plan.solver, options, start.x, int(problem.sizes.max()))
-    scorer = Scorer(job.team, agents, problem.test, problem.validation, has_classes=bool(problem.schema.classes))
-    monitor = Monitor(agents, scorer, options.monitor, needs_gradient=bool(plan.tol) and options.monitor == "off")
     save = None
-    if isinstance(output, InFolder) and options.checkpoint_every != 0:
+    if isinstance(output, InFolder) and plan.options.checkpoint_every != 0:
         save = output.save
-    driver = Driver(agents, monitor, plan, Listeners(job.reporter, output.record, save, callback), start.checkpoint)
+    listeners = Listeners(job.reporter, output.record, save, callback)
+    driver = build_driver(job, network, problem, start, plan, listeners)
     if start.checkpoint:
         job.reporter.note(f"resuming after outer loop {driver.outer}")
     return driver
 
 
 def _deliver(job: Job, record: RunRecord, problem: Problem, driver: Driver, ending: Ending, output: Output) -> Run:
+    outcome = ending.outcome
+    if outcome and ending.status != "interrupted":
+        for remark in remarks_on(job, problem, outcome, driver.monitor.scorer):
+            job.reporter.remark(remark)
     summary = summarise(driver, ending, record, job.reporter.remarks, problem.schema.classes)
+    scaling = problem.label_scaling
+    if scaling:
+        scaling.restore_units(summary)
     model = problem.loss.model
     saved = None
-    if ending.outcome:
-        model.statistics = ending.outcome.statistics
-        saved = SavedModel(ending.outcome.x, problem.blueprint, problem.schema, ending.outcome.statistics)
+    if outcome:
+        model.statistics = outcome.statistics
+        x = scaling.for_raw_labels(outcome.x) if scaling else outcome.x
+        saved = SavedModel(x, problem.blueprint, problem.schema, outcome.statistics)
     metrics = output.close(summary, saved)
     return Run(summary, metrics, job.folder, saved, model)

@@ -34,19 +34,21 @@ def new_record(job: Job, problem: Problem, network: Network, ledger: Ledger, sta
     """Settle all that the user left out. A resumed run takes it from this record, and so goes on as it began."""
     doing = "choosing the parameters"
     team = job.team
-    asked = job.options
+    options = job.options
     smoothness = None
-    if _needs_smoothness(asked):
-        smoothness = measure_smoothness(team, problem, ledger, start[0], asked)
+    if _needs_smoothness(options):
+        smoothness = measure_smoothness(team, problem, ledger, start[0], options)
     setting = _rule_setting(team, problem, smoothness)
-    resolved = team.each(doing, lambda: defaults.resolve(asked, job.method, problem, network, setting))
+    resolved = team.each(doing, lambda: defaults.resolve(options, job.method, problem, network, setting))
     run_id = team.broadcast(uuid.uuid4().hex, doing)
-    return RunRecord(run_id, network.local.agent_count, problem.checksums, asked, resolved, smoothness)
+    return RunRecord(
+        run_id, network.local.agent_count, problem.checksums, job.asked, resolved, smoothness, search=job.search
+    )
 
 
 def make_plan(job: Job, record: RunRecord, problem: Problem, network: Network) -> Plan:
     """It refuses a budget that holds no loop, and a method that does not fit in memory."""
-    setting = _rule_setting(job.team, problem, record.smoothness)
+    setting = _rule_setting(job.team, problem, record.smoothness)._replace(pairs=record.resolved.pairs)
     if record.resolved.step_rule == "quasi-newton" or record.resolved.tune:
         setting = setting._replace(standardising=standardising(job.team, problem))
         for note in outlier_notes(job.team, problem):

@@ -13,12 +13,14 @@ from ..data.shard import Samples, Shard
 from ..errors import InputError
 from ..models.base import Objective
 from ..models.block_loss import BlockLoss
+from ..models.built_in import BuiltIn
 from ..models.catalogue import Blueprint, as_objective
 from ..models.local_loss import Penalty
 from ..network.local import LocalNetwork
 from ..runtime.team import Team
 from ..storage.saved_model import OBJECT
 from . import classes, loading
+from .label_scaling import LabelScaling
 from .opening import Job
 from .request import Request
 
@@ -40,6 +42,12 @@ class Problem:
     start: Array  # this rank's own; see `start.common_start`
     units: Array | None  # see `Objective.units`
     like_shards: bool  # whether all agents' rows are known to come from one distribution
+    label_scaling: LabelScaling | None  # that the labels in `loss`, `test` and `validation` have had
+
+    @property
+    def loss_unit(self) -> float:
+        """What turns a loss on those labels into one on the labels as they came."""
+        return self.label_scaling.scale**2 if self.label_scaling else 1.0
 
 
 class _BuiltModel(NamedTuple):
@@ -69,7 +77,8 @@ def load_rows(job: Job, local: LocalNetwork) -> Shard:
     return shard
 
 
-def build_problem(job: Job, loaded: Shard, local: LocalNetwork) -> Problem:
+def build_problem(job: Job, loaded: Shard, local: LocalNetwork, held_out: Array | None = None) -> Problem:
+    """`held_out` marks the training rows to validate on, in place of --validation-fraction."""
     options = job.options
     own = local.agents.tolist()
     blueprint, model, shard, start = job.team.each(
@@ -79,7 +88,15 @@ def build_problem(job: Job, loaded: Shard, local: LocalNetwork) -> Problem:
     if model.regresses:  # only now, since a resumed run's checksums cover the classes
         shard = shard._replace(schema=replace(shard.schema, classes=None))
         shard = shard.map_labels(lambda labels: labels.astype(float))
-    train, validation = _hold_out(job, shard.train, own)
+    train, validation = _hold_out(job, shard.train, own, held_out)
+    test = shard.test
+    label_scaling = _label_scaling(job, blueprint, model, train)
+    if label_scaling:
+        train = label_scaling.standardised(train)
+        test = label_scaling.standardised(test)
+        validation = label_scaling.standardised(validation) if validation else None
+    if options.class_weight:
+        model = _with_balanced_classes(job, model, train, blueprint.classes)
     facts = _RankFacts(dict(zip(own, own_checksums, strict=True)), train.sizes.tolist(), len(start))
     sizes, checksums = _share_facts(job.team, facts)
     units = _units(job, model, train, shard.schema)
@@ -92,15 +109,21 @@ def build_problem(job: Job, loaded: Shard, local: LocalNetwork) -> Problem:
     return Problem(
         schema=shard.schema,
         blueprint=blueprint,
-        loss=BlockLoss(model, *train, shard_weights, Penalty(options.reg, options.l2)),
-        test=shard.test,
+        loss=BlockLoss(model, *train, shard_weights, _penalty(job, model)),
+        test=test,
         validation=validation,
         sizes=sizes,
         checksums=checksums,
         start=start,
         units=units,
         like_shards=_has_like_shards(job, local.agent_count),
+        label_scaling=label_scaling,
     )
+
+
+def class_counts(team: Team, labels: Array, classes: int) -> Array:
+    """How many rows each class has on all ranks."""
+    return team.sum(np.bincount(labels, minlength=classes), "counting the classes")
 
 
 def _model_name(request: Request, class_count: int) -> str:
@@ -119,6 +142,7 @@ def _build_model(request: Request, shard: Shard) -> _BuiltModel:
         features=shard.train.rows.shape[1],
         classes=class_count,
         hidden=options.hidden,
+        nonlinearity=options.nonlinearity,
         intercept=options.intercept,
         seed=options.seed,
         outputs=math.prod(shard.train.labels.shape[1:]),
@@ -154,8 +178,10 @@ def _try_out(model: Objective, x: Array, samples: Samples) -> None:
     model.statistics = statistics
 
 
-def _hold_out(job: Job, samples: Samples, own: list[int]) -> tuple[Samples, Samples | None]:
-    """The rows to train on, and those of --validation-fraction."""
+def _hold_out(job: Job, samples: Samples, own: list[int], marked: Array | None) -> tuple[Samples, Samples | None]:
+    """The rows to train on, and those to validate on."""
+    if marked is not None:
+        return samples.where(~marked), samples.where(marked)
     fraction = job.options.validation_fraction
     if not fraction:
         return samples, None
@@ -164,6 +190,48 @@ def _hold_out(job: Job, samples: Samples, own: list[int]) -> tuple[Samples, Samp
     if not held_out:
         raise job.team.agreed(InputError(f"--validation-fraction {fraction} holds out no row. Raise it."))
     return train, validation
+
+
+def _label_scaling(job: Job, blueprint: Blueprint, model: Objective, train: Samples) -> LabelScaling | None:
+    options = job.options
+    if not isinstance(model, BuiltIn) or model.classifies:
+        if options.scale_labels:
+            job.reporter.remark("--scale-labels has no use here: it is for regression with a built-in model")
+        return None
+    wanted = options.scale_labels
+    if job.earlier:
+        wanted = bool(job.earlier.resolved.scale_labels)
+    if wanted is False or (wanted is None and blueprint.name != "mlp"):
+        return None
+    scaling = LabelScaling.measure(job.team, train.labels, model)
+    if wanted or options.step_size is None:
+        return scaling
+    # A step size of the user's own is meant for the labels as they are.
+    size = max(scaling.scale, float(np.abs(scaling.shift).max()))
+    if not USUAL_SIZES[0] <= size <= USUAL_SIZES[1]:
+        job.reporter.remark(f"the labels are about {size:.2g} in size; --scale-labels may train much better")
+    return None
+
+
+def _with_balanced_classes(job: Job, model: Objective, train: Samples, classes: int) -> Objective:
+    """The weights are scikit-learn's: each class that has rows gets the same total, and the mean weight is 1."""
+    if not classes or (isinstance(model, BuiltIn) and not model.classifies):
+        raise job.team.agreed(InputError("--class-weight needs classes, but the labels are values. Leave it out."))
+    if not isinstance(model, BuiltIn):
+        raise job.team.agreed(InputError("--class-weight is for the built-in models. Weigh the classes in your loss."))
+    counts = class_counts(job.team, train.labels, classes)
+    return model.with_class_weights(counts.sum() / np.count_nonzero(counts) / np.maximum(counts, 1))
+
+
+def _penalty(job: Job, model: Objective) -> Penalty:
+    options = job.options
+    if options.penalise_intercept:
+        return Penalty(options.reg, options.l2)
+    intercepts = model.intercepts()
+    if intercepts is None:
+        message = "--no-penalise-intercept needs to know the bias terms. Give the model an attribute `shapes`."
+        raise job.team.agreed(InputError(message))
+    return Penalty(options.reg, options.l2, covered=~intercepts)
 
 
 def _share_facts(team: Team, own: _RankFacts) -> tuple[Array, list[int]]:
@@ -195,8 +263,7 @@ def _units(job: Job, model: Objective, train: Samples, schema: Schema) -> Array 
     if smallest <= size <= largest or model.takes_indices:
         return None
     if schema.scaling == "none" and not is_sparse(train.rows):
-        remedy = "standardising them" if job.request.arrays else "--scale standard"
-        job.reporter.remark(f"the features are about {size:.2g} in size; {remedy} may train much faster")
+        job.reporter.remark(f"the features are about {size:.2g} in size; --scale standard may train much faster")
     return model.units(size)
 
 

@@ -69,6 +69,8 @@ def _check_fits(path: str, saved: SavedModel, problem: Problem) -> None:
             f"this run's is a {new.name} model with {len(problem.start):,} for {new.features}. "
             "Match --model and --hidden."
         )
+    if old.name == "mlp" and old.nonlinearity != new.nonlinearity:
+        raise InputError(f"--init {path} has {old.nonlinearity} units. Use --nonlinearity {old.nonlinearity}.")
     if saved.schema.classes != problem.schema.classes:
         raise InputError(f"--init {path} was trained on other classes than this data has.")
 

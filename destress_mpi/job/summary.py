@@ -15,6 +15,7 @@ from ..options import METHOD_OPTIONS, Options
 from ..runtime.launcher import library_name
 from ..runtime.memory import peak_memory
 from ..storage.record import RunRecord
+from ..storage.search import Search
 from ..storage.versions import FORMAT_VERSION
 from ..training.breakdown import break_down
 from ..training.driver import Driver
@@ -22,7 +23,7 @@ from ..training.plan import Plan
 from ..training.result import Ending
 from ..training.scoring import Scorer, Scores
 from ..training.sums import sum_named
-from .flags import method_flags, stop_flags
+from .flags import method_flags, model_flags, stop_flags
 
 DOING = "writing the summary"
 UNFINISHED_SHARE = 0.05  # of the loss; a run that could still take off more than this is told of --tune
@@ -68,7 +69,23 @@ def summarise(
     }
     if driver.options.tune:
         summary["tuning"] = _tuning(driver, ending, record)
+    if record.search:
+        _add_search(summary, record.search)
     return summary
+
+
+def _add_search(summary: dict[str, Any], search: Search) -> None:
+    """The trials of --model auto count as set-up."""
+    spent = {name: search.spent(name) for name in ("rounds", "gradients", "bytes_sent")}
+    for name, amount in spent.items():
+        summary[f"setup_{name}"] += amount
+    summary["auto"] = {
+        "chosen": search.chosen,
+        "held_out_losses": search.held_out_losses,
+        "trials": len(search.trials),
+        **spent,
+        "seconds": search.spent("seconds"),
+    }
 
 
 def _finite_or_none(figures: dict[str, float]) -> dict[str, float | None]:
@@ -136,10 +153,13 @@ def _tuning(driver: Driver, ending: Ending, record: RunRecord) -> dict[str, Any]
     stopped_by_itself = driver.plan.stops_by_itself and ending.status == "converged"
     if pilots or stopped_by_itself:
         stops = ["--outer-loops", str(driver.outer)]
+    words = [*method_flags(driver.options, driver.plan.solver.method), *stops]
+    if record.search:
+        words = [*model_flags(driver.options), *words]
     return {
         "rounds": pilots[-1]["rounds"] if pilots else 0,
         "pilots": pilots,
-        "repeat": shlex.join([*method_flags(driver.options, driver.plan.solver.method), *stops]),
+        "repeat": shlex.join(words),
     }
 
 

@@ -82,10 +82,10 @@ def _suits_quasi_newton(options: Options, problem: Problem, network: Network) ->
     rounds = options.k_in or network.polynomial.rounds_for(FIRST_CONTRACTION)
     if _affordable_steps(options, 2 * rounds) < FEWEST_QUASI_NEWTON_STEPS:
         return False
-    if model.convex:
+    if model.convex or options.pairs:
         return True
     if model.layers:
-        return not model.classifies  # a classifier's loss has no bottom to home in on
+        return not model.classifies  # without a ridge, a classifier's loss has no bottom to home in on
     return len(problem.start) <= SMALL_MODEL
 
 

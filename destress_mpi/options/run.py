@@ -20,14 +20,20 @@ class Options(Reading):
     model: str | None = option(
         None,
         str,
-        "logistic, softmax, least-squares, mlp or package.module:factory "
+        "auto, logistic, softmax, least-squares, mlp or package.module:factory "
         "(default: mlp for classes, least-squares for numbers)",
         group="model",
     )
     hidden: int = option(64, int, "hidden units of the mlp", POSITIVE)
+    nonlinearity: str = option("sigmoid", str, "of the mlp's hidden units", ("sigmoid", "relu"))
     reg: float = option(0.0, float, "weight of the nonconvex regulariser sum x^2/(1+x^2)", NOT_NEGATIVE)
     l2: float = option(0.0, float, "ridge weight: adds l2/2 |x|^2", NOT_NEGATIVE)
     intercept: bool = option(True, bool, "fit bias terms")
+    penalise_intercept: bool = option(True, bool, "whether --l2 and --reg cover the bias terms too")
+    class_weight: str | None = option(None, str, "give each class the same weight in the loss", ("balanced",))
+    scale_labels: bool | None = option(
+        None, bool, "regress on standardised labels (default: for mlp, unless --step-size is given)"
+    )
     init: str | None = option(None, str, "start from the model in this run folder or model.h5")
     dtype: str = option("float64", str, "precision of data, iterates and messages", ("float64", "float32"))
 
@@ -80,6 +86,7 @@ class Options(Reading):
         ("plain", "adam", "orthogonal", "quasi-newton"),
     )
     momentum: float | None = option(None, float, "momentum of the step rule", BELOW_ONE)
+    pairs: int | None = option(None, int, "the most moves that quasi-Newton steps remember (default: 40)", POSITIVE)
     schedule: str | None = option(
         None,
         str,

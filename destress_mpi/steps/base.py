@@ -21,6 +21,7 @@ class Setting(NamedTuple):
     units: Array | None  # each parameter's natural size, where the features' size is unusual
     total: Callable[[Any], Array]  # sums a few scalars over all ranks
     standardising: Standardising | None = None  # for a linear model whose columns are badly scaled
+    pairs: int | None = None  # --pairs
 
 
 @dataclass(frozen=True)

@@ -132,7 +132,8 @@ class QuasiNewton(StepRule):
 
     def _capacity(self, parameters: int) -> int:
         """How many pairs are kept."""
-        return int(np.clip(STORED_NUMBERS // (2 * parameters), FEWEST_PAIRS, MOST_PAIRS))
+        fitting = max(STORED_NUMBERS // (2 * parameters), FEWEST_PAIRS)
+        return min(fitting, self.setting.pairs or MOST_PAIRS)
 
     def vectors(self, parameters: int) -> int:
         """The pairs, as they were and as they become."""

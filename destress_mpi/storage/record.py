@@ -8,6 +8,7 @@ from ..errors import InputError
 from ..files import check_version, read_json, write_json
 from ..options import Options
 from .migration.records import upgraded
+from .search import Search
 from .versions import FORMAT_VERSION
 
 
@@ -24,6 +25,7 @@ class RunRecord:
     checkpoints: int = 0  # written so far, counted up to 2
     pilots: list[dict[str, Any]] = field(default_factory=list)  # the trial runs of --tune, in a run of format 1
     first_format: int = FORMAT_VERSION  # the format version that the run began in
+    search: Search | None = None  # of --model auto; until that has chosen, `resolved` is just `asked`
 
     def write(self, path: Path) -> None:
         write_json(path, {"format_version": FORMAT_VERSION, **asdict(self)})
@@ -35,6 +37,7 @@ class RunRecord:
         try:
             content = upgraded(content)
             content |= {part: Options(**content[part]) for part in ("asked", "resolved")}
+            content["search"] = Search.from_json(content["search"]) if content.get("search") else None
             return cls(**{spec.name: content[spec.name] for spec in fields(cls)})
         except (KeyError, TypeError) as error:
             raise InputError(f"{path} is damaged, so the run cannot be resumed.") from error

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -59,7 +59,7 @@ class Driver:
         self._snapshots = Snapshots(agents)
         self._dearest_loop = Spending(outer_loops=1, rounds=0, gradients=0)
         self._saved_outer: int | None = None
-        self._stop_requested = False
+        self.stop_requested = False
         self._checkpoint_due = False
         self._any_callback = any(self.team.gather(listeners.callback is not None, "starting the loop"))
         self.state = contract.call(self.team, self.solver.method, "init", agents, agents.start)
@@ -101,7 +101,7 @@ class Driver:
                 return ending
             if not self.loops_left():
                 return self._finish("completed")
-            if called_off or self._stop_requested:
+            if called_off or self.stop_requested:
                 return self._finish("interrupted")
             can_go_on = self._advance()
             self.listeners.record(self.progress)
@@ -111,6 +111,11 @@ class Driver:
             if self._needs_checkpoint():
                 self._checkpoint()
             called_off = self._call_back()
+
+    def loops(self) -> Iterator[Measurement]:
+        """In place of `run`, for a trial that wants no result: the measurement after each outer loop."""
+        while self.loops_left() and self._advance():
+            yield self.measurement
 
     def _loop_price(self) -> Spending:
         cost = self.solver.method.cost()
@@ -175,7 +180,7 @@ class Driver:
         measurement = self.monitor.measure(
             self.state, self.outer, self.seconds, loss_so_far, may_pass, {**wishes, **(sums or {})}
         )
-        self._stop_requested = measurement.means["stop"] > 0
+        self.stop_requested = measurement.means["stop"] > 0
         self._checkpoint_due = measurement.means["checkpoint"] > 0
         return measurement
 

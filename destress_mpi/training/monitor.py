@@ -34,9 +34,13 @@ class Measurement(NamedTuple):
 
 
 class Monitor:
-    """Fills the rows of metrics.csv. `kind` is --monitor; with `needs_gradient` every kind estimates its norm."""
+    """Fills the rows of metrics.csv. `kind` is --monitor; with `needs_gradient` every kind estimates its norm.
 
-    def __init__(self, agents: Agents, scorer: Scorer, kind: str, needs_gradient: bool) -> None:
+    The rows show the loss times `loss_unit`, which undoes a scaling of the labels.
+    """
+
+    def __init__(self, agents: Agents, scorer: Scorer, kind: str, needs_gradient: bool, loss_unit: float) -> None:
+        self._loss_unit = loss_unit
         self.agents = agents
         self.scorer = scorer
         self.team = scorer.team
@@ -87,7 +91,7 @@ class Monitor:
         if self.kind == "local":
             progress = replace(
                 progress,
-                loss=loss,
+                loss=loss * self._loss_unit,
                 grad_norm_sq=grad_norm_sq,
                 test_accuracy=totals["correct"] / (self.scorer.test_rows or math.nan),
                 consensus_error=totals["disagreement"] / agent_count,
@@ -152,7 +156,7 @@ class Monitor:
         totals = sum_named(self.team, doing, mine)
         return replace(
             progress,
-            loss=totals["loss"] / agent_count,
+            loss=totals["loss"] / agent_count * self._loss_unit,
             grad_norm_sq=norm_sq(gradient),
             test_accuracy=totals["correct"] / (self.scorer.test_rows or math.nan),
             consensus_error=totals["distance_sq"] / agent_count,

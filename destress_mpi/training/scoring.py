@@ -9,6 +9,7 @@ import numpy as np
 
 from ..arrays import Array, Stream, generator, norm_sq
 from ..data.shard import Samples
+from ..models.base import Objective
 from ..models.block_loss import BlockLoss, Picks
 from ..models.local_loss import Penalty
 from ..runtime.team import Team
@@ -41,6 +42,11 @@ class Outcome(NamedTuple):
     scores: Scores
 
 
+def _plain_loss(model: Objective, samples: Samples) -> BlockLoss:
+    """With no weights for the shards, and no penalty."""
+    return BlockLoss(model, *samples, np.ones(len(samples.sizes)), Penalty())
+
+
 class Scorer:
     """Each agent scores its own rows, and only the sums are shared. A `model` is as `snapshots.model_of` gives it."""
 
@@ -50,8 +56,8 @@ class Scorer:
         self.team = team
         self.agents = agents
         self._has_classes = has_classes
-        self.test = self._plain_loss(test)
-        self._validation = self._plain_loss(validation) if validation else None
+        self.test = _plain_loss(agents.loss.model.unweighted(), test)
+        self._validation = _plain_loss(agents.loss.model, validation) if validation else None
         own_rows = {
             "train": len(agents.loss.labels),
             "test": len(test.labels),
@@ -61,10 +67,6 @@ class Scorer:
         self.rows = int(rows["train"])
         self.test_rows = int(rows["test"])
         self.validation_rows = int(rows["validation"])
-
-    def _plain_loss(self, samples: Samples) -> BlockLoss:
-        """With no weights and no penalty."""
-        return BlockLoss(self.agents.loss.model, *samples, np.ones(len(samples.sizes)), Penalty())
 
     def _with_present_statistics(self, held_out: BlockLoss) -> BlockLoss:
         held_out.statistics = self.agents.loss.statistics

@@ -1,0 +1,78 @@
+"""What a user should know of a finished run's model, though nothing went wrong in training it."""
+
+import math
+
+import numpy as np
+
+from ..models.built_in import BuiltIn
+from ..training.scoring import Outcome, Scorer
+from .opening import Job
+from .problem import Problem, class_counts
+
+# A model has plainly overfitted if its test loss is this many times its training loss, and the gap is this share of
+# the loss of always predicting the mean. Good models miss the first mark on hard data, and the second on easy.
+OVERFIT_RATIO = 2.0
+OVERFIT_GAP = 0.25
+FEWEST_TEST_ROWS = 20  # with fewer, one odd row decides
+# The bias of the mean prediction that shows: as a share of a typical error, or as a probability.
+VISIBLE_BIAS = 0.05
+
+
+def remarks_on(job: Job, problem: Problem, outcome: Outcome, scorer: Scorer) -> list[str]:
+    data_loss = outcome.scores.loss - float(problem.loss.penalty.value(outcome.x))
+    remarks = [
+        _overfitting(job, problem, outcome, scorer, data_loss),
+        _shrunken_intercept(job, problem, outcome, data_loss),
+    ]
+    return [remark for remark in remarks if remark]
+
+
+def _overfitting(job: Job, problem: Problem, outcome: Outcome, scorer: Scorer, data_loss: float) -> str | None:
+    test_loss = outcome.scores.test_loss
+    if scorer.test_rows < FEWEST_TEST_ROWS or not test_loss > OVERFIT_RATIO * data_loss >= 0:
+        return None
+    if not test_loss - data_loss > OVERFIT_GAP * _loss_of_the_mean(job, problem, outcome):
+        return None
+    unit = problem.loss_unit
+    return (
+        f"the model has overfitted: its loss is {test_loss * unit:.3g} on the test rows, and {data_loss * unit:.3g} on "
+        f"the training rows. {_remedy_for_overfitting(job, problem)}"
+    )
+
+
+def _loss_of_the_mean(job: Job, problem: Problem, outcome: Outcome) -> float:
+    """The loss of a model that ignores the features; NaN if that is unknown."""
+    if problem.loss.model.classifies:
+        counts = class_counts(job.team, problem.loss.labels, problem.blueprint.classes)
+        shares = counts[counts > 0] / counts.sum()
+        return float(-shares @ np.log(shares))
+    unexplained = 1 - outcome.scores.test_r2
+    return outcome.scores.test_loss / unexplained if unexplained > 0 else math.nan
+
+
+def _remedy_for_overfitting(job: Job, problem: Problem) -> str:
+    asked = job.asked
+    if asked.model == "auto":
+        return "It needs more rows, or the test rows are unlike the others"
+    if isinstance(problem.loss.model, BuiltIn) and not asked.init:
+        options = "--model auto" if asked.tune else "--model auto --tune"
+        return f"{options} chooses a model that holds up on unseen rows"
+    if not asked.validation_fraction:
+        return "--validation-fraction 0.2 keeps the loop that does best on unseen rows"
+    return "Try a larger ridge weight, or a smaller model"
+
+
+def _shrunken_intercept(job: Job, problem: Problem, outcome: Outcome, data_loss: float) -> str | None:
+    """At the optimum, the mean prediction misses the mean label by l2 times the intercept."""
+    options = job.options
+    model = problem.loss.model
+    if not (options.l2 and options.penalise_intercept and isinstance(model, BuiltIn) and model.intercept):
+        return None
+    bias = options.l2 * float(np.abs(outcome.x[-model.head.outputs :]).max())
+    typical_error = 1.0 if model.classifies else math.sqrt(2 * max(data_loss, 0))
+    if bias <= VISIBLE_BIAS * typical_error:
+        return None
+    return (
+        f"--l2 shrinks the intercept too, which puts the mean prediction off by about "
+        f"{bias * math.sqrt(problem.loss_unit):.3g}; --no-penalise-intercept leaves it free"
+    )

@@ -1,0 +1,191 @@
+"""Which candidates to try, and which one wins."""
+
+import math
+import uuid
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+from ...data.shard import Shard
+from ...network.exchange import Exchange
+from ...storage.folder import RECORD
+from ...storage.record import RunRecord
+from ...storage.search import Candidate, Search, Trial
+from .. import resume
+from ..opening import Job
+from ..wiring import Network
+from .candidates import options_for
+from .folds import Folds, deal_folds
+from .trials import MANY_ROWS, Trials
+
+DOING = "choosing the model"
+
+
+class Ladder(NamedTuple):
+    """The ridge strengths that a model may try: `first` times the powers of `factor` from `lowest` to `highest`."""
+
+    first: float
+    factor: float
+    lowest: int
+    highest: int
+
+    def strength(self, rung: float) -> float:
+        return self.first * self.factor**rung
+
+
+# For standardised features. A linear model's loss is smooth enough in the strength to interpolate between wide rungs.
+LINEAR_LADDER = Ladder(first=3.0, factor=10.0, lowest=-4, highest=4)
+NETWORK_LADDER = Ladder(first=0.15, factor=5.0, lowest=-4, highest=2)  # `first` is times the root of the rows
+WORTHWHILE_SHARE = 2e-3  # of the held-out loss, that a rung must gain for the climb to go on
+ROWS_PER_FEATURE = 2  # with fewer, not even a linear model is pinned down, and no network is tried
+HOPELESS = 1.25  # a network whose first try has this many times the linear model's loss gets no second
+# A network has had many more chances to be lucky, so it must win by this share, and by more on few held-out rows.
+NETWORK_HANDICAP = 0.01
+LUCK = 0.5  # the same, times the square root of their number
+
+
+class Finding(NamedTuple):
+    """A model at its best ridge strength."""
+
+    candidate: Candidate
+    loss: float  # on the held-out rows
+    loops: int | None = None  # after which to stop; None to go on until it converges
+
+
+def choose_model(job: Job, network: Network, exchange: Exchange, shard: Shard) -> Job:
+    """The job with plain options in place of --model auto. Any other job is returned as it is."""
+    if job.options.model != "auto" or job.request.model is not None:
+        return job
+    search = Search()
+    if job.earlier and job.earlier.search:
+        search = job.earlier.search
+    if search.chosen is None:
+        search = _search(job, network, exchange, shard, search)
+        job = replace(job, earlier=None)  # if there was an earlier job, it never got beyond the search
+        changes = {**(search.chosen or {}), "resume": False}
+    else:  # the run's record holds its budget, which the user may have changed since
+        changes = {name: value for name, value in search.chosen.items() if name != "outer_loops"}
+    job.reporter.note(_describe(search))
+    return replace(job.with_options(replace(job.options, **changes)), search=search)
+
+
+def _search(job: Job, network: Network, exchange: Exchange, shard: Shard, so_far: Search) -> Search:
+    folds = deal_folds(job.team, shard, network.local.agents.tolist(), job.options.seed)
+    linear_model = _linear_model(shard)
+    fixed_ridge = bool(job.options.l2)
+    if not folds.held_out:
+        job.reporter.remark("no row can be held out, so --model auto takes a linear model untried")
+        candidate = Candidate(linear_model, None if fixed_ridge else LINEAR_LADDER.first)
+        return Search(chosen=options_for(candidate, job.options, shard, folds.rows))
+
+    job.request.before_training()
+    trials = Trials(job, network, exchange, shard, folds, so_far.trials, _saver(job, network, shard))
+    job.reporter.note(f"auto      trying models on {sum(folds.held_out.values()):,} held-out training rows")
+    linear = _best_linear(trials, linear_model, fixed_ridge)
+    findings = [linear]
+    best = linear
+    if folds.rows >= ROWS_PER_FEATURE * shard.train.rows.shape[1]:
+        neural = _best_network(trials, fixed_ridge, linear, folds.rows)
+        findings.append(neural)
+        if neural.loss < linear.loss * (1 - _handicap(folds)):
+            best = neural
+    chosen = options_for(best.candidate, job.options, shard, folds.rows)
+    if best.loops:
+        chosen["outer_loops"] = best.loops
+    return Search(trials.done, chosen, {found.candidate.model: found.loss for found in findings})
+
+
+def _linear_model(shard: Shard) -> str:
+    classes = shard.schema.classes
+    if not classes:
+        return "least-squares"
+    return "logistic" if len(classes) == 2 else "softmax"
+
+
+def _handicap(folds: Folds) -> float:
+    return NETWORK_HANDICAP + LUCK / math.sqrt(sum(folds.held_out.values()))
+
+
+def _best_linear(trials: Trials, model: str, fixed_ridge: bool) -> Finding:
+    def loss_of(strength: float | None) -> float:
+        return float(trials.curve(Candidate(model, strength)).losses[-1])
+
+    if fixed_ridge:
+        return Finding(Candidate(model, None), loss_of(None))
+    losses = _climb(LINEAR_LADDER, loss_of)
+    rung = min(losses, key=losses.__getitem__)
+    return Finding(Candidate(model, LINEAR_LADDER.strength(_vertex(losses, rung))), losses[rung])
+
+
+def _best_network(trials: Trials, fixed_ridge: bool, linear: Finding, rows: int) -> Finding:
+    def finding(strength: float | None) -> Finding:
+        candidate = Candidate("mlp", strength)
+        curve = trials.curve(candidate)
+        return Finding(candidate, float(curve.losses[1:].min(initial=math.inf)), curve.best_loop)
+
+    if fixed_ridge:
+        return finding(None)
+    ladder = NETWORK_LADDER._replace(first=NETWORK_LADDER.first * math.sqrt(rows))
+    first = finding(ladder.first)
+    # A classifier's first rung is about right. A regression's best depends on its noise, so it climbs at any price.
+    is_large_classifier = rows >= MANY_ROWS and linear.candidate.model != "least-squares"
+    if is_large_classifier or first.loss > HOPELESS * linear.loss:
+        return first
+    losses = _climb(ladder, lambda strength: finding(strength).loss)
+    return finding(ladder.strength(min(losses, key=losses.__getitem__)))
+
+
+def _climb(ladder: Ladder, loss_of: Callable[[float], float]) -> dict[int, float]:
+    """The losses of the rungs that were tried: upwards for as long as that helps, or else downwards."""
+    losses = {0: loss_of(ladder.strength(0))}
+    for step, last in ((1, ladder.highest), (-1, ladder.lowest)):
+        for rung in range(step, last + step, step):
+            losses[rung] = loss_of(ladder.strength(rung))
+            if not losses[rung] < (1 - WORTHWHILE_SHARE) * losses[rung - step]:
+                break
+        if losses[step] < losses[0]:
+            break
+    return losses
+
+
+def _vertex(losses: dict[int, float], rung: int) -> float:
+    """Where the parabola through the best rung and its neighbours is lowest."""
+    below = losses.get(rung - 1, math.inf)
+    above = losses.get(rung + 1, math.inf)
+    curvature = below - 2 * losses[rung] + above
+    if not 0 < curvature < math.inf:
+        return rung
+    return rung + (below - above) / (2 * curvature)
+
+
+def _saver(job: Job, network: Network, shard: Shard) -> Callable[[list[Trial]], None]:
+    """What writes the trials so far to run.json. It also refuses to resume a search on other rows."""
+    team = job.team
+    folder = job.folder
+    if not folder:
+        return lambda trials: None
+    own = dict(zip(network.local.agents.tolist(), shard.checksums(), strict=True))
+    by_agent = {agent: checksum for rank in team.gather(own, DOING) for agent, checksum in rank.items()}
+    checksums = [by_agent[agent] for agent in sorted(by_agent)]
+    earlier = job.earlier
+    if earlier:
+        team.each(DOING, lambda: resume.check_data(job.options, earlier.data, checksums))
+    record = RunRecord(uuid.uuid4().hex, len(checksums), checksums, job.asked, job.asked, smoothness=None)
+
+    def save(trials: list[Trial]) -> None:
+        team.lead(DOING, lambda: replace(record, search=Search(trials)).write(folder / RECORD))
+
+    return save
+
+
+def _describe(search: Search) -> str:
+    chosen = search.chosen or {}
+    line = f"auto      chose {chosen['model']}"
+    if "l2" in chosen:
+        line += f" with --l2 {chosen['l2']:g}"
+    if "outer_loops" in chosen:
+        line += f" for {chosen['outer_loops']} outer loops"
+    if search.trials:
+        losses = ", ".join(f"{model} {loss:.4g}" for model, loss in search.held_out_losses.items())
+        line += f" (held-out loss: {losses}), in {len(search.trials)} trials and {search.spent('rounds'):,} rounds"
+    return line

@@ -1,0 +1,37 @@
+"""Putting together the agents, the monitor and the driver of one run."""
+
+from typing import NamedTuple
+
+from ..arrays import Array
+from ..network.exchange import Exchange
+from ..storage.checkpoints import Checkpoint
+from ..training.agents import Agents
+from ..training.driver import Driver, Listeners
+from ..training.ledger import Ledger
+from ..training.monitor import Monitor
+from ..training.plan import Plan
+from ..training.scoring import Scorer
+from .opening import Job
+from .problem import Problem
+from .wiring import Network, method_mixer
+
+
+class Start(NamedTuple):
+    """Where the agents begin, and their means of reaching each other."""
+
+    exchange: Exchange
+    ledger: Ledger
+    x: Array  # the run's starting point, with a row for each of the rank's agents
+    checkpoint: Checkpoint | None = None  # to go on from
+
+
+def build_driver(
+    job: Job, network: Network, problem: Problem, start: Start, plan: Plan, listeners: Listeners
+) -> Driver:
+    options = plan.options
+    mixer = method_mixer(network, start.exchange, start.ledger.traffic, options, start.x)
+    agents = Agents(problem.loss, mixer, start.ledger, plan.solver, options, start.x, int(problem.sizes.max()))
+    scorer = Scorer(job.team, agents, problem.test, problem.validation, has_classes=bool(problem.schema.classes))
+    needs_gradient = bool(plan.tol) and options.monitor == "off"
+    monitor = Monitor(agents, scorer, options.monitor, needs_gradient, problem.loss_unit)
+    return Driver(agents, monitor, plan, listeners, start.checkpoint)

@@ -1,0 +1,144 @@
+"""--model auto."""
+
+import os
+import shlex
+import signal
+
+import numpy as np
+import pytest
+from sklearn.linear_model import RidgeCV
+from sklearn.metrics import log_loss, root_mean_squared_error
+
+from destress_mpi import InputError, Options, train
+from destress_mpi.cli.train import _parse
+from destress_mpi.errors import Interrupted
+from destress_mpi.job.auto import trials
+from destress_mpi.network.exchange import Traffic
+from tests.support import jobs
+from tests.support.problems import classification
+
+
+def auto(rows, labels, test=None, callback=None, **options):
+    return train(
+        rows, labels, Options(**{"agents": 3} | options, model="auto", tune=True), test=test, callback=callback
+    )
+
+
+def crossed(rows, seed=0):
+    """No linear model does better than chance on these."""
+    features = np.random.default_rng(seed).standard_normal((rows, 3))
+    return features, (features[:, 0] * features[:, 1] > 0).astype(int)
+
+
+def test_noisy_linear_classes_get_a_linear_model_that_holds_up():
+    rows, labels = classification(1200, 15)
+    run = auto(rows[:200], labels[:200], test=(rows[200:], labels[200:]))
+    assert run.summary["options"]["model"] == "logistic"
+    assert run.summary["rows"] == 200
+    assert run.summary["test_loss"] < 0.33
+
+
+def test_crossed_classes_get_a_network_and_the_printed_options_repeat_it():
+    rows, labels = crossed(300)
+    run = auto(rows, labels)
+    test_rows, test_labels = crossed(500, seed=1)
+    assert run.summary["auto"]["chosen"]["model"] == "mlp"
+    assert log_loss(test_labels, run.probabilities(test_rows)) < 0.15
+    repeated = train(rows, labels, Options(agents=3, **_parse(shlex.split(run.summary["tuning"]["repeat"]))))
+    np.testing.assert_array_equal(repeated.x, run.x)
+
+
+def test_a_wide_regression_matches_cross_validated_ridge_in_any_unit():
+    rng = np.random.default_rng(0)
+    rows = rng.standard_normal((460, 80))
+    labels = 3e6 + 1e4 * (rows @ rng.standard_normal(80) + 6 * rng.standard_normal(460))
+    run = auto(rows[:60], labels[:60], test=(rows[60:], labels[60:]))
+    pooled = RidgeCV(np.logspace(-2, 4, 13)).fit(rows[:60], labels[:60])
+    assert run.summary["test_rmse"] < 1.05 * root_mean_squared_error(labels[60:], pooled.predict(rows[60:]))
+
+
+def test_it_never_looks_at_the_test_rows():
+    data = classification(40, 30)
+    np.testing.assert_array_equal(auto(*data).x, auto(*data, test=classification(30, 30, seed=1)).x)
+
+
+def test_tiny_sites_and_a_class_of_one_row():
+    rows, labels = classification(24, 14)
+    labels[5] = 2
+    cuts = [1, 3, 6]
+    run = auto(np.split(rows, cuts), np.split(labels, cuts), agents=4)
+    assert run.summary["options"]["model"] == "softmax"
+    assert max(run.summary["auto"]["held_out_losses"].values()) < 1
+
+
+def test_sites_of_one_row_get_a_note():
+    rows, labels = classification(6)
+    run = auto(np.split(rows, 6), np.split(labels, 6), agents=6)
+    assert any("no row can be held out" in note for note in run.summary["notes"])
+
+
+def test_it_keeps_the_users_ridge_and_method():
+    summary = auto(*classification(40, 30), l2=0.123, algorithm="extra", max_rounds=100).summary
+    assert summary["options"]["l2"] == 0.123
+    assert summary["options"]["algorithm"] == "extra"
+
+
+def test_every_round_of_every_trial_is_counted(monkeypatch):
+    counted = []
+
+    def count(traffic, message_bytes, rounds=1, phase=0, original=Traffic.count):
+        counted.append(rounds)
+        original(traffic, message_bytes, rounds, phase)
+
+    monkeypatch.setattr(Traffic, "count", count)
+    summary = auto(*classification(40, 30)).summary
+    assert sum(counted) == summary["rounds"] + summary["setup_rounds"] + summary["monitor_rounds"]
+    assert summary["rounds"] < summary["auto"]["rounds"] < summary["setup_rounds"]
+
+
+def test_it_resumes_to_the_same_bits_from_the_search_and_from_training(tmp_path, monkeypatch):
+    data = classification(40, 30)
+    whole = auto(*data)
+    started = []
+
+    def train_trial(self, *arguments, original=trials.Trials._train):
+        started.append(None)
+        if len(started) == 7:
+            os.kill(os.getpid(), signal.SIGUSR1)
+        return original(self, *arguments)
+
+    monkeypatch.setattr(trials.Trials, "_train", train_trial)
+    with pytest.raises(Interrupted):
+        auto(*data, out=tmp_path)
+    resuming = Options(out=tmp_path, resume=True)
+    with pytest.raises(InputError, match="the data changed"):
+        train(data[0] ** 2, data[1], resuming)
+    assert train(*data, resuming, callback=lambda progress: progress.outer == 2).status == "interrupted"
+    resumed = train(*data, resuming)
+    np.testing.assert_array_equal(resumed.x, whole.x)
+    assert len(started) == whole.summary["auto"]["trials"] + 1  # only the interrupted one ran twice
+    assert resumed.summary["auto"]["rounds"] == whole.summary["auto"]["rounds"]
+
+
+def test_per_site_files_on_real_ranks(tmp_path):
+    rows, labels = classification(45, 25)
+    for site, part in enumerate(np.split(np.column_stack([rows, labels]), [5])):
+        np.savetxt(tmp_path / f"{site}.csv", part, delimiter=",", fmt="%.4g")
+    words = ["--data", "{rank}.csv", "--model", "auto", "--tune", "--agents", 2]
+    output = jobs.run(2, *words, "--out", "two", cwd=tmp_path).output
+    jobs.run(None, *words, "--out", "one", cwd=tmp_path)
+    assert "auto      chose logistic with --l2" in output
+    assert jobs.summary(tmp_path / "two")["loss"] == pytest.approx(jobs.summary(tmp_path / "one")["loss"])
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({}, "Add --tune"),
+        ({"tune": True, "validation_fraction": 0.2}, "by itself"),
+        ({"tune": True, "init": "x"}, "both"),
+    ],
+)
+def test_options_that_do_not_go_with_it(options, message):
+    with pytest.raises(InputError, match=message):
+        train(*classification(20), Options(model="auto", **options))
