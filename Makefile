@@ -33,7 +33,7 @@ MPI_TESTS := -m pytest -q --only-mpi -m mpi -p no:cacheprovider --timeout-method
 ON_RANKS := $(PY) $(MPI_TESTS)
 SEVEN_RANKS := tests/training/test_agents.py
 
-.PHONY: install run test test-openmpi test-openmpi5 test-slow test-lowest test-cluster lint paper paper-quick comparison bench bench-files scaling clean
+.PHONY: install run test test-openmpi test-openmpi5 test-slow test-lowest test-cluster lint paper paper-quick comparison bench bench-auto bench-files scaling clean
 
 install: $(READY)
 
@@ -100,6 +100,9 @@ comparison: data/mnist.h5 $(READY)
 bench: data/mnist.h5 $(READY)
 	$(PY) -m pip install -q -e '.[torch]'
 	$(RUN) -m launch.benchmarks.bench $(ARGS)
+
+bench-auto: $(READY)
+	$(RUN) -m launch.benchmarks.auto $(ARGS)
 
 bench-files: $(READY)
 	$(RUN) -m launch.benchmarks.large_files
