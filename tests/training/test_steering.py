@@ -66,6 +66,7 @@ def test_without_a_budget_tune_stops_when_it_has_converged():
     run = train(rows, labels, Options(**common, tune=True))
     assert run.status == "converged"
     assert run.summary["outer_loops"] < 30
+    assert run.summary["grad_norm_sq"] > 1e-20
     assert run.summary["loss"] == pytest.approx(optimum, abs=1e-9)
     repeated = train(rows, labels, Options(**common, **_parse(shlex.split(run.summary["tuning"]["repeat"]))))
     np.testing.assert_array_equal(repeated.x, run.x)

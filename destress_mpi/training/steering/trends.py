@@ -15,6 +15,7 @@ FLAT_LOOPS = 5  # enough to outlast the short steps of a line search
 FLAT_SHARE = 1e-10  # of the loss; leaves room for directions that are a million times flatter than the steps knew
 ROUNDING_LOOPS = 15  # where rounding hides such small changes, it takes longer to be sure
 LEVEL_SHARE = 1e-6  # of the loss, that a plain step may still promise; float32's rounding stays below this
+VANISHED_SHARE = 1e-14  # likewise; even a direction that is a billion times flatter then holds next to nothing
 FUTILE_FAILURES = 20  # of a line search, with several restarts among them, and no lower loss in between
 # Shares of the first loss that count as none.
 PERFECT_FIT = 1e-6  # the classes are separated, and going on would only grow the weights
@@ -71,7 +72,9 @@ class Convergence:
         # A loss also stands still when the steps are far too short, so the gradient must agree.
         self.level = signals.slope <= LEVEL_SHARE * max(abs(loss), LEVEL_SHARE * abs(first_loss))
         stands_still = only_rounding or self._is_flat(FLAT_LOOPS, FLAT_SHARE * abs(loss))
-        self.reached = fits or (stands_still and self.level)
+        # The agents' last disagreements stir their own losses for some loops after the gradient has vanished.
+        vanished = signals.slope <= VANISHED_SHARE * abs(loss) and self._is_flat(FLAT_LOOPS, LEVEL_SHARE * abs(loss))
+        self.reached = fits or vanished or (stands_still and self.level)
         # The gradient goes on falling for a while after the loss has stopped showing it.
         gradient_eases = min(self.promises[-FLAT_LOOPS:]) < EASED_SHARE * min(self.promises[:FLAT_LOOPS])
         self.exhausted = (classifies and left < epsilon) or (only_rounding and self.level and not gradient_eases)
