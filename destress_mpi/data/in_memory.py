@@ -49,8 +49,8 @@ class RankRows(NamedTuple):
 
 
 def began_by_position(options: Options) -> bool:
-    """Whether the run began in format 1 or 2, when frames were plain arrays. All such runs resume with this rule."""
-    return Earlier.ROUNDED_LABELS in options.earlier_reading
+    """Whether the run began in format 1 or 2, when frames were plain arrays."""
+    return Earlier.FRAMES_BY_POSITION in options.earlier_reading
 
 
 def _is_list_of_matrices(X: Any) -> bool:

@@ -28,6 +28,7 @@ class Earlier(StrEnum):
     PAIRS_AS_TEXT = "pairs-as-text"
     INDEX_AS_NODE = "index-as-node"
     WEIGHT_NOT_FIRST = "weight-not-first"  # an edge list's weights could be any column but the first, even an end
+    FRAMES_BY_POSITION = "frames-by-position"  # the frames that `train` was passed were plain arrays
 
 
 @dataclass(frozen=True, kw_only=True)

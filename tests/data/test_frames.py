@@ -173,9 +173,15 @@ def test_bad_frames_are_refused(rows, labels, test, message):
 
 def test_a_run_that_began_by_position_goes_on_so():
     parts = [NUMBERS[:30], backwards(NUMBERS[30:])]
-    run = fit(parts, halves(LABELS), agents=2, earlier_reading="rounded-labels")
+    run = fit(parts, halves(LABELS), agents=2, earlier_reading="frames-by-position")
     np.testing.assert_array_equal(run.x, fit([part.to_numpy() for part in parts], halves(LABELS), agents=2).x)
     assert "by position" in notes(run)
+
+
+def test_rounded_labels_alone_leave_frames_matched_by_name():
+    parts = [NUMBERS[:30], backwards(NUMBERS[30:])]
+    run = fit(parts, halves(LABELS), agents=2, earlier_reading="rounded-labels")
+    np.testing.assert_array_equal(run.x, fit(parts, halves(LABELS), agents=2).x)
 
 
 def starting_loss(run):

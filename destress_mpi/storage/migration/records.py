@@ -13,6 +13,7 @@ READING_OF_VERSION_2 = [
     "pairs-as-text",
     "index-as-node",
     "weight-not-first",
+    "frames-by-position",
 ]
 
 
