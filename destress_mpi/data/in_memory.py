@@ -160,8 +160,8 @@ def as_arrays(part: Passed, dtype: str, options: Options, notes: list[str]) -> P
         raise _wrong_content(part, error) from error
     labels = checked_labels(part, rows.shape, options, notes)
     if options.missing == "refuse":
-        check_finite(part.name, rows)
-        check_finite(f"{part.prefix}y", rounded(labels))
+        check_finite(part.name, rows, "Correct it; Options.missing drops or fills NaN.")
+        check_finite(f"{part.prefix}y", rounded(labels), "Correct it; Options.missing drops rows without a label.")
     if began_by_position(options):
         return Passed(part.prefix, rows, labels)
     if options.missing == "zero":

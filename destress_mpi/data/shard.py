@@ -134,7 +134,7 @@ def _first_not_finite(values: Array) -> int | None:
     return None
 
 
-def check_finite(name: str, array: Rows, row_numbers: Array | None = None) -> None:
+def check_finite(name: str, array: Rows, remedy: str, row_numbers: Array | None = None) -> None:
     """Refuse NaN and infinities in rows or labels. `row_numbers` says where in their file the rows were."""
     values = array.data if is_sparse(array) else array.reshape(-1)
     at = _first_not_finite(values)
@@ -148,7 +148,7 @@ def check_finite(name: str, array: Rows, row_numbers: Array | None = None) -> No
         index[0] = row_numbers[index[0]]
     cell = f"{name}[{', '.join(map(str, index))}]"
     found = "NaN" if np.isnan(values[at]) else f"infinite in {values.dtype}"
-    raise InputError(f"{cell} is {found}. Correct it; `prepare --missing` drops or fills NaN.")
+    raise InputError(f"{cell} is {found}. {remedy}")
 
 
 def labels_for_run(labels: Array, options: Options) -> Array:
@@ -174,8 +174,9 @@ def _read_samples(part: Part, shares: list[Array], options: Options) -> Samples:
     row_numbers = np.concatenate(shares)
     rows = part.rows(row_numbers, options.dtype)
     labels = labels_for_run(part.labels(row_numbers), options)
-    check_finite(f"{part.name}/X", rows, row_numbers)
-    check_finite(f"{part.name}/y", labels, row_numbers)
+    remedy = "Correct it; `prepare --missing` drops or fills NaN."
+    check_finite(f"{part.name}/X", rows, remedy, row_numbers)
+    check_finite(f"{part.name}/y", labels, remedy, row_numbers)
     return Samples(rows, labels, _sizes(shares))
 
 

@@ -127,7 +127,7 @@ def _scaled(team: Team, passed: RankRows, schema: Schema, dtype: str) -> RankRow
 
     def rescaled(part: Passed) -> Passed:
         rows = schema.rescale(part.rows).astype(dtype, copy=False)
-        check_finite(part.name, rows)
+        check_finite(part.name, rows, "Correct it.")
         return part._replace(rows=rows)
 
     return team.each(DOING, lambda: copies.map(rescaled))

@@ -46,7 +46,8 @@ class Reading:
     scale: str | None = option(
         None,
         str,
-        "feature scaling (default: max for images and sparse data, else standard)",
+        "feature scaling (default: max for images and sparse data, else standard; "
+        "none for rows passed in Python, unless the model is auto)",
         ("none", "standard", "max", "smooth"),
     )
     test_fraction: float = option(0.0, float, "share of rows to hold out for testing", BELOW_ONE)

@@ -237,3 +237,11 @@ def test_arrays_load_neither_pandas_nor_pyarrow():
         "assert not {'pandas', 'pyarrow'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", script], cwd=ROOT, check=True, timeout=100)
+
+
+@pytest.mark.parametrize("spoilt", ["X", "y"])
+def test_nan_in_arrays_is_refused_with_a_remedy_that_train_has(spoilt):
+    arrays = {"X": np.ones((4, 2)), "y": np.arange(4.0)}
+    arrays[spoilt][2] = np.nan
+    with pytest.raises(InputError, match=rf"{spoilt}\[2.*\] is NaN. Correct it; Options.missing drops"):
+        train(arrays["X"], arrays["y"])
