@@ -96,7 +96,7 @@ def build_problem(job: Job, loaded: Shard, local: LocalNetwork, held_out: Array 
         test = label_scaling.standardised(test)
         validation = label_scaling.standardised(validation) if validation else None
     if options.class_weight:
-        model = _with_balanced_classes(job, model, train, blueprint.classes)
+        model = _with_class_weights(job, model, train, blueprint.classes)
     facts = _RankFacts(dict(zip(own, own_checksums, strict=True)), train.sizes.tolist(), len(start))
     sizes, checksums = _share_facts(job.team, facts)
     units = _units(job, model, train, shard.schema)
@@ -213,14 +213,20 @@ def _label_scaling(job: Job, blueprint: Blueprint, model: Objective, train: Samp
     return None
 
 
-def _with_balanced_classes(job: Job, model: Objective, train: Samples, classes: int) -> Objective:
-    """The weights are scikit-learn's: each class that has rows gets the same total, and the mean weight is 1."""
+def _with_class_weights(job: Job, model: Objective, train: Samples, classes: int) -> Objective:
+    """Balanced weights are scikit-learn's: each class that has rows gets the same total, and the mean weight is 1."""
     if not classes or (isinstance(model, BuiltIn) and not model.classifies):
         raise job.team.agreed(InputError("--class-weight needs classes, but the labels are values. Leave it out."))
     if not isinstance(model, BuiltIn):
         raise job.team.agreed(InputError("--class-weight is for the built-in models. Weigh the classes in your loss."))
-    counts = class_counts(job.team, train.labels, classes)
-    return model.with_class_weights(counts.sum() / np.count_nonzero(counts) / np.maximum(counts, 1))
+    if job.options.class_weight == "balanced":
+        counts = class_counts(job.team, train.labels, classes)
+        return model.with_class_weights(counts.sum() / np.count_nonzero(counts) / np.maximum(counts, 1))
+    weights = np.array(str(job.options.class_weight).split(","), float)
+    if len(weights) != classes:
+        message = f"--class-weight needs a weight for each of the {classes} classes, and has {len(weights)}."
+        raise job.team.agreed(InputError(message))
+    return model.with_class_weights(weights)
 
 
 def _penalty(job: Job, model: Objective) -> Penalty:

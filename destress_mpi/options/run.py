@@ -7,7 +7,7 @@ from ..errors import InputError
 from ..method_names import BUILT_IN
 from .declaration import BELOW_ONE, NOT_NEGATIVE, POSITIVE, PROBABILITY, option
 from .reading import Reading
-from .texts import checked_adapt, checked_algorithm, checked_compression, checked_settings
+from .texts import checked_adapt, checked_algorithm, checked_class_weight, checked_compression, checked_settings
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,7 +30,12 @@ class Options(Reading):
     l2: float = option(0.0, float, "ridge weight: adds l2/2 |x|^2", NOT_NEGATIVE)
     intercept: bool = option(True, bool, "fit bias terms")
     penalise_intercept: bool = option(True, bool, "whether --l2 and --reg cover the bias terms too")
-    class_weight: str | None = option(None, str, "give each class the same weight in the loss", ("balanced",))
+    class_weight: str | None = option(
+        None,
+        str,
+        "balanced, for the same weight of each class in the loss; or a row's weight in each sorted class, such as 1,5",
+        check=checked_class_weight,
+    )
     scale_labels: bool | None = option(
         None, bool, "regress on standardised labels (default: for mlp, unless --step-size is given)"
     )

@@ -1,6 +1,7 @@
 """The checks of options whose text has a form of its own. Each returns the value as it is stored."""
 
 import json
+import math
 import re
 from collections.abc import Mapping
 from typing import Any
@@ -43,6 +44,20 @@ def checked_adapt(value: object) -> str:
     if not isinstance(value, str) or not set(value.split(",")) <= {"step", "rounds", "rule", "batch"}:
         raise InputError(f"--adapt must be step, rounds, rule or batch, or a list with commas, not {value!r}.")
     return value
+
+
+def checked_class_weight(value: object) -> str:
+    """The word balanced, or a list of weights with commas."""
+    if not isinstance(value, str) or not (value == "balanced" or all(map(_is_weight, value.split(",")))):
+        raise InputError(f"--class-weight must be balanced, or numbers above 0 such as '1,5'; not {value!r}.")
+    return value
+
+
+def _is_weight(text: str) -> bool:
+    try:
+        return 0 < float(text) < math.inf
+    except ValueError:
+        return False
 
 
 def checked_compression(value: Any) -> int | str:

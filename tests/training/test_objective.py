@@ -48,6 +48,20 @@ def test_balanced_classes_are_scikit_learns(model, classes):
     assert run.summary["test_loss"] == pytest.approx(log_loss(labels, run.probabilities(rows)))
 
 
+def test_given_class_weights_are_scikit_learns():
+    rows, labels = classification(400, classes=3)
+    options = Options(model="softmax", agents=5, l2=0.01, penalise_intercept=False, class_weight="1,5,0.5", tune=True)
+    run = train(rows, labels, options)
+    pooled = LogisticRegression(C=1 / 4, class_weight={0: 1, 1: 5, 2: 0.5}, tol=1e-10).fit(rows, labels)
+    np.testing.assert_allclose(run.probabilities(rows), pooled.predict_proba(rows), atol=1e-4)
+
+
+@pytest.mark.parametrize("weights", ["1,2", "1,0,1", "1,nan,1", "1,,1", "even", [1, 2, 3]])
+def test_class_weights_that_do_not_suit_three_classes_are_refused(weights):
+    with pytest.raises(InputError, match=r"--class-weight (must be|needs a weight for each of the 3)"):
+        train(*classification(30, classes=3), Options(class_weight=weights))
+
+
 @pytest.mark.parametrize(
     ("options", "model", "message"),
     [
