@@ -10,6 +10,8 @@ if TYPE_CHECKING:
     from .algorithms.base import Cost, Method
     from .api import train
     from .errors import InputError, RunError
+    from .estimators.classifier import DestressClassifier
+    from .estimators.regressor import DestressRegressor
     from .inference.result import Run, load_run
     from .models.check import check_gradient
     from .models.custom import Model
@@ -20,6 +22,8 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 __all__ = [
     "Cost",
+    "DestressClassifier",
+    "DestressRegressor",
     "InputError",
     "Method",
     "Model",
@@ -36,6 +40,8 @@ __all__ = [
 # The module that defines each public name.
 _MODULES = {
     "Cost": "algorithms.base",
+    "DestressClassifier": "estimators.classifier",
+    "DestressRegressor": "estimators.regressor",
     "InputError": "errors",
     "Method": "algorithms.base",
     "Model": "models.custom",

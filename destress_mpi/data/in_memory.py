@@ -86,7 +86,8 @@ def _as_matrix(X: Any, dtype: str) -> Rows:
         return np.ascontiguousarray(X, dtype)
 
 
-def _is_gap(value: object) -> bool:
+def is_gap(value: object) -> bool:
+    """Whether it is None, NaN or pandas' NA."""
     try:
         return value is None or bool(value != value)
     except TypeError:  # pandas' NA refuses to be true or false.
@@ -95,7 +96,7 @@ def _is_gap(value: object) -> bool:
 
 def _with_plain_gaps(cells: Array) -> Array:
     """Objects with their gaps as labels have them: blank among texts, and NaN among numbers."""
-    gaps = np.array([_is_gap(cell) for cell in cells.flat], bool).reshape(cells.shape)
+    gaps = np.array([is_gap(cell) for cell in cells.flat], bool).reshape(cells.shape)
     filled = cells.copy()
     filled[gaps] = "" if is_text(cells) else np.nan
     return filled

@@ -1,0 +1,260 @@
+"""What the classifier and the regressor share: from scikit-learn's arguments to a call of `train`."""
+
+import copy
+import threading
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import fields, replace
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator
+from sklearn.utils import Tags, check_consistent_length
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from ..arrays import Array
+from ..data.frames import column_names, index_notes, is_frame
+from ..data.in_memory import UserData
+from ..errors import InputError, listing
+from ..inference.result import Run
+from ..options import Options
+from .columns import as_column
+from .groups import count_agents, split_by_group
+from .ranks import on_each_rank
+from .reporting import refuse_divergence, warnings_of
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+SEEDS = 2**31 - 1  # how many a RandomState draws from; more would not fit every platform's integers
+# Two threads must not be in collectives of one communicator at once, and joblib may fit in threads.
+_ONE_FIT_AT_A_TIME = threading.Lock()
+
+
+class Labelled(NamedTuple):
+    """Checked rows with their labels."""
+
+    rows: Any
+    labels: Array
+
+
+class _Input(NamedTuple):
+    """What one rank passed to `fit`, checked."""
+
+    options: Options
+    parts: list[Labelled]  # the training rows, and then any test rows
+    groups: Array | None
+    distinct_groups: list[Any] | None
+
+
+class DestressEstimator(BaseEstimator, ABC):
+    """A subclass names its task, and says how its labels are checked and handed to `train`."""
+
+    _task: ClassVar[str]
+    _unsuited_models: ClassVar[tuple[str, ...]]  # the built-in ones for the other task
+    run_: Run
+
+    def __init__(
+        self,
+        model: Any = "auto",
+        *,
+        l2: float | None = None,
+        hidden: int | None = None,
+        tune: bool = True,
+        agents: int | None = None,
+        topology: str | None = None,
+        random_state: int | np.random.RandomState | None = None,
+        options: Mapping[str, Any] | None = None,
+    ) -> None:
+        self.model = model
+        self.l2 = l2
+        self.hidden = hidden
+        self.tune = tune
+        self.agents = agents
+        self.topology = topology
+        self.random_state = random_state
+        self.options = options
+
+    @abstractmethod
+    def _checked_labels(self, y: Any) -> Array:
+        """One rank's labels as an array."""
+
+    def _encoded(self, parts: list[Labelled], comm: "MPI.Intracomm") -> list[Labelled]:
+        """With the labels that `train` is to get. All ranks call this together."""
+        return parts
+
+    def _with_class_weight(self, options: Options) -> Options:
+        """This comes after `_encoded`, when the classes are known."""
+        return options
+
+    def _check_run(self, run: Run) -> None:
+        """Refuse a run whose model does not suit this estimator."""
+
+    def fit(
+        self, X: Any, y: Any, groups: Any = None, *, test: UserData | None = None, comm: "MPI.Intracomm | None" = None
+    ) -> Self:
+        """Train on this rank's rows, together with the other ranks of `comm` (default: the world).
+
+        `groups` has a value for each row, and each distinct one becomes an agent. `test` is a pair of rows and labels
+        that the result is scored on, which shows overfitting.
+        """
+        if self.__sklearn_is_fitted__():
+            del self.run_  # so that a fit that fails leaves no earlier model behind
+        with _ONE_FIT_AT_A_TIME:
+            run = self._train(X, y, groups, test, comm)
+        refuse_divergence(run)
+        self._check_run(run)
+        self.run_ = run
+        for warning in warnings_of(run, self.l2, self.hidden):
+            warnings.warn(warning, stacklevel=2)
+        return self
+
+    def _train(self, X: Any, y: Any, groups: Any, test: UserData | None, comm: "MPI.Intracomm | None") -> Run:
+        from ..api import MPI, train
+
+        if comm is None:
+            comm = MPI.COMM_WORLD
+        own = on_each_rank(comm, lambda: self._checked_input(X, y, groups, test))
+        own_model = on_each_rank(comm, self._own_model)
+        self._compare_columns(X, y, comm)
+        training, *testing = self._encoded(own.parts, comm)
+        options = self._shared_options(own, comm)
+        data: UserData = training
+        if own.groups is not None:
+            data = split_by_group(training.rows, training.labels, own.groups)
+        run = train(*data, options, model=own_model, test=testing[0] if testing else None, comm=comm)
+        return replace(run, _model=own_model)  # A built-in model is built again, without the buffers of training.
+
+    def _shared_options(self, own: _Input, comm: "MPI.Intracomm") -> Options:
+        """The options, with what follows from the input of all ranks."""
+        options = own.options
+        agents = count_agents(comm.allgather(own.distinct_groups), asked=comm.bcast(options.agents))
+        if own.groups is not None:
+            options = replace(options, agents=agents)
+        rank_0_seed = comm.bcast(options.seed)
+        if isinstance(self.random_state, np.random.RandomState):  # it has drawn another seed on each rank
+            options = replace(options, seed=rank_0_seed)
+        return on_each_rank(comm, lambda: self._with_class_weight(options))
+
+    def _compare_columns(self, X: Any, y: Any, comm: "MPI.Intracomm") -> None:
+        """The ranks' features are matched by name, but several labels for each row go by position."""
+        self._has_one_column_order = len(_column_orders(X, comm)) <= 1
+        label_orders = _column_orders(y, comm)
+        if len({frozenset(names) for names in label_orders}) < len(label_orders):
+            shown = ", and also ".join(map(listing, label_orders))
+            raise InputError(f"y has the columns {shown}. Give all ranks one order.")
+
+    def _own_model(self) -> Any:
+        """A copy of the model if it is an object, since `fit` must leave the parameters as they are."""
+        if isinstance(self.model, str | None):
+            return None
+        return copy.deepcopy(self.model)
+
+    def _checked_input(self, X: Any, y: Any, groups: Any, test: UserData | None) -> _Input:
+        options = self._as_options()
+        parts = [self._checked_pair(X, y, reset=True)]
+        if test is not None:
+            test_rows, test_labels = test
+            parts.append(self._checked_pair(test_rows, test_labels, reset=False))
+        if groups is None:
+            return _Input(options, parts, groups=None, distinct_groups=None)
+        column = as_column(groups, "groups")
+        check_consistent_length(parts[0].rows, column)
+        _check_indexes("groups", X, groups)
+        return _Input(options, parts, column, np.unique(column).tolist())
+
+    def _as_options(self) -> Options:
+        values = self.get_params(deep=False)
+        further = values.pop("options")
+        if further is None:
+            further = {}
+        values["seed"] = values.pop("random_state")
+        values["task"] = self._task
+        _check_further_options(further, taken=set(values))
+        if isinstance(self.random_state, np.random.RandomState):
+            values["seed"] = self.random_state.randint(SEEDS)
+        if not isinstance(self.model, str):
+            values["model"] = None
+        elif self.model in self._unsuited_models:
+            raise InputError(f"the model {self.model!r} is not for {self._task}. Choose another, such as 'auto'.")
+        values.pop("class_weight", None)  # see `_with_class_weight`
+        given = {name: value for name, value in values.items() if value is not None}
+        return Options(**given, **further)
+
+    def _checked_pair(self, X: Any, y: Any, reset: bool) -> Labelled:
+        if y is None:
+            raise InputError(f"{type(self).__name__} requires y to be passed, but the target y is None.")
+        rows = self._checked_rows(X, reset)
+        labels = self._checked_labels(y)
+        check_consistent_length(rows, labels)
+        if not len(labels):
+            raise InputError("X has no rows. Every agent needs at least one.")
+        _check_indexes("y", X, y)
+        return Labelled(rows, labels)
+
+    def _checked_rows(self, X: Any, reset: bool) -> Any:
+        """A frame stays one, so that its text and categorical columns are read as `train` reads them."""
+        if is_frame(X):
+            return validate_data(self, X, reset=reset, skip_check_array=True)
+        may_hold_text = not reset and hasattr(self, "feature_names_in_")
+        return validate_data(
+            self,
+            X,
+            reset=reset,
+            accept_sparse="csr",
+            dtype=None if may_hold_text else "numeric",
+            ensure_all_finite="allow-nan" if self._allows_nan() else True,
+        )
+
+    def _rows_to_predict(self, X: Any) -> Any:
+        check_is_fitted(self)
+        if not (is_frame(X) or self._has_one_column_order):
+            raise InputError("the ranks' frames had their columns in different orders, so X must be a frame too.")
+        return self._checked_rows(X, reset=False)
+
+    def _allows_nan(self) -> bool:
+        return isinstance(self.options, Mapping) and self.options.get("missing", "refuse") != "refuse"
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "run_")
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        tags.input_tags.allow_nan = self._allows_nan()
+        return tags
+
+
+def _check_further_options(further: Any, taken: set[str]) -> None:
+    """`taken` names the options that the estimator sets from its own parameters."""
+    if not isinstance(further, Mapping):
+        raise InputError(f"options must be a dict, such as {{'scale': 'standard'}}, not {type(further).__name__}.")
+    known = {spec.name for spec in fields(Options)}
+    for name in further:
+        if name not in known:
+            raise InputError(f"options has {name!r}, which is no field of Options.")
+        if name in ("task", "data"):
+            raise InputError(f"options has {name!r}, which the estimator sets itself. Leave it out.")
+        if name in taken:
+            parameter = "random_state" if name == "seed" else name
+            raise InputError(f"options has {name!r}. Set the estimator's parameter {parameter} instead.")
+
+
+def _column_orders(table: Any, comm: "MPI.Intracomm") -> list[tuple[str, ...]]:
+    """The distinct lists of column names, of the ranks whose table is a frame."""
+    own_names = column_names(table) if is_frame(table) else []
+    return sorted({tuple(names) for names in comm.allgather(own_names) if names})
+
+
+def _check_indexes(name: str, X: Any, values: Any) -> None:
+    """Rows are paired with their values by position, which pandas indexes must not contradict."""
+    try:
+        notes = index_notes("X", X, values)
+    except InputError:
+        raise InputError(
+            f"{name} has the index of X in another order. "
+            f"Pass {name}.loc[X.index] to pair them by index, or {name}.to_numpy() to pair them by position."
+        ) from None
+    if notes:
+        warnings.warn(f"X and {name} have different indexes; they were paired by position", stacklevel=2)

@@ -1,0 +1,117 @@
+"""The classifier. `train` gets each label's position among the classes, so the labels themselves never change."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from sklearn.base import ClassifierMixin
+
+from ..arrays import Array
+from ..data.labels import FEW_CLASSES, MOSTLY_DISTINCT
+from ..errors import InputError, listing
+from ..inference.result import Run
+from ..options import Options
+from .base import DestressEstimator, Labelled
+from .columns import as_column
+from .ranks import on_each_rank
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+
+class DestressClassifier(ClassifierMixin, DestressEstimator):
+    """A scikit-learn classifier that is trained by DESTRESS. Without arguments it chooses its own model.
+
+    `model` is "auto", "logistic", "softmax", "mlp", a `Model` or a torch module. `random_state` is the option `seed`,
+    and `options` is a dict of any further fields of `Options`. The other parameters are the options of their names,
+    and None leaves one at its default. `class_weight` may also be a dict from labels to weights.
+
+    After `fit`, `classes_` has the sorted labels of all ranks, and `run_` is the `Run`.
+    """
+
+    _task = "classification"
+    _unsuited_models = ("least-squares",)
+
+    def __init__(
+        self,
+        model: Any = "auto",
+        *,
+        l2: float | None = None,
+        hidden: int | None = None,
+        class_weight: str | Mapping[Any, float] | None = None,
+        tune: bool = True,
+        agents: int | None = None,
+        topology: str | None = None,
+        random_state: int | np.random.RandomState | None = None,
+        options: Mapping[str, Any] | None = None,
+    ) -> None:
+        super().__init__(
+            model,
+            l2=l2,
+            hidden=hidden,
+            tune=tune,
+            agents=agents,
+            topology=topology,
+            random_state=random_state,
+            options=options,
+        )
+        self.class_weight = class_weight
+
+    def predict(self, X: Any) -> Array:
+        """Each row's class, as one of `classes_`."""
+        rows = self._rows_to_predict(X)
+        positions = self.run_.predict(rows)
+        if not np.isin(positions, np.arange(len(self.classes_))).all():
+            raise InputError("the model's predict() must return class indices from 0.")
+        return self.classes_[positions.astype(np.intp)]
+
+    def predict_proba(self, X: Any) -> Array:
+        """A matrix with a column for each of `classes_`."""
+        rows = self._rows_to_predict(X)
+        return self.run_.probabilities(rows)
+
+    def _checked_labels(self, y: Any) -> Array:
+        return as_column(y, "y")
+
+    def _encoded(self, parts: list[Labelled], comm: "MPI.Intracomm") -> list[Labelled]:
+        own_sets = on_each_rank(comm, lambda: [np.unique(part.labels) for part in parts])
+        label_sets = [labels for rank_sets in comm.allgather(own_sets) for labels in rank_sets]
+        rows = comm.allreduce(sum(len(part.labels) for part in parts))
+        self.classes_ = _classes(label_sets, rows)
+        return [Labelled(part.rows, np.searchsorted(self.classes_, part.labels)) for part in parts]
+
+    def _with_class_weight(self, options: Options) -> Options:
+        if not isinstance(self.class_weight, Mapping):
+            return replace(options, class_weight=self.class_weight)
+        classes = self.classes_.tolist()
+        unknown = [label for label in self.class_weight if label not in classes]
+        # A fold may lack a rare class. But if a class also has no weight, the likely cause is a misspelt label.
+        if unknown and not all(label in self.class_weight for label in classes):
+            raise InputError(f"class_weight has {unknown[0]!r}, but the classes are {listing(map(repr, classes))}.")
+        weights = [str(self.class_weight.get(label, 1)) for label in classes]
+        return replace(options, class_weight=",".join(weights))
+
+    def _check_run(self, run: Run) -> None:
+        if run.classes is None:
+            raise InputError(f"the model {self.model!r} does not classify. Choose another, or use DestressRegressor.")
+        if len(run.classes) < len(self.classes_):
+            lost = np.delete(self.classes_, run.classes)
+            raise InputError(f"every row of the classes {listing(lost)} was dropped. Fill their missing values.")
+
+
+def _classes(label_sets: list[Array], rows: int) -> Array:
+    """The union of the sets, which come from so many rows in all."""
+    if len({isinstance(labels[0], str) for labels in label_sets}) > 1:
+        shown = " and ".join(dict.fromkeys(f"{{{listing(labels, 3)}}}" for labels in label_sets))
+        raise InputError(f"some labels are texts and others are numbers: {shown}. Give all of them one type.")
+    classes = np.unique(np.concatenate(label_sets))
+    if len(classes) < 2:
+        raise InputError(f"y has only one class, {classes[0]}. A classifier needs two or more.")
+    has_fractions = any(isinstance(label, float) and not label.is_integer() for label in classes.tolist())
+    if has_fractions and len(classes) > min(FEW_CLASSES, MOSTLY_DISTINCT * rows):
+        raise InputError(
+            f"Unknown label type: continuous. y has {len(classes):,} distinct values, not all of them whole. "
+            "Use DestressRegressor, or pass them as texts if they are classes."
+        )
+    return classes

@@ -1,0 +1,89 @@
+"""Each rank fits its own rows."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from destress_mpi import DestressClassifier, DestressRegressor, InputError
+
+pytestmark = pytest.mark.mpi(min_size=2)
+
+
+def site(number):
+    """Each has a class of its own, whose name is longer than the last one's."""
+    rows = np.random.default_rng(number).normal(number, size=(20, 2))
+    return rows, np.where(rows[:, 0] > number, "common", "z" * (number + 6))
+
+
+def quick(**more):
+    return DestressClassifier("softmax", tune=False, options={"outer_loops": 3, "step_size": 0.1}, **more)
+
+
+@pytest.mark.filterwarnings("ignore:no site has all")
+@pytest.mark.parametrize("grouped", [False, True])
+def test_all_ranks_get_the_model_of_one_process_with_groups(comm, grouped):
+    from mpi4py import MPI
+
+    sites = comm.size + grouped  # with groups, rank 0 has two
+    rows, labels = map(np.concatenate, zip(*map(site, range(sites)), strict=True))
+    groups = np.repeat(np.arange(sites), 20)
+    own = np.isin(groups, np.array_split(np.arange(sites), comm.size)[comm.rank])
+    together = quick().fit(rows[own], labels[own], groups[own] if grouped else None)
+    alone = quick().fit(rows, labels, groups, comm=MPI.COMM_SELF)
+    np.testing.assert_array_equal(together.classes_, alone.classes_, strict=True)
+    np.testing.assert_allclose(together.predict_proba(rows), alone.predict_proba(rows), atol=1e-12)
+
+
+def test_ranks_share_the_choice_of_a_model_and_a_drawn_seed(comm):
+    rows, _ = site(comm.rank)
+    regressor = DestressRegressor(random_state=np.random.RandomState(comm.rank), options={"outer_loops": 2})
+    regressor.fit(rows, rows.sum(axis=1))
+    assert len(set(comm.allgather(regressor.run_.x.tobytes()))) == 1
+
+
+@pytest.mark.parametrize(
+    ("fault", "message"),
+    [
+        ({"X": np.full((20, 2), np.nan)}, "rank 1: Input X contains NaN"),
+        ({"X": np.full((20, 2), {})}, "rank 1: float"),
+        ({"X": np.ones((20, 3))}, "rank 1 has 3 features"),
+        ({"X": np.ones((0, 2)), "y": []}, "rank 1: .* 0 sample"),
+        ({"y": None}, "rank 1: .* requires y"),
+        ({"y": np.arange(20)}, "some labels are texts"),
+        ({"groups": np.ones(20)}, "rank 0 passes no groups"),
+    ],
+)
+def test_bad_input_on_one_rank_raises_on_all(comm, fault, message):
+    rows, labels = site(comm.rank)
+    arguments = {"X": rows, "y": labels}
+    if comm.rank == 1:
+        arguments |= fault
+    with pytest.raises(InputError, match=message):
+        quick().fit(**arguments)
+
+
+@pytest.mark.parametrize("parameter", [{"l2": -1}, {"l2": 1}, {"class_weight": {"rare": 2}}, {"agents": 50}])
+def test_a_wrong_parameter_on_one_rank_raises_on_all(comm, parameter):
+    classifier = quick(**parameter) if comm.rank == 1 else quick()
+    with pytest.raises(InputError, match=r"rank 1: |ranks 0 and 1 differ"):
+        classifier.fit(*site(comm.rank))
+
+
+def test_groups_that_the_ranks_cannot_host_are_refused(comm):
+    with pytest.raises(InputError, match="several ranks have rows of the groups 0, 1"):
+        quick().fit(*site(comm.rank), groups=[0, 1] * 10)
+    groups = [-1, 1] * 10 if comm.rank == 1 else [comm.rank] * 20
+    with pytest.raises(InputError, match="the ranks have 1, 2"):
+        quick().fit(*site(comm.rank), groups=groups)
+
+
+def test_columns_in_another_order_are_matched_by_name_or_refused(comm):
+    table = pd.DataFrame(site(comm.rank)[0], columns=["a", "b"])
+    if comm.rank == 1:
+        table = table[["b", "a"]]
+    regressor = DestressRegressor("least-squares").fit(table, table.a)
+    np.testing.assert_allclose(regressor.predict(table), table.a, atol=1e-3)
+    with pytest.raises(InputError, match="must be a frame too"):
+        regressor.predict(table.to_numpy())
+    with pytest.raises(InputError, match="Give all ranks one order"):
+        regressor.fit(table, table)
