@@ -14,6 +14,7 @@ from .problem import USUAL_SIZES, Problem
 
 DOING = "measuring the columns"
 USUAL_OFFSET = 4  # standard deviations, that a column's mean may be away from 0
+CLASSIFIER_CURVATURE = 0.02  # of a cross-entropy near a good fit, by a score; that of a squared error is 1
 CHUNK_NUMBERS = 2**20  # converted to float64 at once
 CONSTANT = 1e-6  # a standard deviation below this share of the mean is rounding error
 OUTLIER_DISTANCE = 1000  # interquartile ranges from the median; heavy tails in real tables stay below this
@@ -34,13 +35,14 @@ class Columns(NamedTuple):
     mean: Array
     deviation: Array
     size: Array  # the root mean square of the nonzero values, so that a rare one-hot column has the size 1
+    has_zeros: Array
 
     @classmethod
     def of(cls, moments: Moments, rows: int) -> "Columns":
         mean = moments.values / rows
         deviation = np.sqrt(np.maximum(moments.squares / rows - mean**2, 0))
         size = np.sqrt(moments.squares / np.maximum(moments.nonzero, 1))
-        return cls(mean, deviation, np.where(size > 0, size, 1.0))
+        return cls(mean, deviation, np.where(size > 0, size, 1.0), moments.nonzero < rows)
 
     @property
     def is_constant(self) -> Array:
@@ -48,12 +50,13 @@ class Columns(NamedTuple):
 
     @property
     def is_offset(self) -> Array:
-        return np.abs(self.mean) > USUAL_OFFSET * self.deviation
+        """Like a year. A one-hot column that is nearly always 1 is not, and is better left as it is."""
+        return (np.abs(self.mean) > USUAL_OFFSET * self.deviation) & ~self.has_zeros
 
-    @property
-    def are_usual(self) -> bool:
+    def are_usual(self, least_size: float) -> bool:
         smallest, largest = USUAL_SIZES
-        odd_size = (self.size < smallest) | (self.size > largest)
+        size = np.hypot(self.size, least_size)
+        odd_size = (size < smallest) | (size > largest)
         return not (odd_size | (self.is_offset & ~self.is_constant)).any()
 
 
@@ -76,19 +79,21 @@ def standardising(team: Team, problem: Problem) -> Standardising | None:
     model = loss.model
     if not isinstance(model, Linear):
         return None
+    # A penalty adds its own curvature. That rules in a column smaller than this, which then needs no enlarging.
+    penalty = loss.penalty.l2 + 2 * loss.penalty.reg
+    least_size = math.sqrt(penalty / CLASSIFIER_CURVATURE if model.classifies else penalty)
+
     moments = _moments(loss.rows)
     # The columns' sums are as long as the model, so they are shared only if some rank sees a reason to.
-    if not team.sum([not Columns.of(moments, len(loss.labels)).are_usual], DOING)[0]:
+    if not team.sum([not Columns.of(moments, len(loss.labels)).are_usual(least_size)], DOING)[0]:
         return None
     columns = Columns.of(Moments(*team.sum(np.array(moments), DOING)), int(problem.sizes.sum()))
-    if columns.are_usual:
+    if columns.are_usual(least_size):
         return None
 
     centred = columns.is_offset & model.intercept
     spread = np.where(centred & ~columns.is_constant, columns.deviation, columns.size)
-    # A penalty adds its own curvature, which rules where a column is tiny.
-    penalty = loss.penalty.l2 + 2 * loss.penalty.reg
-    scale = np.sqrt(spread**2 + penalty)
+    scale = np.hypot(spread, least_size)
     shift = np.where(centred, columns.mean, 0.0)
     on_intercept = penalty if loss.penalty.covered is None else 0.0
     return Standardising(scale, shift, model.intercept, model.head.outputs, on_intercept)

@@ -41,3 +41,13 @@ def test_the_units_of_the_columns_do_not_matter(form):
     odd = train(form(rows * SCALE + SHIFT), labels, options).summary
     assert odd["loss"] == pytest.approx(plain["loss"], abs=1e-8)
     assert odd["outer_loops"] < 2 * plain["outer_loops"]
+
+
+def test_one_hot_and_small_penalised_columns_are_left_as_they_are(monkeypatch):
+    rows, labels = classification(300, 3)
+    nearly_always = np.arange(300) > 5
+    rows = np.column_stack([rows * [1, 1, 0.01], nearly_always])
+    options = Options(model="logistic", agents=5, l2=1e-3, tune=True)
+    found = train(rows, labels, options)
+    monkeypatch.setattr("destress_mpi.job.planning.standardising", lambda team, problem: None)
+    np.testing.assert_array_equal(found.x, train(rows, labels, options).x)

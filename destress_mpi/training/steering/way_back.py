@@ -11,6 +11,7 @@ from ...storage.checkpoints import Snapshot
 from .signals import Signals
 
 BEYOND_DOUBT = 10.0  # an own loss this many times the first is no flattery and no noise
+MOST_DOUBT_GROWTH = 10.0  # in one loop; a wild step makes its own loss uncertain, and must not be excused by that
 LONG_STEP = 0.5  # as a share of the iterate's length
 LONG_STEP_GAIN = 1e-4  # the share of the loss that such a step must take off; less than any result depends on
 
@@ -58,9 +59,10 @@ class WayBack:
         self.record.setbacks = 0
 
     def line_search_failed(self, signals: Signals) -> bool:
-        """Only the best loop's doubt counts: a wild step brings a large one, and must not excuse itself by it."""
+        """Whether the loss rose by more than the two loops' losses may be off."""
         record = self.record
-        doubt = 2 * record.best_doubt * 2**record.setbacks  # it is an estimate, which each failure calls into question
+        own_doubt = min(signals.flattery + signals.rounding, MOST_DOUBT_GROWTH * record.best_doubt)
+        doubt = (record.best_doubt + own_doubt) * 2**record.setbacks  # each failure calls that estimate into question
         if signals.reach > LONG_STEP:  # where the loss is flat, nothing else would hold the weights back
             return signals.loss > record.best_loss - LONG_STEP_GAIN * abs(record.best_loss)
         return signals.loss > record.best_loss + doubt
