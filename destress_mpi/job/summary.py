@@ -62,7 +62,7 @@ def summarise(
         "parameters": driver.state.x.shape[1],
         "smoothness": record.smoothness,
         "final_step_size": driver.solver.method.step_size,
-        "guard_setbacks": driver.steering.way_back.record.total_setbacks if driver.steering else 0,
+        "guard_setbacks": driver.steering.rollback.standing.total_setbacks if driver.steering else 0,
         "notes": driver.team.broadcast(list(dict.fromkeys(notes)), DOING),
         "options": asdict(driver.options),
         "versions": _versions(),

@@ -49,8 +49,8 @@ class Agents:
         self.steps = 0  # calls of `direction`
         self._largest_shard = largest_shard
         self._needs_channels = mixer.compressor is not None or len(self.network.wirings) > 1
-        self._foreign = contract.is_foreign(solver.method)  # its arguments are checked, and what we keep is copied
-        self.last_pass = LastPass(copies=self._foreign)
+        self._is_users = contract.is_user_method(solver.method)  # its arguments are checked, and what we keep is copied
+        self.last_pass = LastPass(copies=self._is_users)
 
         # The driver sets these for each outer loop.
         self.solver = solver
@@ -168,7 +168,7 @@ class Agents:
 
     def _unshared(self, array: Array) -> Array:
         """A copy, if the method might change the array in place."""
-        return array.copy() if self._foreign else array
+        return array.copy() if self._is_users else array
 
     def _point(self, x: Any, call: str) -> Array:
         """An argument that must be like the iterate, in the job's dtype."""
@@ -178,7 +178,7 @@ class Agents:
 
     def _flat(self, vectors: Sequence[Any], call: str) -> list[Array]:
         """Arguments that are to be sent, as floats with one row for each agent."""
-        if not self._foreign and vectors[0].ndim == vectors[-1].ndim == 2:
+        if not self._is_users:  # a built-in method sends nothing else
             return list(vectors)
         for vector in vectors or [None]:
             if not isinstance(vector, np.ndarray) or vector.shape[:1] != self.start.shape[:1] or not vector.size:

@@ -32,7 +32,7 @@ class MistakeError(Exception):
     """A call on the agent that cannot be right."""
 
 
-def is_foreign(method: Method) -> bool:
+def is_user_method(method: Method) -> bool:
     """Whether the method is a user's, and not built in."""
     return not type(method).__module__.startswith(_PACKAGE)
 
@@ -47,7 +47,7 @@ def described(value: object) -> str:
 def call(team: Team, method: Method, name: Literal["init", "step"], agent: Agent, argument: Any) -> State:
     """Call `init` with x, or `step` with a state. A user's method gets copies, which it may change in place."""
     function = getattr(method, name)
-    if not is_foreign(method):
+    if not is_user_method(method):
         return function(agent, argument)
     if name == "init":
         x = argument
@@ -84,7 +84,7 @@ def _check_state(state: State, shape: tuple[int, ...], fields: tuple[str, ...] |
 
 def blame(what: str, error: Exception) -> InputError:
     """An error for the user, which names the first line of theirs that led to this one."""
-    line = _first_foreign_line(error)
+    line = _first_user_line(error)
     if isinstance(error, NotImplementedError) and not line:
         return InputError(f"{what} is missing. A method needs init(agent, x) and step(agent, state).")
     where = f" ({line})" if line else ""
@@ -95,7 +95,7 @@ def blame(what: str, error: Exception) -> InputError:
     return InputError(f"{what}{where}: {one_line}.")
 
 
-def _first_foreign_line(error: Exception) -> str | None:
+def _first_user_line(error: Exception) -> str | None:
     for frame, line in traceback.walk_tb(error.__traceback__):
         if not frame.f_globals.get("__name__", "").startswith(_PACKAGE):
             return f"{frame.f_code.co_filename}, line {line}"

@@ -40,7 +40,10 @@ class Listeners(NamedTuple):
 
 
 class Driver:
-    """Starts the method, and then goes to the `checkpoint` if there is one."""
+    """Runs a method's outer loops, and measures, steers and saves the run between them.
+
+    Making one calls the method's `init`, and then goes to the `checkpoint` if there is one.
+    """
 
     def __init__(
         self, agents: Agents, monitor: Monitor, plan: Plan, listeners: Listeners, checkpoint: Checkpoint | None
@@ -57,7 +60,7 @@ class Driver:
         self.seconds = 0.0
         self.checkpoint_seconds = 0.0
         self._snapshots = Snapshots(agents)
-        self._dearest_loop = Spending(outer_loops=1, rounds=0, gradients=0)
+        self._costliest_loop = Spending(outer_loops=1, rounds=0, gradients=0)
         self._saved_outer: int | None = None
         self.stop_requested = False
         self._checkpoint_due = False
@@ -120,9 +123,9 @@ class Driver:
     def _loop_price(self) -> Spending:
         cost = self.solver.method.cost()
         if cost is None:
-            return self._dearest_loop
+            return self._costliest_loop
         price = self.plan.price(cost)
-        return price._replace(gradients=max(price.gradients, self._dearest_loop.gradients))  # if it says too little
+        return price._replace(gradients=max(price.gradients, self._costliest_loop.gradients))  # if it says too little
 
     def loops_left(self) -> int:
         """How many more outer loops fit every budget."""
@@ -141,7 +144,7 @@ class Driver:
         steps = self.solver.method.inner_steps
         may_pass = is_last or self.monitor.pass_is_due(self.state, self.progress, steps, self._loop_price().gradients)
         self.measurement = self._measure(self.agents.trace.mean_loss, may_pass, sums)
-        self._dearest_loop = self._dearest_loop.at_least(Spending.of(self.progress).since(spent_before))
+        self._costliest_loop = self._costliest_loop.at_least(Spending.of(self.progress).since(spent_before))
         if self.outer == 1:
             self._check_first_loop()
         can_go_on = self.plan.guard or not self._has_run_away()
@@ -153,8 +156,8 @@ class Driver:
     def _scheduled_method(self) -> Method:
         """The method with the step size of the next loop."""
         method = self.solver.method
-        share = self.plan.budget.share_at_middle(Spending.of(self.progress), self._loop_price())
-        factor = self.plan.schedule.factor(self.outer * method.inner_steps, share)
+        budget_used = self.plan.budget.share_at_middle(Spending.of(self.progress), self._loop_price())
+        factor = self.plan.schedule.factor(self.outer * method.inner_steps, budget_used)
         if "batch" in self.plan.adapt:  # a run can settle only as far as the noise lets it
             self.agents.large_batch = math.ceil((self.options.large_batch or 0) / factor**2)
         return method if factor == 1 else replace(method, step_size=factor * method.step_size)
@@ -215,7 +218,7 @@ class Driver:
             self.listeners.reporter.note(verdict.note)
         if verdict.back is not None:
             self.state = self._snapshots.return_to(verdict.back, self.state)
-            known_loss = steering.way_back.record.best_loss * len(self.state.x)
+            known_loss = steering.rollback.standing.best_loss * len(self.state.x)
             self.measurement = self._measure(known_loss, may_pass)
         return not verdict.gives_up
 
@@ -282,7 +285,7 @@ class Driver:
             "first_loss": self.first_loss,
             "progress": self.progress.row(),
             "local": [self.measurement.own_loss, self.measurement.grad_norm_sq],
-            "dearest": self._dearest_loop,
+            "dearest": self._costliest_loop,
             "kept": [self._chooser.validated.loss, self._chooser.validated.outer],
             "steering": None,
         }
@@ -302,12 +305,13 @@ class Driver:
         self._snapshots.restore_values(own, shared)
         self.state = self._snapshots.return_to(arrays, self.state)
         rule = self.solver.rule
-        if shared["rule"]:
+        if shared["rule"]:  # else it is still the one that the run began with
             name, momentum = shared["rule"]
             rule = RULES[name](rule.setting, momentum)
         self.solver = Solver(replace(self.solver.method, **shared["method"]), rule)
-        self.measurement = Measurement(Progress(**shared["progress"]), *shared["local"])
-        self._dearest_loop = Spending(*shared["dearest"])
+        own_loss, grad_norm_sq = shared["local"]
+        self.measurement = Measurement(Progress(**shared["progress"]), own_loss, grad_norm_sq)
+        self._costliest_loop = Spending(*shared["dearest"])
         validation_loss, validated_outer = shared["kept"]
         self._chooser.validated = Validated(validation_loss, validated_outer, prefixed("kept.", arrays))
         self.outer = self._saved_outer = self.progress.outer

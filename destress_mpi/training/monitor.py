@@ -18,6 +18,7 @@ from .sums import sum_named
 
 COMPARED_COORDINATES = 256  # that neighbours exchange to estimate their disagreement
 PROJECTIONS = 8  # the most scalars that estimate the global gradient's norm, where no tracker does
+FEWEST_PROJECTED = 4  # coordinates in each, so that the sums never add up to the gradient itself
 PASS_SHARE = 1 / 3  # of the method's own work, that the monitor's passes over the rows may add
 TEST_ROW_COST = 0.5  # of a sample gradient, since a prediction needs no backward pass
 STEP_COST = 32  # sample gradients that take about as long as a step's vector updates and mixing
@@ -105,7 +106,7 @@ class Monitor:
         """This rank's parts of the loss and of the global gradient's norm."""
         tracker = getattr(state, "tracker", None)
         point = _watched_point(state)
-        pieces = min(max(point.shape[1] // 4, 1), PROJECTIONS)
+        pieces = min(max(point.shape[1] // FEWEST_PROJECTED, 1), PROJECTIONS)
         parts = {"loss": loss_so_far, "tracker_norm_sq": math.nan, "projections": np.full(pieces, math.nan)}
         if tracker is not None:
             parts["tracker_norm_sq"] = norm_sq(tracker)

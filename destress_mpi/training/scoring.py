@@ -103,7 +103,7 @@ class Scorer:
             numbers[row, : counts[row]] = rng.choice(sizes[row], counts[row], replace=False)
         return Picks(numbers, counts)
 
-    def agreed_loss(self, model: Snapshot, picks: Picks | None = None) -> float:
+    def loss_at_mean(self, model: Snapshot, picks: Picks | None = None) -> float:
         """The training loss at about the agents' mean of this model. The gossip and the rows count as set-up."""
         agents = self.agents
         exact = agents.ledger.exact

@@ -39,21 +39,21 @@ def _header_from_version_2(header: dict[str, Any]) -> dict[str, Any]:
 def _steering_from_version_2(old: dict[str, Any]) -> dict[str, Any]:
     """Either the guard or the tuner steered, and each had a way back of its own."""
     was_tuner = "ceiling" in old
-    way_back = {name: old[name] for name in ("first_loss", "best_loss", "best_outer", "setbacks", "total_setbacks")}
+    rollback = {name: old[name] for name in ("first_loss", "best_loss", "best_outer", "setbacks", "total_setbacks")}
     adapting = {}
     recovering = {}
     if was_tuner:
-        way_back["best_doubt"] = old["best_doubt"]
+        rollback["best_uncertainty"] = old["best_doubt"]
         adapting = {"too_long": old["ceiling"], "straight": old["straight"], "losses": old["losses"]}
     else:
         recovering = {"calm": old["calm"], "calm_needed": old["calm_needed"]}
     window = old.get("window", [])
     return {
-        "way_back": way_back,
+        "rollback": rollback,
         "adapting": adapting,
         "recovering": recovering,
         "rounds_policy": {"disagreements": old.get("disagreements", [])},
-        "circling": {"losses": [loss for loss, _ in window], "promises": [promise for _, promise in window]},
+        "circling": {"losses": [loss for loss, _ in window], "predictions": [promise for _, promise in window]},
         "convergence": {},
         "shortlist": None,
         "noisy": False,

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import asdict, replace
+from enum import Enum
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,12 +14,12 @@ from ..agents import Agents
 from ..plan import Plan, Solver
 from ..scoring import Scorer
 from ..snapshots import Snapshots, model_of
+from .rollback import Rollback, Standing
 from .rounds import RoundsPolicy
 from .shortlist import Candidate, Shortlist
 from .signals import Loop, Signals, read_signals
 from .step_size import SHRINK, Adapting, LineSearch, Recovering, StepPolicy
 from .trends import Circling, Convergence
-from .way_back import Record, WayBack
 
 ALARM_ROWS = 2048  # of all agents together; enough to confirm a blow-up, at far less than a pass over large shards
 
@@ -26,6 +27,13 @@ ALARM_ROWS = 2048  # of all agents together; enough to confirm a blow-up, at far
 RESTART_AFTER = 3  # before a line search's rule forgets what it learned, since shorter steps did not help
 FALL_BACK_AFTER = 8  # before a rule gives way to plain steps
 GIVE_UP_AFTER = 60  # before the run ends; by then the step is 1e-18 of what it was
+
+
+class Trouble(Enum):
+    """Why a run has to go back, with the words for what its loss did."""
+
+    ROSE = "rose to"
+    CIRCLED = "stalled at"
 
 
 class Verdict(NamedTuple):
@@ -46,7 +54,10 @@ def needs_detailed_trace(plan: Plan) -> bool:
 
 
 class Steering:
-    """It starts from the snapshot of the starting point, where the agents agree and have `first_loss`."""
+    """Reviews each outer loop, with one `Rollback` and the policies beside it.
+
+    `start` is the snapshot of the starting point, where the agents agree and have `first_loss`.
+    """
 
     def __init__(
         self, agents: Agents, snapshots: Snapshots, scorer: Scorer, plan: Plan, start: Snapshot, first_loss: float
@@ -61,7 +72,7 @@ class Steering:
         self._rounds_policy = RoundsPolicy()
         self._circling = Circling()
         self.convergence = Convergence()
-        self.way_back = WayBack(Record(first_loss, first_loss), start, self._agreed_loss)
+        self.rollback = Rollback(Standing(first_loss, first_loss), start, self._loss_at_mean)
         self._noisy = False
         self._shortlist = Shortlist(agents.network.agent_count * agents.start.shape[1])
         self._shortlist.offer(Candidate(0, first_loss, model_of(start)))
@@ -72,22 +83,23 @@ class Steering:
         self._recovering = Recovering(full_step=step_size)
         self._adapting = Adapting(shortest=step_size if isinstance(solver.rule, Plain) else 0.0)
 
-    def _agreed_loss(self, snapshot: Snapshot) -> float:
-        return self._scorer.agreed_loss(model_of(snapshot), self._scorer.fixed_sample(ALARM_ROWS))
+    def _loss_at_mean(self, snapshot: Snapshot) -> float:
+        return self._scorer.loss_at_mean(model_of(snapshot), self._scorer.fixed_sample(ALARM_ROWS))
 
     def review(self, loop: Loop, means: Mapping[str, float]) -> Verdict:
         """`means` are those of `signals.local_sums`."""
-        signals = read_signals(self._agents, loop, means, self.way_back.record.first_loss)
+        signals = read_signals(self._agents, loop, means, self.rollback.standing.first_loss)
         self._noisy = signals.noisy
         solver = self._with_adapted_rounds(loop.solver, signals)
         trouble = self._trouble(loop, signals) if self._plan.guard else None
         if trouble:
             self._offer(loop, signals)
-            return self._go_back(solver, f"the loss {trouble} {signals.loss:.4g} in outer loop {loop.number}")
+            return self._go_back(solver, f"the loss {trouble.value} {signals.loss:.4g} in outer loop {loop.number}")
         self._accept(loop, signals)
-        if self._is_spent(solver):
-            return Verdict(self._idling(solver), note="tune: only rounding errors are left; going on with plain steps")
-        recovered = self.way_back.record.setbacks == 0
+        if self._line_search_is_exhausted(solver):
+            message = "tune: only rounding errors are left; going on with plain steps"
+            return Verdict(self._with_fixed_plain_steps(solver), note=message)
+        recovered = self.rollback.standing.setbacks == 0
         change = self._policy(solver).after_progress(solver.method.step_size, signals, recovered)
         note = f"{self._name}: {change.note}" if change.note else None
         return Verdict(solver.with_step_size(change.step_size), note=note)
@@ -106,36 +118,37 @@ class Steering:
         first_rounds = self._plan.solver.method.k_in
         return solver.with_rounds(self._rounds_policy.rounds(solver, signals.disagreement, polynomial, first_rounds))
 
-    def _trouble(self, loop: Loop, signals: Signals) -> str | None:
-        """What the loss did, if the run has to go back."""
+    def _trouble(self, loop: Loop, signals: Signals) -> Trouble | None:
         rule = loop.solver.rule
 
         def now() -> Snapshot:
             return self._snapshots.take(loop.state)
 
         if signals.overflowed:
-            return "rose to"
+            return Trouble.ROSE
         if rule.searches_line and signals.at_end:
-            return "rose to" if self.way_back.line_search_failed(signals) else None
-        if self.way_back.confirm_blow_up(loop.number, now, signals, rule):
-            return "rose to"
+            return Trouble.ROSE if self.rollback.line_search_failed(signals) else None
+        if self.rollback.confirm_blow_up(loop.number, now, signals, rule):
+            return Trouble.ROSE
         # Noise, and steps of a fixed length, circle by their nature.
         if isinstance(rule, Plain) and not signals.noisy and self._circling.noticed(signals):
-            self.way_back.judge(loop.number, now(), signals)
-            return "stalled at"
+            self.rollback.judge(loop.number, now(), signals)
+            return Trouble.CIRCLED
         return None
 
     def _accept(self, loop: Loop, signals: Signals) -> None:
         if math.isnan(signals.loss):
             return
         searches_line = loop.solver.rule.searches_line and signals.at_end
-        if searches_line or signals.loss <= self.way_back.record.best_loss:
-            self.way_back.remember(*self._vouched_for(loop, signals), signals)
+        if searches_line or signals.loss <= self.rollback.standing.best_loss:
+            self.rollback.remember(*self._iterate_of_loss(loop, signals), signals)
         self._offer(loop, signals)
         epsilon = float(np.finfo(loop.state.x.dtype).eps)
-        self.convergence.observe(signals, self.way_back.record.first_loss, self._agents.loss.model.classifies, epsilon)
+        self.convergence.observe(
+            signals, self.rollback.standing.first_loss, self._agents.loss.model.classifies, epsilon
+        )
 
-    def _vouched_for(self, loop: Loop, signals: Signals) -> tuple[int, Snapshot]:
+    def _iterate_of_loss(self, loop: Loop, signals: Signals) -> tuple[int, Snapshot]:
         """A mean loss along the way speaks for where the loop began. Its last steps may already have gone wrong."""
         if signals.at_end:
             return loop.number, self._snapshots.take(loop.state)
@@ -143,14 +156,14 @@ class Steering:
 
     def _offer(self, loop: Loop, signals: Signals) -> None:
         if math.isfinite(signals.loss):
-            outer, snapshot = self._vouched_for(loop, signals)
+            outer, snapshot = self._iterate_of_loss(loop, signals)
             self._shortlist.offer(Candidate(outer, signals.loss, model_of(snapshot)))
 
     def _go_back(self, solver: Solver, cause: str) -> Verdict:
-        record = self.way_back.record
+        standing = self.rollback.standing
         rule = solver.rule
-        setbacks = record.setbacks + 1
-        back = self.way_back.go(forget=not rule.searches_line or setbacks >= RESTART_AFTER)
+        setbacks = standing.setbacks + 1
+        back = self.rollback.go(forget=not rule.searches_line or setbacks >= RESTART_AFTER)
         self._policy(solver).after_setback(solver.method.step_size)
         self._circling = Circling()
         if setbacks > GIVE_UP_AFTER:
@@ -161,9 +174,8 @@ class Steering:
         if rule.searches_line:  # backtracking is its daily work, and not worth a line
             self.convergence.line_search_failed()
             return Verdict(solver.with_step_size(step_size), back)
-        note = (
-            f"{self._name}: {cause}; going back to loop {record.best_outer} with the smaller step size {step_size:.3g}"
-        )
+        remedy = f"going back to loop {standing.best_outer} with the smaller step size {step_size:.3g}"
+        note = f"{self._name}: {cause}; {remedy}"
         return Verdict(solver.with_step_size(step_size), back, note)
 
     def _with_plain_steps(self, solver: Solver) -> Solver:
@@ -172,26 +184,26 @@ class Steering:
         self._start_step_policies(plain)
         return plain
 
-    def _is_spent(self, solver: Solver) -> bool:
+    def _line_search_is_exhausted(self, solver: Solver) -> bool:
         """Whether a line search has nothing left to find, though the run must go on. It would wander where the loss
         is flat."""
         may_change = "rule" in self._plan.adapt and not self._plan.stops_by_itself
         return may_change and solver.rule.searches_line and self.convergence.exhausted
 
-    def _idling(self, solver: Solver) -> Solver:
+    def _with_fixed_plain_steps(self, solver: Solver) -> Solver:
         plain = self._with_plain_steps(solver)
         self._adapting.never_exceed(plain.method.step_size)
         return plain
 
     def better_result(self, last_outer: int, loss: float) -> Candidate | None:
         """An earlier loop that is clearly better than the last, whose mean over the agents has this loss."""
-        calm = not self.way_back.record.alarmed
-        return self._shortlist.better_than(last_outer, loss, self._noisy, calm, self._scorer.agreed_loss)
+        calm = not self.rollback.standing.alarmed
+        return self._shortlist.better_than(last_outer, loss, self._noisy, calm, self._scorer.loss_at_mean)
 
     def saved(self, outer: int) -> tuple[dict[str, Any], Snapshot]:
         """Its numbers and its arrays, for the checkpoint of this outer loop."""
         numbers = {
-            "way_back": asdict(self.way_back.record),
+            "rollback": asdict(self.rollback.standing),
             "recovering": asdict(self._recovering),
             "adapting": asdict(self._adapting),
             "rounds_policy": asdict(self._rounds_policy),
@@ -201,12 +213,12 @@ class Steering:
             "noisy": self._noisy,
         }
         arrays = with_prefix("shortlist.", self._shortlist.arrays())
-        if self.way_back.record.best_outer != outer:
-            arrays |= with_prefix("best.", self.way_back.best)
+        if self.rollback.standing.best_outer != outer:
+            arrays |= with_prefix("best.", self.rollback.best)
         return numbers, arrays
 
     def restore(self, numbers: dict[str, Any], arrays: Snapshot, now: Snapshot) -> None:
-        self.way_back = WayBack(Record(**numbers["way_back"]), prefixed("best.", arrays) or now, self._agreed_loss)
+        self.rollback = Rollback(Standing(**numbers["rollback"]), prefixed("best.", arrays) or now, self._loss_at_mean)
         self._recovering = replace(self._recovering, **numbers["recovering"])
         self._adapting = replace(self._adapting, **numbers["adapting"])
         self._rounds_policy = RoundsPolicy(**numbers["rounds_policy"])
@@ -215,6 +227,6 @@ class Steering:
         self._noisy = numbers["noisy"]
         if numbers["shortlist"]:
             self._shortlist.restore(numbers["shortlist"], prefixed("shortlist.", arrays))
-        else:  # a checkpoint from before format version 3
-            record = self.way_back.record
-            self._shortlist.offer(Candidate(record.best_outer, record.best_loss, model_of(self.way_back.best)))
+        else:  # the run began without one, and its best loop is all that is known
+            standing = self.rollback.standing
+            self._shortlist.offer(Candidate(standing.best_outer, standing.best_loss, model_of(self.rollback.best)))

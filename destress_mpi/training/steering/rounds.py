@@ -17,7 +17,7 @@ MOST_GROWTH = 1.5
 
 @dataclass
 class RoundsPolicy:
-    """Its fields go into checkpoints."""
+    """Chooses K from the last few loops' disagreements, which go into checkpoints."""
 
     disagreements: list[float] = field(default_factory=list)
 

@@ -44,7 +44,7 @@ class Shortlist:
             del self._milestones[0]
 
     def better_than(
-        self, last_outer: int, loss: float, noisy: bool, calm: bool, agreed_loss: Callable[[Snapshot], float]
+        self, last_outer: int, loss: float, noisy: bool, calm: bool, loss_at_mean: Callable[[Snapshot], float]
     ) -> Candidate | None:
         """The best candidate, if it is clearly better than the last loop, whose mean has this loss.
 
@@ -57,7 +57,7 @@ class Shortlist:
             is_ruled_out = calm and candidate.own_loss >= to_beat
             if is_ruled_out or candidate.outer == last_outer:
                 continue
-            judged = agreed_loss(candidate.model)
+            judged = loss_at_mean(candidate.model)
             if judged < to_beat:
                 best = candidate
                 to_beat = judged

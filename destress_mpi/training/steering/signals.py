@@ -37,11 +37,13 @@ class Signals(NamedTuple):
     noisy: bool  # whether it is an estimate
     overflowed: bool
     rounding: float  # how far rounding may have moved the loss
-    flattery: float  # and the agents' disagreement; known only for a line search
-    slope: float  # the decrease that one safe plain step would give; NaN where that says nothing of what is left
-    promise: float  # the decrease that the gradient predicts for one more loop
+    consensus_bias: float  # and the agents' disagreement; known only for a line search
+    safe_decrease: (
+        float  # the decrease that one safe plain step would give; NaN where that says nothing of what is left
+    )
+    predicted_decrease: float  # the decrease that the gradient predicts for one more loop
     disagreement: float  # before mixing, as a share of a step
-    reach: float  # the step's length, as a share of the point that it began from; 0 from the origin
+    relative_step: float  # the step's length, as a share of the point that it began from; 0 from the origin
     cosine: float  # between this loop's move and the one before
 
 
@@ -114,7 +116,7 @@ def _change(mixing: Mixing | None, loop: Loop) -> Array:
     return mixing.after - mixing.before
 
 
-def _slope(agents: Agents, loop: Loop, means: Mapping[str, float]) -> float:
+def _safe_decrease(agents: Agents, loop: Loop, means: Mapping[str, float]) -> float:
     """Where columns are badly scaled, only a rule that makes up for that can tell a small gradient from a large one."""
     setting = loop.solver.rule.setting
     if loop.solver.rule.searches_line and means.get("tracker_sq"):
@@ -136,23 +138,23 @@ def read_signals(agents: Agents, loop: Loop, means: Mapping[str, float], first_l
         noisy=agents.trace.sampled,
         overflowed=not math.isfinite(means["x_sq"]) or (bool(agents.trace.losses) and not math.isfinite(loss)),
         rounding=epsilon * (SUM_ROUNDING * abs(loss) + RESIDUAL_ROUNDING * math.sqrt(abs(loss * first_loss))),
-        flattery=0.0,
-        slope=_slope(agents, loop, means),
-        promise=loop.step_size * method.inner_steps * means["gradient_sq"],
+        consensus_bias=0.0,
+        safe_decrease=_safe_decrease(agents, loop, means),
+        predicted_decrease=loop.step_size * method.inner_steps * means["gradient_sq"],
         disagreement=math.nan,
-        reach=math.nan,
+        relative_step=math.nan,
         cosine=math.nan,
     )
     if not agents.trace.detailed:
         return signals
     # To first order, an agent's own loss is off by its gradient times its distance from the mean.
     left_by_mixing = agents.mixer.polynomial.contraction(method.k_in)
-    flattery = left_by_mixing * math.sqrt(means["own_gradient_sq"] * means["x_mixed_sq"])
+    consensus_bias = left_by_mixing * math.sqrt(means["own_gradient_sq"] * means["x_mixed_sq"])
     x_share = np.divide(means["x_mixed_sq"], means["step_sq"])
     tracker_share = np.divide(means["tracker_mixed_sq"], means["tracker_sq"])
     return signals._replace(
-        flattery=flattery,
+        consensus_bias=consensus_bias,
         disagreement=math.sqrt(np.fmax(x_share, tracker_share)),
-        reach=math.sqrt(means["step_sq"] / means["start_sq"]) if means["start_sq"] else 0.0,
+        relative_step=math.sqrt(means["step_sq"] / means["start_sq"]) if means["start_sq"] else 0.0,
         cosine=float(np.divide(means["moves"], math.sqrt(means["move_sq"] * means["earlier_move_sq"]))),
     )
