@@ -5,7 +5,7 @@ import os
 import time
 import warnings
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from statistics import median
 from typing import Any, NamedTuple
@@ -19,6 +19,7 @@ from sklearn.preprocessing import StandardScaler
 from threadpoolctl import threadpool_limits
 
 from destress_mpi import Options, Run, train
+from destress_mpi.arrays import Array
 from destress_mpi.report.tables import as_markdown
 
 from .tables import HOSPITALS, Table, hospital, joined, large_tables, made_up_tables, public_tables
@@ -114,6 +115,13 @@ def quality(tables: dict[str, Table], splits: int = SPLITS) -> Iterator[dict[str
         }
 
 
+def _predictor_of_one_site(table: Table, seed: int) -> Callable[[Array], Array]:
+    """A site whose training rows have one class can only ever predict that."""
+    if len(set(table.labels.tolist())) == 1:
+        return lambda rows: np.full(len(rows), table.labels[0])
+    return _auto(*table, 1, seed).predict
+
+
 def hospitals(folder: Path) -> Iterator[dict[str, str]]:
     """Each hospital's own model beside that of all four, both on its own test rows."""
     scores: dict[str, list[list[float]]] = {name: [] for name in HOSPITALS}
@@ -123,9 +131,9 @@ def hospitals(folder: Path) -> Iterator[dict[str, str]]:
         together = _auto(list(rows), list(labels), len(HOSPITALS), seed)
         everyone = joined([each.test for each in splits.values()])
         for name, (own_rows, own_test) in splits.items():
-            alone = _auto(*own_rows, 1, seed)
-            tests = [(run, test) for test in (own_test, everyone) for run in (alone, together)]
-            scores[name].append([accuracy_score(test.labels, run.predict(test.rows)) for run, test in tests])
+            alone = _predictor_of_one_site(own_rows, seed)
+            tests = [(predict, test) for test in (own_test, everyone) for predict in (alone, together.predict)]
+            scores[name].append([accuracy_score(test.labels, predict(test.rows)) for predict, test in tests])
     columns = ("alone", "together", "alone, on all four", "together, on all four")
     for name, by_split in scores.items():
         medians = np.median(by_split, axis=0)

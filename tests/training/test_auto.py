@@ -142,3 +142,8 @@ def test_per_site_files_on_real_ranks(tmp_path):
 def test_options_that_do_not_go_with_it(options, message):
     with pytest.raises(InputError, match=message):
         train(*classification(20), Options(model="auto", **options))
+
+
+def test_labels_of_one_class_are_refused():
+    with pytest.raises(InputError, match="--model auto has nothing to tell apart"):
+        auto(classification(20)[0], np.array(["ill"] * 20))

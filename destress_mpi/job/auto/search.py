@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from ...data.shard import Shard
+from ...errors import InputError
 from ...network.exchange import Exchange
 from ...storage.folder import RECORD
 from ...storage.record import RunRecord
@@ -71,6 +72,8 @@ def choose_model(job: Job, network: Network, exchange: Exchange, shard: Shard) -
 
 def _search(job: Job, network: Network, exchange: Exchange, shard: Shard, so_far: Search) -> Search:
     folds = deal_folds(job.team, shard, network.local.agents.tolist(), job.options.seed)
+    if len(shard.schema.classes or ()) == 1:
+        raise job.team.agreed(InputError("--model auto has nothing to tell apart: the labels hold only one class."))
     linear_model = _linear_model(shard)
     fixed_ridge = bool(job.options.l2)
     if not folds.held_out:
@@ -80,7 +83,7 @@ def _search(job: Job, network: Network, exchange: Exchange, shard: Shard, so_far
 
     job.request.before_training()
     trials = Trials(job, network, exchange, shard, folds, so_far.trials, _saver(job, network, shard))
-    job.reporter.note(f"auto      trying models on {sum(folds.held_out.values()):,} held-out training rows")
+    job.reporter.note(f"auto      cross-validating models on {sum(folds.held_out.values()):,} training rows")
     linear = _best_linear(trials, linear_model, fixed_ridge)
     findings = [linear]
     best = linear
