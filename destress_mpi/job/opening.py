@@ -54,7 +54,16 @@ def open_job(team: Team, request: Request, reporter: Reporter, cleanup: ExitStac
     options, method = team.each(DOING, lambda: choose_method(asked, passed_method), slow=True)
     if options.model == "auto":
         team.each(DOING, lambda: _check_auto(options))
-    return Job(team, reporter, cleanup, replace(named, options=options), options, method, folder, earlier)
+    return Job(
+        team=team,
+        reporter=reporter,
+        cleanup=cleanup,
+        request=replace(named, options=options),
+        asked=options,
+        method=method,
+        folder=folder,
+        earlier=earlier,
+    )
 
 
 def _check_auto(options: Options) -> None:

@@ -35,6 +35,7 @@ from .wiring import Network, connect
 
 
 def run_job(team: Team, request: Request, reporter: Reporter, callback: Callback | None = None) -> Run:
+    """All ranks call this together, and all get the result. Bad input raises InputError on every one."""
     with ExitStack() as cleanup, np.errstate(all="ignore"):  # overflow is reported as divergence
         job = open_job(team, request, reporter, cleanup)
         check_tensorboard(job)

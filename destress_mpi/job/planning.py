@@ -47,7 +47,7 @@ def new_record(job: Job, problem: Problem, network: Network, ledger: Ledger, sta
 
 
 def make_plan(job: Job, record: RunRecord, problem: Problem, network: Network) -> Plan:
-    """It refuses a budget that holds no loop, and a method that does not fit in memory."""
+    """The plan of a recorded run. It refuses a budget that holds no loop, and a method that needs too much memory."""
     setting = _rule_setting(job.team, problem, record.smoothness)._replace(pairs=record.resolved.pairs)
     if record.resolved.step_rule == "quasi-newton" or record.resolved.tune:
         setting = setting._replace(standardising=standardising(job.team, problem))

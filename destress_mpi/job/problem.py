@@ -186,7 +186,7 @@ def _hold_out(job: Job, samples: Samples, own: list[int], marked: Array | None) 
     if not fraction:
         return samples, None
     train, validation = samples.split(fraction, job.options.seed, own)
-    (held_out,) = job.team.sum([len(validation.labels)], DOING)
+    (held_out,) = job.team.sum([len(validation.labels)], "holding out rows")
     if not held_out:
         raise job.team.agreed(InputError(f"--validation-fraction {fraction} holds out no row. Raise it."))
     return train, validation
@@ -275,7 +275,8 @@ def _units(job: Job, model: Objective, train: Samples, schema: Schema) -> Array 
 
 def _has_like_shards(job: Job, agents: int) -> bool:
     """They are if this job deals them out at random from one pool."""
-    arrays = job.request.arrays
-    one_matrix = arrays is not None and job.team.size == 1 and not isinstance(arrays[0], list | tuple)
-    one_pool = one_matrix or not job.request.own_data
+    one_pool = not job.request.own_data
+    if job.request.arrays and job.team.size == 1:
+        rows, _ = job.request.arrays
+        one_pool = not isinstance(rows, list | tuple)  # a list has a matrix for each agent
     return agents == 1 or (one_pool and job.options.partition == "random")

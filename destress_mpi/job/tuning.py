@@ -27,7 +27,12 @@ WANTED_LOOPS = 150  # that a budget in gradients should hold
 LARGE_BATCH_SHARE = 0.6  # of a loop's gradients, then; the rest goes to the steps
 SMALLEST_LARGE_BATCH = 4  # mini-batches
 
-ORTHOGONAL_STEP = 0.15
+# Where gossip has no Chebyshev acceleration, more steps gain more than thorough mixing does. K is then this share of
+# the thorough one, or of a changing graph's cycle.
+UNSTEADY_ROUNDS_DIVISOR = 4
+SPARSE_ROUNDS_DIVISOR = 8
+
+ORTHOGONAL_STEP = 0.15  # a little above the rule's own, since steering can take it back
 CAREFUL_ORTHOGONAL_STEP = 0.05  # for models with dropout or normalisation, and where sparse messages lag
 
 # A run's steps without a budget. A convex problem usually converges, and stops, long before.
@@ -105,15 +110,15 @@ def _affordable_steps(options: Options, rounds_per_step: int) -> float:
 
 
 def _fixed_length_rounds(options: Options, network: Network) -> int:
-    """K. Where gossip has no Chebyshev acceleration, more steps gain more than thorough mixing does."""
+    """K for Adam and orthogonal steps."""
     polynomial = network.polynomial
     thorough = polynomial.rounds_for(CONTRACTION)
     if network.share < 1:
-        return max(1, thorough // 8)
+        return max(1, thorough // SPARSE_ROUNDS_DIVISOR)
     if polynomial.cycle > 1:
-        return max(2, polynomial.cycle // 4)
+        return max(2, polynomial.cycle // UNSTEADY_ROUNDS_DIVISOR)
     if network.failures:
-        return max(2, thorough // 4)
+        return max(2, thorough // UNSTEADY_ROUNDS_DIVISOR)
     return thorough
 
 

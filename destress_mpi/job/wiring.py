@@ -29,6 +29,8 @@ if TYPE_CHECKING:
 
 USUAL_TOPOLOGY = "er:0.3"
 LARGE_TOPOLOGY = "exponential"  # er:0.3 would give each of thousands of agents hundreds of neighbours
+# How the names of directed and changing graphs begin. Their weights have no negative eigenvalue to fear.
+OWN_WEIGHTS = ("directed-", "base:", "one-peer")
 
 NetworkRecord = dict[str, Any]  # the content of network.json
 
@@ -92,7 +94,8 @@ def build_network(
         reporter.note(_describe(layout, hosts, team.size))
         return hosting.local_networks(layout, hosts), layout.record() | {"ranks": hosts.tolist()}
 
-    parts, record = team.lead("building the graph and its weights", build, slow=True) or (None, None)
+    built = team.lead("building the graph and its weights", build, slow=True)
+    parts, record = built or (None, None)  # on all ranks but 0
     local = team.scatter(parts, "receiving its weights")
 
     failures = None
@@ -101,13 +104,22 @@ def build_network(
     share = 1.0
     if options.compress:
         share = build_codec(options.compress, options.dtype, local.agents, options.seed).share
-    if options.gossip_step and not isinstance(options.compress, str):
+    if options.gossip_step and not _sparse_kind(options):
         reporter.remark("--gossip-step has no use without sparse messages")
     gossip_step = _gossip_step(options, method, local, share)
     polynomial, why_plain = _polynomial(options, local, failures, gossip_step)
     if why_plain and options.mixing != "plain":
         reporter.remark(f"mixing is plain, without Chebyshev acceleration, since {why_plain}")
-    return Network(local, topology, lazy, failures, polynomial, share, gossip_step, record)
+    return Network(
+        local=local,
+        topology=topology,
+        lazy=lazy,
+        failures=failures,
+        polynomial=polynomial,
+        share=share,
+        gossip_step=gossip_step,
+        record=record,
+    )
 
 
 def method_mixer(network: Network, exchange: Exchange, traffic: Traffic, options: Options, start: Array) -> Mixer:
@@ -132,6 +144,11 @@ def _has_failures(options: Options) -> bool:
     return bool(options.link_failure or options.agent_failure)
 
 
+def _sparse_kind(options: Options) -> str | None:
+    """top or random, if messages hold only some coordinates. Any other --compress is a number of bits."""
+    return options.compress.partition(":")[0] if isinstance(options.compress, str) else None
+
+
 def _topology(options: Options) -> str | None:
     weights_from_file = options.weights not in ("fdla", "metropolis")
     if options.topology or weights_from_file:
@@ -145,8 +162,7 @@ def _is_lazy(options: Options, method: type[Method], topology: str | None) -> bo
     """Whether to mix with (I + W) / 2."""
     if options.lazy is not None:
         return options.lazy
-    # Directed and changing graphs have weights of their own, with no negative eigenvalue to fear.
-    if options.directed or (topology or "").startswith(("directed-", "base:", "one-peer")):
+    if options.directed or (topology or "").startswith(OWN_WEIGHTS):
         return False
     return method.lazy and options.step_size is None
 
@@ -220,13 +236,13 @@ def _counted(count: int, noun: str) -> str:
 
 def _gossip_step(options: Options, method: type[Method], local: LocalNetwork, share: float) -> float | None:
     """A coordinate is news once in 1 / share rounds, so a step of more than that share can overshoot."""
-    if not isinstance(options.compress, str):
+    if not _sparse_kind(options):
         return None
     if options.gossip_step:
         return options.gossip_step
     if local.kind != "symmetric" and share < 1:  # old news then also turns the disagreement, and feeds it sooner
         return share / 2
-    if options.tune and method.bears_long_gossip_steps and options.compress.startswith("top"):
+    if options.tune and method.bears_long_gossip_steps and _sparse_kind(options) == "top":
         return float(f"{math.sqrt(share):.2g}")  # the largest differences go out as soon as they matter
     return share
 

@@ -219,12 +219,14 @@ class Mixer:
 
     def average(self, vector: Array, precision: float = ROUNDING) -> Array:
         """The mean over all agents, but for this share of their disagreement."""
-        rounds, vector = self.polynomial.rounds_for(precision), vector.astype(self.dtype, copy=False)
-        if self.network.kind == "directed":  # its rate is an eigenvalue, which only rules after a while
-            rounds, vector = (
-                rounds + self.network.agent_count,
-                vector if self.exchange.alone else vector / self.network.influence[:, None],
-            )
+        rounds = self.polynomial.rounds_for(precision)
+        vector = vector.astype(self.dtype, copy=False)
+        if self.network.kind == "directed":
+            # Here alpha is an eigenvalue and no norm, so it holds only once news has had time to cross the graph.
+            rounds += self.network.agent_count
+            if not self.exchange.alone:
+                # Such gossip agrees on a mean in which some agents count more, and this makes up for that.
+                vector = vector / self.network.influence[:, None]
         if not self.exchange.alone:
             return self.mix([vector], rounds)[0]
         self._count_cycles(vector, rounds)

@@ -44,9 +44,10 @@ class Polynomial:
         return cls(radius, accelerated=False, cycle=spectrum.cycle)
 
     @classmethod
-    def damped(cls, spectrum: Spectrum, share: float) -> "Polynomial":
-        """Plain rounds of I + share (W - I)."""
-        return cls(1 - share * (1 - spectrum.alpha), 1 - 1 / share, False, spectrum.cycle)
+    def damped(cls, spectrum: Spectrum, gossip_step: float) -> "Polynomial":
+        """Plain rounds of I + gossip_step (W - I)."""
+        radius = 1 - gossip_step * (1 - spectrum.alpha)
+        return cls(radius, centre=1 - 1 / gossip_step, accelerated=False, cycle=spectrum.cycle)
 
     def steps(self, rounds: int) -> Iterator[tuple[float, float]]:
         """For each round, (a, c) in y_next = y + a (W y - y) + c (y_previous - y).

@@ -26,15 +26,20 @@ class Setting(NamedTuple):
 
 @dataclass(frozen=True)
 class StepRule:
-    """Turns gradient estimates into directions. It never changes: what it learns is in the `Memory` it returns."""
+    """Turns gradient estimates into directions. It never changes: what it learns is in the `Memory` it returns.
+
+    A rule needs `direction` and `step`; the rest has defaults.
+    """
 
     setting: Setting
     momentum: float
 
-    usual_momentum: ClassVar[float | None]  # None: it takes none
+    usual_momentum: ClassVar[float | None] = None  # None: it takes none
     needs_layers: ClassVar[bool] = False
     searches_line: ClassVar[bool] = False  # its step is 1, or shorter while that would raise the loss
-    contraction: ClassVar[float | None] = None  # the most of a disagreement that a mixing should leave
+    # The most of a disagreement that a mixing should leave. A rule that sets this gets its K and its whole `step` under
+    # every method. Without it, each method takes its own K, and the share of `step` that is safe with that.
+    contraction: ClassVar[float | None] = None
     suggestions: ClassVar[dict[str, Any]] = {}  # for options that are left out
 
     def direction(self, memory: Memory, estimate: Array, x: Array) -> tuple[Array, Memory]:
