@@ -29,7 +29,8 @@ def remarks_on(job: Job, problem: Problem, outcome: Outcome, scorer: Scorer) -> 
 
 def _overfitting(job: Job, problem: Problem, outcome: Outcome, scorer: Scorer, data_loss: float) -> str | None:
     test_loss = outcome.scores.test_loss
-    if scorer.test_rows < FEWEST_TEST_ROWS or not test_loss > OVERFIT_RATIO * data_loss >= 0:
+    can_tell = scorer.test_rows >= FEWEST_TEST_ROWS and data_loss >= 0  # a loss of the user's own may be negative
+    if not (can_tell and test_loss > OVERFIT_RATIO * data_loss):
         return None
     if not test_loss - data_loss > OVERFIT_GAP * _loss_of_the_mean(job, problem, outcome):
         return None
@@ -53,7 +54,7 @@ def _loss_of_the_mean(job: Job, problem: Problem, outcome: Outcome) -> float:
 def _remedy_for_overfitting(job: Job, problem: Problem) -> str:
     asked = job.asked
     if asked.model == "auto":
-        return "It needs more rows, or the test rows are unlike the others"
+        return "It needs more rows, or rows are repeated, or the test rows are unlike the others"
     if isinstance(problem.loss.model, BuiltIn) and not asked.init:
         options = "--model auto" if asked.tune else "--model auto --tune"
         return f"{options} chooses a model that holds up on unseen rows"

@@ -14,6 +14,7 @@ from ..models.built_in import BuiltIn
 from ..runtime.team import Team
 
 DOING = "measuring the labels"
+UNLIKE_COLUMNS = 10  # in their deviations; the smaller one then has a hundredth of the weight in the loss
 _LOSSES = ("loss", "test_loss", "validation_loss")  # the keys of a summary that are in the square of the labels' unit
 
 
@@ -60,3 +61,20 @@ class LabelScaling(NamedTuple):
             for name, factor in factors.items():
                 if scores and scores.get(name) is not None:
                     scores[name] *= factor
+
+
+def notes_on_columns(team: Team, labels: Array) -> list[str]:
+    """Squared errors add up over the label columns, so one with small values hardly counts."""
+    if labels.ndim == 1:
+        return []
+    columns = labels.reshape(len(labels), -1).astype(float)
+    (rows,) = team.sum([len(columns)], DOING)
+    means = team.sum(columns.sum(axis=0), DOING) / rows
+    spreads = np.sqrt(team.sum(np.square(columns - means).sum(axis=0), DOING))
+    varying = spreads[spreads > 0]
+    ratio = varying.max() / varying.min() if len(varying) else 1.0
+    if ratio <= UNLIKE_COLUMNS:
+        return []
+    return [
+        f"one label column varies {ratio:.2g} times as much as another, which then hardly counts; give them like units"
+    ]

@@ -20,7 +20,7 @@ from ..network.local import LocalNetwork
 from ..runtime.team import Team
 from ..storage.saved_model import OBJECT
 from . import classes, loading
-from .label_scaling import LabelScaling
+from .label_scaling import LabelScaling, notes_on_columns
 from .opening import Job
 from .request import Request
 
@@ -198,19 +198,24 @@ def _label_scaling(job: Job, blueprint: Blueprint, model: Objective, train: Samp
         if options.scale_labels:
             job.reporter.remark("--scale-labels has no use here: it is for regression with a built-in model")
         return None
+    if blueprint.name == "mlp" or job.asked.model == "auto":
+        for note in notes_on_columns(job.team, train.labels):
+            job.reporter.remark(note)
     wanted = options.scale_labels
     if job.earlier:
         wanted = bool(job.earlier.resolved.scale_labels)
     if wanted is False or (wanted is None and blueprint.name != "mlp"):
         return None
     scaling = LabelScaling.measure(job.team, train.labels, model)
-    if wanted or options.step_size is None:
-        return scaling
-    # A step size of the user's own is meant for the labels as they are.
     size = max(scaling.scale, float(np.abs(scaling.shift).max()))
-    if not USUAL_SIZES[0] <= size <= USUAL_SIZES[1]:
-        job.reporter.remark(f"the labels are about {size:.2g} in size; --scale-labels may train much better")
-    return None
+    is_usual = USUAL_SIZES[0] <= size <= USUAL_SIZES[1]
+    if not wanted and options.step_size is not None:  # the user's own step is meant for the labels as they are
+        if not is_usual:
+            job.reporter.remark(f"the labels are about {size:.2g} in size; --scale-labels may train much better")
+        return None
+    if not (is_usual or options.scale_labels or job.asked.model == "auto"):
+        job.reporter.remark(f"the labels are about {size:.2g} in size, so they are standardised for training")
+    return scaling
 
 
 def _with_class_weights(job: Job, model: Objective, train: Samples, classes: int) -> Objective:

@@ -6,6 +6,7 @@ import signal
 
 import numpy as np
 import pytest
+from scipy.sparse import csr_array
 from sklearn.linear_model import RidgeCV
 from sklearn.metrics import log_loss, root_mean_squared_error
 
@@ -74,7 +75,7 @@ def test_tiny_sites_and_a_class_of_one_row():
 def test_sites_of_one_row_get_a_note():
     rows, labels = classification(6)
     run = auto(np.split(rows, 6), np.split(labels, 6), agents=6)
-    assert any("no row can be held out" in note for note in run.summary["notes"])
+    assert any("too few rows can be held out" in note for note in run.summary["notes"])
 
 
 def test_it_keeps_the_users_ridge_and_method():
@@ -147,3 +148,18 @@ def test_options_that_do_not_go_with_it(options, message):
 def test_labels_of_one_class_are_refused():
     with pytest.raises(InputError, match="--model auto has nothing to tell apart"):
         auto(classification(20)[0], np.array(["ill"] * 20))
+
+
+def test_sparse_columns_of_little_variance_get_a_ridge_that_is_small_enough():
+    rng = np.random.default_rng(0)
+    rows = rng.standard_normal((150, 2)) * [0.05, 1.0] + [50.0, 2000.0]  # a latitude and a year
+    labels = (rows[:, 0] - 50) * 20 + (rows[:, 1] - 2000) + 0.1 * rng.standard_normal(150)
+    run = auto(csr_array(rows), labels, test=(csr_array(rows), labels))
+    assert run.summary["test_rmse"] < 0.11
+
+
+def test_one_common_class_is_no_ground_to_choose_on():
+    rows, _ = classification(60)
+    run = auto(rows, (np.arange(60) < 3).astype(int))
+    assert run.summary["auto"]["trials"] == 0
+    assert any("untried" in note for note in run.summary["notes"])

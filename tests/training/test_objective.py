@@ -114,3 +114,10 @@ def test_overfitting_gets_one_line_with_the_remedy():
     (note,) = notes_with(train(rows[:100], labels[:100], Options(tune=True, outer_loops=40), test=test), "overfitted")
     assert "--model auto chooses" in note
     assert not notes_with(train(rows[:100], labels[:100], Options(model="logistic", l2=0.05), test=test), "overfitted")
+
+
+def test_label_columns_in_unlike_units_get_a_note():
+    rows, labels = prices()
+    options = Options(model="mlp", outer_loops=1)
+    assert notes_with(train(rows, np.column_stack([labels, 1e5 * labels]), options), "1e+05 times as much")
+    assert not notes_with(train(rows, np.column_stack([labels, 2 * labels]), options), "label column")

@@ -29,7 +29,10 @@ def deal_folds(team: Team, shard: Shard, own: list[int], seed: int) -> Folds:
     classes = shard.schema.classes
     may_hold_out = np.ones(len(labels), bool)
     if classes:
-        may_hold_out = class_counts(team, labels, len(classes))[labels] > RARE_CLASS
+        is_common = class_counts(team, labels, len(classes)) > RARE_CLASS
+        if np.count_nonzero(is_common) < 2:  # rows of one class would reward never predicting another
+            is_common[:] = False
+        may_hold_out = is_common[labels]
     dealt = [
         _deal(own_labels, bool(classes), generator(seed, Stream.VALIDATION, agent))
         for agent, (_, own_labels) in zip(own, shard.train.each(), strict=True)

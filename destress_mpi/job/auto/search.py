@@ -6,9 +6,12 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
+
 from ...data.shard import Shard
 from ...errors import InputError
 from ...network.exchange import Exchange
+from ...options import flag
 from ...storage.folder import RECORD
 from ...storage.record import RunRecord
 from ...storage.search import Candidate, Search, Trial
@@ -29,16 +32,20 @@ class Ladder(NamedTuple):
     factor: float
     lowest: int
     highest: int
+    # Whether only a rise of the loss ends the way down. Many rungs can be too strong for an unscaled column.
+    has_plateaus: bool = False
 
     def strength(self, rung: float) -> float:
         return self.first * self.factor**rung
 
 
-# For standardised features. A linear model's loss is smooth enough in the strength to interpolate between wide rungs.
-LINEAR_LADDER = Ladder(first=3.0, factor=10.0, lowest=-4, highest=4)
+# The first rungs suit standardised features; columns of little variance need much lower ones. A linear model's loss is
+# smooth enough in the strength to interpolate between wide rungs.
+LINEAR_LADDER = Ladder(first=3.0, factor=10.0, lowest=-12, highest=4)
 NETWORK_LADDER = Ladder(first=0.15, factor=5.0, lowest=-4, highest=2)  # `first` is times the root of the rows
 WORTHWHILE_SHARE = 2e-3  # of the held-out loss, that a rung must gain for the climb to go on
 ROWS_PER_FEATURE = 2  # with fewer, not even a linear model is pinned down, and no network is tried
+LOG_LOSS_FLOOR = 0.05  # added to that loss for classes, or separable ones would climb to wild confidence for nothing
 HOPELESS = 1.25  # a network whose first try has this many times the linear model's loss gets no second
 # A network has had many more chances to be lucky, so it must win by this share, and by more on few held-out rows.
 NETWORK_HANDICAP = 0.01
@@ -67,6 +74,12 @@ def choose_model(job: Job, network: Network, exchange: Exchange, shard: Shard) -
     else:  # the run's record holds its budget, which the user may have changed since
         changes = {name: value for name, value in search.chosen.items() if name != "outer_loops"}
     job.reporter.note(_describe(search))
+    for name in ("l2", "hidden", "nonlinearity"):
+        is_overruled = name in changes and changes[name] != getattr(job.options, name)
+        if is_overruled and name in job.request.given:
+            job.reporter.remark(
+                f"--model auto took {flag(name)} {changes[name]}: it treats a default value as left out"
+            )
     return replace(job.with_options(replace(job.options, **changes)), search=search)
 
 
@@ -77,14 +90,14 @@ def _search(job: Job, network: Network, exchange: Exchange, shard: Shard, so_far
     linear_model = _linear_model(shard)
     fixed_ridge = bool(job.options.l2)
     if not folds.held_out:
-        job.reporter.remark("no row can be held out, so --model auto takes a linear model untried")
+        job.reporter.remark("too few rows can be held out, so --model auto takes a linear model untried")
         candidate = Candidate(linear_model, None if fixed_ridge else LINEAR_LADDER.first)
         return Search(chosen=options_for(candidate, job.options, shard, folds.rows))
 
     job.request.before_training()
     trials = Trials(job, network, exchange, shard, folds, so_far.trials, _saver(job, network, shard))
     job.reporter.note(f"auto      cross-validating models on {sum(folds.held_out.values()):,} training rows")
-    linear = _best_linear(trials, linear_model, fixed_ridge)
+    linear = _best_linear(trials, linear_model, fixed_ridge, is_standardised=shard.schema.scaling == "standard")
     findings = [linear]
     best = linear
     if folds.rows >= ROWS_PER_FEATURE * shard.train.rows.shape[1]:
@@ -109,15 +122,16 @@ def _handicap(folds: Folds) -> float:
     return NETWORK_HANDICAP + LUCK / math.sqrt(sum(folds.held_out.values()))
 
 
-def _best_linear(trials: Trials, model: str, fixed_ridge: bool) -> Finding:
+def _best_linear(trials: Trials, model: str, fixed_ridge: bool, is_standardised: bool) -> Finding:
     def loss_of(strength: float | None) -> float:
         return float(trials.curve(Candidate(model, strength)).losses[-1])
 
     if fixed_ridge:
         return Finding(Candidate(model, None), loss_of(None))
-    losses = _climb(LINEAR_LADDER, loss_of)
+    ladder = LINEAR_LADDER._replace(has_plateaus=not is_standardised)
+    losses = _climb(ladder, loss_of, classifies=model != "least-squares")
     rung = min(losses, key=losses.__getitem__)
-    return Finding(Candidate(model, LINEAR_LADDER.strength(_vertex(losses, rung))), losses[rung])
+    return Finding(Candidate(model, ladder.strength(_vertex(losses, rung))), losses[rung])
 
 
 def _best_network(trials: Trials, fixed_ridge: bool, linear: Finding, rows: int) -> Finding:
@@ -130,23 +144,33 @@ def _best_network(trials: Trials, fixed_ridge: bool, linear: Finding, rows: int)
         return finding(None)
     ladder = NETWORK_LADDER._replace(first=NETWORK_LADDER.first * math.sqrt(rows))
     first = finding(ladder.first)
+    classifies = linear.candidate.model != "least-squares"
     # A classifier's first rung is about right. A regression's best depends on its noise, so it climbs at any price.
-    is_large_classifier = rows >= MANY_ROWS and linear.candidate.model != "least-squares"
+    is_large_classifier = rows >= MANY_ROWS and classifies
     if is_large_classifier or first.loss > HOPELESS * linear.loss:
         return first
-    losses = _climb(ladder, lambda strength: finding(strength).loss)
+    losses = _climb(ladder, lambda strength: finding(strength).loss, classifies)
     return finding(ladder.strength(min(losses, key=losses.__getitem__)))
 
 
-def _climb(ladder: Ladder, loss_of: Callable[[float], float]) -> dict[int, float]:
+def _climb(ladder: Ladder, loss_of: Callable[[float], float], classifies: bool) -> dict[int, float]:
     """The losses of the rungs that were tried: upwards for as long as that helps, or else downwards."""
+    floor = LOG_LOSS_FLOOR if classifies else 0.0
     losses = {0: loss_of(ladder.strength(0))}
-    for step, last in ((1, ladder.highest), (-1, ladder.lowest)):
-        for rung in range(step, last + step, step):
-            losses[rung] = loss_of(ladder.strength(rung))
-            if not losses[rung] < (1 - WORTHWHILE_SHARE) * losses[rung - step]:
-                break
-        if losses[step] < losses[0]:
+
+    def gain_at(rung: int, previous: int) -> float:
+        """As a share of the loss."""
+        losses[rung] = loss_of(ladder.strength(rung))
+        return float(np.divide(losses[previous] - losses[rung], losses[rung] + floor))
+
+    for rung in range(1, ladder.highest + 1):
+        if not gain_at(rung, rung - 1) > WORTHWHILE_SHARE:
+            break
+    if losses[1] < losses[0] and not ladder.has_plateaus:
+        return losses
+    least_gain = -WORTHWHILE_SHARE if ladder.has_plateaus else WORTHWHILE_SHARE
+    for rung in range(-1, ladder.lowest - 1, -1):
+        if not gain_at(rung, rung + 1) > least_gain:
             break
     return losses
 
@@ -187,7 +211,7 @@ def _describe(search: Search) -> str:
     if "l2" in chosen:
         line += f" with --l2 {chosen['l2']:g}"
     if "outer_loops" in chosen:
-        line += f" for {chosen['outer_loops']} outer loops"
+        line += f" and --outer-loops {chosen['outer_loops']}"
     if search.trials:
         losses = ", ".join(f"{model} {loss:.4g}" for model, loss in search.held_out_losses.items())
         line += f" (held-out loss: {losses}), in {len(search.trials)} trials and {search.spent('rounds'):,} rounds"
