@@ -30,7 +30,7 @@ SMALLEST_LARGE_BATCH = 4  # mini-batches
 # Where gossip has no Chebyshev acceleration, more steps gain more than thorough mixing does. K is then this share of
 # the thorough one, or of a changing graph's cycle.
 UNSTEADY_ROUNDS_DIVISOR = 4
-SPARSE_ROUNDS_DIVISOR = 8
+SPARSE_ROUNDS_DIVISOR = 16
 
 ORTHOGONAL_STEP = 0.15  # a little above the rule's own, since steering can take it back
 CAREFUL_ORTHOGONAL_STEP = 0.05  # for models with dropout or normalisation, and where sparse messages lag
