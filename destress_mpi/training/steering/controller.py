@@ -75,7 +75,8 @@ class Steering:
         self.rollback = Rollback(Standing(first_loss, first_loss), start, self._loss_at_mean)
         self._noisy = False
         self._shortlist = Shortlist(agents.network.agent_count * agents.start.shape[1])
-        self._shortlist.offer(Candidate(0, first_loss, model_of(start)))
+        self._start = model_of(start)
+        self._shortlist.offer(Candidate(0, first_loss, self._start))
 
     def _start_step_policies(self, solver: Solver) -> None:
         """A plain step starts at a size that is meant to be safe, so only a setback takes it below that."""
@@ -200,6 +201,13 @@ class Steering:
         calm = not self.rollback.standing.alarmed
         return self._shortlist.better_than(last_outer, loss, self._noisy, calm, self._scorer.loss_at_mean)
 
+    def _known_models(self) -> dict[int, Snapshot]:
+        """A checkpoint has the best loop already, and a resumed job builds the start again, unless that was --init."""
+        known = {self.rollback.standing.best_outer: model_of(self.rollback.best)}
+        if not self._plan.options.init:
+            known[0] = self._start
+        return known
+
     def saved(self, outer: int) -> tuple[dict[str, Any], Snapshot]:
         """Its numbers and its arrays, for the checkpoint of this outer loop."""
         numbers = {
@@ -212,7 +220,7 @@ class Steering:
             "shortlist": self._shortlist.saved(),
             "noisy": self._noisy,
         }
-        arrays = with_prefix("shortlist.", self._shortlist.arrays())
+        arrays = with_prefix("shortlist.", self._shortlist.arrays(self._known_models()))
         if self.rollback.standing.best_outer != outer:
             arrays |= with_prefix("best.", self.rollback.best)
         return numbers, arrays
@@ -226,7 +234,7 @@ class Steering:
         self.convergence = Convergence(**numbers["convergence"])
         self._noisy = numbers["noisy"]
         if numbers["shortlist"]:
-            self._shortlist.restore(numbers["shortlist"], prefixed("shortlist.", arrays))
+            self._shortlist.restore(numbers["shortlist"], prefixed("shortlist.", arrays), self._known_models())
         else:  # the run began without one, and its best loop is all that is known
             standing = self.rollback.standing
             self._shortlist.offer(Candidate(standing.best_outer, standing.best_loss, model_of(self.rollback.best)))

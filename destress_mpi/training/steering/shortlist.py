@@ -6,7 +6,7 @@ judged by the loss of the agents' mean. A run that ends at its best pays nothing
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 from ...storage.checkpoints import Snapshot, prefixed, with_prefix
@@ -66,10 +66,12 @@ class Shortlist:
     def _candidates(self) -> dict[int, Candidate]:
         return {candidate.outer: candidate for candidate in (*self._milestones, self._lowest) if candidate}
 
-    def arrays(self) -> Snapshot:
+    def arrays(self, known: Mapping[int, Snapshot]) -> Snapshot:
+        """For a checkpoint. It leaves out the `known` models, by their loops, which a resumed run has in any case."""
         arrays: Snapshot = {}
         for outer, candidate in self._candidates().items():
-            arrays |= with_prefix(f"{outer}.", candidate.model)
+            if outer not in known or known[outer]["x"] is not candidate.model["x"]:
+                arrays |= with_prefix(f"{outer}.", candidate.model)
         return arrays
 
     def saved(self) -> dict[str, Any]:
@@ -78,9 +80,9 @@ class Shortlist:
             "milestones": [[candidate.outer, candidate.own_loss] for candidate in self._milestones],
         }
 
-    def restore(self, saved: dict[str, Any], arrays: Snapshot) -> None:
+    def restore(self, saved: dict[str, Any], arrays: Snapshot, known: Mapping[int, Snapshot]) -> None:
         def candidate(outer: int, own_loss: float) -> Candidate:
-            return Candidate(outer, own_loss, prefixed(f"{outer}.", arrays))
+            return Candidate(outer, own_loss, prefixed(f"{outer}.", arrays) or known[outer])
 
         self._lowest = candidate(*saved["lowest"]) if saved["lowest"] else None
         self._milestones = [candidate(*entry) for entry in saved["milestones"]]
