@@ -103,8 +103,7 @@ def outlier_notes(team: Team, problem: Problem) -> list[str]:
     """One huge value hides the rest of its column. The loss then has a plateau that passes for its minimum."""
     if not isinstance(problem.loss.model, Linear):
         return []
-    by_rank = team.gather(_outlying_columns(problem.loss.rows), DOING)
-    columns = sorted({column for rank in by_rank for column in rank})
+    columns = sorted(set(team.gather_joined(_outlying_columns(problem.loss.rows), DOING)))
     if not columns:
         return []
     numeric = problem.schema.numeric

@@ -24,7 +24,7 @@ from ..options import Earlier, Options
 from ..runtime.memory import check_fit
 from ..runtime.team import Team
 from ..training.reporter import Reporter
-from .loading_checks import DOING, check_widths, gather_joined, raw_file_flags, refuse_raw_file_options
+from .loading_checks import DOING, check_widths, raw_file_flags, refuse_raw_file_options
 from .passed_rows import load_passed_rows
 from .request import Request
 
@@ -146,7 +146,7 @@ class _FileLoader:
                 with _writing_to(targets[0]):
                     return work()
 
-            return gather_joined(self.team, self.team.each(doing, attempt, slow=True), doing)
+            return self.team.gather_joined(self.team.each(doing, attempt, slow=True), doing)
 
         own_sites = [
             Site(site.data, target, ReadContext(site, has_other_sites=True))
@@ -168,7 +168,7 @@ class _FileLoader:
 
     def _count_test_rows_once(self, shards: list[Shard]) -> tuple[list[Shard], int]:
         """If all sites have the same test rows, each keeps only its share. Also returns how many there are in all."""
-        digests = gather_joined(self.team, [_TestDigest.of(shard.test) for shard in shards], DOING)
+        digests = self.team.gather_joined([_TestDigest.of(shard.test) for shard in shards], DOING)
         first = digests[0]
         if not all(digest.matches(first) for digest in digests):
             return shards, sum(digest.rows for digest in digests)
@@ -194,7 +194,7 @@ class _FileLoader:
     def _report_stored_notes(self, paths: list[str]) -> None:
         """Repeat what was noted when all ranks' `paths` were prepared, each note once."""
         own_notes = self.team.each(DOING, lambda: [note for path in paths for note in store.stored_notes(path)])
-        for note in dict.fromkeys(gather_joined(self.team, own_notes, DOING)):
+        for note in dict.fromkeys(self.team.gather_joined(own_notes, DOING)):
             self.reporter.remark(note)
 
 

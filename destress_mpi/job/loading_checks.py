@@ -2,27 +2,19 @@
 
 from collections.abc import Collection
 from dataclasses import fields
-from typing import TypeVar
 
 from ..errors import InputError
 from ..options import Options, Reading, flag
 from ..runtime.team import Team
-
-T = TypeVar("T")
 
 DOING = "loading the data"
 
 _RAW_FILE_OPTIONS = [spec for spec in fields(Reading) if spec.name not in ("seed", "task", "earlier_reading")]
 
 
-def gather_joined(team: Team, items: list[T], doing: str) -> list[T]:
-    """The items of all ranks, in one list."""
-    return [item for rank_items in team.gather(items, doing) for item in rank_items]
-
-
 def check_widths(team: Team, own_widths: dict[str, int]) -> None:
     """Refuse rows, on any ranks, that differ in their number of features. The keys name them for the error."""
-    widths = gather_joined(team, list(own_widths.items()), DOING)
+    widths = team.gather_joined(list(own_widths.items()), DOING)
     first_name, first_width = widths[0]
     for name, width in widths:
         if width != first_width:

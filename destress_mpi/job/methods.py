@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 from .. import algorithms
 from ..algorithms.base import Method, Values
-from ..algorithms.catalogue import BUILT_IN
 from ..errors import InputError, listing
 from ..importing import find
+from ..method_names import BUILT_IN
 from ..options import FIELD_OPTIONS, Options
 from .request import Request
 

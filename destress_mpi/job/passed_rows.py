@@ -14,7 +14,7 @@ from ..errors import InputError, listing
 from ..options import Options
 from ..runtime.team import Team
 from ..training.reporter import Reporter
-from .loading_checks import DOING, check_widths, gather_joined, refuse_raw_file_options
+from .loading_checks import DOING, check_widths, refuse_raw_file_options
 from .request import Request
 
 ARRAY_OPTIONS = ("--scale", "--missing")
@@ -49,14 +49,14 @@ def load_passed_rows(team: Team, request: Request, own: list[int], reporter: Rep
     if needs_statistics:
         passed = _scaled(team, passed, schema, options.dtype)
 
-    for note in dict.fromkeys(gather_joined(team, notes, DOING)):
+    for note in dict.fromkeys(team.gather_joined(notes, DOING)):
         reporter.remark(note)
     return team.each(DOING, lambda: as_shard(passed, schema, len(own), options))
 
 
 def _goes_by_names(team: Team, passed: RankRows, options: Options, notes: list[str]) -> bool:
     """Whether any rank trains on a frame. Also refuses the options that do not suit what was passed."""
-    are_frames = gather_joined(team, [is_frame(part.rows) for part in passed.train], DOING)
+    are_frames = team.gather_joined([is_frame(part.rows) for part in passed.train], DOING)
     if all(are_frames):
         team.each(DOING, lambda: refuse_raw_file_options(options, "frames", FRAME_OPTIONS))
     else:
@@ -72,7 +72,7 @@ def _goes_by_names(team: Team, passed: RankRows, options: Options, notes: list[s
 def _check_label_columns(team: Team, passed: RankRows) -> None:
     """Several labels for each row go by position, so frames of them must not have them in different orders."""
     own_names = [column_names(part.labels) for part in passed.parts if is_frame(part.labels)]
-    all_names = gather_joined(team, own_names, DOING)
+    all_names = team.gather_joined(own_names, DOING)
     for names in all_names:
         first = all_names[0]
         if names != first and sorted(names) == sorted(first):
@@ -85,8 +85,8 @@ def _encode_frames(team: Team, passed: RankRows, options: Options, notes: list[s
     from ..data.frame_encoding import FrameEncoding  # It loads pyarrow, which arrays do not need.
 
     encoding = FrameEncoding(passed, options, notes)
-    text_columns = gather_joined(team, team.each(DOING, encoding.open, slow=True), DOING)
-    profiles = gather_joined(team, team.each(DOING, lambda: encoding.parse(text_columns), slow=True), DOING)
+    text_columns = team.gather_joined(team.each(DOING, encoding.open, slow=True), DOING)
+    profiles = team.gather_joined(team.each(DOING, lambda: encoding.parse(text_columns), slow=True), DOING)
     return team.each(DOING, lambda: encoding.encode(profiles), slow=True)
 
 
@@ -113,7 +113,7 @@ def _scaled(team: Team, passed: RankRows, schema: Schema, dtype: str) -> RankRow
     """Fit the schema's means and scaling to the training rows of all ranks, and apply them."""
     copies = team.each(DOING, lambda: passed.map(lambda part: _own_copy(part, schema)))
     train = [part.rows for part in copies.train]
-    moments = reduce(operator.add, gather_joined(team, [Moments.of(rows) for rows in train], DOING))
+    moments = reduce(operator.add, team.gather_joined([Moments.of(rows) for rows in train], DOING))
     scaling.fit(schema, moments)
 
     def norm_squared(rows: Rows) -> float:
@@ -123,7 +123,7 @@ def _scaled(team: Team, passed: RankRows, schema: Schema, dtype: str) -> RankRow
     if schema.scaling == "smooth":
         own_norms = team.each(DOING, lambda: [norm_squared(rows) for rows in train], slow=True)
         # As for the files of sites, the sum of the squared norms bounds the pooled one.
-        scaling.fit_smooth(schema, sum(gather_joined(team, own_norms, DOING)), moments.rows)
+        scaling.fit_smooth(schema, sum(team.gather_joined(own_norms, DOING)), moments.rows)
 
     def rescaled(part: Passed) -> Passed:
         rows = schema.rescale(part.rows).astype(dtype, copy=False)

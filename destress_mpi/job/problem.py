@@ -59,14 +59,6 @@ class _BuiltModel(NamedTuple):
     start: Array
 
 
-class _RankFacts(NamedTuple):
-    """What the ranks tell each other of their problems."""
-
-    checksums: dict[int, int]  # by agent
-    sizes: list[int]
-    parameters: int
-
-
 def load_rows(job: Job, local: LocalNetwork) -> Shard:
     """The rows of this rank's agents, with the classes that all ranks agree on."""
     shard = loading.load(job.team, job.request, local.agents.tolist(), local.agent_count, job.reporter)
@@ -97,8 +89,9 @@ def build_problem(job: Job, loaded: Shard, local: LocalNetwork, held_out: Array 
         validation = label_scaling.standardised(validation) if validation else None
     if options.class_weight:
         model = _with_class_weights(job, model, train, blueprint.classes)
-    facts = _RankFacts(dict(zip(own, own_checksums, strict=True)), train.sizes.tolist(), len(start))
-    sizes, checksums = _share_facts(job.team, facts)
+    _check_same_size(job.team, len(start))
+    sizes = np.array(job.team.gather_joined(train.sizes.tolist(), DOING))
+    checksums = all_checksums(job.team, own, own_checksums)
     units = _units(job, model, train, shard.schema)
     if units is not None:
         start = (start * units).astype(start.dtype)
@@ -245,16 +238,16 @@ def _penalty(job: Job, model: Objective) -> Penalty:
     return Penalty(options.reg, options.l2, covered=~intercepts)
 
 
-def _share_facts(team: Team, own: _RankFacts) -> tuple[Array, list[int]]:
-    """All agents' sizes and checksums."""
-    ranks = team.gather(own, DOING)
-    lengths = [rank.parameters for rank in ranks]
+def all_checksums(team: Team, own: list[int], own_checksums: list[int]) -> list[int]:
+    """Every agent's checksum, by its number, from those of each rank's `own` agents."""
+    by_agent = dict(team.gather_joined(list(zip(own, own_checksums, strict=True)), DOING))
+    return [by_agent[agent] for agent in sorted(by_agent)]
+
+
+def _check_same_size(team: Team, parameters: int) -> None:
+    lengths = team.gather(parameters, DOING)
     if min(lengths) != max(lengths):
         raise team.agreed(InputError(f"the ranks' models differ in size: from {min(lengths)} to {max(lengths)}."))
-    checksums: dict[int, int] = {}
-    for rank in ranks:
-        checksums |= rank.checksums
-    return np.concatenate([rank.sizes for rank in ranks]), [checksums[agent] for agent in sorted(checksums)]
 
 
 def _feature_size(team: Team, samples: Samples) -> float:

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from .. import limits
 from ..algorithms.base import Method
-from ..algorithms.catalogue import METHODS
 from ..arrays import Array
 from ..errors import InputError, UnsuitedError
+from ..method_names import METHODS
 from ..network.codecs import build_codec
 from ..network.compression import Compressor
 from ..network.exchange import Exchange, Traffic

@@ -138,6 +138,10 @@ class Team:
             self._meet()
             return self.comm.allgather(value)
 
+    def gather_joined(self, items: list[T], doing: str) -> list[T]:
+        """The items of all ranks, in one list."""
+        return [item for rank_items in self.gather(items, doing) for item in rank_items]
+
     def broadcast(self, value: Any, doing: str) -> Any:
         """Rank 0's value. What the other ranks pass is ignored."""
         with self.watchdog.during(doing):

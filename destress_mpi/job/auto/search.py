@@ -4,7 +4,7 @@ import math
 import uuid
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from ...storage.record import RunRecord
 from ...storage.search import Candidate, Search, Trial
 from .. import resume
 from ..opening import Job
+from ..problem import all_checksums
 from ..wiring import Network
 from .candidates import options_for
 from .folds import Folds, deal_folds
@@ -49,7 +50,7 @@ LOG_LOSS_FLOOR = 0.05  # added to that loss for classes, or separable ones would
 HOPELESS = 1.25  # a network whose first try has this many times the linear model's loss gets no second
 # A network has had many more chances to be lucky, so it must win by this share, and by more on few held-out rows.
 NETWORK_HANDICAP = 0.01
-LUCK = 0.5  # the same, times the square root of their number
+LUCK = 0.5  # the same, divided by the square root of their number
 
 
 class Finding(NamedTuple):
@@ -74,13 +75,17 @@ def choose_model(job: Job, network: Network, exchange: Exchange, shard: Shard) -
     else:  # the run's record holds its budget, which the user may have changed since
         changes = {name: value for name, value in search.chosen.items() if name != "outer_loops"}
     job.reporter.note(_describe(search))
+    _remark_on_overruled(job, changes)
+    return replace(job.with_options(replace(job.options, **changes)), search=search)
+
+
+def _remark_on_overruled(job: Job, changes: dict[str, Any]) -> None:
     for name in ("l2", "hidden", "nonlinearity"):
         is_overruled = name in changes and changes[name] != getattr(job.options, name)
         if is_overruled and name in job.request.given:
             job.reporter.remark(
                 f"--model auto took {flag(name)} {changes[name]}: it treats a default value as left out"
             )
-    return replace(job.with_options(replace(job.options, **changes)), search=search)
 
 
 def _search(job: Job, network: Network, exchange: Exchange, shard: Shard, so_far: Search) -> Search:
@@ -191,9 +196,7 @@ def _saver(job: Job, network: Network, shard: Shard) -> Callable[[list[Trial]], 
     folder = job.folder
     if not folder:
         return lambda trials: None
-    own = dict(zip(network.local.agents.tolist(), shard.checksums(), strict=True))
-    by_agent = {agent: checksum for rank in team.gather(own, DOING) for agent, checksum in rank.items()}
-    checksums = [by_agent[agent] for agent in sorted(by_agent)]
+    checksums = all_checksums(team, network.local.agents.tolist(), shard.checksums())
     earlier = job.earlier
     if earlier:
         team.each(DOING, lambda: resume.check_data(job.options, earlier.data, checksums))
