@@ -92,3 +92,20 @@ def test_a_base_run_keeps_its_longer_cycle_through_two_resumes_and_on_other_rank
     run = load_run("base")
     np.testing.assert_allclose(run.x, FINISHED["base"]["x"], rtol=0, atol=1e-9)
     assert run.summary["rounds"] == FINISHED["base"]["rounds"]
+
+
+FORMAT_3 = jobs.ROOT / "tests/fixtures/format-3"
+FINISHED_3 = json.loads((FORMAT_3 / "finished.json").read_text())
+
+
+@pytest.mark.parametrize("name", FINISHED_3)
+def test_a_version_3_run_opens_and_goes_on_as_its_release_would(tmp_path, monkeypatch, name):
+    shutil.copytree(FORMAT_3, tmp_path, dirs_exist_ok=True)
+    monkeypatch.chdir(tmp_path)
+    stored = load_run(name)
+    assert stored.metrics["outer"].tolist() == [0, 1, 2, 3, 4]
+    assert stored.predict([[-2.0, 2.0, -1.0, "blue"], [2.0, -2.0, 1.0, "red"]]).tolist() == ["small", "large"]
+    run = train(options=Options(out=name, resume=True))
+    np.testing.assert_allclose(run.x, FINISHED_3[name]["x"], rtol=0, atol=1e-9)
+    assert run.summary["rounds"] == FINISHED_3[name]["rounds"]
+    assert run.summary["setup_rounds"] == FINISHED_3[name]["setup_rounds"]
