@@ -1,0 +1,49 @@
+"""Runs of torch modules that a release stopped after 4 of their 8 outer loops. Never regenerate them."""
+
+import json
+import shutil
+
+import numpy as np
+import pytest
+
+import destress_mpi
+from destress_mpi import Options, load_run, train
+from tests.support import jobs
+
+torch = pytest.importorskip("torch", reason="the torch extra is not installed")
+
+from tests.support.stored_modules import RUNS, rows_and_labels  # noqa: E402
+
+FOLDERS = {version: jobs.ROOT / f"tests/fixtures/format-{version}/torch" for version in (2, 3)}
+# What each release predicted with the stored model, and how the run ended when it went on.
+RELEASED = {version: json.loads((folder / "finished.json").read_text()) for version, folder in FOLDERS.items()}
+STORED = [(version, name) for version, runs in RELEASED.items() for name in runs]
+
+
+@pytest.mark.parametrize(("version", "name"), STORED)
+def test_a_stored_module_predicts_and_loads(version, name):
+    make, classes = RUNS[name]
+    rows, _ = rows_and_labels(classes)
+    expected = RELEASED[version][name]
+    run = load_run(FOLDERS[version] / name, make())
+    assert run.predict(rows[:12]).tolist() == expected["stored_predictions"]
+    np.testing.assert_allclose(run.probabilities(rows[:4]), expected["stored_probabilities"], atol=1e-12)
+    module = destress_mpi.TorchModel(make().double()).load(run).eval()
+    scores = module(torch.tensor(rows[:4])).detach()[:, : len(classes)]
+    np.testing.assert_allclose(scores.softmax(1), expected["stored_probabilities"], atol=1e-12)
+
+
+@pytest.mark.parametrize(("version", "name"), STORED)
+def test_a_stored_run_goes_on_as_its_release_would_through_two_resumes(tmp_path, version, name):
+    make, classes = RUNS[name]
+    rows, labels = rows_and_labels(classes)
+    expected = RELEASED[version][name]
+    shutil.copytree(FOLDERS[version] / name, tmp_path / name)
+    options = Options(out=tmp_path / name, resume=True)
+    train(rows, labels, options, model=make(), callback=lambda progress: progress.outer == 6)
+    run = train(rows, labels, options, model=make())
+    np.testing.assert_allclose(run.x, expected["x"], rtol=0, atol=1e-9)
+    assert run.summary["rounds"] == expected["rounds"]
+    if expected["statistics"]:
+        np.testing.assert_allclose(run.statistics, expected["statistics"], rtol=0, atol=1e-9)
+    np.testing.assert_array_equal(load_run(run.folder, make()).probabilities(rows), run.probabilities(rows))
