@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple, TypeAlias
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -18,11 +18,20 @@ class Layer(NamedTuple):
     outputs: int
     inputs: int
     bias: bool = False
+    # An embedding has a row for each index. A vector, such as a normalisation's scales, is one row or column.
+    kind: Literal["dense", "embedding", "vector"] = "dense"
 
     @property
     def size(self) -> int:
         biases = self.outputs if self.bias else 0
         return self.outputs * self.inputs + biases
+
+
+class Errors(NamedTuple):
+    """How well the predictions match the labels, summed over all rows. Both are NaN if no labels are predicted."""
+
+    correct: float  # the number of labels that are predicted exactly
+    squared_error: float
 
 
 class Objective(ABC):
@@ -34,6 +43,7 @@ class Objective(ABC):
     classifies = False  # labels are class indices, not values
     regresses = False  # labels are values, even where they look like classes
     takes_indices = False  # some features are whole numbers that must not be scaled
+    ignored_label: int | None = None  # it counts neither in a loss nor in an accuracy
     stochastic = False
     convex = False
     stacks = False  # x, dense rows and labels may have a first axis of agents, and the results then have one too
@@ -54,6 +64,18 @@ class Objective(ABC):
     def units(self, feature_size: float) -> Array | None:
         """The natural size of each parameter when the features have this root mean square; None if unknown."""
         return None
+
+    def rounding(self) -> float:
+        """The relative error of the model's arithmetic, where that may be coarser than x."""
+        return 0.0
+
+    def fetch(self, rows: Rows, labels: Array, noise: int | None = None) -> tuple[Rows, Array]:
+        """The rows and labels, read from wherever they are kept. Several passes may then see the same ones."""
+        return rows, labels
+
+    def counted(self, rows: Rows, labels: Array) -> int:
+        """How many terms the mean loss of these rows has: one a row, unless rows have several labels or none."""
+        return int(rows.shape[-2])
 
     def unweighted(self) -> "Objective":
         """The model without the weights of --class-weight."""
@@ -86,6 +108,18 @@ class Objective(ABC):
     @abstractmethod
     def predict(self, x: Array, rows: Rows) -> Array | None:
         """A class index or a value for each row; None if the model makes no predictions."""
+
+    def errors(self, x: Array, rows: Rows, labels: Array) -> Errors:
+        predictions = self.predict(x, rows)
+        if predictions is None or predictions.shape != labels.shape:
+            return Errors(math.nan, math.nan)
+        squared_error = 0.0
+        if not self.classifies and labels.dtype.kind == "f":
+            squared_error = float(np.square(predictions - labels, dtype=float).sum())
+        is_correct = predictions == labels
+        if self.ignored_label is not None:
+            is_correct &= labels != self.ignored_label
+        return Errors(int(np.count_nonzero(is_correct)), squared_error)
 
     def probabilities(self, x: Array, rows: Rows) -> Array | None:
         """Rows by classes; None if the model has none."""

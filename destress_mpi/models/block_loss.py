@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array, Rows, is_sparse, row_range
-from .base import Objective
+from .base import Errors, Objective
 from .local_loss import LocalLoss, Penalty
 
 # The most numbers, of rows and parameters together, in one stack. A larger one would leave the cache.
@@ -23,13 +23,6 @@ class Picks(NamedTuple):
 
     numbers: Array
     counts: Array
-
-
-class Errors(NamedTuple):
-    """How well the predictions match the labels, summed over all rows."""
-
-    correct: float  # the number of rows that get exactly their label
-    squared_error: float
 
 
 class _Alone(NamedTuple):
@@ -113,26 +106,28 @@ class BlockLoss:
                 differences.put(group.agents, difference)
         return differences.as_array()
 
+    def counted(self) -> int:
+        """The terms of `summed_loss`. See `Objective.counted`."""
+        return self.model.counted(self.rows, self.labels)
+
     def summed_loss(self, x: Array) -> float:
-        """The sum of every row's loss under its own agent's x, with no weight or penalty."""
+        """The sum of every label's loss under its own agent's x, with no weight or penalty."""
         sums = []
         for point, rows, labels in self._chunks(x):
             means = self.model.mean_loss(point, rows, labels)
-            rows_per_agent = rows.shape[-2]
-            sums.append(float(np.sum(means)) * rows_per_agent)
+            sums.append(float(np.sum(means)) * self.model.counted(rows, labels))
         return sum(sums)
 
     def errors(self, x: Array) -> Errors:
-        """Every row is predicted with its own agent's x. Both sums are NaN if the model predicts no labels."""
-        correct = 0
+        """Every row is predicted with its own agent's x."""
+        correct = 0.0
         squared_error = 0.0
         for point, rows, labels in self._chunks(x):
-            predictions = self.model.predict(point, rows)
-            if predictions is None or predictions.shape != labels.shape:
-                return Errors(np.nan, np.nan)
-            correct += int(np.count_nonzero(predictions == labels))
-            if not self.model.classifies and labels.dtype.kind == "f":
-                squared_error += float(np.square(predictions - labels, dtype=float).sum())
+            errors = self.model.errors(point, rows, labels)
+            if np.isnan(errors.correct):
+                return errors
+            correct += errors.correct
+            squared_error += errors.squared_error
         return Errors(correct, squared_error)
 
     def _stacked_loss_and_gradient(self, x: Array, stack: _Stack) -> tuple[Array, Array]:

@@ -30,6 +30,8 @@ class Penalty(NamedTuple):
 
     def add_gradient(self, total: Array, x: Array, times: float) -> None:
         """Add `times` the gradient at x to `total`, in place."""
+        if not (self.reg or self.l2):
+            return
         if self.covered is not None:
             x = x * self.covered
         if self.reg:
@@ -59,13 +61,10 @@ class LocalLoss:
         return Penalty(self.reg, self.l2, self.penalised)
 
     def loss_and_gradient(self, x: Array, batch: Array | None = None, noise: int | None = None) -> tuple[float, Array]:
-        loss = 0.0
-        gradient = None
-        for share, rows, labels, seed in self._chunks(batch, noise):
-            chunk_loss, chunk_gradient = self.model.loss_and_gradient(x, rows, labels, seed)
-            loss += share * float(chunk_loss)
-            gradient = _add_share(gradient, share, chunk_gradient)
-        assert gradient is not None
+        mean = self._new_mean(batch)
+        for rows, labels, seed in self._chunks(batch, noise):
+            mean.add(self.model.counted(rows, labels), *self.model.loss_and_gradient(x, rows, labels, seed))
+        loss, gradient = mean.result()
 
         self.penalty.add_gradient(gradient, x, self.weight)
         loss += self.weight * float(self.penalty.value(x))
@@ -73,21 +72,20 @@ class LocalLoss:
 
     def gradient_difference(self, new: Array, old: Array, batch: Array | None, noise: int | None = None) -> Array:
         """The gradient at `new` minus that at `old`, on the same rows and with the same noise."""
-        difference = None
-        for share, rows, labels, seed in self._chunks(batch, noise):
-            chunk_difference = self.model.gradient_difference(new, old, rows, labels, seed)
-            difference = _add_share(difference, share, chunk_difference)
-        assert difference is not None
+        mean = self._new_mean(batch)
+        for rows, labels, seed in self._chunks(batch, noise):
+            mean.add(self.model.counted(rows, labels), 0, self.model.gradient_difference(new, old, rows, labels, seed))
+        _, difference = mean.result()
 
         self.penalty.add_gradient(difference, new, self.weight)
         self.penalty.add_gradient(difference, old, -self.weight)
         return difference
 
-    def _chunks(self, batch: Array | None, noise: int | None) -> Iterator[tuple[float, Rows, Array, int | None]]:
-        """Cut a batch into pieces that the model can take at once.
+    def _new_mean(self, batch: Array | None) -> "_MeanOfChunks":
+        return _MeanOfChunks(self.weight, len(self.labels if batch is None else batch))
 
-        Each is given as its share of f_i, its rows, its labels, and a seed of its own for the model's noise.
-        """
+    def _chunks(self, batch: Array | None, noise: int | None) -> Iterator[tuple[Rows, Array, int | None]]:
+        """Cut a batch into pieces that the model can take at once, each with a seed of its own for the noise."""
         if batch is None and self.model.statistics is not None:
             batch = self._interleaved_rows()
         count = len(self.labels if batch is None else batch)
@@ -99,9 +97,9 @@ class LocalLoss:
                 chosen = batch[chunk]
                 rows = self.rows[chosen]
                 labels = self.labels[chosen]
-            share = self.weight * len(labels) / count
             seed = None if noise is None else noise + number
-            yield share, rows, labels, seed
+            rows, labels = self.model.fetch(rows, labels, seed)
+            yield rows, labels, seed
 
     def _interleaved_rows(self) -> Array:
         """Every row's number, dealt out to the chunks in turn.
@@ -113,11 +111,33 @@ class LocalLoss:
         return np.argsort(np.arange(count) % chunk_count, kind="stable")
 
 
-def _add_share(total: Array | None, share: float, part: Array) -> Array:
-    """total + share * part, in the memory of those arrays. A `total` of None is zero."""
-    if share != 1:
-        part *= share
-    if total is None:
-        return part
-    total += part
-    return total
+class _MeanOfChunks:
+    """`weight` times the mean over a batch of so many `rows`, from its chunks' means and in their vectors' memory."""
+
+    def __init__(self, weight: float, rows: int) -> None:
+        self._weight = weight
+        self._rows = rows
+        self._counted = 0
+        self._loss = 0.0
+        self._vector: Array | None = None
+
+    def add(self, counted: int, loss: Loss, vector: Array) -> None:
+        """The chunk's means have `counted` terms."""
+        share = self._weight * counted / self._rows
+        self._counted += counted
+        self._loss += share * float(loss)
+        if share != 1:
+            vector *= share
+        if self._vector is None:
+            self._vector = vector
+        else:
+            self._vector += vector
+
+    def result(self) -> tuple[float, Array]:
+        """How many labels count is known only once all are read, so the shares took it to be one a row."""
+        assert self._vector is not None
+        if self._counted in (0, self._rows):
+            return self._loss, self._vector
+        correction = self._rows / self._counted
+        self._vector *= correction
+        return self._loss * correction, self._vector

@@ -32,7 +32,8 @@ def curvature(loss: LocalLoss, x: Array, batch: Array, rng: np.random.Generator)
 
     # The square root of the precision is the usual balance between a forward difference's two errors.
     x_norm = float(np.linalg.norm(x))
-    radius = float(np.finfo(x.dtype).eps) ** 0.5 * max(1.0, x_norm)
+    precision = max(float(np.finfo(x.dtype).eps), loss.model.rounding())
+    radius = precision**0.5 * max(1.0, x_norm)
 
     _, gradient = loss.loss_and_gradient(x, None, noise)
     evaluations = 1

@@ -94,7 +94,7 @@ class Monitor:
                 progress,
                 loss=loss * self._loss_unit,
                 grad_norm_sq=grad_norm_sq,
-                test_accuracy=totals["correct"] / (self.scorer.test_rows or math.nan),
+                test_accuracy=totals["correct"] / self.scorer.test_labels,
                 consensus_error=totals["disagreement"] / agent_count,
             )
         elif self.kind == "exact":
@@ -159,7 +159,7 @@ class Monitor:
             progress,
             loss=totals["loss"] / agent_count * self._loss_unit,
             grad_norm_sq=norm_sq(gradient),
-            test_accuracy=totals["correct"] / (self.scorer.test_rows or math.nan),
+            test_accuracy=totals["correct"] / self.scorer.test_labels,
             consensus_error=totals["distance_sq"] / agent_count,
         )
 

@@ -55,25 +55,32 @@ class Scorer:
     ) -> None:
         self.team = team
         self.agents = agents
-        self._has_classes = has_classes
+        self._has_classes = has_classes or agents.loss.model.classifies
         self.test = _plain_loss(agents.loss.model.unweighted(), test)
         self._validation = _plain_loss(agents.loss.model, validation) if validation else None
         own_rows = {
             "train": len(agents.loss.labels),
             "test": len(test.labels),
             "validation": len(validation.labels) if validation else 0,
+            "train_labels": agents.loss.counted(),
+            "test_labels": self.test.counted(),
+            "validation_labels": self._validation.counted() if self._validation else 0,
         }
         rows = sum_named(team, "counting rows", own_rows)
         self.rows = int(rows["train"])
         self.test_rows = int(rows["test"])
         self.validation_rows = int(rows["validation"])
+        # What a mean divides by: the labels that count, of which a row may have several or none.
+        self._train_labels = rows["train_labels"]
+        self.test_labels = rows["test_labels"] or math.nan
+        self._validation_labels = rows["validation_labels"] or math.nan
 
     def _with_present_statistics(self, held_out: BlockLoss) -> BlockLoss:
         held_out.statistics = self.agents.loss.statistics
         return held_out
 
     def correct(self, x: Array) -> float:
-        """The test rows that this rank's agents get right."""
+        """The test labels that this rank's agents get right."""
         if not (self._has_classes and self.test_rows):
             return math.nan
         correct, _ = self._with_present_statistics(self.test).errors(x)
@@ -83,7 +90,7 @@ class Scorer:
         """This rank's part of the mean loss on the held-out rows."""
         if not self._validation:
             return math.nan
-        return self._with_present_statistics(self._validation).summed_loss(x) / self.validation_rows
+        return self._with_present_statistics(self._validation).summed_loss(x) / self._validation_labels
 
     def drawn_output(self, seed: int) -> Array:
         """Vectors whose mean is the drawn iterate of one agent, who is drawn too."""
@@ -163,19 +170,18 @@ class Scorer:
         }
         if self._has_classes:
             train_correct, _ = train.errors(x)
-            mine["train_accuracy"] = train_correct / self.rows
+            mine["train_accuracy"] = train_correct / self._train_labels
             mine["test_correct"] = test_correct
         totals = sum_named(self.team, DOING, mine)
-        test_rows = self.test_rows or math.nan
         scores = Scores(
             loss=totals["loss"],
             grad_norm_sq=totals["grad_norm_sq"],
             train_accuracy=totals["train_accuracy"],
-            test_accuracy=totals["test_correct"] / test_rows,
-            test_loss=totals["test_loss"] / test_rows,
+            test_accuracy=totals["test_correct"] / self.test_labels,
+            test_loss=totals["test_loss"] / self.test_labels,
             validation_loss=totals["validation_loss"],
         )
-        return self._with_regression_scores(scores, totals["test_squares"] / test_rows)
+        return self._with_regression_scores(scores, totals["test_squares"] / self.test_labels)
 
     def _with_regression_scores(self, scores: Scores, mean_square: float) -> Scores:
         """`mean_square` is the mean over the test rows of the squared error."""
