@@ -2,6 +2,7 @@
 
 from contextlib import ExitStack, closing
 from dataclasses import asdict, fields, replace
+from typing import Any
 
 from threadpoolctl import threadpool_limits
 
@@ -37,7 +38,7 @@ def train(
     *,
     model: Model | Objective | None = None,
     method: Method | type[Method] | str | None = None,
-    test: tuple[Rows, Array] | None = None,
+    test: Any = None,
     comm: MPI.Intracomm | None = None,
     callback: Callback | None = None,
 ) -> Run:
@@ -46,6 +47,8 @@ def train(
     `rows` (dense, CSR or a frame) and `labels` are this rank's own; without them `options.data` is read. They are
     scaled only if `options.scale` is set or the model is "auto". The columns of frames are matched by name. A rank
     with several agents shares its rows out by `options.partition`, or takes a list with an entry for each.
+    For a torch module, `rows` may have any shape, or be a map-style Dataset that also holds the labels.
+    `test` is a pair of rows and labels, or a Dataset.
 
     `model` is a `Model` or a `torch.nn.Module`, in place of `options.model`, and `method` a `Method` or its class, in
     place of `options.algorithm`. `callback` gets a `Progress` at the start and after each outer loop; if it returns

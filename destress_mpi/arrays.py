@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
-Rows: TypeAlias = Any  # a 2-D numpy array or a scipy CSR matrix; scipy is imported only where data is sparse
+# A 2-D numpy array, a scipy CSR matrix, or the `Items` of a Dataset. scipy is imported only where data is sparse.
+Rows: TypeAlias = Any
 
 
 def is_sparse(rows: Rows) -> bool:
@@ -54,6 +55,7 @@ class Stream(IntEnum):
     COORDINATES = 10
     VALIDATION = 11
     JUDGING = 12
+    ITEMS = 21
 
 
 def generator(seed: int, stream: Stream, index: int = 0, *more: int) -> np.random.Generator:

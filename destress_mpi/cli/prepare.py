@@ -13,7 +13,7 @@ def run(words: list[str]) -> int:
     parser = Parser("prepare", __doc__)
     parser.add_argument("source", metavar="SRC", help="a file, a folder, or a pattern such as 'parts/*.parquet'")
     parser.add_argument("-o", "--output", dest="target", metavar="FILE.h5", type=Path, required=True)
-    add_options(parser, [spec.name for spec in fields(Reading)])
+    add_options(parser, [spec.name for spec in fields(Reading) if spec.name != "workers"])
     arguments = parser.parse_args(words)
 
     console = Console("auto")

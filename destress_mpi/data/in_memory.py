@@ -57,7 +57,7 @@ def _is_list_of_matrices(X: Any) -> bool:
     """As against one matrix, which may itself be a list of rows."""
     if not isinstance(X, list | tuple) or not X:
         return False
-    return getattr(X[0], "ndim", 1) == 2 or is_frame(X[0])
+    return getattr(X[0], "ndim", 1) >= 2 or is_frame(X[0])
 
 
 def _parts(name: str, role: str, data: UserData, own: Sequence[int]) -> list[Passed]:
@@ -127,8 +127,10 @@ def checked_labels(part: Passed, shape: tuple[int, ...], options: Options, notes
     except (TypeError, ValueError) as error:
         raise _wrong_content(part, error) from error
     if len(shape) != 2 or not shape[1] or labels.shape[:1] != shape[:1] or labels.ndim > 2:
+        remedy = " Only a torch module takes more axes; for other models, flatten each row." if len(shape) > 2 else ""
         raise InputError(
             f"{part.prefix}X and y have shapes {shape} and {labels.shape}; they need (m, d), and (m,) or (m, k)."
+            + remedy
         )
     if not began_by_position(options):
         notes += index_notes(part.name, part.rows, part.labels)

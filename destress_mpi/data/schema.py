@@ -35,7 +35,7 @@ def _stored_values(rows: Rows) -> tuple[Array, Array | slice]:
 class Schema:
     """Features are the `width` numeric columns, as (value - shift) / scale, then the one-hot text columns."""
 
-    kind: str  # table, matrix, image or sparse
+    kind: str  # table, matrix, image or sparse; or items, which a torch module takes as they are
     width: int  # the number of numeric features
     numeric: list[str] = field(default_factory=list)  # a table's numeric columns
     categories: dict[str, list[str]] = field(default_factory=dict)  # its text columns, with their values

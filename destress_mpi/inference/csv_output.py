@@ -16,6 +16,8 @@ from ..data.readers.detect import open_source
 from ..data.schema import Schema
 from ..errors import InputError
 from ..files import as_text, check_output, replacing
+from ..models.catalogue import is_torch_model
+from ..models.item_factory import call_factory
 from ..options import Reading
 from ..storage.folder import METRICS, MODEL
 from ..storage.saved_model import SavedModel
@@ -61,7 +63,7 @@ def _predicted_cells(predictor: Predictor, features: Rows, incomplete: Array) ->
     """Each row's labels and then its probabilities; nothing for an incomplete one."""
     with np.errstate(all="ignore"):  # Incomplete rows still hold NaN.
         labels = predictor.labels(features)
-        probabilities = predictor.probabilities(features)
+        probabilities = _probabilities(predictor, features)
     label_rows = labels.reshape(len(labels), -1).tolist()
     probability_rows = [[]] * len(labels) if probabilities is None else probabilities.tolist()
     for row_labels, row_probabilities, skip in zip(label_rows, probability_rows, incomplete, strict=True):
@@ -82,21 +84,48 @@ def _answers(predictor: Predictor, encoder: Encoder, block: Block, missing: str 
     return ([] if is_empty else next(predicted) for is_empty in empty)
 
 
-def _header(predictor: Predictor) -> list[str]:
+def _header(predictor: Predictor, trial: Rows) -> list[str]:
     """The names of the predicted cells. A trial row shows how many outputs the model has, and if probabilities too."""
-    schema = predictor.schema
-    trial: Rows = np.zeros((1, schema.features))
-    if schema.kind == "sparse":
-        from scipy.sparse import csr_array
-
-        trial = csr_array(trial)
     outputs = predictor.labels(trial).size
     names = ["prediction"]
     if outputs != 1:
         names = [f"prediction_{number}" for number in range(1, outputs + 1)]
-    if predictor.probabilities(trial) is not None and schema.classes:
-        names += [f"probability_{name}" for name in schema.classes]
+    if _probabilities(predictor, trial) is not None:
+        names += [f"probability_{name}" for name in predictor.schema.classes or ()]
     return names
+
+
+def _probabilities(predictor: Predictor, features: Rows) -> Array | None:
+    """Those of each token or pixel would be too many for a row of a table."""
+    return predictor.probabilities(features) if predictor.schema.classes else None
+
+
+def _row_of_zeros(schema: Schema) -> Rows:
+    row = np.zeros((1, schema.features))
+    if schema.kind != "sparse":
+        return row
+    from scipy.sparse import csr_array
+
+    return csr_array(row)
+
+
+def predict_dataset(run: Path, factory: str, target: Path) -> tuple[int, list[str]]:
+    """As `predict_file`, for the Dataset that a factory gives to one agent of one."""
+    check_output(target, run, run / MODEL, run / METRICS)
+    predictor = Predictor(SavedModel.read(run))
+    dataset, test = call_factory(factory, agent=0, agents=1, seed=predictor.seed)
+    notes = []
+    if test is not None:
+        dataset = test
+        notes.append(f"{factory} has training and test rows; these are the test rows")
+    features, _ = predictor.from_rows(dataset)
+    rows = features.shape[0]
+    with replacing(target) as scratch, open(scratch, "w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow(_header(predictor, features[:1]))
+        for chunk in predictor.model.chunks(rows):
+            writer.writerows(_predicted_cells(predictor, features[chunk], np.zeros(chunk.stop - chunk.start, bool)))
+    return rows, notes
 
 
 def predict_file(
@@ -108,6 +137,8 @@ def predict_file(
         check_output(target, *folders.data_files(path))
     predictor = Predictor(SavedModel.read(run))
     schema = predictor.schema
+    if is_torch_model(predictor.model) and (predictor.model.collate or not schema.features):
+        raise InputError("this model takes the items of a Dataset. In place of the file, name package.module:factory.")
 
     context = ReadContext(reading, schema, labelled=False, predicting=True, keep=tuple(keep), decimal=schema.decimal)
     source = open_source(path, context)
@@ -115,7 +146,7 @@ def predict_file(
     if source.test:
         notes = [*source.notes, f"{path} has training and test rows; these are the test rows"]
         source = source.test
-    header = _header(predictor)
+    header = _header(predictor, _row_of_zeros(schema))
     blank = [""] * len(header)
     encoder = _encoder(schema, source, reading)
 

@@ -7,13 +7,14 @@ import numpy as np
 
 from ..arrays import Array, Rows, is_sparse
 from ..data.encoder import Encoder
-from ..data.frames import goes_by_name
+from ..data.frames import goes_by_name, is_frame
 from ..data.labels import class_values
 from ..data.readers.base import Block, Description, ReadContext, incomplete_rows
 from ..data.schema import Schema
 from ..errors import InputError
 from ..models.base import Objective
-from ..models.catalogue import as_objective
+from ..models.catalogue import as_objective, is_torch_model
+from ..models.items import ITEMS, Items, is_dataset
 from ..options import Reading
 from ..storage.saved_model import OBJECT, SavedModel
 
@@ -50,6 +51,15 @@ def _as_block(rows: Rows, schema: Schema) -> Block:
     return Block(rows, texts, labels=None, locations=np.arange(rows.shape[0]) + 1)
 
 
+def model_as_saved(saved: SavedModel, model: object) -> Objective:
+    """The user's object, ready for this x. A torch module is checked and copied, so later changes do not reach it."""
+    objective = as_objective(model)
+    if is_torch_model(objective):
+        objective = objective.as_recorded(saved.module)
+        objective.check_fits(saved.x, saved.statistics)
+    return objective
+
+
 class Predictor:
     """A saved model, ready to apply. `model` is the user's own object, if the run trained one."""
 
@@ -58,8 +68,9 @@ class Predictor:
             raise InputError("this run trained a Python object. Predict in Python, with load_run(folder, model=...).")
         self.x = saved.x
         self.schema = saved.schema
-        self.model: Objective = saved.blueprint.build() if model is None else as_objective(model)
-        self.model.expect(saved.blueprint.classes)
+        self.model = model_as_saved(saved, saved.blueprint.build() if model is None else model)
+        self.model.expect(len(saved.schema.classes or ()) or saved.blueprint.classes)
+        self.seed = saved.blueprint.seed
         self._statistics = saved.statistics
 
     def features(self, encoder: Encoder, block: Block, missing: str | None, remedy: str) -> tuple[Rows, Array]:
@@ -78,6 +89,14 @@ class Predictor:
 
     def from_rows(self, rows: Any) -> tuple[Rows, list[str]]:
         """The features of a caller's frame or array, and notes on what had to be assumed of a frame."""
+        if self.schema.kind == ITEMS:
+            from .item_rows import as_items  # It imports torch.
+
+            return as_items(rows, self.seed), []
+        if is_dataset(rows) and not is_frame(rows):
+            from .item_rows import as_matrix
+
+            rows = as_matrix(rows, self.seed)
         if not goes_by_name(rows, self.schema):
             return self._from_array(rows), []
         from ..data.readers.frame import Frame, FrameSource  # It loads pyarrow, which arrays do not need.
@@ -104,13 +123,26 @@ class Predictor:
         chunks = list(self.model.chunks(features.shape[0]))
         if not chunks:
             chunks = [slice(0)]  # Even with no rows, the model must give the result its shape.
-        results = [method(self.x, features[chunk].astype(self.x.dtype)) for chunk in chunks]
+        results = [self._apply_to_chunk(method, features[chunk]) for chunk in chunks]
         if results[0] is None:
             return None
-        return np.concatenate(cast(list[Array], results))
+        arrays = cast(list[Array], results)
+        if len({array.shape[1:] for array in arrays}) > 1:
+            raise InputError("cannot predict: the batches' outputs differ in shape. Pad all rows to one length.")
+        return np.concatenate(arrays)
+
+    def _apply_to_chunk(self, method: Callable[[Array, Rows], Array | None], features: Rows) -> Array | None:
+        if not isinstance(features, Items):
+            return method(self.x, features.astype(self.x.dtype))
+        try:
+            return method(self.x, features)
+        except (RuntimeError, TypeError, IndexError) as error:
+            raise InputError(f"cannot predict: the module fails on these rows: {error}") from error
 
     def labels(self, features: Rows) -> Array:
         """Each row's prediction, in the terms of the training file's labels."""
+        if is_torch_model(self.model) and self.model.batch_loss:
+            raise InputError("only batch_loss knows how to call this module. Take it from load(run), and call it.")
         predictions = self._apply(self.model.predict, features)
         if predictions is None:
             raise InputError("this model has no predict() method.")

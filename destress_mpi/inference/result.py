@@ -9,10 +9,12 @@ from typing import Any
 from ..arrays import Array, Rows
 from ..data.labels import class_values
 from ..errors import InputError
+from ..models.catalogue import is_module, is_torch_model
+from ..models.module_record import ModuleRecord
 from ..storage.folder import METRICS, SUMMARY, read_versioned
 from ..storage.metrics import read_metrics
 from ..storage.saved_model import SavedModel
-from .predictor import Predictor
+from .predictor import Predictor, model_as_saved
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,11 @@ class Run:
         return self._result.statistics
 
     @property
+    def _module_record(self) -> ModuleRecord | None:
+        """For `TorchModel.load`."""
+        return self._result.module
+
+    @property
     def classes(self) -> Array | None:
         """The original labels, in the order of the columns of `probabilities`."""
         names = self._result.schema.classes
@@ -63,7 +70,7 @@ class Run:
         return features
 
     def predict(self, rows: Rows) -> Array:
-        """Labels for raw rows, which are encoded and scaled as in training. A frame's columns go by name."""
+        """Labels for a Dataset, or for raw rows, which are encoded and scaled as in training."""
         features = self._features(rows)
         return self._predictor.labels(features)
 
@@ -83,4 +90,6 @@ def load_run(folder: str | Path, model: Any = None) -> Run:
         raise InputError(f"{folder} has no {SUMMARY}: it is no run folder, or its run has not ended.")
     summary = read_versioned(folder / SUMMARY)
     saved = None if summary.get("status") == "diverged" else SavedModel.read(folder)
+    if saved and (is_module(model) or is_torch_model(model)):
+        model = model_as_saved(saved, model)
     return Run(summary, read_metrics(folder / METRICS), folder, saved, model)

@@ -43,8 +43,10 @@ def _overfitting(job: Job, problem: Problem, outcome: Outcome, scorer: Scorer, d
 
 def _loss_of_the_mean(job: Job, problem: Problem, outcome: Outcome) -> float:
     """The loss of a model that ignores the features; NaN if that is unknown."""
-    if problem.loss.model.classifies:
-        counts = class_counts(job.team, problem.loss.labels, problem.blueprint.classes)
+    model = problem.loss.model
+    if model.classifies and problem.schema.classes:
+        labels = problem.loss.labels
+        counts = class_counts(job.team, labels[labels != model.ignored_label], len(problem.schema.classes))
         shares = counts[counts > 0] / counts.sum()
         return float(-shares @ np.log(shares))
     unexplained = 1 - outcome.scores.test_r2

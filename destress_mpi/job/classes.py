@@ -9,6 +9,7 @@ import numpy as np
 from ..data.labels import LabelSet, as_labels, check_conventions, class_values, class_vocabulary, rounded, to_indices
 from ..data.shard import Shard
 from ..errors import InputError
+from ..models.base import Objective
 from ..options import Earlier, Options
 from ..runtime.team import Team
 
@@ -100,9 +101,6 @@ def agree(team: Team, shard: Shard, options: Options, own_data: bool, notes: lis
 
     def decide() -> Shard:
         _check_same_outputs(sites + tests)
-        if shard.train.labels.ndim > 1 and task != "regression":
-            outputs = shard.train.labels.shape[1]
-            notes.append(f"each row has {outputs} labels; they were taken for values, and not for classes")
         classes = shard.schema.classes
         if task == "regression" or not classes:
             classes = _find_classes(LabelSet.union(sites), LabelSet.union(tests), task, options.model)
@@ -111,6 +109,25 @@ def agree(team: Team, shard: Shard, options: Options, own_data: bool, notes: lis
         return _with_classes(shard, classes, options.data)
 
     return team.each(DOING, decide)
+
+
+def notes_on_several_labels(shard: Shard, options: Options) -> list[str]:
+    """For a shard whose labels are as its model takes them."""
+    if shard.train.labels.ndim == 1 or _task(shard, options) == "regression":
+        return []
+    return [f"each row has {shard.train.labels.shape[1]} labels; they were taken for values, and not for classes"]
+
+
+def with_labels_for(model: Objective, shard: Shard) -> Shard:
+    """Class indices for a classifier, and for any other model the labels as they came."""
+    class_names = shard.schema.classes or []
+    if model.classifies:
+        if len(class_names) < 2:
+            raise InputError("the model needs two or more classes. Check the labels, or set --task classification.")
+        return shard
+    if model.regresses and class_names and class_values(class_names).dtype.kind == "U":
+        raise InputError(f"the model's loss needs numbers as labels, but they include {class_names[-1]!r}.")
+    return as_values(shard)
 
 
 def as_values(shard: Shard) -> Shard:

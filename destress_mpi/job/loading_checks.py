@@ -9,7 +9,8 @@ from ..runtime.team import Team
 
 DOING = "loading the data"
 
-_RAW_FILE_OPTIONS = [spec for spec in fields(Reading) if spec.name not in ("seed", "task", "earlier_reading")]
+_GENERAL_OPTIONS = ("seed", "task", "earlier_reading", "workers")
+_RAW_FILE_OPTIONS = [spec for spec in fields(Reading) if spec.name not in _GENERAL_OPTIONS]
 
 
 def check_widths(team: Team, own_widths: dict[str, int]) -> None:

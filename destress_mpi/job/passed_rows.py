@@ -11,6 +11,7 @@ from ..data.scaling import Moments
 from ..data.schema import Schema
 from ..data.shard import Shard, check_finite
 from ..errors import InputError, listing
+from ..models.items import is_dataset
 from ..options import Options
 from ..runtime.team import Team
 from ..training.reporter import Reporter
@@ -29,6 +30,7 @@ def load_passed_rows(team: Team, request: Request, own: list[int], reporter: Rep
     name = f"rank {team.rank}"
     notes: list[str] = []
 
+    team.each(DOING, lambda: _refuse_test_dataset(request.test))
     passed = team.each(DOING, lambda: rank_rows(name, arrays, request.test, own))
     schema = None
     if _goes_by_names(team, passed, options, notes):
@@ -52,6 +54,13 @@ def load_passed_rows(team: Team, request: Request, own: list[int], reporter: Rep
     for note in dict.fromkeys(team.gather_joined(notes, DOING)):
         reporter.remark(note)
     return team.each(DOING, lambda: as_shard(passed, schema, len(own), options))
+
+
+def _refuse_test_dataset(test: object) -> None:
+    if test is not None and (is_dataset(test) or (isinstance(test, list) and any(map(is_dataset, test)))):
+        raise InputError(
+            "`test` is a Dataset, which needs a torch module and dense training rows. Pass (rows, labels)."
+        )
 
 
 def _goes_by_names(team: Team, passed: RankRows, options: Options, notes: list[str]) -> bool:

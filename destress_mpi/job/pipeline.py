@@ -4,11 +4,13 @@ Each stage takes values and returns a whole one. Nothing is written until all in
 """
 
 from contextlib import ExitStack, closing
+from dataclasses import replace
 
 import numpy as np
 
 from ..data.shard import Shard
 from ..inference.result import Run
+from ..models.catalogue import is_torch_model
 from ..network.exchange import Exchange
 from ..options import flag
 from ..runtime.team import Team
@@ -45,9 +47,11 @@ def run_job(team: Team, request: Request, reporter: Reporter, callback: Callback
         job = choose_model(job, network, exchange, shard)
         problem = _set_up_problem(job, network, shard)
         del shard  # the problem may hold a copy of its rows
+        job = job.with_options(replace(job.options, dtype=problem.start.dtype.name))  # a torch module may set it
         checkpoints = _earlier_checkpoints(job, network)
         start = _find_start(job, exchange, problem, checkpoints)
         record = job.earlier or new_record(job, problem, network, start.ledger, start.x)
+        record = replace(record, module=problem.module)
         plan = make_plan(job, record, problem, network)
         output = _open_output(job, record, network, checkpoints)
         _announce(job, record, plan)
@@ -125,6 +129,8 @@ def _deliver(job: Job, record: RunRecord, problem: Problem, driver: Driver, endi
     if outcome:
         model.statistics = outcome.statistics
         x = scaling.for_raw_labels(outcome.x) if scaling else outcome.x
-        saved = SavedModel(x, problem.blueprint, problem.schema, outcome.statistics)
+        saved = SavedModel(x, problem.blueprint, problem.schema, outcome.statistics, problem.module)
+        if is_torch_model(model):
+            model.finish(outcome.statistics)
     metrics = output.close(summary, saved)
     return Run(summary, metrics, job.folder, saved, model)

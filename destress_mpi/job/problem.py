@@ -7,19 +7,21 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array, Stream, generator, is_sparse
-from ..data.labels import class_values
 from ..data.schema import Schema
 from ..data.shard import Samples, Shard
 from ..errors import InputError
 from ..models.base import Objective
 from ..models.block_loss import BlockLoss
 from ..models.built_in import BuiltIn
-from ..models.catalogue import Blueprint, as_objective
+from ..models.catalogue import Blueprint, as_objective, is_torch_model
+from ..models.items import Items
 from ..models.local_loss import Penalty
+from ..models.module_record import ModuleRecord
 from ..network.local import LocalNetwork
 from ..runtime.team import Team
 from ..storage.saved_model import OBJECT
 from . import classes, loading
+from .item_sources import are_items, is_list_of_items
 from .label_scaling import LabelScaling, notes_on_columns
 from .opening import Job
 from .request import Request
@@ -45,6 +47,12 @@ class Problem:
     label_scaling: LabelScaling | None  # that the labels in `loss`, `test` and `validation` have had
 
     @property
+    def module(self) -> ModuleRecord | None:
+        """If the model is a torch module."""
+        model = self.loss.model
+        return model.record if is_torch_model(model) else None
+
+    @property
     def loss_unit(self) -> float:
         """What turns a loss on those labels into one on the labels as they came."""
         return self.label_scaling.scale**2 if self.label_scaling else 1.0
@@ -61,7 +69,17 @@ class _BuiltModel(NamedTuple):
 
 def load_rows(job: Job, local: LocalNetwork) -> Shard:
     """The rows of this rank's agents, with the classes that all ranks agree on."""
-    shard = loading.load(job.team, job.request, local.agents.tolist(), local.agent_count, job.reporter)
+    own = local.agents.tolist()
+    if _are_items(job):
+        from .item_loading import load_items  # It imports torch.
+
+        shard = load_items(job, own, local.agent_count)
+        if not shard.train.rows.has_labels:
+            return shard
+    else:
+        if job.options.workers:
+            job.reporter.remark("--workers has no use here: it is for a Dataset")
+        shard = loading.load(job.team, job.request, own, local.agent_count, job.reporter)
     notes: list[str] = []
     shard = classes.agree(job.team, shard, job.options, job.request.own_data, notes)
     for note in notes:
@@ -69,15 +87,23 @@ def load_rows(job: Job, local: LocalNetwork) -> Shard:
     return shard
 
 
+def _are_items(job: Job) -> bool:
+    answers = set(job.team.gather(job.team.each(loading.DOING, lambda: are_items(job.request)), loading.DOING))
+    if len(answers) > 1:
+        raise job.team.agreed(InputError("some ranks have flat rows, and others a Dataset or rows with a shape."))
+    return answers.pop()
+
+
 def build_problem(job: Job, loaded: Shard, local: LocalNetwork, held_out: Array | None = None) -> Problem:
     """`held_out` marks the training rows to validate on, in place of --validation-fraction."""
     options = job.options
     own = local.agents.tolist()
-    blueprint, model, shard, start = job.team.each(
-        "building the model", lambda: _build_model(job.request, loaded), slow=True
-    )
-    own_checksums = shard.checksums() if options.out else [0] * len(own)
-    if model.regresses:  # only now, since a resumed run's checksums cover the classes
+    blueprint, model, shard, start = _build_model(job, loaded)
+    for note in classes.notes_on_several_labels(shard, options):
+        job.reporter.remark(note)
+    own_checksums = _checksums(job, shard)
+    has_labels = not isinstance(shard.train.rows, Items) or shard.train.rows.has_labels
+    if model.regresses and has_labels:  # only now, since a resumed run's checksums cover the classes
         shard = shard._replace(schema=replace(shard.schema, classes=None))
         shard = shard.map_labels(lambda labels: labels.astype(float))
     train, validation = _hold_out(job, shard.train, own, held_out)
@@ -96,9 +122,9 @@ def build_problem(job: Job, loaded: Shard, local: LocalNetwork, held_out: Array 
     if units is not None:
         start = (start * units).astype(start.dtype)
 
-    task = f"{blueprint.classes} classes" if shard.schema.classes else "regression"
+    task = _task(model, shard.schema)
     job.reporter.note(f"model     {blueprint.name}: {blueprint.features:,} features, {task}, {len(start):,} parameters")
-    shard_weights = local.agent_count * train.sizes / sizes.sum()  # so that every row counts the same
+    shard_weights = _shard_weights(job, model, train, local.agent_count)
     return Problem(
         schema=shard.schema,
         blueprint=blueprint,
@@ -127,12 +153,15 @@ def _model_name(request: Request, class_count: int) -> str:
     return "mlp" if class_count else "least-squares"
 
 
-def _build_model(request: Request, shard: Shard) -> _BuiltModel:
+def _new_model(request: Request, shard: Shard) -> tuple[Blueprint, Objective]:
     options = request.options
+    rows = shard.train.rows
     class_count = len(shard.schema.classes or ())
+    if isinstance(rows, Items) and not rows.has_labels:
+        class_count = rows.class_bound
     blueprint = Blueprint(
         name=_model_name(request, class_count),
-        features=shard.train.rows.shape[1],
+        features=rows.shape[1],
         classes=class_count,
         hidden=options.hidden,
         nonlinearity=options.nonlinearity,
@@ -141,23 +170,55 @@ def _build_model(request: Request, shard: Shard) -> _BuiltModel:
         outputs=math.prod(shard.train.labels.shape[1:]),
     )
     model = blueprint.build() if request.model is None else as_objective(request.model)
-    model.expect(class_count)
-    shard = _with_labels_for(model, shard)
-    start = model.initial(generator(options.seed, Stream.START)).astype(options.dtype)
-    _try_out(model, start, shard.train)
-    return _BuiltModel(blueprint, model, shard, start)
+    if isinstance(rows, Items) and not is_torch_model(model):
+        raise InputError(f"--model {blueprint.name} is no torch module, which a Dataset or rows with a shape need.")
+    return blueprint, model
 
 
-def _with_labels_for(model: Objective, shard: Shard) -> Shard:
-    """Class indices for a classifier, and for any other model the labels as they came."""
-    class_names = shard.schema.classes or []
-    if model.classifies:
-        if len(class_names) < 2:
-            raise InputError("the model needs two or more classes. Check the labels, or set --task classification.")
-        return shard
-    if model.regresses and class_names and class_values(class_names).dtype.kind == "U":
-        raise InputError(f"the model's loss needs numbers as labels, but they include {class_names[-1]!r}.")
-    return classes.as_values(shard)
+def _build_model(job: Job, loaded: Shard) -> _BuiltModel:
+    doing = "building the model"
+    blueprint, model = job.team.each(doing, lambda: _new_model(job.request, loaded), slow=True)
+    if is_torch_model(model):
+        from .modules import fit_module  # It imports torch.
+
+        return _BuiltModel(blueprint, *fit_module(job, model, loaded))
+
+    def fit() -> _BuiltModel:
+        model.expect(blueprint.classes)
+        shard = classes.with_labels_for(model, loaded)
+        start = model.initial(generator(job.options.seed, Stream.START)).astype(job.options.dtype)
+        _try_out(model, start, shard.train)
+        return _BuiltModel(blueprint, model, shard, start)
+
+    return job.team.each(doing, fit, slow=True)
+
+
+def _checksums(job: Job, shard: Shard) -> list[int]:
+    """Of this rank's agents; zeros for a run that writes no files."""
+    if not job.options.out:
+        return [0] * len(shard.train.sizes)
+    if not isinstance(shard.train.rows, Items):
+        return shard.checksums()
+    from .item_survey import checksums
+
+    return job.team.each(DOING, lambda: checksums(shard), slow=True)
+
+
+def _shard_weights(job: Job, model: Objective, train: Samples, agents: int) -> Array:
+    """So that every label counts the same."""
+    counted = np.array([model.counted(rows, labels) for rows, labels in train.each()])
+    (total,) = job.team.sum([counted.sum()], DOING)
+    if not total:
+        raise job.team.agreed(InputError(f"every training label is {model.ignored_label}, which the loss ignores."))
+    return agents * counted / total
+
+
+def _task(model: Objective, schema: Schema) -> str:
+    if schema.classes:
+        return f"{len(schema.classes)} classes"
+    if is_torch_model(model) and model.batch_loss:
+        return "its own loss"
+    return "classes for each token or pixel" if model.classifies else "regression"
 
 
 def _try_out(model: Objective, x: Array, samples: Samples) -> None:
@@ -262,6 +323,8 @@ def _feature_size(team: Team, samples: Samples) -> float:
 
 def _units(job: Job, model: Objective, train: Samples, schema: Schema) -> Array | None:
     """The parameters' natural sizes, if the features' size is unusual."""
+    if isinstance(train.rows, Items):
+        return None
     size = _feature_size(job.team, train)
     smallest, largest = USUAL_SIZES
     if smallest <= size <= largest or model.takes_indices:
@@ -276,5 +339,5 @@ def _has_like_shards(job: Job, agents: int) -> bool:
     one_pool = not job.request.own_data
     if job.request.arrays and job.team.size == 1:
         rows, _ = job.request.arrays
-        one_pool = not isinstance(rows, list | tuple)  # a list has a matrix for each agent
+        one_pool = not isinstance(rows, list | tuple) or is_list_of_items(job.request)  # else there is one each
     return agents == 1 or (one_pool and job.options.partition == "random")

@@ -2,9 +2,11 @@
 
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
+from typing import Any
 
 from ..algorithms.base import Method
 from ..data.in_memory import UserData
+from ..models.item_factory import names_factory
 from ..options import Options
 
 
@@ -18,7 +20,7 @@ class Request:
     options: Options
     given: Collection[str]
     arrays: UserData | None = None
-    test: UserData | None = None
+    test: Any = None  # rows and labels, or Datasets
     model: object = None  # a `Model` or a torch module
     method: Method | type[Method] | str | None = None
     default_folder: bool = False  # without --out, make one under runs/ rather than write nothing
@@ -27,4 +29,4 @@ class Request:
     @property
     def own_data(self) -> bool:
         """Whether each rank brings its agents' rows, rather than taking them from one pool."""
-        return self.arrays is not None or "{rank}" in self.options.data
+        return self.arrays is not None or "{rank}" in self.options.data or names_factory(self.options.data)

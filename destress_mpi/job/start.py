@@ -73,6 +73,16 @@ def _check_fits(path: str, saved: SavedModel, problem: Problem) -> None:
         raise InputError(f"--init {path} has {old.nonlinearity} units. Use --nonlinearity {old.nonlinearity}.")
     if saved.schema.classes != problem.schema.classes:
         raise InputError(f"--init {path} was trained on other classes than this data has.")
+    if saved.module and problem.module:
+        different = saved.module.differences(problem.module.fixed)
+        if different:
+            raise InputError(f"--init {path} was trained with other frozen weights or layers in eval(): {different}.")
+    statistics = problem.loss.model.statistics
+    if statistics is not None and saved.statistics is not None and len(statistics) != len(saved.statistics):
+        raise InputError(
+            f"--init {path} has running statistics for other layers than this module trains. Write it into the module "
+            "with TorchModel(module).load(run) instead."
+        )
 
 
 def _in_feature_order(path: str, saved: SavedModel, problem: Problem, reporter: Reporter) -> SavedModel:

@@ -2,6 +2,7 @@
 
 import sys
 from dataclasses import dataclass
+from typing import TYPE_CHECKING, TypeGuard
 
 from .. import limits
 from ..errors import InputError
@@ -11,6 +12,9 @@ from .custom import Custom
 from .heads import BinaryCrossEntropy, CrossEntropy, Head, SquaredError
 from .linear import Linear
 from .mlp import Mlp
+
+if TYPE_CHECKING:
+    from .pytorch import TorchModel
 
 BUILT_IN = ("logistic", "softmax", "least-squares", "mlp")
 
@@ -85,9 +89,18 @@ def as_objective(model: object) -> Objective:
     """Wrap a user's `Model` or torch module."""
     if isinstance(model, Objective):
         return model
-    # Importing torch is slow, and whoever made a torch module has imported it already.
-    if "torch" in sys.modules and isinstance(model, sys.modules["torch"].nn.Module):
+    if is_module(model):
         from .pytorch import TorchModel
 
         return TorchModel(model)
     return Custom(model)
+
+
+def is_module(model: object) -> bool:
+    """Importing torch is slow, and whoever made a torch module has imported it already."""
+    return "torch" in sys.modules and isinstance(model, sys.modules["torch"].nn.Module)
+
+
+def is_torch_model(model: object) -> TypeGuard["TorchModel"]:
+    pytorch = sys.modules.get(f"{__package__}.pytorch")
+    return pytorch is not None and isinstance(model, pytorch.TorchModel)

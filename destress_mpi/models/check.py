@@ -7,7 +7,7 @@ import numpy as np
 from ..arrays import Array, Rows, is_sparse
 from ..errors import InputError
 from .base import Loss
-from .catalogue import as_objective
+from .catalogue import as_objective, is_torch_model
 
 # Coordinates show where a fault is, and random directions cover all the others. Each costs two losses for every step.
 COORDINATES = 24
@@ -25,6 +25,8 @@ def check_gradient(model: object, rows: Rows, labels: Array, x: Array | None = N
     It raises InputError if the gradient is wrong, or if the loss is not a mean over the rows. It needs no MPI.
     """
     objective = as_objective(model)
+    if is_torch_model(objective):
+        objective = objective.as_it_is_now()
     rng = np.random.default_rng(0)
     rows = rows.tocsr().astype(float) if is_sparse(rows) else np.asarray(rows, float)
     labels = np.asarray(labels)

@@ -1,8 +1,12 @@
 """A torch.nn.Module as a model. Needs the `torch` extra."""
 
 import copy
-from collections.abc import Iterable
-from typing import Protocol, cast
+import math
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, NamedTuple, Protocol, Self, cast
 
 import numpy as np
 import torch
@@ -10,9 +14,19 @@ from torch import Tensor, nn
 
 from ..arrays import Array, Rows, is_sparse
 from ..errors import InputError
-from . import torch_layers
-from .base import Objective
+from . import torch_batches, torch_frozen, torch_layers, torch_losses, torch_outputs, torch_trial
+from .base import Errors, Objective
+from .item_reader import Collate
+from .items import Items
+from .module_record import ModuleRecord
+from .torch_batches import Batch, as_array
+from .torch_copy import WorkingCopy
+from .torch_dense_loss import DenseLoss
 from .torch_losses import LossFunction, TorchLoss
+from .torch_random import seeded
+
+BatchLoss = Callable[[nn.Module, Any], Tensor]
+_TORCH_TYPES = {"float32": torch.float32, "float64": torch.float64}
 
 
 class Trained(Protocol):
@@ -25,140 +39,359 @@ class Trained(Protocol):
     def statistics(self) -> Array | None: ...
 
 
+class _LastRun(NamedTuple):
+    """What `TorchModel.load` needs besides an x."""
+
+    statistics: Array | None
+    record: ModuleRecord
+
+
 class TorchModel(Objective):
     """Trains a module's parameters, flattened in the order of `module.parameters()`; frozen ones are left out.
 
-    The module takes a batch of flat rows. `loss` is one of torch's usual losses (default: cross-entropy on class
+    The module takes a batch of inputs. `loss` is one of torch's usual losses (default: cross-entropy on class
     scores), or any `loss(outputs, labels)` that returns their mean loss. For such a one, `classifies` says whether
-    labels are class indices. Training works on a copy: `load` writes a result back into the module.
+    labels are class indices. `batch_loss(module, batch)` takes the place of both, and returns the mean loss of a
+    batch of any items. `collate` makes a batch of a list of items, as for a DataLoader.
+
+    A run works on a copy of the module as it is when `train` is called. `load` writes a result back into the module.
     """
 
     stochastic = True
     chunk_rows = 256  # Autograd keeps every layer's activations, so a row takes more memory than in a built-in model.
 
-    def __init__(self, module: nn.Module, loss: LossFunction | None = None, classifies: bool | None = None) -> None:
-        torch_layers.refuse_unfit_layers(module)
-        if not _trainable(module):
-            raise InputError(f"the module {type(module).__name__} has no parameter to train.")
+    def __init__(
+        self,
+        module: nn.Module,
+        loss: LossFunction | None = None,
+        classifies: bool | None = None,
+        *,
+        batch_loss: BatchLoss | None = None,
+        collate: Collate | None = None,
+    ) -> None:
+        if batch_loss and (loss or classifies is not None):
+            raise InputError("batch_loss computes the loss by itself. Leave out `loss` and `classifies`.")
         self.module = module
         self.loss = loss or nn.functional.cross_entropy
-        self.layers = torch_layers.shapes(module)
+        self.batch_loss = batch_loss
+        self.collate = collate
+        self.record = ModuleRecord()
+        self.averages_over_all_rows = False  # also those with the ignored label, as an earlier release did
         self._declared_classifies = classifies
-
-        self._copy = copy.deepcopy(module)
-        self._parameters = _trainable(self._copy)
-        self._running = torch_layers.Statistics(self._copy)
-        self._buffers_checked = False
-        self.takes_indices = torch_layers.let_embeddings_take_floats(self._copy)
-
-        self.statistics = self._running.read()
-        self._untrained_statistics = self.statistics
+        self._origin: TorchModel | None = None  # the user's object, of which this is one run's copy
+        self._last_run: _LastRun | None = None
+        self._rounding = 0.0
+        self._take(torch_frozen.frozen_names(module), torch_frozen.layers_to_hold(module))
         self.expect(0)
 
+    def _take(self, frozen: Collection[str], held: list[str]) -> None:
+        """Read the module's layout and statistics."""
+        torch_layers.refuse_unfit_layers(self.module)
+        if not torch_layers.trainable(self.module, frozen):
+            raise InputError(f"the module {type(self.module).__name__} has no parameter to train.")
+        self._frozen = frozen
+        self.record = replace(self.record, held=held)
+        self.layers = torch_layers.shapes(self.module, frozen)
+        self.statistics = torch_layers.Statistics(self.module, held).read()
+
+    @cached_property
+    def _working(self) -> WorkingCopy:
+        return WorkingCopy(self.module, self._frozen, self.record.held)
+
+    def as_it_is_now(self) -> Self:
+        """A model for one run, which no later change to the module or to this object reaches."""
+        other = self._for_one_run(torch_frozen.frozen_names(self.module), torch_frozen.layers_to_hold(self.module))
+        other._working.hold_what_the_module_holds()
+        other._take(other._frozen, other._working.held)
+        fixed = torch_frozen.fingerprints(self.module, other._frozen, other.record.held)
+        other.record = replace(other.record, fixed=fixed)
+        return other
+
+    def as_recorded(self, record: ModuleRecord | None) -> Self:
+        """The same for a run that exists, whose record says what is frozen. Earlier releases kept none."""
+        if self._origin:
+            return self
+        if record is None:
+            frozen = torch_frozen.frozen_names(self.module)
+            record = ModuleRecord(fixed=torch_frozen.fingerprints(self.module, frozen, held=()))
+        else:
+            torch_frozen.check_fixed(self.module, record)
+        other = self._for_one_run(set(record.fixed), record.held)
+        other.record = record
+        return other
+
+    def _for_one_run(self, frozen: Collection[str], held: list[str]) -> Self:
+        other = copy.copy(self)
+        other._origin = self
+        if isinstance(self.loss, nn.Module):
+            other.loss = copy.deepcopy(self.loss)
+        other._take(frozen, held)
+        other._working = WorkingCopy(self.module, frozen, held)
+        other.takes_indices = other._working.takes_indices
+        return other
+
+    def keep_own_precision(self) -> None:
+        """Compute in the types that the module has, and not in that of x."""
+        self.record = replace(self.record, own_precision=True)
+        self._working = WorkingCopy(self.module, self._frozen, self.record.held)  # The last may have been converted.
+
+    @property
+    def own_dtype(self) -> str:
+        """The narrowest type of x that holds the module's parameters."""
+        types = {parameter.dtype for parameter in torch_layers.trainable(self.module, self._frozen)}
+        return "float64" if torch.float64 in types else "float32"
+
+    @property
+    def has_bfloat16(self) -> bool:
+        return any(parameter.dtype == torch.bfloat16 for parameter in self.module.parameters())
+
+    @property
+    def wants_classes(self) -> bool:
+        """Whether the loss needs class indices, whatever the labels look like."""
+        return not self.batch_loss and torch_losses.wants_classes(self.loss, self._declared_classifies)
+
     def expect(self, classes: int) -> None:
-        self._loss = TorchLoss.of(self.loss, self._declared_classifies, classes)
+        declared = self._declared_classifies
+        if self.batch_loss or self.record.dense:  # The labels are used as they are.
+            classes = 0
+            declared = self.wants_classes
+        self._loss = TorchLoss.of(self.loss, declared, classes)
         self.classifies = bool(self._loss.classes)
         self.regresses = self._loss.is_known and not self.classifies
+        self.ignored_label = None
+        if self.classifies and not self.averages_over_all_rows:
+            self.ignored_label = torch_losses.ignore_index(self.loss)
+        self._loss = replace(self._loss, ignored=self.ignored_label)
+        self._dense_loss = DenseLoss(self._loss, self.record.class_axis) if self.record.dense else None
 
     def initial(self, rng: np.random.Generator) -> Array:
         """The module's parameters as they are now. The statistics start from the module's too."""
-        self.statistics = torch_layers.Statistics(self.module).read()
-        self._untrained_statistics = self.statistics
-        return _flat(_trainable(self.module)).astype(float)
+        self.statistics = torch_layers.Statistics(self.module, self.record.held).read()
+        parameters = torch_layers.trainable(self.module, self._frozen)
+        sizes = [parameter.numel() for parameter in parameters]
+        x = np.empty(sum(sizes), self.own_dtype)
+        for parameter, target in zip(parameters, torch.from_numpy(x).split(sizes), strict=True):
+            target.view(parameter.shape).copy_(parameter.detach().cpu())
+        return x
+
+    def finish(self, statistics: Array | None) -> None:
+        """Tell the user's object how this run ended, for `load`."""
+        if self._origin:
+            self._origin._last_run = _LastRun(statistics, self.record)
 
     def load(self, result: Trained | Array) -> nn.Module:
         """Write a `Run`, or the x of this object's last one, into the module, and return the module."""
+        record: ModuleRecord | None = None
+        statistics = None
         if hasattr(result, "x"):
             run = cast(Trained, result)
             x = run.x
             statistics = run.statistics
+            record = getattr(run, "_module_record", None)
         else:
             x = result
-            statistics = self.statistics
-        if statistics is not None and statistics is self._untrained_statistics:
-            raise InputError("the module has running statistics, which x does not hold. Pass the run: load(run).")
-        _assign(_trainable(self.module), x)
+            if self._last_run:
+                statistics, record = self._last_run
+            elif torch_layers.Statistics(self.module, torch_frozen.layers_to_hold(self.module)).layers:
+                raise InputError("the module has running statistics, which x does not hold. Pass the run: load(run).")
+
+        frozen = torch_frozen.frozen_names(self.module)
+        if record:
+            torch_frozen.check_fixed(self.module, record)
+            frozen = set(record.fixed)
+        parameters = torch_layers.trainable(self.module, frozen)
+        running = torch_layers.Statistics(self.module, record.held if record else ())
+        sizes = [parameter.numel() for parameter in parameters]
+        _check_sizes(sum(sizes), running, x, statistics)
+        with torch.no_grad():
+            for parameter, values in zip(parameters, torch.tensor(x).split(sizes), strict=True):
+                torch_layers.put(parameter, values.view(parameter.shape))
         if statistics is not None:
-            torch_layers.Statistics(self.module).write(statistics)
+            running.write(statistics)
         return self.module
 
+    def check_fits(self, x: Array, statistics: Array | None) -> None:
+        """Refuse the result of another module's run."""
+        _check_sizes(self._working.size, self._working.running, x, statistics)
+
+    def rounding(self) -> float:
+        device = self._working.device.type
+        if torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device):  # around the whole run
+            return max(self._rounding, float(torch.finfo(torch.get_autocast_dtype(device)).eps))
+        return self._rounding
+
+    def fetch(self, rows: Rows, labels: Array, noise: int | None = None) -> tuple[Batch, Array]:
+        if isinstance(rows, Batch):
+            return rows, labels
+        if not isinstance(rows, Items):
+            return self._flat_batch(rows)._replace(counted=self.counted(rows, labels)), labels
+        collated = rows.reader.batch(rows.numbers, noise, self.collate)
+        if self.batch_loss:
+            return Batch(self._with_float_inputs(collated, rows), len(labels), len(labels)), labels
+        inputs, read_labels = torch_batches.split(collated)
+        labels = as_array(read_labels)
+        if rows.relabel:
+            labels = rows.relabel(labels)
+        counted = self._loss.counted(labels) if self.classifies else len(labels)
+        return Batch(inputs, len(rows.numbers), counted, self._keeps_types(rows)), labels
+
+    def counted(self, rows: Rows, labels: Array) -> int:
+        if isinstance(rows, Batch):
+            return rows.counted
+        if isinstance(rows, Items) and rows.counts is not None:
+            return int(rows.counts[rows.numbers].sum(dtype=np.int64))
+        return self._loss.counted(labels) if self.classifies else len(labels)
+
     def loss_and_gradient(self, x: Array, rows: Rows, labels: Array, noise: int | None = None) -> tuple[float, Array]:
-        # The same seed gives the same dropout mask. Forking leaves the program's own random numbers as they were.
-        with torch.random.fork_rng(devices=[]), torch.enable_grad():
-            torch.default_generator.manual_seed(noise or 0)
-            outputs = self._forward(x, rows, training=noise is not None)
-            loss = self._loss(outputs, labels)
-            gradients = torch.autograd.grad(loss, self._parameters, materialize_grads=True)
-        return float(loss.detach()), _flat(gradients)
+        batch, labels = self.fetch(rows, labels, noise)
+        gradient = np.zeros(x.shape, x.dtype)
+        return self._add_gradient(gradient, 1, x, batch, labels, noise), gradient
+
+    def gradient_difference(self, new: Array, old: Array, rows: Rows, labels: Array, noise: int | None = None) -> Array:
+        batch, labels = self.fetch(rows, labels, noise)
+        difference = np.zeros(new.shape, new.dtype)
+        statistics = self.statistics
+        self._add_gradient(difference, -1, old, batch, labels, noise)
+        self.statistics = statistics  # The batch must enter them only once.
+        self._add_gradient(difference, 1, new, batch, labels, noise)
+        return difference
 
     def mean_loss(self, x: Array, rows: Rows, labels: Array) -> float:
-        with torch.no_grad():
-            outputs = self._forward(x, rows, training=False)
-            return float(self._loss(outputs, labels))
+        batch, labels = self.fetch(rows, labels)
+        with torch.no_grad(), self._pass(x, batch) as (module, inputs):
+            return float(self._batch_mean(module, inputs, batch, labels))
 
-    def predict(self, x: Array, rows: Rows) -> Array:
+    def errors(self, x: Array, rows: Rows, labels: Array) -> Errors:
+        if self.batch_loss or (self._dense_loss and not self.classifies):
+            return Errors(math.nan, math.nan)
+        batch, read_labels = self.fetch(rows, labels)
+        if not self._dense_loss:
+            return super().errors(x, batch, read_labels)
+        outputs = self.outputs(x, batch)
+        predictions = self._dense_loss.predict(outputs)
+        if read_labels.shape == outputs.shape:  # They are probabilities.
+            read_labels = read_labels.argmax(axis=1)
+        read_labels = read_labels.reshape(predictions.shape)
+        is_correct = (predictions == read_labels) & (read_labels != self.ignored_label)
+        # A random `collate` may hide other labels than when they were counted.
+        accuracy = np.count_nonzero(is_correct) / max(self._loss.counted(read_labels), 1)
+        return Errors(accuracy * self.counted(rows, labels), 0.0)
+
+    def predict(self, x: Array, rows: Rows) -> Array | None:
+        if self.batch_loss:
+            return None
+        if self._dense_loss:
+            return self._dense_loss.predict(self.outputs(x, rows))
         return self._loss.predict(self._scores(x, rows))
 
     def probabilities(self, x: Array, rows: Rows) -> Array | None:
         if not self.classifies:
             return None
+        if self._dense_loss:
+            return self._dense_loss.probabilities(self.outputs(x, rows))
         return self._loss.probabilities(self._scores(x, rows))
+
+    def outputs(self, x: Array, rows: Rows) -> Array:
+        """The module's main output in evaluation mode, with a first axis of rows."""
+        batch = self._unlabelled_batch(rows)
+        with torch.no_grad(), self._pass(x, batch) as (module, inputs):
+            output, _ = torch_outputs.main_output(module(inputs))
+            return as_array(torch_outputs.by_row(output, batch.rows)).copy()
+
+    def try_out(self, x: Array, rows: Rows, labels: Array) -> list[str]:
+        """Make a pass in training that changes nothing, learn what it shows, and return notes on that."""
+        batch, labels = self.fetch(rows, labels)
+        statistics = self.statistics
+        trial_x = x.copy()
+        working = self._working
+        working.may_write = False
+        with torch_trial.refusing_changed_buffers(working), torch_trial.recording_types(working.module) as types:
+            self.loss_and_gradient(trial_x, batch, labels, noise=0)
+        self.statistics = statistics
+        working.may_write = not np.array_equal(trial_x, x)
+        self._rounding = max((float(torch.finfo(dtype).eps) for dtype in types), default=0.0)
+        if self.batch_loss:
+            return []
+        with torch.no_grad(), self._pass(x, batch) as (module, inputs):
+            _, note = torch_outputs.main_output(module(inputs))
+        return [note] if note else []
 
     def _scores(self, x: Array, rows: Rows) -> Array:
         """Rows by outputs, whatever shape the module gives them."""
-        with torch.no_grad():
-            outputs = self._forward(x, rows, training=False)
-        return outputs.detach().unsqueeze(-1).flatten(1).numpy()
+        outputs = self.outputs(x, rows)
+        return outputs.reshape(len(outputs), math.prod(outputs.shape[1:]))
 
-    def _forward(self, x: Array, rows: Rows, training: bool) -> Tensor:
-        """Run the copy with the parameters x and the current statistics, which a pass in training replaces."""
-        dense = rows.toarray() if is_sparse(rows) else rows
-        inputs = torch.tensor(np.asarray(dense, x.dtype))
-        if self._parameters[0].dtype != inputs.dtype:
-            self._parameters = _trainable(self._copy.to(inputs.dtype))
-        _assign(self._parameters, x)
-        self._copy.train(training)
-        if self.statistics is not None:
-            self._running.write(self.statistics)
-            if len(inputs) == 1:  # One row has no spread of its own, so the running statistics normalise it.
-                for layer in self._running.layers:
-                    layer.eval()
+    def _flat_batch(self, rows: Rows) -> Batch:
+        dense = np.array(rows.toarray() if is_sparse(rows) else rows)
+        if self.record.input_shape is not None:
+            dense = dense.reshape(len(dense), *self.record.input_shape)
+        # In half precision, floats would not hold the indices of a large embedding.
+        as_indices = self.takes_indices and self.record.own_precision and np.array_equal(dense, dense.round())
+        if as_indices:
+            dense = dense.astype(np.int64)
+        return Batch(torch.from_numpy(dense), len(dense), len(dense), keeps_types=as_indices)
 
-        if not training:
-            return self._copy(inputs)
-        outputs = self._copy(inputs) if self._buffers_checked else self._forward_checking_buffers(inputs)
-        self.statistics = self._running.read()
-        return outputs
+    def _unlabelled_batch(self, rows: Rows) -> Batch:
+        """To predict, items may be with or without their labels."""
+        if isinstance(rows, Batch):
+            return rows
+        if not isinstance(rows, Items):
+            return self._flat_batch(rows)
+        inputs = rows.reader.batch(rows.numbers, None, self.collate)
+        if isinstance(inputs, tuple | list) and len(inputs) in (1, 2):
+            inputs = inputs[0]
+        return Batch(inputs, len(rows.numbers), len(rows.numbers), self._keeps_types(rows))
 
-    def _forward_checking_buffers(self, inputs: Tensor) -> Tensor:
-        """The first pass in training, which refuses a layer that keeps any state besides running statistics."""
-        before = {name: buffer.clone() for name, buffer in self._copy.named_buffers()}
-        outputs = self._copy(inputs)
-        for name, buffer in self._copy.named_buffers():
-            if self._running.owns(buffer):
-                continue
-            if name not in before or not torch.equal(buffer, before[name]):
-                layer_name, _, _ = name.rpartition(".")
-                layer = self._copy.get_submodule(layer_name)
-                raise InputError(
-                    f"the layer {type(layer).__name__} changes its buffer '{name}' as it runs, so its loss is not a "
-                    "function of the parameters alone. Replace the layer."
-                )
-        self._buffers_checked = True
-        return outputs
+    def _keeps_types(self, rows: Items) -> bool:
+        return rows.reader.keeps_types or self.takes_indices
+
+    def _with_float_inputs(self, collated: Any, rows: Items) -> Any:
+        """For `batch_loss`, which gets the labels in the same batch: those must keep their type."""
+        if self._keeps_types(rows) or self.collate:
+            return collated
+        inputs, *labels = collated
+        return [inputs.double(), *labels]
+
+    @contextmanager
+    def _pass(self, x: Array, batch: Batch, noise: int | None = None) -> Iterator[tuple[nn.Module, Any]]:
+        """The module at x, and inputs for it. With `noise` it is in training, and the same seed gives the same mask."""
+        working = self._working
+        if not self.record.own_precision:
+            working.convert(_TORCH_TYPES[x.dtype.name])
+        dtype = working.dtype
+        if self.batch_loss:  # The batch has labels too, which half precision would spoil.
+            dtype = torch.promote_types(dtype, torch.float32)
+        inputs = torch_batches.copied(batch.inputs, working.device, dtype, batch.keeps_types)
+        training = noise is not None
+        with seeded(noise or 0, working.device), working.at(x, self.statistics, training, batch.rows) as module:
+            yield module, inputs
+        if training:
+            self.statistics = working.running.read()
+
+    def _add_gradient(self, total: Array, sign: int, x: Array, batch: Batch, labels: Array, noise: int | None) -> float:
+        """Returns the loss."""
+        with torch.enable_grad(), self._pass(x, batch, noise) as (module, inputs):
+            loss = self._batch_mean(module, inputs, batch, labels)
+            self._working.add_gradient(total, loss, sign)
+        return float(loss.detach())
+
+    def _batch_mean(self, module: nn.Module, inputs: Any, batch: Batch, labels: Array) -> Tensor:
+        if self.batch_loss:
+            loss = self.batch_loss(module, inputs)
+        else:
+            output, _ = torch_outputs.main_output(module(inputs))
+            loss = (self._dense_loss or self._loss)(torch_outputs.by_row(output, batch.rows), labels)
+        if not isinstance(loss, Tensor) or loss.numel() != 1:
+            found = f"the shape {tuple(loss.shape)}" if isinstance(loss, Tensor) else f"a {type(loss).__name__}"
+            raise InputError(f"the loss must be a tensor with one number, the mean over the batch, but it is {found}.")
+        return loss
 
 
-def _trainable(module: nn.Module) -> list[nn.Parameter]:
-    return [parameter for parameter in module.parameters() if parameter.requires_grad]
-
-
-def _flat(tensors: Iterable[Tensor]) -> Array:
-    return torch.cat([tensor.detach().reshape(-1) for tensor in tensors]).numpy()
-
-
-def _assign(parameters: list[nn.Parameter], x: Array) -> None:
-    """Copy the flat vector into the parameters."""
-    sizes = [parameter.numel() for parameter in parameters]
-    with torch.no_grad():
-        for parameter, values in zip(parameters, torch.tensor(x).split(sizes), strict=True):
-            parameter.copy_(values.view_as(parameter))
+def _check_sizes(size: int, running: torch_layers.Statistics, x: Array, statistics: Array | None) -> None:
+    if len(x) != size:
+        raise InputError(
+            f"the run trained {len(x):,} parameters, but this module has {size:,} besides its frozen ones. Build it, "
+            "and freeze it, as for that run."
+        )
+    if statistics is not None and len(statistics) != running.size:
+        raise InputError("the run has running statistics for other normalisation layers than this module's.")

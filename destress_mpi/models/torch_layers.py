@@ -1,5 +1,7 @@
 """The layers of a torch module that need care: normalisation with running statistics, embeddings, and unfit ones."""
 
+from collections.abc import Collection
+
 import numpy as np
 import torch
 from torch import Tensor, nn
@@ -15,15 +17,19 @@ class Statistics:
     """The running statistics of a module's normalisation layers, as one vector.
 
     For each layer it holds the means, the mean squares and the count of batches. Unlike variances, mean squares can be
-    averaged over agents, and then describe all their rows.
+    averaged over agents, and then describe all their rows. The `held` layers, which stay in eval(), are left out.
     """
 
-    def __init__(self, module: nn.Module) -> None:
+    def __init__(self, module: nn.Module, held: Collection[str] = ()) -> None:
         self.layers = [
             layer
-            for layer in module.modules()
-            if isinstance(layer, nn.modules.batchnorm._NormBase) and layer.track_running_stats
+            for name, layer in module.named_modules()
+            if isinstance(layer, nn.modules.batchnorm._NormBase) and layer.track_running_stats and name not in held
         ]
+
+    @property
+    def size(self) -> int:
+        return sum(2 * len(layer.running_mean) + 1 for layer in self.layers)
 
     def owns(self, buffer: Tensor) -> bool:
         return any(buffer is getattr(layer, name) for layer in self.layers for name in _RUNNING_BUFFERS)
@@ -34,7 +40,7 @@ class Statistics:
             return None
         parts = []
         for layer in self.layers:
-            mean, variance, count = (getattr(layer, name).numpy().astype(float).ravel() for name in _RUNNING_BUFFERS)
+            mean, variance, count = (getattr(layer, name).cpu().double().numpy().ravel() for name in _RUNNING_BUFFERS)
             parts += [mean, variance + mean**2, count]
         return np.concatenate(parts)
 
@@ -45,16 +51,30 @@ class Statistics:
             channels = len(layer.running_mean)
             mean, mean_square, count, rest = np.split(rest, [channels, 2 * channels, 2 * channels + 1])
             variance = np.maximum(mean_square - mean**2, 0)  # Rounding can take it below zero.
-            layer.running_mean.copy_(torch.tensor(mean))
-            layer.running_var.copy_(torch.tensor(variance))
+            put(layer.running_mean, torch.tensor(mean))
+            put(layer.running_var, torch.tensor(variance))
             layer.num_batches_tracked.fill_(round(count[0]))
+
+
+def put(target: Tensor, values: Tensor) -> None:
+    """Copy values from the CPU into a tensor of any float type, on any device."""
+    if not target.is_cpu:
+        values = values.to(target.dtype).to(target.device)
+    target.copy_(values)
+
+
+def trainable(module: nn.Module, frozen: Collection[str]) -> list[nn.Parameter]:
+    """The parameters that x holds, in its order."""
+    return [parameter for name, parameter in module.named_parameters() if name not in frozen]
 
 
 def _as_indices(layer: nn.Embedding | nn.EmbeddingBag, inputs: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
     """A hook that turns an embedding's first input into indices, and checks them."""
+    if not inputs:  # They were given by keyword.
+        return inputs
     features, *others = inputs
     indices = features.long()
-    if not torch.equal(indices.to(features.dtype), features):
+    if features.is_floating_point() and not torch.equal(indices.to(features.dtype), features):
         raise InputError("an embedding needs whole numbers, but the features are not. Read them with --scale none.")
     if indices.numel() and not 0 <= indices.min() <= indices.max() < layer.num_embeddings:
         found = int(indices.min() if indices.min() < 0 else indices.max())
@@ -70,21 +90,34 @@ def let_embeddings_take_floats(module: nn.Module) -> bool:
     return bool(layers)
 
 
-def shapes(module: nn.Module) -> list[Layer]:
+def shapes(module: nn.Module, frozen: Collection[str]) -> list[Layer]:
     """The trainable parameters as layers. A kernel is a matrix of its outputs by the rest, and a vector is one row."""
     layers: list[Layer] = []
+    embeddings = [layer for layer in module.modules() if isinstance(layer, nn.Embedding | nn.EmbeddingBag)]
+    tables = {id(parameter) for layer in embeddings for parameter in layer.parameters()}
     previous_name = ""
     for name, parameter in module.named_parameters():
-        if not parameter.requires_grad:
+        if name in frozen:
             continue
         follows_its_weight = name.endswith("bias") and previous_name == name.removesuffix("bias") + "weight"
         if follows_its_weight and parameter.shape == (layers[-1].outputs,):
             layers[-1] = layers[-1]._replace(bias=True)
         else:
-            outputs = parameter.shape[0] if parameter.ndim > 1 else 1
-            layers.append(Layer(outputs, parameter.numel() // outputs))
+            layers.append(_as_layer(parameter, is_table=id(parameter) in tables))
         previous_name = name
     return layers
+
+
+def _as_layer(parameter: nn.Parameter, is_table: bool) -> Layer:
+    if parameter.ndim < 2 or not parameter.numel():
+        return Layer(1, parameter.numel(), kind="vector")
+    outputs = parameter.shape[0]
+    inputs = parameter.numel() // outputs
+    if is_table:
+        return Layer(outputs, inputs, kind="embedding")
+    if parameter.ndim > 2 and inputs == 1:  # a scale for each channel, as weight_norm has
+        return Layer(outputs, inputs, kind="vector")
+    return Layer(outputs, inputs)
 
 
 def refuse_unfit_layers(module: nn.Module) -> None:
@@ -102,6 +135,17 @@ def _why_unfit(layer: nn.Module) -> str | None:
         return "has no parameters yet. Give its sizes, or run the module once first"
     if getattr(layer, "sparse", False) is True or getattr(layer, "max_norm", None) is not None:
         return "uses sparse gradients or rewrites its own weights. Build it without sparse and max_norm"
-    if any(parameter.device.type != "cpu" or parameter.is_complex() for parameter in parameters):
-        return "has parameters that are not real numbers on the CPU. Move it there with .cpu()"
+    if any(parameter.is_complex() for parameter in parameters):
+        return "has complex parameters. Keep their real and imaginary parts, as torch.view_as_real gives them"
+    if not all(map(_has_values, parameters)):
+        return "has parameters with no values, on the device 'meta'. Load its weights first"
     return None
+
+
+def _has_values(parameter: nn.Parameter) -> bool:
+    if parameter.is_meta:
+        try:
+            parameter.cpu()
+        except NotImplementedError:
+            return False
+    return True

@@ -4,7 +4,7 @@ import copy
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum, auto
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import torch
@@ -17,6 +17,7 @@ from ..kernels import sigmoid
 from .heads import softmax
 
 LossFunction: TypeAlias = Callable[..., Tensor]  # of the outputs and the targets
+USUAL_IGNORE_INDEX = -100  # torch's default
 UNCOUNTED = -1  # the number of classes before any data is seen
 
 
@@ -68,6 +69,26 @@ def _kind(loss: LossFunction) -> Kind:
     return Kind.UNKNOWN
 
 
+def wants_classes(loss: LossFunction, classifies: bool | None) -> bool:
+    """Whether the labels are class indices, whatever they look like. `classifies` is what the user said."""
+    kind = _kind(loss)
+    if kind is Kind.UNKNOWN:
+        return bool(classifies)
+    return kind in _MULTICLASS and classifies is not False
+
+
+def _settings(loss: LossFunction) -> dict[str, Any]:
+    """The keywords of a functools.partial, or the attributes of a module."""
+    return getattr(loss, "keywords", getattr(loss, "__dict__", {}))
+
+
+def ignore_index(loss: LossFunction) -> int | None:
+    """The class index that the loss leaves out. A loss of the user's own is taken to have torch's usual one."""
+    if _kind(loss) not in (Kind.SCORES, Kind.UNKNOWN):
+        return None
+    return int(_settings(loss).get("ignore_index", USUAL_IGNORE_INDEX))
+
+
 @dataclass(frozen=True)
 class TorchLoss:
     """A torch loss as a mean over rows: it makes targets of labels, and predictions of outputs."""
@@ -75,6 +96,7 @@ class TorchLoss:
     function: LossFunction
     kind: Kind
     classes: int  # 0 if the labels are values; it may be UNCOUNTED
+    ignored: int | None = None  # the label that the mean leaves out
 
     @classmethod
     def of(cls, loss: LossFunction, classifies: bool | None, classes: int) -> "TorchLoss":
@@ -102,30 +124,53 @@ class TorchLoss:
     def is_known(self) -> bool:
         return self.kind is not Kind.UNKNOWN
 
+    @property
+    def has_probabilities(self) -> bool:
+        return self.kind not in (Kind.RANKS, Kind.VALUES, Kind.COUNTS)
+
+    def counted(self, labels: Array) -> int:
+        """How many of these class indices count."""
+        if self.ignored is None:
+            return labels.size
+        return int(np.count_nonzero(labels != self.ignored))
+
     def __call__(self, outputs: Tensor, labels: Array) -> Tensor:
-        targets = self._targets(outputs, labels)
+        targets = self._targets(outputs, labels).to(outputs.device)
+        counted = self.counted(labels)
+        if not counted:
+            return outputs.sum() * 0  # torch's mean of nothing would be NaN
         if not self.is_known:
             if not self.classes:
                 outputs = outputs.squeeze(-1)  # A column would broadcast against the labels.
             return self.function(outputs, targets)
+        losses = self.each(outputs, targets)
+        return losses.mean() if counted == labels.size else losses.sum() / counted
+
+    def each(self, outputs: Tensor, targets: Tensor) -> Tensor:
+        """The loss of each target, for one of torch's own."""
         if isinstance(self.function, nn.Module):
-            function = self.function.to(outputs.dtype)  # It may hold class weights.
-            return function(outputs, targets).mean()
-        return self.function(outputs, targets, reduction="none").mean()
+            function = self.function.to(outputs.device, outputs.dtype)  # It may hold class weights.
+            return function(outputs, targets)
+        return self.function(outputs, targets, reduction="none")
 
     def predict(self, outputs: Array) -> Array:
         """A class index, or the values, for each row. `outputs` is rows by outputs."""
         if self.classes:
             return self._predict_classes(outputs)
+        values = self.values(outputs)
+        return values[:, 0] if values.shape[1] == 1 else values
+
+    def values(self, outputs: Array) -> Array:
+        """What outputs of any shape predict, where the labels are values."""
         if self.kind is Kind.LOGITS:
-            outputs = sigmoid(outputs.copy())
-        elif self.kind is Kind.COUNTS and self._takes_logarithms():
-            outputs = np.exp(outputs)
-        return outputs[:, 0] if outputs.shape[1] == 1 else outputs
+            return sigmoid(outputs.copy())
+        if self.kind is Kind.COUNTS and _settings(self.function).get("log_input", True):
+            return np.exp(outputs)
+        return outputs
 
     def probabilities(self, outputs: Array) -> Array | None:
         """Rows by classes; None if the outputs say nothing of probabilities. `outputs` is rows by outputs."""
-        if not self.classes or self.kind in (Kind.RANKS, Kind.VALUES, Kind.COUNTS):
+        if not self.classes or not self.has_probabilities:
             return None
         outputs = self._without_spare_outputs(outputs)
         if self.kind not in _BINARY and outputs.shape[1] > 1:
@@ -138,7 +183,7 @@ class TorchLoss:
 
     def _targets(self, outputs: Tensor, labels: Array) -> Tensor:
         """The labels in the form that the loss expects."""
-        width = outputs[0].numel()
+        width = outputs.shape[1:].numel()
         # One output can tell two classes apart, unless the loss wants an output for each.
         most_classes = width if self.kind in _MULTICLASS else max(width, 2)
         if self.classes > most_classes:
@@ -155,7 +200,7 @@ class TorchLoss:
             raise InputError("binary cross-entropy needs two classes, or labels from 0 to 1.")
         if width != labels[0].size:
             raise InputError(f"the module gives {width} outputs for a row, but a row has {labels[0].size} labels.")
-        return torch.tensor(labels, dtype=outputs.dtype).view_as(outputs)
+        return torch.tensor(labels, dtype=outputs.dtype).view(outputs.shape)
 
     def _as_indicators(self, labels: Array, width: int) -> Array:
         """Class indices as a yes or a no for each of `width` outputs."""
@@ -176,8 +221,3 @@ class TorchLoss:
         if self.classes == UNCOUNTED:
             return outputs
         return outputs[:, : self.classes]
-
-    def _takes_logarithms(self) -> bool:
-        """A Poisson loss's `log_input`, which is a keyword of a functools.partial or an attribute of a module."""
-        settings = getattr(self.function, "keywords", vars(self.function))
-        return bool(settings.get("log_input", True))

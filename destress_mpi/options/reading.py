@@ -29,6 +29,8 @@ class Earlier(StrEnum):
     INDEX_AS_NODE = "index-as-node"
     WEIGHT_NOT_FIRST = "weight-not-first"  # an edge list's weights could be any column but the first, even an end
     FRAMES_BY_POSITION = "frames-by-position"  # the frames that `train` was passed were plain arrays
+    # No layer of a torch module stayed in eval(), its classes were numbered from 0, and ignored labels counted as rows.
+    WHOLE_MODULE_TRAINS = "whole-module-trains"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,6 +68,7 @@ class Reading:
     for_file: tuple[str, ...] = option(
         (), tuple, "one of the last seven options for one file alone", metavar="FILE:OPTION=VALUE"
     )
+    workers: int = option(0, int, "processes that read for each rank", NOT_NEGATIVE, group="torch Datasets", free=True)
     seed: int = option(0, int, "the same seed gives the same bits", NOT_NEGATIVE, group="randomness")
 
     def __post_init__(self) -> None:

@@ -6,6 +6,7 @@ from typing import Any
 
 from ..errors import InputError
 from ..files import check_version, read_json, write_json
+from ..models.module_record import ModuleRecord
 from ..options import Options
 from .migration.records import upgraded
 from .search import Search
@@ -26,6 +27,7 @@ class RunRecord:
     pilots: list[dict[str, Any]] = field(default_factory=list)  # the trial runs of --tune, in a run of format 1
     first_format: int = FORMAT_VERSION  # the format version that the run began in
     search: Search | None = None  # of --model auto; until that has chosen, `resolved` is just `asked`
+    module: ModuleRecord | None = None  # of a torch module
 
     def write(self, path: Path) -> None:
         write_json(path, {"format_version": FORMAT_VERSION, **asdict(self)})
@@ -38,6 +40,7 @@ class RunRecord:
             content = upgraded(content)
             content |= {part: Options(**content[part]) for part in ("asked", "resolved")}
             content["search"] = Search.from_json(content["search"]) if content.get("search") else None
+            content["module"] = ModuleRecord(**content["module"]) if content["module"] else None
             return cls(**{spec.name: content[spec.name] for spec in fields(cls)})
         except (KeyError, TypeError) as error:
             raise InputError(f"{path} is damaged, so the run cannot be resumed.") from error

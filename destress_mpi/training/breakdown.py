@@ -9,6 +9,7 @@ import numpy as np
 from ..arrays import Array, Rows, row_range
 from ..data.labels import class_values
 from ..models.base import Objective
+from ..models.items import Items
 from ..runtime.team import Team
 from .roc import roc_auc
 from .scoring import DOING, Outcome, Scorer
@@ -36,7 +37,9 @@ class Breakdown(NamedTuple):
 class _Answers(NamedTuple):
     """What the model makes of one agent's test rows. The arrays never leave its rank."""
 
+    counted: int  # labels; see `Objective.counted`
     summed_loss: float
+    correct: float  # labels
     squared_error: float  # summed over the rows, and averaged over the outputs
     hits: Array  # for each row 1 if it gets its label, else 0; NaN if the model predicts no labels
     probabilities: Array  # each row's, of the second of two classes; NaN if there is none
@@ -53,18 +56,22 @@ def break_down(scorer: Scorer, outcome: Outcome, classes: list[str] | None) -> B
     two_classes = len(classes or ()) == 2
     own_statistics = model.statistics
     model.statistics = outcome.statistics
-    answers = [_answer(model, outcome.x, part.rows, part.labels, two_classes) for part in test.parts]
+    if isinstance(test.rows, Items) and not test.rows.has_labels:
+        answers = [_summed_answer(model, outcome.x, part.rows, part.labels) for part in test.parts]
+    else:
+        answers = [_answer(model, outcome.x, part.rows, part.labels, two_classes) for part in test.parts]
     model.statistics = own_statistics
 
-    agents = _agent_scores(scorer, answers, has_classes=bool(classes))
+    agents = _agent_scores(scorer, answers, has_classes=bool(classes) or model.classifies)
     if not classes:
         return Breakdown(math.nan, math.nan, agents)
-    indices = _class_indices(model, test.labels, classes)
-    hits = np.concatenate([answer.hits for answer in answers])
+    counts = test.labels != model.ignored_label
+    indices = _class_indices(model, test.labels[counts], classes)
+    hits = np.concatenate([answer.hits for answer in answers])[counts]
     balanced_accuracy = _balanced_accuracy(scorer.team, indices, hits, len(classes))
     area = math.nan
     if two_classes:
-        probabilities = np.concatenate([answer.probabilities for answer in answers])
+        probabilities = np.concatenate([answer.probabilities for answer in answers])[counts]
         area = roc_auc(probabilities, indices == 1, partial(_pool, scorer.team))
     return Breakdown(balanced_accuracy, area, agents)
 
@@ -82,9 +89,8 @@ def _answer(model: Objective, x: Array, all_rows: Rows, all_labels: Array, two_c
     hits = np.full(len(all_labels), np.nan)
     probabilities = np.full(len(all_labels), np.nan)
     for chunk in model.chunks(len(all_labels)):
-        rows = row_range(all_rows, chunk.start, chunk.stop)
-        labels = all_labels[chunk]
-        summed_loss += float(model.mean_loss(x, rows, labels)) * len(labels)
+        rows, labels = model.fetch(row_range(all_rows, chunk.start, chunk.stop), all_labels[chunk])
+        summed_loss += float(model.mean_loss(x, rows, labels)) * model.counted(rows, labels)
 
         predictions = model.predict(x, rows)
         if predictions is None or predictions.shape != labels.shape:
@@ -97,7 +103,21 @@ def _answer(model: Objective, x: Array, all_rows: Rows, all_labels: Array, two_c
         by_class = model.probabilities(x, rows) if two_classes else None
         if by_class is not None:
             probabilities[chunk] = by_class[:, 1]
-    return _Answers(summed_loss, squared_error, hits, probabilities)
+    correct = float(hits[all_labels != model.ignored_label].sum()) if all_labels.ndim == 1 else math.nan
+    return _Answers(model.counted(all_rows, all_labels), summed_loss, correct, squared_error, hits, probabilities)
+
+
+def _summed_answer(model: Objective, x: Array, all_rows: Rows, all_labels: Array) -> _Answers:
+    """For rows whose labels only the model reads, such as one for each token. No row has figures of its own."""
+    summed_loss = 0.0
+    correct = 0.0
+    for chunk in model.chunks(len(all_labels)):
+        rows = all_rows[chunk]
+        labels = all_labels[chunk]
+        summed_loss += float(model.mean_loss(x, rows, labels)) * model.counted(rows, labels)
+        correct += model.errors(x, rows, labels).correct
+    unknown = np.full(len(all_labels), np.nan)
+    return _Answers(model.counted(all_rows, all_labels), summed_loss, correct, math.nan, unknown, unknown)
 
 
 def _squared_error(model: Objective, predictions: Array, labels: Array) -> float:
@@ -113,11 +133,12 @@ def _agent_scores(scorer: Scorer, answers: list[_Answers], has_classes: bool) ->
     table = np.zeros((network.agent_count, len(AgentScores._fields)))
     for agent, answer in zip(network.agents, answers, strict=True):
         rows = len(answer.hits)
+        counted = answer.counted or math.nan
         if rows:
             table[agent] = AgentScores(
                 test_rows=rows,
-                test_loss=answer.summed_loss / rows,
-                test_accuracy=answer.hits.mean() if has_classes else math.nan,
+                test_loss=answer.summed_loss / counted,
+                test_accuracy=answer.correct / counted if has_classes else math.nan,
                 test_rmse=math.sqrt(answer.squared_error / rows),
             )
     pooled = _pool(scorer.team, table).tolist()

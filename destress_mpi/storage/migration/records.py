@@ -24,7 +24,18 @@ def upgraded(content: Content) -> Content:
         content = _from_version_1(content)
     if version < 3:
         content = _with_its_reading(_from_version_2(content))
-    return content
+    if version < 4:
+        content = _from_version_3(content)
+    return {"module": None} | content
+
+
+def _from_version_3(content: Content) -> Content:
+    """A model of the user's may be a torch module, all of whose layers were put in training mode."""
+    model = content["resolved"]["model"] or ""
+    if model != "object" and ":" not in model:
+        return content
+    rules = [*content["resolved"].get("earlier_reading", ()), "whole-module-trains"]
+    return content | {part: content[part] | {"earlier_reading": rules} for part in ("asked", "resolved")}
 
 
 def _with_its_reading(content: Content) -> Content:

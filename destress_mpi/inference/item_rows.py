@@ -1,0 +1,35 @@
+"""The Datasets and shaped arrays that a torch module is to predict for."""
+
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array
+from ..errors import InputError
+from ..models.item_reader import ItemReader
+from ..models.items import Arrays, Items, is_dataset, refuse_streams
+from ..models.torch_batches import as_array
+
+CHUNK = 256  # items that are read at once
+
+
+def as_items(rows: Any, seed: int) -> Items:
+    """A Dataset, a list of its items, or an array of inputs."""
+    refuse_streams(rows)
+    is_item_list = isinstance(rows, list) and bool(rows) and not isinstance(rows[0], list | int | float)
+    if not (is_dataset(rows) or is_item_list):
+        rows = Arrays(rows if hasattr(rows, "detach") else np.asarray(rows))
+    if not len(rows):
+        raise InputError("cannot predict: there are no rows.")
+    reader = ItemReader([rows], seed)
+    return Items(reader, reader.numbers(0))
+
+
+def as_matrix(dataset: Any, seed: int) -> Array:
+    """All the inputs, for a model that was trained on flat rows."""
+    items = as_items(dataset, seed)
+    blocks = []
+    for start in range(0, len(items.numbers), CHUNK):
+        batch = items.reader.batch(items.numbers[start : start + CHUNK])
+        blocks.append(as_array(batch[0] if isinstance(batch, list | tuple) else batch))
+    return np.concatenate(blocks)

@@ -1,0 +1,142 @@
+"""Getting every agent its share of the Datasets. Only the items' numbers and labels stay in memory."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from ..arrays import Array
+from ..data.labels import is_text, rounded
+from ..data.partition import share_evenly, share_out
+from ..data.schema import Schema
+from ..data.shard import Samples, Shard, check_finite
+from ..errors import InputError
+from ..models.catalogue import is_torch_model
+from ..models.item_reader import Collate, ItemReader
+from ..models.items import ITEMS, Items
+from . import item_survey
+from .item_sources import Source, find_sources
+from .loading_checks import DOING, refuse_raw_file_options
+from .opening import Job
+
+
+def load_items(job: Job, own: list[int], agents: int) -> Shard:
+    """The items of the `own` agents. All ranks call this together."""
+    team = job.team
+    options = job.options
+    team.each(DOING, lambda: _check_options(job))
+    sources = team.each(DOING, lambda: find_sources(job.request, team.rank, own, agents), slow=True)
+    if not job.request.arrays and options.partition != "random":
+        job.reporter.remark(f"--partition has no use here: {options.data} gives each agent its rows")
+
+    reader = ItemReader([source.dataset for source in sources.train + sources.test], options.seed)
+    job.cleanup.callback(reader.close)
+    reader.start_workers(options.workers)
+    parts = [Items(reader, reader.numbers(number)) for number in range(len(reader.datasets))]
+    train_parts = parts[: len(sources.train)]
+    test_parts = parts[len(sources.train) :]
+    _remark_on_digests(job, train_parts)
+
+    shared = team.each(DOING, lambda: _share_out(job, sources.train, train_parts, len(own)), slow=True)
+    shape = team.broadcast(team.each(DOING, lambda: item_survey.input_shape(shared.rows)), DOING)
+    features = 0 if shape is None else math.prod(shape)
+    train = shared._replace(rows=replace(shared.rows, features=features))
+    test = _test_samples(train, test_parts)
+    shard = Shard(train, test, Schema(ITEMS, features))
+
+    model = job.request.model
+    if is_torch_model(model) and (model.batch_loss or model.collate):  # What the labels are is then up to those.
+        return shard
+    return with_labels(job, shard)
+
+
+def _check_options(job: Job) -> None:
+    allowed = ["--scale"] if job.options.scale == "none" else []
+    refuse_raw_file_options(job.options, "a Dataset, or arrays that go to a torch module as they are", allowed)
+    if job.options.preset:
+        raise InputError("--preset looks for the longest of flat rows, and so does not apply to a Dataset.")
+
+
+def _remark_on_digests(job: Job, parts: list[Items]) -> None:
+    own_digests = job.team.each(DOING, lambda: [item_survey.digest(part) for part in parts], slow=True)
+    digests = job.team.gather_joined(own_digests, DOING)
+    if None in digests:
+        job.reporter.remark(
+            "the Dataset gives other items for the same seed, so this run cannot be repeated or resumed to the same "
+            "bits. Draw from the global generators of torch, numpy or random, and not from one of its own"
+        )
+    elif len(digests) > 1 and len(set(digests)) == 1:
+        job.reporter.remark("all agents seem to have the same training rows. Give each its own part, as with Subset")
+
+
+def _share_out(job: Job, sources: list[Source], parts: list[Items], agents: int) -> Samples:
+    if len(parts) == agents:
+        return _unlabelled(parts[0], [part.numbers for part in parts])
+    (whole,) = parts
+    options = job.options
+
+    def first_labels() -> Array:
+        first = item_survey.survey_labels(whole, with_first=True).first
+        if first is None:
+            raise InputError(
+                f"{sources[0].name}--partition {options.partition} needs items that are pairs of an input and a label, "
+                "or dicts with the key 'label' or 'labels'."
+            )
+        return first
+
+    shares = share_out(options.partition, len(whole.numbers), first_labels, range(agents), agents, options.seed)
+    return _unlabelled(whole, [whole.numbers[share] for share in shares])
+
+
+def _test_samples(train: Samples, parts: list[Items]) -> Samples:
+    agents = len(train.sizes)
+    if len(parts) == agents:
+        return _unlabelled(train.rows, [part.numbers for part in parts])
+    numbers = parts[0].numbers if parts else train.rows.numbers[:0]
+    return _unlabelled(train.rows, [numbers[share] for share in share_evenly(len(numbers), range(agents), agents)])
+
+
+def _unlabelled(like: Items, shares: list[Array]) -> Samples:
+    numbers = np.concatenate(shares)
+    sizes = np.array([len(share) for share in shares])
+    return Samples(replace(like, numbers=numbers), np.zeros(len(numbers), np.int8), sizes)
+
+
+def map_items(shard: Shard, change: Callable[[Items], Items]) -> Shard:
+    train = shard.train._replace(rows=change(shard.train.rows))
+    test = shard.test._replace(rows=change(shard.test.rows))
+    return Shard(train, test, shard.schema)
+
+
+def without_labels(shard: Shard) -> Shard:
+    """For a model that takes the labels from each batch as they are."""
+    shard = map_items(shard, lambda items: replace(items, has_labels=False, relabel=None))
+    shard = shard.map_labels(lambda labels: np.zeros(len(labels), np.int8))
+    return shard._replace(schema=replace(shard.schema, classes=None))
+
+
+def with_labels(job: Job, shard: Shard, collate: Collate | None = None) -> Shard:
+    """Read every item once. If all rows of all ranks have one label, or a few floats, the shard gets them."""
+    doing = "reading the labels"
+    team = job.team
+    parts = (shard.train, shard.test)
+    train, test = team.each(doing, lambda: [item_survey.survey_labels(part.rows, collate) for part in parts], slow=True)
+    found = [train, test] if len(shard.test.labels) else [train]
+    own_forms = [None if labels.kept is None else (is_text(labels.kept), labels.kept.shape[1:]) for labels in found]
+    forms = set(team.gather_joined(own_forms, doing))
+    if None in forms or len(forms) > 1:
+        class_bound = max(team.gather(max(train.class_bound, test.class_bound), doing))
+        return map_items(without_labels(shard), lambda items: replace(items, class_bound=class_bound))
+
+    assert train.kept is not None
+    train_labels = train.kept
+    test_labels = train_labels[:0] if test.kept is None else test.kept
+
+    def check() -> None:
+        for name, labels in (("training", train_labels), ("test", test_labels)):
+            check_finite(f"rank {team.rank}: the {name} label", rounded(labels), "Correct it, or leave the row out.")
+
+    team.each(doing, check)
+    labelled = Shard(shard.train._replace(labels=train_labels), shard.test._replace(labels=test_labels), shard.schema)
+    return map_items(labelled, lambda items: replace(items, has_labels=True))

@@ -1,0 +1,156 @@
+"""Telling whether a job's rows are items, which are read as batches need them, and finding their Datasets."""
+
+import sys
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..arrays import is_sparse
+from ..data.frames import is_frame
+from ..data.in_memory import UserData, rank_rows
+from ..errors import InputError
+from ..importing import is_reference
+from ..models.catalogue import is_module, is_torch_model
+from ..models.item_factory import call_factory, names_factory
+from ..models.items import Arrays, is_dataset, refuse_streams
+from ..options import Options
+from .request import Request
+
+
+class Source(NamedTuple):
+    """One Dataset: a rank's, or one agent's."""
+
+    name: str  # starts any error, as in "rank 0: test "
+    dataset: Any
+
+
+class Sources(NamedTuple):
+    """Each list has one entry for all the rank's agents, or one for each."""
+
+    train: list[Source]
+    test: list[Source]  # empty if there are no test rows
+
+
+def are_items(request: Request) -> bool:
+    """As against a matrix, which is loaded whole and may be scaled."""
+    if not request.arrays:
+        return names_factory(request.options.data)
+    rows, labels = request.arrays
+    if isinstance(labels, Options):
+        raise InputError("the second argument of `train` is the labels. Write train(dataset, options=options).")
+    if _holds_datasets(rows) or is_list_of_items(request):
+        return True
+    if not _may_be_torch(request):
+        return False
+    if isinstance(rows, list | tuple) and rows and getattr(rows[0], "ndim", 0) >= 2:  # an entry for each agent
+        rows = rows[0]
+        labels = labels[0] if isinstance(labels, list | tuple) and labels else None
+    if not hasattr(rows, "ndim") or is_frame(rows) or is_sparse(rows):
+        return False
+    label_shape = tuple(getattr(labels, "shape", ()))
+    if rows.ndim != 2 or len(label_shape) > 2 or _holds_datasets(request.test):
+        return True
+    model = request.model
+    has_token_labels = len(label_shape) == 2 and label_shape[1] > 1 and request.options.scale in (None, "none")
+    if is_torch_model(model):
+        return bool(model.batch_loss or model.collate or (has_token_labels and model.wants_classes))
+    return has_token_labels and is_module(model)
+
+
+def _may_be_torch(request: Request) -> bool:
+    if request.model is None:
+        return is_reference(request.options.model or "")
+    return is_module(request.model) or is_torch_model(request.model)
+
+
+def _holds_datasets(data: Any) -> bool:
+    if isinstance(data, list | tuple):
+        return bool(data) and is_dataset(data[0])
+    return is_dataset(data) and not is_frame(data)
+
+
+def is_list_of_items(request: Request) -> bool:
+    """A plain list is a map-style Dataset too."""
+    rows, labels = request.arrays or (None, None)
+    return labels is None and isinstance(rows, list) and not _holds_datasets(rows) and _may_be_torch(request)
+
+
+def find_sources(request: Request, rank: int, own: list[int], agents: int) -> Sources:
+    if not _may_be_torch(request):
+        raise InputError(
+            "a Dataset needs a torch module. Pass one as `model`, or name its factory in --model package.module:name."
+        )
+    sources = _from_arguments(request, rank, own) if request.arrays else _from_factory(request.options, own, agents)
+    for name, dataset in sources.train + sources.test:
+        refuse_streams(dataset)
+        if not (hasattr(dataset, "__len__") and hasattr(dataset, "__getitem__")):
+            raise InputError(f"{name}{type(dataset).__name__} is no map-style Dataset, with __len__ and __getitem__.")
+    for name, dataset in sources.train:
+        if not len(dataset):
+            raise InputError(f"{name}the Dataset has no rows. Every agent needs at least one.")
+    return sources
+
+
+def _from_factory(options: Options, own: list[int], agents: int) -> Sources:
+    sources = Sources([], [])
+    for agent in own:
+        train, test = call_factory(options.data, agent, agents, options.seed)
+        sources.train.append(Source(f"agent {agent}: ", train))
+        sources.test.append(Source(f"agent {agent}: test ", [] if test is None else test))
+    return sources
+
+
+def _from_arguments(request: Request, rank: int, own: list[int]) -> Sources:
+    assert request.arrays
+    rows, labels = request.arrays
+    if labels is not None and _holds_datasets(rows):
+        raise InputError("a Dataset holds its own labels. Leave out `labels`.")
+    train = _sources(rank, "", rows, labels, own)
+    test = request.test
+    if test is None:
+        return Sources(train, [])
+    if _is_pair_of_arrays(test):
+        return Sources(train, _sources(rank, "test ", test[0], test[1], own))
+    return Sources(train, _sources(rank, "test ", test, None, own))
+
+
+def _is_pair_of_arrays(test: Any) -> bool:
+    if not isinstance(test, list | tuple) or len(test) != 2 or _holds_datasets(test):
+        return False
+    return isinstance(test, tuple) or hasattr(test[0], "shape")
+
+
+def _sources(rank: int, role: str, rows: Any, labels: Any, own: list[int]) -> list[Source]:
+    if labels is not None:
+        return _array_sources(rank, role, (rows, labels), own)
+    if hasattr(rows, "__array__"):
+        return [Source(f"rank {rank}: {role}", Arrays(rows))]
+    if not (isinstance(rows, list | tuple) and _holds_datasets(rows)):
+        return [Source(f"rank {rank}: {role}", rows)]
+    if len(rows) != len(own):
+        raise InputError(f"rank {rank} hosts {len(own)} agents, so a list of {role}Datasets needs {len(own)} entries.")
+    return [Source(f"agent {agent}: {role}", dataset) for agent, dataset in zip(own, rows, strict=True)]
+
+
+def _array_sources(rank: int, role: str, data: UserData, own: list[int]) -> list[Source]:
+    sources = []
+    for part in rank_rows(f"rank {rank}", data, None, own).train:
+        name = part.prefix + role
+        rows = _indexable(part.rows)
+        labels = _indexable(part.labels)
+        if not rows.ndim or labels.shape[:1] != rows.shape[:1]:
+            shapes = f"{tuple(rows.shape)} and {tuple(labels.shape)}"
+            raise InputError(f"{name}X and y have shapes {shapes}; the first axis of both must be the rows.")
+        sources.append(Source(name, Arrays(rows, labels)))
+    return sources
+
+
+def _indexable(values: Any) -> Any:
+    """An array or a tensor as it is, and anything else as an array."""
+    if "torch" in sys.modules and isinstance(values, sys.modules["torch"].Tensor):
+        return values.detach()
+    try:
+        array = np.asarray(values)
+        return np.array(array.tolist()) if array.dtype == object else array
+    except ValueError as error:
+        raise InputError(f"the rows differ in shape: {error} Pass a Dataset, and a function `collate`.") from error

@@ -1,0 +1,184 @@
+"""Set-up of a torch module: the run's own copy of it, its precision, its labels, and whether all ranks have one."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Array, Stream, generator
+from ..data.shard import Samples, Shard
+from ..errors import InputError, JobError
+from ..models.item_reader import ItemReader
+from ..models.items import Arrays, Items
+from ..models.module_record import ModuleRecord
+from ..models.pytorch import TorchModel
+from ..models.torch_frozen import notes_on_modes
+from ..options import Earlier
+from ..runtime.team import Team
+from . import classes, item_loading, item_survey, module_labels
+from .module_labels import PROBED_ROWS
+from .opening import Job
+
+DOING = "trying the module"
+
+
+class Fitted(NamedTuple):
+    """A module that has been tried on some rows."""
+
+    model: TorchModel
+    shard: Shard  # with the labels as it takes them
+    start: Array
+
+
+class _Failure(InputError):
+    """The user's code raised an error in a trial."""
+
+
+def fit_module(job: Job, given: TorchModel, shard: Shard) -> Fitted:
+    """All ranks call this together."""
+    team = job.team
+    notes: list[str] = []
+    model = team.each(DOING, lambda: _own_copy(job, given, notes), slow=True)
+    _check_same_module(team, model.record)
+    shard = _in_its_form(job, model, shard, notes)
+    fitted = team.each(DOING, lambda: _fit_in_some_precision(job, model, shard, notes), slow=True)
+    forms = set(team.gather((fitted.start.dtype.name, model.record.class_axis), DOING))
+    if len(forms) > 1:
+        raise team.agreed(InputError("the ranks' modules differ in their precision, or in the shape of their outputs."))
+    for note in dict.fromkeys(team.gather_joined(notes, DOING)):
+        job.reporter.remark(note)
+    return fitted
+
+
+def _began_earlier(job: Job) -> bool:
+    return Earlier.WHOLE_MODULE_TRAINS in job.options.earlier_reading
+
+
+def _own_copy(job: Job, given: TorchModel, notes: list[str]) -> TorchModel:
+    recorded = job.earlier.module if job.earlier else None
+    if recorded or _began_earlier(job):
+        model = given.as_recorded(recorded)
+    else:
+        model = given.as_it_is_now()
+        notes += notes_on_modes(given.module)
+    model.averages_over_all_rows = _began_earlier(job)
+    return model
+
+
+def _check_same_module(team: Team, record: ModuleRecord) -> None:
+    """Only the trainable parameters are handed on from agent 0, so all the rest must be the same already."""
+    first = team.broadcast(record, DOING)
+
+    def check() -> None:
+        different = first.differences(record.fixed) or record.differences(first.fixed)
+        if different:
+            raise InputError(
+                f"ranks 0 and {team.rank} differ in the module's frozen weights or buffers: {different}. Load the same "
+                "pretrained weights on every rank, or call torch.manual_seed with one seed before building it."
+            )
+        if first.held != record.held:
+            raise InputError(f"ranks 0 and {team.rank} differ in which of the module's layers are in eval().")
+
+    team.each(DOING, check)
+
+
+def _in_its_form(job: Job, model: TorchModel, shard: Shard, notes: list[str]) -> Shard:
+    """Flat rows become items, and items lose their array of labels, where the model needs that."""
+    if not isinstance(shard.train.rows, Items):
+        if model.collate:
+            raise job.team.agreed(
+                InputError("`collate` is for a Dataset or dense arrays, and not for files or frames.")
+            )
+        if not (model.batch_loss or (model.wants_classes and shard.train.labels.ndim > 1)):
+            return shard
+        shard = _as_items(classes.as_values(shard), job.options.seed)
+    elif model.collate and not model.batch_loss:
+        shard = item_loading.with_labels(job, item_loading.without_labels(shard), model.collate)
+        if shard.train.rows.has_labels:
+            shard = classes.agree(job.team, shard, job.options, own_data=True, notes=notes)
+    if model.batch_loss or (model.wants_classes and shard.train.labels.ndim > 1):
+        return item_loading.without_labels(shard)
+    return shard
+
+
+def _as_items(shard: Shard, seed: int) -> Shard:
+    parts = (shard.train, shard.test)
+    reader = ItemReader([Arrays(part.rows, part.labels) for part in parts], seed)
+    width = shard.train.rows.shape[1]
+    train, test = (part._replace(rows=Items(reader, reader.numbers(at), width)) for at, part in enumerate(parts))
+    return Shard(train, test, shard.schema)
+
+
+def _fit_in_some_precision(job: Job, model: TorchModel, shard: Shard, notes: list[str]) -> Fitted:
+    """Flat rows go through the module in the precision of --dtype, unless it cannot work in that. Others go through
+    it as it is."""
+    keeps_own = model.record.own_precision
+    if not job.earlier or not job.earlier.module:
+        wants_double = "dtype" in job.request.given and job.options.dtype == "float64"
+        is_narrowed = job.options.dtype == "float32" and model.own_dtype == "float64"
+        keeps_own = (isinstance(shard.train.rows, Items) or model.has_bfloat16) and not (wants_double or is_narrowed)
+    if not keeps_own:
+        try:
+            return _fit(job, model, shard, job.options.dtype, notes)
+        except _Failure:
+            if job.earlier and job.earlier.module:
+                raise
+    model.keep_own_precision()
+    fitted = _fit(job, model, shard, model.own_dtype, notes)
+    if not keeps_own and model.own_dtype != job.options.dtype:
+        notes.append(f"the module does not work in {job.options.dtype}, so the run is in {model.own_dtype}")
+    return fitted
+
+
+def _fit(job: Job, model: TorchModel, shard: Shard, dtype: str, notes: list[str]) -> Fitted:
+    start = model.initial(generator(job.options.seed, Stream.START)).astype(dtype, copy=False)
+    own_notes: list[str] = []
+
+    def attempt() -> Shard:
+        labelled = _with_its_labels(job, model, start, shard, own_notes)
+        train = labelled.train
+        own_notes.extend(model.try_out(start, train.rows[:PROBED_ROWS], train.labels[:PROBED_ROWS]))
+        return labelled
+
+    labelled = _explaining_failures(attempt, model, shard.train)
+    notes += own_notes
+    return Fitted(model, labelled, start)
+
+
+def _with_its_labels(job: Job, model: TorchModel, x: Array, shard: Shard, notes: list[str]) -> Shard:
+    rows = shard.train.rows
+    if isinstance(rows, Items):
+        model.record = replace(model.record, input_shape=item_survey.input_shape(rows))
+    model.expect(len(shard.schema.classes or ()))
+    if model.batch_loss:
+        return shard
+    if isinstance(rows, Items) and not rows.has_labels:
+        return module_labels.with_dense_labels(model, x, shard, notes)
+    if not _began_earlier(job):
+        shard = module_labels.with_places(model, x, shard, notes)
+        model.expect(len(shard.schema.classes or ()))
+    shard = classes.with_labels_for(model, shard)
+    if isinstance(rows, Items):
+        return module_labels.with_relabelling(model, shard)
+    return shard
+
+
+def _explaining_failures(attempt: Callable[[], Shard], model: TorchModel, train: Samples) -> Shard:
+    """A module that does not fit the rows is to fail now, before there is any output."""
+    try:
+        with np.errstate(all="ignore"):
+            return attempt()
+    except (JobError, MemoryError):
+        raise
+    except Exception as error:
+        cause = " ".join(str(error).split())
+        if not isinstance(train.rows, Items):
+            raise _Failure(f"the model cannot take these rows of {train.rows.shape[1]:,} features: {cause}") from error
+        cause = f"{type(error).__name__}: {cause}"
+        if model.batch_loss:
+            raise _Failure(f"batch_loss failed on the first rows with {cause}") from error
+        raise _Failure(
+            f"module(inputs) or its loss failed on the first rows with {cause}. To call it in another way, give "
+            "TorchModel a function batch_loss(module, batch)."
+        ) from error

@@ -1,0 +1,83 @@
+"""Rows that stay in a map-style Dataset until a batch needs them. This file does not import torch."""
+
+import sys
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+from ..arrays import Array, Rows, is_sparse
+from ..errors import InputError
+
+if TYPE_CHECKING:
+    from .item_reader import ItemReader
+
+ITEMS = "items"  # the kind of their schema
+
+
+@dataclass(frozen=True)
+class Arrays:
+    """Arrays or tensors of any shape as a Dataset. They are not copied, and so may be memory-mapped."""
+
+    inputs: Rows
+    labels: Any = None
+    keeps_types: bool = False  # as a Dataset does; else whole-number inputs become floats, unless they are indices
+
+    def __len__(self) -> int:
+        return int(self.inputs.shape[0])
+
+    def __getitem__(self, rows: int | Array) -> tuple[Any, ...]:
+        inputs = self.inputs[rows]
+        if is_sparse(inputs):
+            inputs = inputs.toarray()
+        if self.labels is None:
+            return (inputs,)
+        return inputs, self.labels[rows]
+
+
+@dataclass(frozen=True)
+class Items:
+    """Some of a reader's items. It is indexed as a matrix of rows is, but that only picks their numbers."""
+
+    reader: "ItemReader"
+    numbers: Array
+    features: int = 0  # the numbers in the first item's input
+    has_labels: bool = False  # whether the array of labels that goes with these rows holds theirs, or only zeros
+    class_bound: int = 0  # one more than the largest whole number among labels that the array does not hold
+    relabel: Callable[[Array], Array] | None = None  # from labels as they are read to those in that array
+    counts: Array | None = None  # by the reader's numbers: how many of an item's labels count in the loss
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.numbers), self.features
+
+    def __getitem__(self, rows: slice | Array) -> "Items":
+        return replace(self, numbers=self.numbers[rows])
+
+
+def refuse_streams(data: object) -> None:
+    """An item must be there to be read by its number."""
+    torch_data = sys.modules.get("torch.utils.data")
+    if torch_data is None:
+        return
+    if isinstance(data, torch_data.DataLoader):
+        raise InputError("the agents draw their own batches, so pass the DataLoader's `dataset` in its place.")
+    if isinstance(data, torch_data.IterableDataset):
+        raise InputError(
+            f"{type(data).__name__} is an IterableDataset, but agents must draw rows at random and read them again. "
+            "Give a map-style Dataset, with __len__ and __getitem__."
+        )
+
+
+def is_dataset(data: object) -> bool:
+    """Whether it is a map-style Dataset, of torch's class or not, as against an array, a frame or a list."""
+    torch_data = sys.modules.get("torch.utils.data")
+    if torch_data and isinstance(data, torch_data.Dataset | torch_data.DataLoader):
+        return True
+    is_table = any(hasattr(data, name) for name in ("__array__", "__dataframe__", "tocsr"))
+    if is_table or isinstance(data, Sequence | Mapping):
+        return False
+    return hasattr(data, "__getitem__") and hasattr(data, "__len__")
+
+
+def is_pair(item: object) -> bool:
+    return isinstance(item, tuple | list) and len(item) == 2

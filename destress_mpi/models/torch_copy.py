@@ -1,0 +1,131 @@
+"""The copy of a user's module that a run computes with."""
+
+import copy
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from ..arrays import Array
+from ..errors import InputError
+from . import torch_layers
+
+# A parameter on the CPU with more numbers than this is a view of x. Copying a smaller one costs next to nothing.
+LARGEST_COPIED = 2**16
+
+
+class WorkingCopy:
+    """It has its own frozen parameters and buffers, but between passes none of the large trainable ones.
+
+    `frozen` names the parameters that x leaves out, and `held` the layers that stay in eval().
+    """
+
+    def __init__(self, module: nn.Module, frozen: Collection[str], held: Collection[str]) -> None:
+        originals = torch_layers.trainable(module, frozen)
+        self._shapes = [parameter.shape for parameter in originals]
+        self._sizes = [parameter.numel() for parameter in originals]
+        self._is_view = [parameter.is_cpu and parameter.numel() > LARGEST_COPIED for parameter in originals]
+        large = [parameter for parameter, is_view in zip(originals, self._is_view, strict=True) if is_view]
+        self.module = _copy_without(module, large)
+        for name, parameter in self.module.named_parameters():
+            parameter.requires_grad_(name not in frozen)
+        self.parameters = torch_layers.trainable(self.module, frozen)
+
+        first = next(parameter for parameter in self.module.parameters() if parameter.is_floating_point())
+        self.device = first.device
+        self.dtype = first.dtype  # of the inputs
+        self.may_write = True  # to its parameters; until a trial shows that it does not, they are copies
+        self.takes_indices = torch_layers.let_embeddings_take_floats(self.module)
+
+        self.held = list(held)
+        self._held_layers = [layer for name, layer in self.module.named_modules() if name in self.held]
+        self.running = torch_layers.Statistics(self.module, self.held)
+        self._mode: tuple[bool, bool] | None = None
+
+    @property
+    def size(self) -> int:
+        return sum(self._sizes)
+
+    def hold_what_the_module_holds(self) -> None:
+        """Add the layers that the module's own train() leaves in eval()."""
+        self._set_mode(training=True, one_row=False)
+        self.held = [name for name, layer in self.module.named_modules() if not layer.training]
+        self.running = torch_layers.Statistics(self.module, self.held)
+
+    def convert(self, dtype: torch.dtype) -> None:
+        if any(parameter.dtype != dtype for parameter in self.parameters) or self.dtype != dtype:
+            self.module.to(dtype)
+            self.dtype = dtype
+
+    @contextmanager
+    def at(self, x: Array, statistics: Array | None, training: bool, rows: int) -> Iterator[nn.Module]:
+        """The module with the parameters x, for one pass over so many rows."""
+        self._set_mode(training, one_row=rows == 1)
+        if statistics is not None:
+            self.running.write(statistics)
+        torch.clear_autocast_cache()  # Within one block of autocast, torch would use the last pass's weights again.
+        self._assign(x)
+        try:
+            yield self.module
+        finally:
+            for parameter, is_view in zip(self.parameters, self._is_view, strict=True):
+                if is_view:
+                    parameter.data = parameter.new_empty(0)  # A view would keep this x in memory.
+
+    def add_gradient(self, total: Array, loss: Tensor, sign: int) -> None:
+        """Add or subtract the loss's gradient, in place. Each parameter's part is freed as soon as it is in."""
+        parts = list(torch.autograd.grad(loss, self.parameters, allow_unused=True)) if loss.requires_grad else []
+        if all(part is None for part in parts):
+            raise InputError(
+                "the loss does not depend on the module's parameters. Compute it with torch, without no_grad or "
+                "detach, and in batch_loss(module, batch) from the module that it is given."
+            )
+        for target in reversed(torch.from_numpy(total).split(self._sizes)):
+            part = parts.pop()
+            if part is not None:
+                target.view(part.shape).add_(part.to_dense().cpu(), alpha=sign)
+
+    def _assign(self, x: Array) -> None:
+        if not x.flags.writeable:  # torch has no read-only tensors
+            x = x.copy()
+        pieces = torch.from_numpy(np.ascontiguousarray(x)).split(self._sizes)
+        with torch.no_grad():
+            for parameter, piece, shape, is_view in zip(
+                self.parameters, pieces, self._shapes, self._is_view, strict=True
+            ):
+                values = piece.view(shape)
+                if is_view:
+                    parameter.data = values.to(parameter.dtype, copy=self.may_write)
+                else:
+                    torch_layers.put(parameter, values)
+
+    def _set_mode(self, training: bool, one_row: bool) -> None:
+        if self._mode == (training, one_row):
+            return
+        self._mode = (training, one_row)
+        self.module.train(training)
+        for layer in self._held_layers:
+            layer.training = False
+        if one_row:  # It has no spread of its own, so the running statistics normalise it.
+            for layer in self.running.layers:
+                layer.eval()
+
+
+def _copy_without(module: nn.Module, left_out: list[nn.Parameter]) -> nn.Module:
+    """A deep copy in which these parameters are empty."""
+    replacements: dict[int, Any] = {id(parameter): nn.Parameter(parameter.new_empty(0)) for parameter in left_out}
+    for layer in module.modules():
+        for value in vars(layer).values():
+            # The older weight_norm keeps such a result, which it computes anew in each pass. torch cannot copy it.
+            if isinstance(value, Tensor) and not value.is_leaf:
+                replacements[id(value)] = value.detach().clone()
+    try:
+        return copy.deepcopy(module, replacements)
+    except (RuntimeError, TypeError) as error:
+        raise InputError(
+            f"a run works on a copy of the module, but copy.deepcopy fails on it: {error}. Take what it cannot copy "
+            "out of the module."
+        ) from error
