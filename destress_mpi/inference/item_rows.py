@@ -6,8 +6,9 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError
+from ..models.item_arrays import Arrays
 from ..models.item_reader import ItemReader
-from ..models.items import Arrays, Items, is_dataset, refuse_streams
+from ..models.items import Items, is_dataset, refuse_streams
 from ..models.torch_batches import as_array
 
 CHUNK = 256  # items that are read at once

@@ -11,8 +11,9 @@ from ..data.in_memory import UserData, rank_rows
 from ..errors import InputError
 from ..importing import is_reference
 from ..models.catalogue import is_module, is_torch_model
+from ..models.item_arrays import Arrays
 from ..models.item_factory import call_factory, names_factory
-from ..models.items import Arrays, is_dataset, refuse_streams
+from ..models.items import is_dataset, refuse_streams
 from ..options import Options
 from .request import Request
 

@@ -9,8 +9,9 @@ import numpy as np
 from ..arrays import Array, Stream, generator
 from ..data.shard import Samples, Shard
 from ..errors import InputError, JobError
+from ..models.item_arrays import Arrays
 from ..models.item_reader import ItemReader
-from ..models.items import Arrays, Items
+from ..models.items import Items
 from ..models.module_record import ModuleRecord
 from ..models.pytorch import TorchModel
 from ..models.torch_frozen import notes_on_modes

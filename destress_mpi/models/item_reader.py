@@ -9,8 +9,8 @@ from torch.utils.data import TensorDataset, default_collate
 
 from ..arrays import Array, Stream, generator
 from ..errors import InputError, JobError
+from .item_arrays import Arrays
 from .item_workers import Workers
-from .items import Arrays
 from .torch_random import SEEDS, seed_all, seeded
 
 Collate = Callable[[list[Any]], Any]

@@ -3,35 +3,15 @@
 import sys
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from ..arrays import Array, Rows, is_sparse
+from ..arrays import Array
 from ..errors import InputError
 
 if TYPE_CHECKING:
     from .item_reader import ItemReader
 
 ITEMS = "items"  # the kind of their schema
-
-
-@dataclass(frozen=True)
-class Arrays:
-    """Arrays or tensors of any shape as a Dataset. They are not copied, and so may be memory-mapped."""
-
-    inputs: Rows
-    labels: Any = None
-    keeps_types: bool = False  # as a Dataset does; else whole-number inputs become floats, unless they are indices
-
-    def __len__(self) -> int:
-        return int(self.inputs.shape[0])
-
-    def __getitem__(self, rows: int | Array) -> tuple[Any, ...]:
-        inputs = self.inputs[rows]
-        if is_sparse(inputs):
-            inputs = inputs.toarray()
-        if self.labels is None:
-            return (inputs,)
-        return inputs, self.labels[rows]
 
 
 @dataclass(frozen=True)
