@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, is_sparse
 from ..errors import InputError
 from ..models.item_arrays import Arrays
 from ..models.item_reader import ItemReader
@@ -19,7 +19,7 @@ def as_items(rows: Any, seed: int) -> Items:
     refuse_streams(rows)
     is_item_list = isinstance(rows, list) and bool(rows) and not isinstance(rows[0], list | int | float)
     if not (is_dataset(rows) or is_item_list):
-        rows = Arrays(rows if hasattr(rows, "detach") else np.asarray(rows))
+        rows = Arrays(rows if hasattr(rows, "detach") or is_sparse(rows) else np.asarray(rows))
     if not len(rows):
         raise InputError("cannot predict: there are no rows.")
     reader = ItemReader([rows], seed)

@@ -4,8 +4,6 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
-import numpy as np
-
 from ..arrays import Array, Stream, generator
 from ..data.shard import Samples, Shard
 from ..errors import InputError, JobError
@@ -112,24 +110,24 @@ def _as_items(shard: Shard, seed: int) -> Shard:
 
 
 def _fit_in_some_precision(job: Job, model: TorchModel, shard: Shard, notes: list[str]) -> Fitted:
-    """Flat rows go through the module in the precision of --dtype, unless it cannot work in that. Others go through
-    it as it is."""
-    keeps_own = model.record.own_precision
-    if not job.earlier or not job.earlier.module:
-        wants_double = "dtype" in job.request.given and job.options.dtype == "float64"
-        is_narrowed = job.options.dtype == "float32" and model.own_dtype == "float64"
-        keeps_own = (isinstance(shard.train.rows, Items) or model.has_bfloat16) and not (wants_double or is_narrowed)
-    if not keeps_own:
+    """Flat rows go through the module in the precision of --dtype, unless it cannot work in that."""
+    if job.earlier:  # The model has the run's record, which says whether it keeps its own.
+        return _fit(job, model, shard, job.earlier.resolved.dtype, notes)
+    dtype = job.options.dtype
+    if not _keeps_own_precision(job, model, shard):
         try:
-            return _fit(job, model, shard, job.options.dtype, notes)
+            return _fit(job, model, shard, dtype, notes)
         except _Failure:
-            if job.earlier and job.earlier.module:
-                raise
+            if model.own_dtype != dtype:
+                notes.append(f"the module does not work in {dtype}, so the run is in {model.own_dtype}")
     model.keep_own_precision()
-    fitted = _fit(job, model, shard, model.own_dtype, notes)
-    if not keeps_own and model.own_dtype != job.options.dtype:
-        notes.append(f"the module does not work in {job.options.dtype}, so the run is in {model.own_dtype}")
-    return fitted
+    return _fit(job, model, shard, model.own_dtype, notes)
+
+
+def _keeps_own_precision(job: Job, model: TorchModel, shard: Shard) -> bool:
+    if "dtype" in job.request.given and job.options.dtype != model.own_dtype:
+        return False
+    return isinstance(shard.train.rows, Items) or model.has_bfloat16
 
 
 def _fit(job: Job, model: TorchModel, shard: Shard, dtype: str, notes: list[str]) -> Fitted:
@@ -168,8 +166,7 @@ def _with_its_labels(job: Job, model: TorchModel, x: Array, shard: Shard, notes:
 def _explaining_failures(attempt: Callable[[], Shard], model: TorchModel, train: Samples) -> Shard:
     """A module that does not fit the rows is to fail now, before there is any output."""
     try:
-        with np.errstate(all="ignore"):
-            return attempt()
+        return attempt()
     except (JobError, MemoryError):
         raise
     except Exception as error:
