@@ -26,7 +26,7 @@ from .torch_losses import LossFunction, TorchLoss
 from .torch_random import seeded
 
 BatchLoss = Callable[[nn.Module, Any], Tensor]
-_TORCH_TYPES = {"float32": torch.float32, "float64": torch.float64}
+_TORCH_TYPES = {np.float32: torch.float32, np.float64: torch.float64}
 
 
 class Trained(Protocol):
@@ -244,16 +244,14 @@ class TorchModel(Objective):
 
     def loss_and_gradient(self, x: Array, rows: Rows, labels: Array, noise: int | None = None) -> tuple[float, Array]:
         batch, labels = self.fetch(rows, labels, noise)
-        gradient = np.zeros(x.shape, x.dtype)
-        return self._add_gradient(gradient, 1, x, batch, labels, noise), gradient
+        return self._differentiate(x, batch, labels, noise)
 
     def gradient_difference(self, new: Array, old: Array, rows: Rows, labels: Array, noise: int | None = None) -> Array:
         batch, labels = self.fetch(rows, labels, noise)
-        difference = np.zeros(new.shape, new.dtype)
         statistics = self.statistics
-        self._add_gradient(difference, -1, old, batch, labels, noise)
+        _, at_old = self._differentiate(old, batch, labels, noise)
         self.statistics = statistics  # The batch must enter them only once.
-        self._add_gradient(difference, 1, new, batch, labels, noise)
+        _, difference = self._differentiate(new, batch, labels, noise, minus=at_old)
         return difference
 
     def mean_loss(self, x: Array, rows: Rows, labels: Array) -> float:
@@ -357,7 +355,7 @@ class TorchModel(Objective):
         """The module at x, and inputs for it. With `noise` it is in training, and the same seed gives the same mask."""
         working = self._working
         if not self.record.own_precision:
-            working.convert(_TORCH_TYPES[x.dtype.name])
+            working.convert(_TORCH_TYPES[x.dtype.type])
         dtype = working.dtype
         if self.batch_loss:  # The batch has labels too, which half precision would spoil.
             dtype = torch.promote_types(dtype, torch.float32)
@@ -368,12 +366,14 @@ class TorchModel(Objective):
         if training:
             self.statistics = working.running.read()
 
-    def _add_gradient(self, total: Array, sign: int, x: Array, batch: Batch, labels: Array, noise: int | None) -> float:
-        """Returns the loss."""
+    def _differentiate(
+        self, x: Array, batch: Batch, labels: Array, noise: int | None, minus: Array | None = None
+    ) -> tuple[float, Array]:
+        """The loss, and the gradient as `WorkingCopy.gradient` gives it."""
         with torch.enable_grad(), self._pass(x, batch, noise) as (module, inputs):
             loss = self._batch_mean(module, inputs, batch, labels)
-            self._working.add_gradient(total, loss, sign)
-        return float(loss.detach())
+            gradient = self._working.gradient(loss, x, minus)
+        return float(loss.detach()), gradient
 
     def _batch_mean(self, module: nn.Module, inputs: Any, batch: Batch, labels: Array) -> Tensor:
         if self.batch_loss:

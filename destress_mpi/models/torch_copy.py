@@ -75,28 +75,35 @@ class WorkingCopy:
                 if is_view:
                     parameter.data = parameter.new_empty(0)  # A view would keep this x in memory.
 
-    def add_gradient(self, total: Array, loss: Tensor, sign: int) -> None:
-        """Add or subtract the loss's gradient, in place. Each parameter's part is freed as soon as it is in."""
+    def gradient(self, loss: Tensor, like: Array, minus: Array | None = None) -> Array:
+        """The loss's gradient, flat and of the type of `like`; or that minus another, in the other's memory."""
         parts = list(torch.autograd.grad(loss, self.parameters, allow_unused=True)) if loss.requires_grad else []
         if all(part is None for part in parts):
             raise InputError(
                 "the loss does not depend on the module's parameters. Compute it with torch, without no_grad or "
                 "detach, and in batch_loss(module, batch) from the module that it is given."
             )
-        for target in reversed(torch.from_numpy(total).split(self._sizes)):
-            part = parts.pop()
-            if part is not None:
-                target.view(part.shape).add_(part.to_dense().cpu(), alpha=sign)
+        result = np.empty(like.shape, like.dtype) if minus is None else minus
+        for piece in reversed(self._pieces(result)):
+            part = parts.pop()  # Each is freed as soon as it is in the result.
+            values = torch.zeros(()) if part is None else part.to_dense().cpu()
+            if minus is None:
+                piece.copy_(values)
+            else:
+                torch.sub(values, piece, out=piece)
+        return result
+
+    def _pieces(self, vector: Array) -> list[Tensor]:
+        """Views of it, in the shapes of the parameters."""
+        pieces = torch.from_numpy(vector).split_with_sizes(self._sizes)
+        return [piece.view(shape) for piece, shape in zip(pieces, self._shapes, strict=True)]
 
     def _assign(self, x: Array) -> None:
         if not x.flags.writeable:  # torch has no read-only tensors
             x = x.copy()
-        pieces = torch.from_numpy(np.ascontiguousarray(x)).split(self._sizes)
+        pieces = self._pieces(np.ascontiguousarray(x))
         with torch.no_grad():
-            for parameter, piece, shape, is_view in zip(
-                self.parameters, pieces, self._shapes, self._is_view, strict=True
-            ):
-                values = piece.view(shape)
+            for parameter, values, is_view in zip(self.parameters, pieces, self._is_view, strict=True):
                 if is_view:
                     parameter.data = values.to(parameter.dtype, copy=self.may_write)
                 else:
