@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..arrays import Array, Rows, is_sparse
+from ..arrays import Array, Rows
 from ..errors import InputError
 from . import torch_batches, torch_frozen, torch_layers, torch_losses, torch_outputs, torch_trial
 from .base import Errors, Objective
@@ -24,6 +24,7 @@ from .torch_copy import WorkingCopy
 from .torch_dense_loss import DenseLoss
 from .torch_losses import LossFunction, TorchLoss
 from .torch_random import seeded
+from .torch_results import check_sizes, write_result
 
 BatchLoss = Callable[[nn.Module, Any], Tensor]
 _TORCH_TYPES = {np.float32: torch.float32, np.float64: torch.float64}
@@ -181,38 +182,20 @@ class TorchModel(Objective):
 
     def load(self, result: Trained | Array) -> nn.Module:
         """Write a `Run`, or the x of this object's last one, into the module, and return the module."""
-        record: ModuleRecord | None = None
-        statistics = None
         if hasattr(result, "x"):
             run = cast(Trained, result)
-            x = run.x
-            statistics = run.statistics
-            record = getattr(run, "_module_record", None)
+            write_result(self.module, run.x, run.statistics, getattr(run, "_module_record", None))
+        elif self._last_run:
+            write_result(self.module, result, *self._last_run)
+        elif torch_layers.Statistics(self.module, torch_frozen.layers_to_hold(self.module)).layers:
+            raise InputError("the module has running statistics, which x does not hold. Pass the run: load(run).")
         else:
-            x = result
-            if self._last_run:
-                statistics, record = self._last_run
-            elif torch_layers.Statistics(self.module, torch_frozen.layers_to_hold(self.module)).layers:
-                raise InputError("the module has running statistics, which x does not hold. Pass the run: load(run).")
-
-        frozen = torch_frozen.frozen_names(self.module)
-        if record:
-            torch_frozen.check_fixed(self.module, record)
-            frozen = set(record.fixed)
-        parameters = torch_layers.trainable(self.module, frozen)
-        running = torch_layers.Statistics(self.module, record.held if record else ())
-        sizes = [parameter.numel() for parameter in parameters]
-        _check_sizes(sum(sizes), running, x, statistics)
-        with torch.no_grad():
-            for parameter, values in zip(parameters, torch.tensor(x).split(sizes), strict=True):
-                torch_layers.put(parameter, values.view(parameter.shape))
-        if statistics is not None:
-            running.write(statistics)
+            write_result(self.module, result, statistics=None, record=None)
         return self.module
 
     def check_fits(self, x: Array, statistics: Array | None) -> None:
         """Refuse the result of another module's run."""
-        _check_sizes(self._working.size, self._working.running, x, statistics)
+        check_sizes(self._working.size, self._working.running, x, statistics)
 
     def rounding(self) -> float:
         device = self._working.device.type
@@ -224,16 +207,13 @@ class TorchModel(Objective):
         if isinstance(rows, Batch):
             return rows, labels
         if not isinstance(rows, Items):
-            return self._flat_batch(rows)._replace(counted=self.counted(rows, labels)), labels
-        collated = rows.reader.batch(rows.numbers, noise, self.collate)
+            return self._unlabelled_batch(rows)._replace(counted=self.counted(rows, labels)), labels
         if self.batch_loss:
-            return Batch(self._with_float_inputs(collated, rows), len(labels), len(labels)), labels
-        inputs, read_labels = torch_batches.split(collated)
-        labels = as_array(read_labels)
-        if rows.relabel:
-            labels = rows.relabel(labels)
-        counted = self._loss.counted(labels) if self.classifies else len(labels)
-        return Batch(inputs, len(rows.numbers), counted, self._keeps_types(rows)), labels
+            return torch_batches.of_whole_items(rows, noise, self.collate, self.takes_indices), labels
+        batch, labels = torch_batches.of_pairs(rows, noise, self.collate, self.takes_indices)
+        if self.classifies:
+            batch = batch._replace(counted=self._loss.counted(labels))
+        return batch, labels
 
     def counted(self, rows: Rows, labels: Array) -> int:
         if isinstance(rows, Batch):
@@ -319,36 +299,14 @@ class TorchModel(Objective):
         outputs = self.outputs(x, rows)
         return outputs.reshape(len(outputs), math.prod(outputs.shape[1:]))
 
-    def _flat_batch(self, rows: Rows) -> Batch:
-        dense = np.array(rows.toarray() if is_sparse(rows) else rows)
-        if self.record.input_shape is not None:
-            dense = dense.reshape(len(dense), *self.record.input_shape)
-        # In half precision, floats would not hold the indices of a large embedding.
-        as_indices = self.takes_indices and self.record.own_precision and np.array_equal(dense, dense.round())
-        if as_indices:
-            dense = dense.astype(np.int64)
-        return Batch(torch.from_numpy(dense), len(dense), len(dense), keeps_types=as_indices)
-
     def _unlabelled_batch(self, rows: Rows) -> Batch:
-        """To predict, items may be with or without their labels."""
         if isinstance(rows, Batch):
             return rows
-        if not isinstance(rows, Items):
-            return self._flat_batch(rows)
-        inputs = rows.reader.batch(rows.numbers, None, self.collate)
-        if isinstance(inputs, tuple | list) and len(inputs) in (1, 2):
-            inputs = inputs[0]
-        return Batch(inputs, len(rows.numbers), len(rows.numbers), self._keeps_types(rows))
-
-    def _keeps_types(self, rows: Items) -> bool:
-        return rows.reader.keeps_types or self.takes_indices
-
-    def _with_float_inputs(self, collated: Any, rows: Items) -> Any:
-        """For `batch_loss`, which gets the labels in the same batch: those must keep their type."""
-        if self._keeps_types(rows) or self.collate:
-            return collated
-        inputs, *labels = collated
-        return [inputs.double(), *labels]
+        if isinstance(rows, Items):
+            return torch_batches.of_inputs(rows, self.collate, self.takes_indices)
+        return torch_batches.of_flat_rows(
+            rows, self.record.input_shape, self.takes_indices and self.record.own_precision
+        )
 
     @contextmanager
     def _pass(self, x: Array, batch: Batch, noise: int | None = None) -> Iterator[tuple[nn.Module, Any]]:
@@ -385,13 +343,3 @@ class TorchModel(Objective):
             found = f"the shape {tuple(loss.shape)}" if isinstance(loss, Tensor) else f"a {type(loss).__name__}"
             raise InputError(f"the loss must be a tensor with one number, the mean over the batch, but it is {found}.")
         return loss
-
-
-def _check_sizes(size: int, running: torch_layers.Statistics, x: Array, statistics: Array | None) -> None:
-    if len(x) != size:
-        raise InputError(
-            f"the run trained {len(x):,} parameters, but this module has {size:,} besides its frozen ones. Build it, "
-            "and freeze it, as for that run."
-        )
-    if statistics is not None and len(statistics) != running.size:
-        raise InputError("the run has running statistics for other normalisation layers than this module's.")

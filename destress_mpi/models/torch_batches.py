@@ -1,4 +1,4 @@
-"""A collated batch, and how it gets to a module's device and precision."""
+"""Batches of rows or items, and how they get to a module's device and precision."""
 
 import copy
 import dataclasses
@@ -9,9 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..arrays import Array
+from ..arrays import Array, Rows, is_sparse
 from ..errors import InputError
-from .items import is_pair
+from .item_reader import Collate
+from .items import Items, is_pair
 
 
 class Batch(NamedTuple):
@@ -21,6 +22,47 @@ class Batch(NamedTuple):
     rows: int
     counted: int  # the labels that count in its loss
     keeps_types: bool = True  # else whole numbers become floats
+
+
+def of_flat_rows(rows: Rows, shape: list[int] | None, may_be_indices: bool) -> Batch:
+    """Each row gets this `shape`, if there is one."""
+    dense = np.array(rows.toarray() if is_sparse(rows) else rows)
+    if shape is not None:
+        dense = dense.reshape(len(dense), *shape)
+    # In half precision, floats would not hold the indices of a large embedding.
+    are_indices = may_be_indices and np.array_equal(dense, dense.round())
+    if are_indices:
+        dense = dense.astype(np.int64)
+    return Batch(torch.from_numpy(dense), len(dense), len(dense), keeps_types=are_indices)
+
+
+def of_pairs(items: Items, noise: int | None, collate: Collate | None, takes_indices: bool) -> tuple[Batch, Array]:
+    """The inputs, and the labels that were read with them."""
+    inputs, read_labels = split(items.reader.batch(items.numbers, noise, collate))
+    labels = as_array(read_labels)
+    if items.relabel:
+        labels = items.relabel(labels)
+    rows = len(items.numbers)
+    return Batch(inputs, rows, rows, keeps_types=items.reader.keeps_types or takes_indices), labels
+
+
+def of_inputs(items: Items, collate: Collate | None, takes_indices: bool) -> Batch:
+    """To predict, items may be with or without their labels."""
+    inputs = items.reader.batch(items.numbers, None, collate)
+    if isinstance(inputs, tuple | list) and len(inputs) in (1, 2):
+        inputs = inputs[0]
+    rows = len(items.numbers)
+    return Batch(inputs, rows, rows, keeps_types=items.reader.keeps_types or takes_indices)
+
+
+def of_whole_items(items: Items, noise: int | None, collate: Collate | None, takes_indices: bool) -> Batch:
+    """For `batch_loss`. The inputs of plain arrays become floats here, since their labels must keep their type."""
+    collated = items.reader.batch(items.numbers, noise, collate)
+    if not (items.reader.keeps_types or takes_indices or collate):
+        inputs, *labels = collated
+        collated = [inputs.double(), *labels]
+    rows = len(items.numbers)
+    return Batch(collated, rows, rows)
 
 
 def split(collated: Any) -> tuple[Any, Any]:
