@@ -13,6 +13,8 @@ from .. import __version__
 from ..config import read_config
 from ..errors import EXIT_FAILED, EXIT_INTERRUPTED, InputError, JobError
 from ..options import Options
+from ..runtime import supervision
+from ..runtime.heartbeat import start_heartbeat
 from ..runtime.launcher import launch, start_mpi
 from ..runtime.launcher_pipe import stand_in_as_reader
 from ..runtime.shared_memory import unlink_segments
@@ -41,7 +43,7 @@ SCORES = {
 }
 
 
-def _parser() -> Parser:
+def training_parser() -> Parser:
     epilog = "subcommands:\n" + "\n".join(f"  {name:9} {text}" for name, text in SUBCOMMANDS.items())
     parser = Parser(
         "",
@@ -58,10 +60,12 @@ def _parser() -> Parser:
 
 def _parse(words: list[str]) -> dict[str, Any]:
     """The options that the flags and their --config file give."""
-    namespace = _parser().parse_args(words)
+    namespace = training_parser().parse_args(words)
     given = given_options(namespace)
     if namespace.config:
-        given = read_config(namespace.config) | given
+        settings = supervision.settings()
+        config = settings.config if settings else read_config(namespace.config)
+        given = config | given
     Options(**given)  # refuses bad values here, before they go to the other ranks
     return given
 
@@ -79,18 +83,21 @@ def join_job() -> "Team | int":
         comm = start_mpi()
     except InputError as error:
         if launch().reports_errors:
+            supervision.report(supervision.End(error.exit_code, type(error).__name__))
             raise
         time.sleep(EXPLAINING_SECONDS)
         return error.exit_code
     from ..runtime.threads import describe_host, set_threads
 
     host = describe_host(comm)
+    unlink_segments()
     set_threads(host)
     from ..runtime.team import Team
 
     team = Team(comm, host, Options.timeout)
-    unlink_segments()
-    if team.rank == 0:
+    if supervision.settings():
+        start_heartbeat(team)
+    elif team.rank == 0:
         stand_in_as_reader()
     return team
 
@@ -110,7 +117,7 @@ def run(words: list[str]) -> int:
     """Train as one rank of the job, and return the exit code."""
     if {"-h", "--help", "--version"} & set(words):
         if not launch().rank:
-            _parser().parse_args(words)  # prints and exits
+            training_parser().parse_args(words)  # prints and exits
         return 0
     with _sparing_the_collector():
         team = join_job()
@@ -134,14 +141,16 @@ def run(words: list[str]) -> int:
                 console.close()
             if team.rank == 0:
                 _print_ending(result)
-        code = EXIT_CODES.get(result.status, 0)
+        end = supervision.End(EXIT_CODES.get(result.status, 0), result.status)
     except JobError as error:
         if team.rank == 0:
             print(f"error: {error}", file=sys.stderr)
-        code = error.exit_code
+        end = supervision.End(error.exit_code, type(error).__name__)
+    if team.rank == 0:
+        supervision.report(end)
     team.leave()
     gc.freeze()  # spares the exit a search for cycles
-    return code
+    return end.code
 
 
 def _divergence(summary: dict[str, Any]) -> str:

@@ -122,7 +122,7 @@ def _costs(driver: Driver) -> dict[str, float]:
         "monitor_rounds": ledger.monitor_traffic.rounds,
         "train_seconds": driver.progress.seconds,
         "exchange_seconds": totals["exchange_seconds"] / team.size,
-        "checkpoint_seconds": driver.checkpoint_seconds,
+        "checkpoint_seconds": driver.checkpoint_timer.spent,
         "peak_memory_bytes": max(team.gather(peak_memory(), DOING)),
     }
 

@@ -128,7 +128,9 @@ class Options(Reading):
     checkpoint_every: int | None = option(
         None, int, "outer loops between checkpoints, 0 for none (default: by time)", NOT_NEGATIVE, free=True
     )
-    checkpoint_seconds: float = option(60.0, float, "seconds between checkpoints", POSITIVE, free=True)
+    checkpoint_seconds: float = option(
+        60.0, float, "seconds between checkpoints; launch goes by their cost unless this is given", POSITIVE, free=True
+    )
     timeout: float = option(600.0, float, "seconds of silence that end the job, 0 for never", NOT_NEGATIVE, free=True)
     progress: str = option("auto", str, "how progress is shown", ("auto", "bar", "lines", "off"), free=True)
 

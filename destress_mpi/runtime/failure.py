@@ -7,6 +7,7 @@ import traceback
 from mpi4py import MPI
 
 from ..errors import EXIT_FAILED, JobError, out_of_memory
+from .supervision import End, report
 
 # If many ranks fail alike, the lowest should report, and its abort then silences the rest. So each waits its turn.
 DELAY_PER_RANK = 0.6  # seconds
@@ -16,14 +17,16 @@ OUTPUT_DELAY = 0.2  # seconds; launchers drop output that is still on its way wh
 
 def abort(comm: MPI.Comm, error: BaseException) -> None:
     """Report the error and end all ranks, even if the report itself fails."""
+    code = error.exit_code if isinstance(error, JobError) else EXIT_FAILED
     try:
         time.sleep(min(DELAY_PER_RANK * comm.rank, LONGEST_DELAY))
         sys.stderr.write(_report(comm.rank, error))
         sys.stdout.flush()
         sys.stderr.flush()
+        report(End(code, type(error).__name__))
         time.sleep(OUTPUT_DELAY)
     finally:
-        comm.Abort(error.exit_code if isinstance(error, JobError) else EXIT_FAILED)
+        comm.Abort(code)
 
 
 def _report(rank: int, error: BaseException) -> str:

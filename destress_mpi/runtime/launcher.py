@@ -22,7 +22,7 @@ SRUN = "srun"
 YIELDING = "OMPI_MCA_mpi_yield_when_idle"
 OVERSUBSCRIBED = "OMPI_MCA_mpi_oversubscribe"
 
-_LAUNCHER_PROCESSES = ("mpirun", "mpiexec", "hydra_pmi_proxy", "orterun", "prterun")
+LAUNCHER_PROCESSES = ("mpirun", "mpiexec", "hydra_pmi_proxy", "orterun", "prterun")
 
 
 class _Variables(NamedTuple):
@@ -145,7 +145,7 @@ def launcher_process() -> int | None:
     """The outermost launcher among this process's ancestors. Raises OSError where there is no /proc."""
     found = None
     pid = os.getppid()
-    while pid and Path(f"/proc/{pid}/comm").read_text().startswith(_LAUNCHER_PROCESSES):
+    while pid and Path(f"/proc/{pid}/comm").read_text().startswith(LAUNCHER_PROCESSES):
         found = pid
         pid = _parent_of(pid)
     return found

@@ -3,10 +3,12 @@
 import os
 import socket
 from contextlib import suppress
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from ..errors import InputError
-from .team import Team
+
+if TYPE_CHECKING:
+    from .team import Team  # which would start MPI
 
 HOSTS = "DESTRESS_HOSTS"  # the environment variable with each rank's host, with commas between
 DOING = "checking where the ranks run"
@@ -34,7 +36,7 @@ def is_this_host(name: str) -> bool:
     return False
 
 
-def check_placement(team: Team) -> None:
+def check_placement(team: "Team") -> None:
     """Refuse the job if a rank is not on its listed host, if there is a list."""
     host_list = team.broadcast(os.environ.get(HOSTS), DOING)
     if not host_list:

@@ -5,10 +5,13 @@ import socket
 import sys
 import threading
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 from ..errors import EXIT_FAILED, listing
+from .supervision import End, report
 
+STALLED = "stalled"  # the reason that a supervisor is given
 GRACE = 2.0  # seconds between reporting and exiting, so that the other waiting ranks report too
 LONGEST_TICK = 0.5  # seconds between looks at the wait, and so the most by which a report is late
 FEWEST_TICKS = 4  # in one timeout, so that a short one is kept closely too
@@ -25,6 +28,9 @@ class Watchdog:
         self.rank = rank
         self.neighbours: Sequence[int] | None = None
         self.stage = "set-up"
+        self.waited = 0.0  # seconds in the present wait
+        self.in_loop = False
+        self.longest_loop: float | None = None  # seconds
         self._doing: str | None = None  # None between waits
         self._waits = 0  # how many have begun, which tells a long wait from many short ones
         self._closed = threading.Event()
@@ -35,6 +41,15 @@ class Watchdog:
         self._closed = threading.Event()
         if timeout:
             threading.Thread(target=self._watch, args=(timeout, self._closed), daemon=True).start()
+
+    @contextmanager
+    def timing_loop(self) -> Iterator[None]:
+        """Wrap an outer loop in this. From their length a supervisor knows how long a wait is too long."""
+        started = time.perf_counter()
+        self.in_loop = True
+        yield
+        self.in_loop = False
+        self.longest_loop = max(self.longest_loop or 0.0, time.perf_counter() - started)
 
     def during(self, doing: str) -> "Watchdog":
         self._waits += 1
@@ -59,6 +74,7 @@ class Watchdog:
             else:
                 waited = 0.0
             last_seen_wait = self._waits
+            self.waited = waited
             if waited >= timeout:
                 self._give_up(f"waited {timeout:g} s while {doing} in {self.stage}")
 
@@ -72,6 +88,7 @@ class Watchdog:
                 "Look for a rank that did not report, or raise --timeout.\n"
             )
             sys.stderr.flush()
+            report(End(EXIT_FAILED, STALLED))
             time.sleep(GRACE)
         finally:
             os._exit(EXIT_FAILED)  # MPI_Abort needs the network, which may be what failed

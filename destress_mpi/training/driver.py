@@ -15,6 +15,7 @@ from ..storage.checkpoints import Checkpoint, Snapshot, prefixed, with_prefix
 from ..storage.metrics import Progress
 from . import contract
 from .agents import Agents
+from .checkpoint_timer import CheckpointTimer
 from .monitor import Measurement, Monitor
 from .plan import Plan, Solver, Spending
 from .reporter import Reporter
@@ -58,7 +59,6 @@ class Driver:
         self.steering: Steering | None = None
         self.outer = 0
         self.seconds = 0.0
-        self.checkpoint_seconds = 0.0
         self._snapshots = Snapshots(agents)
         self._costliest_loop = Spending(outer_loops=1, rounds=0, gradients=0)
         self._saved_outer: int | None = None
@@ -66,7 +66,8 @@ class Driver:
         self._checkpoint_due = False
         self._any_callback = any(self.team.gather(listeners.callback is not None, "starting the loop"))
         self.state = contract.call(self.team, self.solver.method, "init", agents, agents.start)
-        self._clock = self._saved_at = time.perf_counter()
+        self._clock = time.perf_counter()
+        self.checkpoint_timer = CheckpointTimer.for_job(self.options)
         if checkpoint:
             self._resume(checkpoint)
         else:
@@ -106,7 +107,8 @@ class Driver:
                 return self._finish("completed")
             if called_off or self.stop_requested:
                 return self._finish("interrupted")
-            can_go_on = self._advance()
+            with self.team.watchdog.timing_loop():
+                can_go_on = self._advance()
             self.listeners.record(self.progress)
             self.listeners.reporter.advance(self.progress, self.outer + self.loops_left())
             if not can_go_on:
@@ -179,7 +181,7 @@ class Driver:
         now = time.perf_counter()
         self.seconds += now - self._clock
         self._clock = now
-        wishes = {"stop": self.team.stop.received, "checkpoint": now - self._saved_at > self.options.checkpoint_seconds}
+        wishes = {"stop": self.team.stop.received, "checkpoint": self.checkpoint_timer.is_due(now)}
         measurement = self.monitor.measure(
             self.state, self.outer, self.seconds, loss_so_far, may_pass, {**wishes, **(sums or {})}
         )
@@ -295,8 +297,7 @@ class Driver:
         started = time.perf_counter()
         self.listeners.save(self.outer, Checkpoint(arrays, self._snapshots.own_values(), shared))
         self._saved_outer = self.outer
-        self._saved_at = time.perf_counter()
-        self.checkpoint_seconds += self._saved_at - started
+        self.checkpoint_timer.note_checkpoint(started, time.perf_counter())
 
     def _resume(self, checkpoint: Checkpoint) -> None:
         arrays, own, shared = checkpoint
