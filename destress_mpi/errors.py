@@ -28,6 +28,10 @@ class UnsuitedError(InputError):
     """A method cannot use this network or step rule, though others may."""
 
 
+class FolderInUseError(InputError):
+    """Another job holds the run folder."""
+
+
 class RunError(JobError, RuntimeError):
     """The input was fine, but the work could not be done: a full disk, for one."""
 

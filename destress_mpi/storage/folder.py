@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError, JobError
-from ..files import PARTIAL, check_version, read_json
-from .lease import OWNER, Lease, in_use
+from ..files import PARTIAL, check_version, read_json, replacing
+from .lease import OWNER, Lease, in_use, was_given_up
 from .record import RunRecord
 from .versions import FORMAT_VERSION
 
@@ -60,6 +60,9 @@ class RunFolder:
             self.path = Path(out) if out else _new_folder()
             self.path.mkdir(parents=True, exist_ok=True)
             self._had_lock = (self.path / LOCK).exists()
+            takes_over = was_given_up(self.path)
+            if takes_over:  # a lost host may hold its lock for ever, so the lease alone decides
+                (self.path / LOCK).unlink(missing_ok=True)
             self._lock = os.open(self.path / LOCK, os.O_RDWR | os.O_CREAT, 0o666)
         except OSError as error:
             cause = "it is a file" if isinstance(error, FileExistsError) else error.strerror
@@ -68,6 +71,8 @@ class RunFolder:
         try:
             self._lease = Lease(self.path)
             self._inspect(resume)
+            if takes_over:
+                self._renew_metrics()
         except JobError:
             self.release()
             raise
@@ -102,6 +107,12 @@ class RunFolder:
             raise InputError(f"{self.path} has {min(results)} but no {RECORD} to resume from. Choose another --out.")
         for leftover in leftovers:
             leftover.unlink(missing_ok=True)
+
+    def _renew_metrics(self) -> None:
+        """Put a copy in its place. If the lost owner wakes for a moment, its rows then go to a file that is gone."""
+        if (self.path / METRICS).exists():
+            with replacing(self.path / METRICS) as scratch:
+                scratch.write_bytes((self.path / METRICS).read_bytes())
 
     def release(self) -> None:
         """Unlock. If no run was started here, leave things as they were found."""

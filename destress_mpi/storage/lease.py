@@ -9,11 +9,13 @@ import socket
 import sys
 import threading
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
-from ..errors import EXIT_FAILED, InputError
+from ..errors import EXIT_FAILED, FolderInUseError
 from ..files import write_failure
+from ..runtime import supervision
 
 OWNER = ".owner"
 HEARTBEAT_SECONDS = 0.5  # between two rewrites of that file
@@ -22,8 +24,8 @@ HEARTBEAT_SECONDS = 0.5  # between two rewrites of that file
 EXPIRY_SECONDS = 4.0
 
 
-def in_use(folder: Path) -> InputError:
-    return InputError(f"{folder} is in use by another job. Wait, or choose another --out.")
+def in_use(folder: Path) -> FolderInUseError:
+    return FolderInUseError(f"{folder} is in use by another job. Wait, or choose another --out.")
 
 
 def _machine() -> str:
@@ -47,6 +49,27 @@ def _has_ended(content: bytes) -> bool:
     return False
 
 
+def _launch_id() -> str | None:
+    settings = supervision.settings()
+    return settings.launch_id if settings else None
+
+
+def was_given_up(folder: Path) -> bool:
+    """Whether the folder's owner is an earlier job of this job's supervisor, which has then given it up for lost."""
+    with suppress(OSError, ValueError, KeyError, TypeError):
+        launch_id = json.loads((folder / OWNER).read_bytes())["launch"]
+        return launch_id is not None and launch_id == _launch_id()
+    return False
+
+
+def remove_if_held_by(folder: Path, has_ended: Callable[[int], bool]) -> None:
+    """Remove the lease of a process of this machine that has ended, so that the next job need not wait for it."""
+    with suppress(OSError, ValueError, KeyError, TypeError):
+        owner = json.loads((folder / OWNER).read_bytes())
+        if owner["machine"] == _machine() and has_ended(owner["pid"]):
+            (folder / OWNER).unlink()
+
+
 class Lease:
     """This job's ownership of a folder, which a thread renews until `release`."""
 
@@ -67,7 +90,8 @@ class Lease:
         self._thread.start()
 
     def _content(self, beat: int) -> bytes:
-        return json.dumps({"token": self._token, "machine": _machine(), "pid": os.getpid(), "beat": beat}).encode()
+        owner = {"token": self._token, "machine": _machine(), "pid": os.getpid(), "launch": _launch_id(), "beat": beat}
+        return json.dumps(owner).encode()
 
     def _wait_for_expiry(self) -> None:
         """Remove the file of an earlier owner that is dead, and refuse the folder if it is alive."""
