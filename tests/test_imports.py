@@ -18,7 +18,7 @@ LAYERS = [
     ["__main__"],
     ["cli"],
     ["__init__"],
-    ["comparison", "estimators"],
+    ["comparison", "estimators", "supervisor"],
     ["api"],
     ["job"],
     ["training"],

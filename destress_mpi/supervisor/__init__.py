@@ -1,0 +1,1 @@
+"""`destress-mpi launch`: starts a job, and starts it again after a failure. Nothing here starts MPI itself."""

@@ -1,0 +1,204 @@
+"""The supervisor's connections to the keepers of its hosts."""
+
+import itertools
+import json
+import os
+import signal
+import subprocess
+import sys
+import threading
+from collections.abc import Collection
+from contextlib import suppress
+from typing import Any
+
+from .clock import Clock
+from .launchers import Launcher
+
+HERE = "(this machine)"  # in place of a host's name, if the machine that runs the launcher is none of the hosts
+PING_SECONDS = 1.0
+HOST_PATIENCE = 8.0  # seconds of silence after which a host is lost; TCP has tried five times by then
+CONNECT_PATIENCE = 30.0  # seconds for a login and Python's start
+RECONNECT_PAUSE = 2.0  # seconds between logins to a host that refuses them
+REQUEST_PATIENCE = 120.0  # seconds for a host that answers pings, but whose disk is slow
+FAREWELL = 3.0  # seconds for a keeper to leave by itself
+
+Reply = dict[str, Any]  # with a "result" or an "error"
+
+
+class Connection:
+    """One keeper, for as long as it lives."""
+
+    def __init__(self, command: list[str], clock: Clock) -> None:
+        self.opened_at = clock.now
+        self.heard_at: float | None = None
+        self.last_words = ""  # the last line that was no reply, such as ssh's error
+        self.replies: dict[int, Reply] = {}
+        self.has_ended = False
+        self._clock = clock
+        self._numbers = itertools.count()
+        pipe = subprocess.PIPE
+        # `env` turns a missing program into a message. The session keeps the terminal's Ctrl-C away.
+        self._process = subprocess.Popen(
+            ["env", *command], stdin=pipe, stdout=pipe, stderr=subprocess.STDOUT, start_new_session=True
+        )
+        threading.Thread(target=self._listen, daemon=True).start()
+
+    def _listen(self) -> None:
+        assert self._process.stdout
+        with self._process.stdout as lines:
+            for line in lines:
+                try:
+                    reply = json.loads(line)
+                    self.replies[reply["number"]] = reply
+                    self.heard_at = self._clock.now
+                except (ValueError, KeyError, TypeError):
+                    self.last_words = line.decode(errors="replace").strip() or self.last_words
+        self.has_ended = True
+
+    def send(self, request: str, **arguments: Any) -> int:
+        """Returns the number that the reply will have."""
+        assert self._process.stdin
+        number = next(self._numbers)
+        with suppress(OSError, ValueError):
+            self._process.stdin.write(json.dumps([number, request, arguments]).encode() + b"\n")
+            self._process.stdin.flush()
+        return number
+
+    def hang_up(self) -> None:
+        assert self._process.stdin
+        with suppress(OSError):
+            self._process.stdin.close()
+
+    def close(self, grace: float = 0.0) -> None:
+        self.hang_up()
+        try:
+            self._process.wait(grace)
+        except subprocess.TimeoutExpired:
+            with suppress(OSError):
+                os.killpg(self._process.pid, signal.SIGKILL)
+            self._process.wait()
+
+
+class Host:
+    """Keeps in touch with one host, and connects again whenever its keeper is lost."""
+
+    def __init__(self, command: list[str], clock: Clock, is_remote: bool) -> None:
+        self.connection = Connection(command, clock)
+        self.heard_at = -float("inf")
+        self.activity: dict[str, str] = {}  # of the job's processes, by the last ping
+        self._command = command
+        self._clock = clock
+        self._is_remote = is_remote
+        self._ping: int | None = None  # the one that has no answer yet
+        self._pinged_at = -float("inf")
+
+    @property
+    def silence(self) -> float:
+        return self._clock.now - self.heard_at
+
+    @property
+    def is_connected(self) -> bool:
+        return self.connection.heard_at is not None and not self.connection.has_ended
+
+    @property
+    def answers(self) -> bool:
+        return self.is_connected and self.silence < HOST_PATIENCE
+
+    def tend(self, patience: float | None) -> None:
+        """Call this often. `patience` is the silence after which each side gives up the other; None for never."""
+        now = self._clock.now
+        if self.connection.heard_at is not None:
+            self.heard_at = self.connection.heard_at
+        if self._ping in self.connection.replies:
+            self.activity = self.connection.replies.pop(self._ping).get("result", {})
+            self._ping = None
+        if self._is_dead(patience) and now - self.connection.opened_at > RECONNECT_PAUSE:
+            self.connection.close()
+            self.connection = Connection(self._command, self._clock)
+            self.activity = {}
+            self._ping = None
+        if self._ping is None and now - self._pinged_at > PING_SECONDS:
+            # A keeper on this machine cannot be cut off, and learns from its pipe when the supervisor is gone.
+            self._ping = self.connection.send("ping", patience=patience if self._is_remote else None)
+            self._pinged_at = now
+
+    def _is_dead(self, patience: float | None) -> bool:
+        if self.connection.has_ended:
+            return True
+        if self.connection.heard_at is None:
+            return self._clock.now - self.connection.opened_at > CONNECT_PATIENCE
+        return patience is not None and self.silence > patience + PING_SECONDS
+
+
+class Keepers:
+    """The keepers of all hosts, and one on this machine for the launcher itself."""
+
+    def __init__(self, launcher: Launcher, launch_id: str) -> None:
+        self.clock = Clock()
+        self.patience: float | None = HOST_PATIENCE
+        self.names = list(dict.fromkeys(launcher.homes))
+        self._working_links: set[tuple[str, str]] = set()  # those that have ever been seen to work
+        self._checks_links = launcher.checks_links and len(self.names) > 1
+        program = [sys.executable, "-m", f"{__package__}.keeper", launch_id]
+        commands = {name: launcher.on_host(name, program) for name in self.names}
+        if program not in commands.values():
+            commands[HERE] = program
+        self.hosts = {name: Host(command, self.clock, command != program) for name, command in commands.items()}
+
+    def tick(self) -> None:
+        """Let a moment pass. Whatever waits must do so with this, or the keepers take the supervisor for lost."""
+        for host in self.hosts.values():
+            host.tend(self.patience)
+        self.clock.tick()
+
+    def is_first_contact_over(self) -> bool:
+        """Whether every host has answered, refused or taken too long."""
+        settled = all(host.answers or host.connection.has_ended for host in self.hosts.values())
+        return settled or self.clock.now > CONNECT_PATIENCE
+
+    def wait_for_the_recently_heard(self) -> None:
+        """A host whose keeper has just gone gets the time to log in again."""
+        while any(not host.answers and host.silence < HOST_PATIENCE for host in self.hosts.values()):
+            self.tick()
+
+    def answering(self) -> list[str]:
+        return [name for name in self.names if self.hosts[name].answers]
+
+    def ask(self, names: Collection[str], request: str, **arguments: Any) -> dict[str, Reply]:
+        """The replies of those of these hosts that answer."""
+        pending = {}
+        for name in names:
+            connection = self.hosts[name].connection
+            if self.hosts[name].answers:
+                pending[name] = (connection, connection.send(request, **arguments))
+        replies = {}
+        deadline = self.clock.now + REQUEST_PATIENCE
+        while pending and self.clock.now < deadline:
+            self.tick()
+            for name, (connection, number) in list(pending.items()):
+                if number in connection.replies:
+                    replies[name] = connection.replies.pop(number)
+                if name in replies or connection.has_ended or not self.hosts[name].answers:
+                    del pending[name]
+        return {name: replies[name] for name in names if name in replies}
+
+    def results(self, names: Collection[str], request: str, **arguments: Any) -> dict[str, Any]:
+        """Like `ask`, for requests in which a host that fails is as good as lost."""
+        replies = self.ask(names, request, **arguments)
+        return {name: reply["result"] for name, reply in replies.items() if "result" in reply}
+
+    def cut_links(self, names: Collection[str]) -> set[tuple[str, str]]:
+        """The links between these hosts that once worked, and now do not. Others may just be behind a firewall."""
+        if not self._checks_links:
+            return set()
+        reached = self.results(names, "reaches", hosts=list(names))
+        tried = {(first, second) for first in reached for second in reached if first != second}
+        working = {(first, second) for first, second in tried if second in reached[first]}
+        self._working_links |= working
+        return (tried - working) & self._working_links
+
+    def close(self) -> None:
+        for host in self.hosts.values():
+            host.connection.hang_up()
+        for host in self.hosts.values():
+            host.connection.close(FAREWELL if host.answers else 0.0)
