@@ -1,0 +1,114 @@
+"""Following a run from attempt to attempt: what the hosts hold of it, and so where and how it can go on."""
+
+from collections.abc import Collection
+from typing import Any
+
+from ..options import Options
+from .connections import Keepers
+from .holdings import PATH_OPTIONS, Holdings, RecordedRun, agent_numbers
+from .placing import NoPlacementError, Placement, Situation, connected, place
+
+
+class Survey:
+    """What the supervisor knows of its run. `given` are the user's training options, with `out` among them."""
+
+    def __init__(self, keepers: Keepers, homes: list[str], given: dict[str, Any], fewest_agents: int | None) -> None:
+        self.out: str = given["out"]
+        self.usable: list[str] = []  # the hosts that answer and reach each other
+        self.newest_checkpoint = 0
+        self._keepers = keepers
+        self._homes = homes
+        self._given = given
+        self._fewest_agents = fewest_agents
+        self._run: RecordedRun | None = None
+        self._records: list[RecordedRun] = []
+        self._strangers: set[str] = set()  # the ids of other runs, which the folders held before this one began
+        self._occupied: list[str] = []
+        self._has_moved = False
+        self._uses_absent = False
+
+        self.refresh()
+        self._occupied_at_first = self._occupied
+        if not given.get("resume"):
+            self._strangers = {run.id for run in self._records}
+            self._run = None
+        recorded_absent: list[int] = self._run.absent if self._run else []
+        self._kept_away = agent_numbers(given.get("absent", recorded_absent))
+        self._absent: Collection[int] = recorded_absent
+
+    def refresh(self) -> None:
+        """Ask the hosts anew."""
+        answering = self._keepers.answering()
+        reachable = connected(answering, self._keepers.cut_links(answering))
+        folders = self._keepers.results(reachable, "folder", folder=self.out)
+        self.usable = list(folders)
+        self.newest_checkpoint = max((folder["newest_checkpoint"] for folder in folders.values()), default=0)
+        self._occupied = [host for host, folder in folders.items() if folder["occupied"]]
+        self._records = [RecordedRun(*folder["run"]) for folder in folders.values() if folder["run"]]
+        own_records = [run for run in self._records if run.id not in self._strangers]
+        if self._run:
+            own_records.insert(0, self._run)  # its host may be lost by now
+        copies = [run for run in own_records if run.id == own_records[0].id]
+        self._run = max(copies, key=lambda run: run.has_checkpoint, default=None)
+
+    @property
+    def lost(self) -> list[str]:
+        return [host for host in self._keepers.names if host not in self.usable]
+
+    @property
+    def agents(self) -> int:
+        if self._run:
+            return self._run.agents
+        return self._given.get("agents") or len(self._homes)
+
+    def placement(self) -> Placement:
+        """The best one on the usable hosts. Raises NoPlacementError if there is none."""
+        at_home = Placement(tuple(self._homes))
+        undisturbed = not (self.lost or self._has_moved or self._absent or self._kept_away)
+        # With more ranks than agents, or agents that the run lacks, it is for the job to refuse its input.
+        if len(self._homes) > self.agents or any(agent not in range(self.agents) for agent in self._kept_away):
+            return at_home
+        if undisturbed and not self._run:
+            return at_home
+        if undisturbed and self._homes[0] in self._occupied:
+            return at_home
+        if not self._run and self._given.get("resume") and self._occupied and self._homes[0] in self.lost:
+            raise NoPlacementError("no host that is left has the run's record")
+
+        paths = self._paths()
+        run_id = self._run.id if self._run else None
+        held = self._keepers.results(
+            self.usable, "holdings", folder=self.out, run_id=run_id, agents=self.agents, paths=paths
+        )
+        situation = Situation(
+            homes=self._homes,
+            agents=self.agents,
+            run_id=run_id,
+            has_checkpoint=bool(self._run and self._run.has_checkpoint),
+            in_order="{rank}" in (paths["data"] or ""),
+            kept_away=self._kept_away,
+            absent=self._absent,
+            fewest_agents=self._fewest_agents or (self.agents + 1) // 2,
+        )
+        return place(situation, {host: Holdings(*values) for host, values in held.items()})
+
+    def _paths(self) -> dict[str, str | None]:
+        recorded = self._run.paths if self._run else {name: getattr(Options, name) for name in PATH_OPTIONS}
+        return {name: self._given.get(name, recorded[name]) for name in PATH_OPTIONS}
+
+    def adopt(self, placement: Placement, is_restart: bool) -> list[str]:
+        """Note that the job starts in this way, and return the flags that must follow the user's own."""
+        flags = [f"--out={self.out}"]
+        # A job that was killed before it could refuse an occupied folder must not then resume what is in there.
+        if is_restart and placement.hosts[0] not in self._foreign_folders():
+            flags.append("--resume")
+        self._uses_absent |= bool(placement.absent or self._absent)
+        if self._uses_absent:
+            flags.append(f"--absent={','.join(map(str, placement.absent)) or 'none'}")
+        self._absent = placement.absent
+        self._has_moved |= bool(placement.moved)
+        return flags
+
+    def _foreign_folders(self) -> list[str]:
+        """The hosts whose run folder holds something other than this run."""
+        return [] if self._run else self._occupied_at_first
