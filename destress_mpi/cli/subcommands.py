@@ -1,6 +1,7 @@
 """The subcommands other than `train`, with their lines of --help. Each is the `run` of the module of its name."""
 
 SUBCOMMANDS = {
+    "launch": "start a training job, and see it through the loss of ranks and hosts",
     "prepare": "convert raw data to the HDF5 format",
     "fetch": "download and prepare MNIST, four hospitals' tables or another public data set",
     "graph": "describe or draw a topology and its weights",

@@ -1,9 +1,11 @@
 """Killing a rank at a random moment, and resuming."""
 
+import json
 import os
 import random
 import signal
 import time
+from contextlib import suppress
 
 from . import jobs
 
@@ -46,3 +48,43 @@ def half_written(out, rank):
         return any(out.glob(f"checkpoints/*/.rank-{rank}.*"))
     except FileNotFoundError:  # an old generation went while we looked
         return False
+
+
+def launch(ranks, *words, limits=(), **more):
+    """Start `destress-mpi launch` in the background."""
+    return jobs.start(None, "launch", "-n", ranks, *limits, "--", *words, **more)
+
+
+def said(job):
+    """The supervisor's own lines."""
+    return [line.removeprefix("launch: ") for line in job.output.splitlines() if line.startswith("launch: ")]
+
+
+def has_checkpoint(out):
+    """Whether one is whole on every rank."""
+    with suppress(FileNotFoundError):
+        return json.loads((out / "run.json").read_text())["checkpoints"] > 0
+    return False
+
+
+def kill_under_launch(variant, out, seed, ranks=2):
+    """Kill a rank in a loop or a checkpoint, and for every third seed another in the restart. Returns the job."""
+    rng = random.Random(seed)
+    with launch(ranks, *arguments(variant, out)) as job:
+        jobs.eventually(lambda: len(job.ranks()) == ranks)
+        first_ranks = job.ranks()
+        victim = rng.randrange(ranks)
+        rows = rng.randrange(LOOPS // 2)
+        jobs.eventually(lambda: len(jobs.metric_rows(out)) >= rows, pause=0.001)
+        if seed % 2:
+            time.sleep(rng.random() * (0.01 if rows else 0.3))
+        else:
+            jobs.eventually(lambda: half_written(out, victim), pause=0)
+        os.kill(first_ranks[victim], signal.SIGKILL)
+        if seed % 3 == 0:
+            new_ranks = jobs.eventually(lambda: set(job.ranks().values()) - set(first_ranks.values()))
+            time.sleep(rng.random() * 0.4)
+            os.kill(rng.choice(sorted(new_ranks)), signal.SIGKILL)
+        assert job.wait().code == 0, job.output
+        assert not job.processes()
+    return job
