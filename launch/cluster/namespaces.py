@@ -17,6 +17,7 @@ SSH = """#!/bin/sh
 while [ "${{1#-}}" != "$1" ]; do [ "$1" = -l ] && echo "$2" >>"{home}/users" && shift; shift; done
 case $1 in *@*) echo "${{1%@*}}" >>"{home}/users" ;; esac
 host=${{1#*@}}; shift
+[ ! -e "{home}/$host.down" ] || {{ echo "ssh: connect to host $host: No route to host" >&2; exit 255; }}
 exec ip netns exec "$(cat "{home}/$host.namespace")" unshare --mount --uts --ipc sh -ec '
   hostname "$0"; mount -t tmpfs none /dev/shm
   [ ! -d "{home}/disks" ] || mount --bind "{home}/disks/$0" "{home}/disks"; exec sh -c "$*"
@@ -34,6 +35,17 @@ def inside(name: str, *command: str) -> list[str]:
     return ["ip", "netns", "exec", name, *command]
 
 
+def processes_in(name: str) -> list[int]:
+    """Only what was started through the namespace can be in it."""
+    return [int(pid) for pid in ip("netns", "pids", name).split()]
+
+
+def signal_all(name: str, number: int) -> None:
+    for pid in processes_in(name):
+        with suppress(ProcessLookupError):
+            os.kill(pid, number)
+
+
 @contextmanager
 def namespace() -> Iterator[str]:
     """The name of a new namespace with only a loopback interface. At the end it goes, with all that runs in it."""
@@ -43,9 +55,7 @@ def namespace() -> Iterator[str]:
         ip("-n", name, "link", "set", "lo", "up")
         yield name
     finally:
-        for pid in ip("netns", "pids", name).split():  # Only what was started through it can be in here.
-            with suppress(ProcessLookupError):
-                os.kill(int(pid), signal.SIGKILL)
+        signal_all(name, signal.SIGKILL)
         ip("netns", "delete", name)
 
 
@@ -55,11 +65,13 @@ class Hosts:
     def __init__(self, home: Path, count: int, cleanup: ExitStack) -> None:
         self.home = home
         self.addresses = [f"10.77.0.{number + 1}" for number in range(count)]
+        self.namespaces: list[str] = []
         self.switch = cleanup.enter_context(namespace())
         self._on_switch("link", "add", "bridge0", "up", "type", "bridge")
         self._on_switch("address", "add", f"{BRIDGE}/24", "dev", "bridge0")
         for number, address in enumerate(self.addresses):
             host = cleanup.enter_context(namespace())
+            self.namespaces.append(host)
             self._on_switch("link", "add", f"port{number}", "type", "veth", "peer", "eth0", "netns", host)
             self._on_switch("link", "set", f"port{number}", "master", "bridge0", "up")
             ip("-n", host, "address", "add", f"{address}/24", "dev", "eth0")
@@ -72,6 +84,22 @@ class Hosts:
     def hydra(self, here: str = BRIDGE) -> str:
         """The command of MPICH's launcher, which reaches the hosts from the address `here`."""
         return f"mpiexec.hydra -launcher ssh -launcher-exec {self.home}/ssh -localhost {here}"
+
+    def cut(self, number: int) -> None:
+        """Let a host's packets vanish, and tell nobody. The stand-in for ssh needs no network, and still works."""
+        self._on_switch("link", "set", f"port{number}", "nomaster")
+
+    def lose(self, number: int) -> None:
+        """Cut a host off, refuse logins to it, and stop all that runs on it, which silences the open logins too."""
+        (self.home / f"{self.addresses[number]}.down").touch()
+        self.cut(number)
+        signal_all(self.namespaces[number], signal.SIGSTOP)
+
+    def bring_back(self, number: int) -> None:
+        """Undo `cut` or `lose`."""
+        self._on_switch("link", "set", f"port{number}", "master", "bridge0")
+        signal_all(self.namespaces[number], signal.SIGCONT)
+        (self.home / f"{self.addresses[number]}.down").unlink(missing_ok=True)
 
     def delay(self, milliseconds: float) -> None:
         """Delay the packets from any host to any other by this much, one way."""

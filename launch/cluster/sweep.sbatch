@@ -10,6 +10,7 @@
 #SBATCH --time=01:00:00
 #SBATCH --signal=B:USR1@180
 #SBATCH --requeue
+#SBATCH --no-kill
 #SBATCH --open-mode=append
 set -u
 

@@ -1,4 +1,4 @@
-"""The batch scripts, on a real one-node Slurm."""
+"""The batch scripts, on a real Slurm."""
 
 import csv
 import os
@@ -18,17 +18,17 @@ SlurmctldHost=localhost(127.0.0.1)
 SlurmUser=root
 AuthInfo=socket={home}/munge.socket,cred_expire=10
 StateSaveLocation={home}/state
-SlurmdSpoolDir={home}/spool
+SlurmdSpoolDir={home}/spool-%n
 SlurmctldPidFile={home}/slurmctld.pid
-SlurmdPidFile={home}/slurmd.pid
+SlurmdPidFile={home}/slurmd-%n.pid
 ProctrackType=proctrack/linuxproc
 TaskPlugin=task/none
 SelectType=select/cons_tres
 SchedulerParameters=sched_interval=1,batch_sched_delay=0
 SlurmdParameters=config_overrides
 MailProg=/bin/true
-NodeName=localhost NodeAddr=127.0.0.1 CPUs=8
-PartitionName=all Nodes=localhost Default=YES
+{nodes}
+PartitionName=all Nodes=ALL Default=YES
 """
 
 
@@ -61,8 +61,21 @@ class Slurm:
 
 @pytest.fixture(scope="module")
 def slurm(tmp_path_factory):
-    home = tmp_path_factory.mktemp("slurm")
-    (home / "slurm.conf").write_text(CONFIGURATION.format(home=home))
+    yield from running_slurm(tmp_path_factory.mktemp("slurm"), ["localhost"])
+
+
+@pytest.fixture
+def three_nodes(tmp_path_factory):
+    yield from running_slurm(tmp_path_factory.mktemp("slurm"), ["node1", "node2", "node3"])
+
+
+def running_slurm(home, names):
+    """Each node is a daemon on this machine, with a port of its own."""
+    nodes = [
+        f"NodeName={name} NodeHostname=localhost NodeAddr=127.0.0.1 Port={port} CPUs=8"
+        for port, name in enumerate(names, 6818)
+    ]
+    (home / "slurm.conf").write_text(CONFIGURATION.format(home=home, nodes="\n".join(nodes)))
     (home / "cgroup.conf").write_text("CgroupPlugin=cgroup/v1\n")  # v2 would need systemd
     (home / "key").write_bytes(os.urandom(128))
     (home / "key").chmod(0o600)
@@ -73,7 +86,7 @@ def slurm(tmp_path_factory):
         munged = ["munged", "--foreground", "--force", *(f"--{key}={home / name}" for key, name in files.items())]
         stack.enter_context(slurm.start(*munged))
         jobs.eventually((home / "munge.socket").exists)
-        commands = [["slurmctld", "-D"], ["slurmd", "-D", "-N", "localhost"]]
+        commands = [["slurmctld", "-D"], *(["slurmd", "-D", "-N", name] for name in names)]
         daemons = [stack.enter_context(slurm.start(*command)) for command in commands]
 
         def ready():
@@ -114,9 +127,36 @@ def test_a_cancelled_job_checkpoints_and_is_not_requeued(slurm, tmp_path):
     assert jobs.summary(tmp_path / "run")["status"] == "interrupted", log(tmp_path)
 
 
-def test_a_killed_rank_fails_the_job_which_can_be_requeued(slurm, tmp_path):
+def test_a_killed_rank_is_started_again_within_the_job(slurm, tmp_path):
     (tmp_path / "slowly").touch()
     with slurm.submit(tmp_path, "--ntasks=4", SCRIPTS / "train.sbatch", *PACED, "--out=run") as job:
+        jobs.eventually(lambda: len(jobs.metric_rows(tmp_path / "run")) > 2)
+        os.kill(job.ranks()[2], signal.SIGKILL)
+        (tmp_path / "slowly").unlink()
+        record = slurm.wait(job)
+    assert "JobState=COMPLETED" in record and "Restarts=0" in record, record + log(tmp_path)
+    assert "restart 1 of 20 with all agents in place" in log(tmp_path)
+
+
+def test_the_job_goes_on_without_a_failed_node(three_nodes, tmp_path):
+    jobs.run(3, *PACED, "--out", tmp_path / "whole")
+    (tmp_path / "slowly").touch()
+    with three_nodes.submit(tmp_path, "--nodes=3", "--ntasks=3", SCRIPTS / "train.sbatch", *PACED, "--out=run") as job:
+        jobs.eventually(lambda: list(tmp_path.glob("run/checkpoints/*/rank-1.npz")))
+        three_nodes.ask("scontrol", "update", "NodeName=node2", "State=DOWN", "Reason=test")
+        jobs.eventually(lambda: "restart 1" in log(tmp_path))
+        (tmp_path / "slowly").unlink()
+        record = three_nodes.wait(job, 60)
+        assert not job.processes()
+    assert "JobState=COMPLETED" in record and "Restarts=0" in record, record + log(tmp_path)
+    assert "without node2, with agent 1 moved" in log(tmp_path)
+    assert jobs.model_bits(tmp_path / "run") == jobs.model_bits(tmp_path / "whole")
+
+
+def test_a_job_that_may_not_restart_fails_and_can_be_requeued(slurm, tmp_path):
+    (tmp_path / "slowly").touch()
+    no_restarts = "--export=ALL,DESTRESS_LIMITS=--max-restarts=0"
+    with slurm.submit(tmp_path, "--ntasks=4", no_restarts, SCRIPTS / "train.sbatch", *PACED, "--out=run") as job:
         jobs.eventually(lambda: len(jobs.metric_rows(tmp_path / "run")) > 2)
         os.kill(job.ranks()[2], signal.SIGKILL)
         jobs.eventually(lambda: not job.processes(), 10)
