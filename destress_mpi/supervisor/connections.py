@@ -18,7 +18,9 @@ HERE = "(this machine)"  # in place of a host's name, if the machine that runs t
 PING_SECONDS = 1.0
 HOST_PATIENCE = 8.0  # seconds of silence after which a host is lost; TCP has tried five times by then
 CONNECT_PATIENCE = 30.0  # seconds for a login and Python's start
-RECONNECT_PAUSE = 2.0  # seconds between logins to a host that refuses them
+RECONNECT_PAUSE = 2.0  # seconds between the first logins to a host that refuses them
+RECONNECT_GROWTH = 1.25  # of that pause after each, which spares the host's log and the scheduler
+LONGEST_RECONNECT_PAUSE = 30.0  # seconds
 REQUEST_PATIENCE = 120.0  # seconds for a host that answers pings, but whose disk is slow
 FAREWELL = 3.0  # seconds for a keeper to leave by itself
 
@@ -89,6 +91,7 @@ class Host:
         self._command = command
         self._clock = clock
         self._is_remote = is_remote
+        self._reconnect_pause = RECONNECT_PAUSE
         self._ping: int | None = None  # the one that has no answer yet
         self._pinged_at = -float("inf")
 
@@ -109,10 +112,12 @@ class Host:
         now = self._clock.now
         if self.connection.heard_at is not None:
             self.heard_at = self.connection.heard_at
+            self._reconnect_pause = RECONNECT_PAUSE
         if self._ping in self.connection.replies:
             self.activity = self.connection.replies.pop(self._ping).get("result", {})
             self._ping = None
-        if self._is_dead(patience) and now - self.connection.opened_at > RECONNECT_PAUSE:
+        if self._is_dead(patience) and now - self.connection.opened_at > self._reconnect_pause:
+            self._reconnect_pause = min(RECONNECT_GROWTH * self._reconnect_pause, LONGEST_RECONNECT_PAUSE)
             self.connection.close()
             self.connection = Connection(self._command, self._clock)
             self.activity = {}

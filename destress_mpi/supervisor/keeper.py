@@ -43,11 +43,19 @@ class Keeper:
     def ping(self, patience: float | None) -> dict[str, str]:
         """Whether each of the job's processes is stopped, busy or asleep."""
         self.patience = patience
-        found = processes.marked(self.launch_id, self.attempt)
+        found = self._find(self.attempt)
         states = {process_name(process.pid): self._activity(process) for process in found}
-        orphaned_daemons = [process for process in self._seen.values() if process.is_daemon and process.is_alive()]
-        self._seen = {process.pid: process for process in orphaned_daemons + found}
+        self._seen = {process.pid: process for process in found}
         return states
+
+    def _find(self, attempt: int) -> list[processes.Process]:
+        """Also those that only were marked: a daemon outlives its ranks, and a new title overwrites the mark."""
+        found = {process.pid: process for process in processes.marked(self.launch_id, attempt)}
+        for pid, before in self._seen.items():
+            now = processes.look_up(pid)
+            if now and now.started == before.started:
+                found[pid] = now
+        return list(found.values())
 
     def _activity(self, process: processes.Process) -> str:
         if process.state == "T":
@@ -64,8 +72,8 @@ class Keeper:
 
     def sweep(self, attempt: int) -> None:
         """End all that runs of the attempts up to this one, and remove what it leaves."""
-        found = processes.marked(self.launch_id, attempt)
-        daemons = [process for process in (*found, *self._seen.values()) if process.is_daemon]
+        found = self._find(attempt)
+        daemons = [process for process in found if process.is_daemon]
         processes.kill([process for process in found if not process.is_daemon])
         processes.wait_for(daemons, DAEMON_GRACE)
         processes.kill(daemons + processes.marked(self.launch_id, attempt))

@@ -121,6 +121,8 @@ class Supervisor:
                 attempt.clean_up(self.attempts)
             end = attempt.end
             if end and restarts.is_final(end, is_restart=self.attempts > 1):
+                if end.code == 0 and placement.absent:
+                    self._say(f"the run ended with {named(placement.absent)} absent")
                 return end.code
             stopped_in_order = end is not None and end.code == EXIT_INTERRUPTED
             if self.signals and stopped_in_order:
