@@ -1,5 +1,6 @@
 """One start of the job, until nothing of it runs on any host that answers."""
 
+import math
 import os
 import queue
 import signal
@@ -12,6 +13,7 @@ from typing import TextIO
 
 from ..options import Options
 from ..runtime.supervision import Beat, End
+from ..runtime.watchdog import GRACE, STALLED
 from .connections import HOST_PATIENCE, Keepers
 from .placing import Placement
 from .relay import Printer, relay
@@ -49,7 +51,7 @@ class Attempt:
         self._started_at = keepers.clock.now
         self._looked_at = keepers.clock.now
         self._links_checked_at = keepers.clock.now - LINK_CHECK_PAUSE + SILENCE
-        self._ended_at: float | None = None
+        self._ended_at = math.inf
         pipe = subprocess.PIPE
         self._process = subprocess.Popen(
             command, 0, env=environment, stdin=subprocess.DEVNULL, stdout=pipe, stderr=pipe, start_new_session=True
@@ -79,8 +81,9 @@ class Attempt:
         now = self._keepers.clock.now
         if self.exit_code is not None:
             return True
-        if self._ended_at is not None:
-            return now - self._ended_at > EXIT_PATIENCE
+        if self.end:
+            patience = GRACE if self.end.reason == STALLED else EXIT_PATIENCE  # time for the other ranks' reports
+            return now - self._ended_at > patience
         if now - self._looked_at > LOOK_SECONDS:
             self._looked_at = now
             self.trouble = self._lost_host() or self._failed_start() or self._stall()

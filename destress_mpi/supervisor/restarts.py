@@ -37,13 +37,16 @@ class Restarts:
         self._fruitless = 0
         self._newest_checkpoint = newest_checkpoint
 
+    def check_limit(self) -> None:
+        if self.count >= self.most:
+            raise RunError(f"--max-restarts {self.most} allows no further restart")
+
     def pause_before_next(self, newest_checkpoint: int) -> float:
         """Count one more, and return the seconds to wait first. Raises RunError if there are to be no more."""
         if newest_checkpoint > self._newest_checkpoint:
             self._newest_checkpoint = newest_checkpoint
             self._fruitless = 0
-        if self.count >= self.most:
-            raise RunError(f"--max-restarts {self.most} allows no further restart")
+        self.check_limit()
         if self._fruitless >= MOST_FRUITLESS:
             raise RunError(f"{MOST_FRUITLESS} restarts in a row have brought no new checkpoint")
         self.count += 1

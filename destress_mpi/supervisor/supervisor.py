@@ -226,9 +226,10 @@ class Supervisor:
         cause = attempt.trouble or restarts.describe(attempt.end, attempt.exit_code)
         if attempt.detector.blamed_a_live_rank:
             self._leniency *= 2  # in case it was only slow, and will be so again
-        self.keepers.wait_for_the_recently_heard()
-        self.survey.refresh()
         try:
+            self.restarts.check_limit()  # before the search for hosts, which takes seconds
+            self.keepers.wait_for_the_recently_heard()
+            self.survey.refresh()
             pause = self.restarts.pause_before_next(self.survey.newest_checkpoint)
         except RunError as error:
             raise RunError(f"{cause}, and {error}. {self._how_to_go_on()}") from error
