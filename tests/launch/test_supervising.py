@@ -15,6 +15,7 @@ from destress_mpi.runtime.supervision import REPORT_MARK, Beat, End
 from destress_mpi.storage import folder, lease
 from destress_mpi.supervisor import holdings, processes
 from destress_mpi.supervisor.hosts import Line, task_counts
+from destress_mpi.supervisor.keeper import Keeper
 from destress_mpi.supervisor.launchers import HostListLauncher
 from destress_mpi.supervisor.relay import split_reports
 from destress_mpi.supervisor.restarts import Restarts, is_final
@@ -150,11 +151,15 @@ def test_a_keeper_that_hears_nothing_ends_its_own_attempts(tmp_path):
 
 
 @needs_proc
-def test_only_unused_shared_memory_is_removed(tmp_path):
-    (tmp_path / "left").touch()
-    with open(tmp_path / "used", "w"):
-        processes.remove_unused(set(tmp_path.iterdir()))
-    assert [path.name for path in tmp_path.iterdir()] == ["used"]
+def test_only_shared_memory_that_is_new_and_unused_is_removed(tmp_path, monkeypatch):
+    monkeypatch.setattr(processes, "SHARED_MEMORY", tmp_path)
+    (tmp_path / "mpich_shm_earlier").touch()
+    keeper = Keeper(os.urandom(8).hex())
+    for name in ("mpich_shm_left", "sm_segment.left", "other"):
+        (tmp_path / name).touch()
+    with open(tmp_path / "mpich_shm_used", "w"):
+        keeper.sweep(1)
+    assert {path.name for path in tmp_path.iterdir()} == {"mpich_shm_earlier", "mpich_shm_used", "other"}
 
 
 @pytest.mark.parametrize(

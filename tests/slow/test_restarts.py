@@ -3,7 +3,9 @@
 import os
 import signal
 import time
+from pathlib import Path
 
+import psutil
 import pytest
 
 from destress_mpi.supervisor import processes
@@ -28,6 +30,14 @@ class Hesitant(Quadratic):
 '''
 
 
+def abandoned_segments():
+    """Another job on this machine may have some that it still uses."""
+    found = processes.segments()
+    for process in psutil.process_iter(["memory_maps"]):
+        found -= {Path(mapping.path) for mapping in process.info["memory_maps"] or []}
+    return {path for path in found if path.exists()}
+
+
 @pytest.mark.parametrize("number", range(5))
 def test_ten_runs_with_kills_end_with_the_same_bits(tmp_path, number):
     variant = crashes.VARIANTS[-number]
@@ -41,8 +51,7 @@ def test_ten_runs_with_kills_end_with_the_same_bits(tmp_path, number):
         assert f"restart {kills} of 20" in crashes.said(job)[-1]
         assert (jobs.model_bits(out), jobs.metric_rows(out)) == (jobs.model_bits(whole), jobs.metric_rows(whole))
         assert [path.name for path in out.rglob(".*")] == [".lock"]
-    new_segments = processes.segments() - segments  # another job on this machine may have one for a moment
-    jobs.eventually(lambda: not any(path.exists() for path in new_segments), 10)
+    assert abandoned_segments() <= segments
 
 
 def test_a_slow_rank_is_left_alone_and_a_hung_one_is_not(tmp_path):
