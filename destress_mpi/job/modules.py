@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
-from ..arrays import Array, Stream, generator
+from ..arrays import Array, Rows, Stream, generator
 from ..data.shard import Samples, Shard
 from ..errors import InputError, JobError
 from ..models.item_arrays import Arrays
@@ -28,10 +28,6 @@ class Fitted(NamedTuple):
     model: TorchModel
     shard: Shard  # with the labels as it takes them
     start: Array
-
-
-class _Failure(InputError):
-    """The user's code raised an error in a trial."""
 
 
 def fit_module(job: Job, given: TorchModel, shard: Shard) -> Fitted:
@@ -117,7 +113,9 @@ def _fit_in_some_precision(job: Job, model: TorchModel, shard: Shard, notes: lis
     if not _keeps_own_precision(job, model, shard):
         try:
             return _fit(job, model, shard, dtype, notes)
-        except _Failure:
+        except InputError as error:
+            if not isinstance(error.__cause__, RuntimeError):  # which is how torch refuses to mix types
+                raise
             if model.own_dtype != dtype:
                 notes.append(f"the module does not work in {dtype}, so the run is in {model.own_dtype}")
     model.keep_own_precision()
@@ -170,13 +168,17 @@ def _explaining_failures(attempt: Callable[[], Shard], model: TorchModel, train:
     except (JobError, MemoryError):
         raise
     except Exception as error:
-        cause = " ".join(str(error).split())
-        if not isinstance(train.rows, Items):
-            raise _Failure(f"the model cannot take these rows of {train.rows.shape[1]:,} features: {cause}") from error
-        cause = f"{type(error).__name__}: {cause}"
-        if model.batch_loss:
-            raise _Failure(f"batch_loss failed on the first rows with {cause}") from error
-        raise _Failure(
-            f"module(inputs) or its loss failed on the first rows with {cause}. To call it in another way, give "
-            "TorchModel a function batch_loss(module, batch)."
-        ) from error
+        raise InputError(_explanation(error, model, train.rows)) from error
+
+
+def _explanation(error: Exception, model: TorchModel, rows: Rows) -> str:
+    cause = " ".join(str(error).split()).rstrip(".")
+    if not isinstance(rows, Items):
+        return f"the model cannot take these rows of {rows.shape[1]:,} features: {cause}."
+    failure = f"failed on the first rows with {type(error).__name__}: {cause}."
+    if not (rows.reader.keeps_types or model.takes_indices):
+        failure += " Arrays reach it as floats; a TensorDataset keeps whole numbers."
+    if model.batch_loss:
+        return f"batch_loss {failure}"
+    remedy = "To call it in another way, give TorchModel a function batch_loss(module, batch)."
+    return f"module(inputs) or its loss {failure} {remedy}"

@@ -140,3 +140,16 @@ def test_an_unclear_axis_of_classes_is_noted_and_wrong_labels_are_refused():
     ]:
         with pytest.raises(InputError, match=message):
             train(tokens, wrong, Options(**SHORT), model=Tagger())
+
+
+def test_a_module_without_an_embedding_is_told_how_to_get_whole_numbers():
+    class OneHot(nn.Linear):
+        def forward(self, tokens):
+            return super().forward(nn.functional.one_hot(tokens, VOCABULARY).float())
+
+    tokens, labels = padded(-100)
+    module = OneHot(VOCABULARY, VOCABULARY)
+    with pytest.raises(InputError, match="a TensorDataset keeps whole numbers"):
+        train(tokens, labels, Options(**SHORT), model=module)
+    dataset = torch.utils.data.TensorDataset(torch.tensor(tokens), torch.tensor(labels))
+    assert train(dataset, options=Options(**SHORT), model=module).predict(dataset).shape == labels.shape
