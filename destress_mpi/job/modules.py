@@ -114,7 +114,7 @@ def _fit_in_some_precision(job: Job, model: TorchModel, shard: Shard, notes: lis
         try:
             return _fit(job, model, shard, dtype, notes)
         except InputError as error:
-            if not isinstance(error.__cause__, RuntimeError):  # which is how torch refuses to mix types
+            if error.__cause__ is None:  # One of our own checks refused it, and not torch.
                 raise
             if model.own_dtype != dtype:
                 notes.append(f"the module does not work in {dtype}, so the run is in {model.own_dtype}")

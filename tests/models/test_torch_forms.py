@@ -76,6 +76,15 @@ def test_weight_norm(weight_norm):
     np.testing.assert_allclose(scores.softmax(1), run.probabilities(X), atol=1e-6)
 
 
+def test_a_recurrent_layer_with_float32_inputs_trains_in_float32():
+    class Recurrent(nn.LSTM):
+        def forward(self, rows):
+            outputs, _ = super().forward(rows[:, :, None].float())
+            return outputs[:, -1]
+
+    assert train(X, Y, SHORT, model=Recurrent(1, 3, batch_first=True)).x.dtype == np.float32
+
+
 def under_autocast(layer, inputs):
     with torch.autocast("cpu", torch.bfloat16):
         return layer(inputs.float())
