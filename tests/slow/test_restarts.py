@@ -18,14 +18,12 @@ import os, time
 from tests.support.models import Quadratic
 
 class Hesitant(Quadratic):
-    """Rank 1 sleeps once for the seconds in the file `pause`."""
+    """Rank 1 hangs once there is a file named `hang`."""
 
     def loss_and_gradient(self, x, rows, labels):
         time.sleep(0.01)
-        if "1" in (os.environ.get("PMI_RANK"), os.environ.get("OMPI_COMM_WORLD_RANK")) and os.path.exists("pause"):
-            seconds = os.readlink("pause")
-            os.unlink("pause")
-            time.sleep(float(seconds))
+        if "1" in (os.environ.get("PMI_RANK"), os.environ.get("OMPI_COMM_WORLD_RANK")) and os.path.exists("hang"):
+            time.sleep(1000)
         return super().loss_and_gradient(x, rows, labels)
 '''
 
@@ -58,7 +56,7 @@ def test_a_slow_rank_is_left_alone_and_a_hung_one_is_not(tmp_path):
     (tmp_path / "hesitant.py").write_text(HESITANT)
     with crashes.launch(2, *ENDLESS, "--model", "hesitant:Hesitant", "--out", "run", cwd=tmp_path) as job:
         jobs.eventually(lambda: crashes.has_checkpoint(tmp_path / "run"))
-        (tmp_path / "pause").symlink_to("1000")
+        (tmp_path / "hang").touch()
         time.sleep(20)
         assert not crashes.said(job)
         [line] = jobs.eventually(lambda: crashes.said(job), 30)
