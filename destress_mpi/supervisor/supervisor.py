@@ -217,7 +217,7 @@ class Supervisor:
             then = now
         back = [host for host in missing if host in then.hosts]
         if back and (len(then.absent), len(then.moved)) < (len(now.absent), len(now.moved)):
-            self._say(f"{listing(back)} is back; stopping at a checkpoint to take it in")
+            self._say(f"stopping at a checkpoint to take back {listing(back)}")
             attempt.ask_to_stop()
         self._survey_pause = min(SURVEY_GROWTH * self._survey_pause, LONGEST_SURVEY_PAUSE)
 
