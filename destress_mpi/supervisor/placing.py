@@ -109,7 +109,7 @@ def _candidates(
 
 def _check_enough(situation: Situation, present: list[int], lost: list[int]) -> None:
     if lost and not situation.run_id:
-        raise NoPlacementError(f"the run has not begun, and no host that is left can run {named(lost)}")
+        raise NoPlacementError(f"no host that is left can run {named(lost)}, or has a record of the run")
     if not present:
         raise NoPlacementError("no host that is left can run any agent")
     if lost and len(present) < situation.fewest_agents:

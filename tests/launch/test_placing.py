@@ -83,7 +83,7 @@ def test_a_half_written_checkpoint_makes_nobody_absent():
     [
         ({"fewest_agents": 3}, own_disks("ab"), "only 2 of 4 agents can run"),
         ({}, {}, "can run any agent"),
-        ({"run_id": None, "has_checkpoint": False}, own_disks("abc"), "has not begun.*agent 3"),
+        ({"run_id": None, "has_checkpoint": False}, own_disks("abc"), "agent 3, or has a record"),
         ({}, own_disks("cd") | {"b": holding([1], run_id=None)}, "agent 1 has the run's record"),
     ],
 )
