@@ -38,6 +38,18 @@ class Pairs(NamedTuple):
         return Pairs(self.vectors[:, first:], self.products[:, first:, first:])
 
 
+class _Learned(NamedTuple):
+    """The pairs that a step uses, and their inner products with its gradient estimate."""
+
+    pairs: Pairs
+    with_gradient: Array  # pairs by (s, y)
+
+
+def _products(vectors: Array, other: Array) -> Array:
+    """This rank's part of each pair's two inner products with `other`."""
+    return (vectors.reshape(len(vectors), -1, vectors.shape[-1]) @ other[:, :, None]).sum(axis=0).ravel()
+
+
 class QuasiNewton(StepRule):
     """Step along H v, where H is the inverse Hessian that the last moves s and changes y of the estimate imply.
 
@@ -55,10 +67,12 @@ class QuasiNewton(StepRule):
         point = self.scaled_point(x.astype(float))
         standardised = self.setting.standardising is not None
         pairs = Pairs(np.empty((len(x), 0, 2, x.shape[1])), np.empty((2, 0, 0)))
+        learned = _Learned(pairs, np.empty((0, 2)))
         if memory and memory.get("shared.standardised", False) == standardised:
             pairs = Pairs(memory["pairs"], memory["shared.products"])
             rounding_sq = float(np.finfo(x.dtype).eps) ** 2 * norm_sq(point)
-            pairs = self._learn(pairs, point - memory["point"], gradient - memory["estimate"], rounding_sq)
+            learned = self._learn(pairs, point - memory["point"], gradient - memory["estimate"], gradient, rounding_sq)
+            pairs = learned.pairs
         memory = {
             "point": point,
             "estimate": gradient,
@@ -67,36 +81,37 @@ class QuasiNewton(StepRule):
             "shared.standardised": np.array(standardised),
         }
         if pairs.size:
-            direction = self._as_move(self._inverse_hessian_times(pairs, gradient))
+            direction = self._as_move(self._inverse_hessian_times(learned, gradient))
         elif self.setting.standardising:
             direction = self._as_move(gradient / self.setting.standardising.smoothness)
         else:
             direction = estimate / self.setting.smoothness
         return direction.astype(x.dtype), memory
 
-    def _learn(self, pairs: Pairs, move: Array, change: Array, rounding_sq: float) -> Pairs:
-        """With the new pair, if it tells of a curvature."""
-        kept = pairs.newest(self._capacity(move.shape[1]) - 1)
-        vectors = np.concatenate([kept.vectors, np.stack([move, change], axis=1)[:, None]], axis=1)
-        products, totals = self._summed(vectors, change, [norm_sq(move), rounding_sq])
-        move_sq, rounding_sq = totals
-        sy, yy = products.T
+    def _learn(self, pairs: Pairs, move: Array, change: Array, gradient: Array, rounding_sq: float) -> _Learned:
+        """Add the new pair, if it tells of a curvature. This makes the step's one global sum."""
+        candidates = np.concatenate([pairs.vectors, np.stack([move, change], axis=1)[:, None]], axis=1)
+        own = [*_products(candidates, change), *_products(candidates, gradient), norm_sq(move), rounding_sq]
+        totals = self.setting.total(own)
+        with_change, with_gradient = totals[:-2].reshape(2, -1, 2)
+        move_sq, rounding_sq = totals[-2:]
+
+        sy, yy = with_change.T
         bends = np.inf > sy[-1] > LEAST_COSINE * np.sqrt(yy[-1] * move_sq)
-        if not bends:
-            return pairs
         is_rounding_error = yy[-1] < (ABOVE_ROUNDING * pairs.curvature) ** 2 * rounding_sq
-        if is_rounding_error:
-            return pairs
-        grown = np.zeros((2, kept.size + 1, kept.size + 1))
-        grown[:, :-1, :-1] = kept.products
+        if not bends or is_rounding_error:
+            return _Learned(pairs, with_gradient[:-1])
+        grown = np.zeros((2, pairs.size + 1, pairs.size + 1))
+        grown[:, :-1, :-1] = pairs.products
         grown[0, :, -1] = sy  # only the upper triangle is ever read
         grown[1, :, -1] = grown[1, -1, :] = yy
-        return Pairs(vectors, grown)
+        kept = Pairs(candidates, grown).newest(self._capacity(move.shape[1]))
+        return _Learned(kept, with_gradient[-kept.size :])
 
-    def _inverse_hessian_times(self, pairs: Pairs, gradient: Array) -> Array:
+    def _inverse_hessian_times(self, learned: _Learned, gradient: Array) -> Array:
         """The compact form of the two-loop recursion."""
-        products, _ = self._summed(pairs.vectors, gradient, [])
-        sv, yv = products.T
+        pairs = learned.pairs
+        sv, yv = learned.with_gradient.T
         sy, yy = pairs.products
         scale = sy[-1, -1] / yy[-1, -1]
         upper = np.triu(sy)
@@ -104,12 +119,6 @@ class QuasiNewton(StepRule):
         second = np.linalg.solve(upper.T, sy.diagonal() * first + scale * (yy @ first - yv))
         weights = np.column_stack([second, -scale * first]).ravel()
         return scale * gradient + weights @ pairs.vectors.reshape(len(gradient), -1, gradient.shape[1])
-
-    def _summed(self, vectors: Array, other: Array, scalars: list[float]) -> tuple[Array, Array]:
-        """Over all agents, in one collective: each pair's two inner products with `other`, and the scalars."""
-        own = (vectors.reshape(len(vectors), -1, vectors.shape[-1]) @ other[:, :, None]).sum(axis=0).ravel()
-        totals = self.setting.total(np.append(own, scalars))
-        return totals[: len(own)].reshape(-1, 2), totals[len(own) :]
 
     def scaled_point(self, vector: Array) -> Array:
         if self.setting.standardising:
