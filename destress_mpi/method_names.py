@@ -19,6 +19,7 @@ METHODS = {
     "network-sarah": "network_svrg:NetworkSarah",
     "dearest": "dearest:Dearest",
     "k-gt": "k_gt:KGt",
+    "diloco": "diloco:DiLoCo",
     "qg-dsgdm": "qg_dsgdm:QgDsgdm",
     "choco": "choco:Choco",
     "beer": "beer:Beer",

@@ -14,7 +14,7 @@ from tests.support.problems import as_lists, classification, shards
 
 DATA = shards([3, 12, 21, 30, 17])
 ARCS = [(0, 1), (1, 2), (2, 3), (3, 4), (4, 0), (0, 2), (0, 3), (3, 1)]
-INEXACT = {"dsgd", "qg-dsgdm", "choco", "sgp"}
+INEXACT = {"dsgd", "qg-dsgdm", "choco", "sgp", "diloco"}
 COMMON = {"model": "logistic", "reg": 0.05, "batch_size": 4, "inner_steps": 5, "outer_loops": 4, "step_size": 0.1}
 COARSE = {"compress": "top:0.5", "set": "gamma=0.4"}
 OWN = {"dearest": {"set": "chance=0.3", "k_in": 3}, "network-svrg": {"k_in": 2}, "choco": COARSE, "beer": COARSE}

@@ -157,6 +157,18 @@ def k_gt(f, W, eta, b, S):
         yield from [x] * S
 
 
+def diloco(f, W, eta, b, S, direction=lambda g, x: g, outer_step=0.7, outer_momentum=0.9):
+    x = m = start(f)
+    while True:
+        u = x
+        for _ in range(S):
+            u = u - eta * direction(f.sampled(b, u), u)
+        d = x - W @ u
+        m = outer_momentum * m + d
+        x = x - outer_step * (d + outer_momentum * m)
+        yield from [x] * S
+
+
 def qg_dsgdm(f, W, eta, b, S):
     x = u = start(f)
     while True:
