@@ -115,6 +115,13 @@ def quantise(vectors: Array, known: Array, scales: Array, levels: Array) -> Arra
     return known + change * column_scales
 
 
+def dequantise(levels: Array, scales: Array, dtype: DTypeLike) -> Array:
+    """The numbers that the levels stand for."""
+    values = _scale_of_each_column(scales, levels.shape[1], dtype)
+    values *= levels
+    return values
+
+
 class Csr(NamedTuple):
     """A matrix in compressed sparse rows, in the types that the compiled form reads."""
 
