@@ -25,7 +25,7 @@ FIRST_CHANNEL = "0"
 class Compressor:
     """Sends vectors through a codec, and remembers what the neighbours know of each."""
 
-    def __init__(self, exchange: Exchange, codec: Codec, start: Array) -> None:
+    def __init__(self, exchange: Exchange, codec: Codec, start: Array | None) -> None:
         """All agents know that all hold `start`, which the first quantity to be mixed is taken to be near."""
         self._exchange = exchange
         self._codec = codec
@@ -72,7 +72,8 @@ class Compressor:
 
     def _known_at_first(self, vector: Array, channel: str, index: int) -> Array:
         """What the neighbours take a quantity to be before its first message. It is alike on all, so it has no flux."""
-        if channel == FIRST_CHANNEL and index == 0 and vector.shape == self._start.shape:
+        is_first = channel == FIRST_CHANNEL and index == 0
+        if is_first and self._start is not None and vector.shape == self._start.shape:
             return self._start.astype(vector.dtype)
         return np.zeros_like(vector)
 

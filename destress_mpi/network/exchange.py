@@ -34,23 +34,38 @@ class Traffic:
     def __init__(self, network: LocalNetwork) -> None:
         self.rounds = 0
         self.seconds = 0.0
+        self.widest_message = 0  # in bytes
+        self._network = network
         self._degrees = np.array([wiring.degrees for wiring in network.wirings], np.int64)  # by phase and own agent
         # All arcs of a round carry the same number of bytes, so one count for each phase serves all agents.
         self._bytes_per_arc = [0] * len(network.wirings)
         self._restored_bytes = np.zeros(len(network.agents), np.int64)
+        self._restored_total = 0  # of all ranks
 
     def count(self, message_bytes: int, rounds: int = 1, phase: int = 0) -> None:
         """Add rounds in which every agent sends a message of this size to each of its neighbours."""
         self.rounds += rounds
         self._bytes_per_arc[phase] += rounds * message_bytes
+        self.note_message(message_bytes)
+
+    def note_message(self, message_bytes: int) -> None:
+        """A budget in bytes takes every later round to be as wide as the widest so far."""
+        self.widest_message = max(self.widest_message, message_bytes)
 
     @property
     def bytes_sent(self) -> Array:
         """By each of this rank's agents."""
         return self._restored_bytes + self._bytes_per_arc @ self._degrees
 
-    def restore(self, rounds: int, bytes_sent: list[int]) -> None:
-        """Go on from the counts of a checkpoint."""
+    @property
+    def mean_bytes_sent(self) -> float:
+        """Over the agents of all ranks. Every rank knows it, with no collective."""
+        sent = sum(size * arcs for size, arcs in zip(self._bytes_per_arc, self._network.arc_counts, strict=True))
+        return (self._restored_total + sent) / self._network.agent_count
+
+    def restore(self, rounds: int, bytes_sent: list[int], total: int) -> None:
+        """Go on from the counts of a checkpoint. `total` is the bytes of all ranks' agents."""
+        self._restored_total = total
         self.rounds = rounds
         self._bytes_per_arc = [0] * len(self._bytes_per_arc)
         self._restored_bytes = np.array(bytes_sent)
@@ -102,6 +117,7 @@ class Exchange:
     """
 
     def __init__(self, team: Team, network: LocalNetwork) -> None:
+        self.team = team
         self.network = network
         self.alone = team.size == 1
         self.buffer = Buffer()  # for callers to build their messages in

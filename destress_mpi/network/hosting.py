@@ -116,6 +116,7 @@ def local_networks(layout: Layout, hosts: Array) -> list[LocalNetwork]:
     flood = _flood(layout)
     influences = influence(layout.cycle[0]) if kind == "directed" else np.ones(len(hosts))
     split_rounds = [_split_round(weights, hosts, ranks) for weights in layout.cycle]
+    arc_counts = [len(weights.graph.arcs) for weights in layout.cycle]
     found = []
     for rank in range(ranks):
         own = np.flatnonzero(hosts == rank)
@@ -128,6 +129,7 @@ def local_networks(layout: Layout, hosts: Array) -> list[LocalNetwork]:
             kind=kind,
             influence=influences[own],
             tree=_broadcast_tree(flood, own, rounds),
+            arc_counts=arc_counts,
         )
         found.append(network)
     return found

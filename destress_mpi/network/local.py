@@ -57,3 +57,9 @@ class LocalNetwork(NamedTuple):
     kind: Kind
     influence: Array  # of each own agent; see `spectrum.influence`
     tree: BroadcastTree
+    arc_counts: list[int]  # of the whole graph, in each round of its cycle
+
+    @property
+    def mean_degree(self) -> float:
+        """How many agents an agent sends to, in the round of the cycle that has the most arcs."""
+        return max(self.arc_counts) / self.agent_count

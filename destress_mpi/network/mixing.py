@@ -10,9 +10,13 @@ with a and c from `Polynomial.steps`. The term W y - y is the *flux*: what an ag
 - If one rank hosts a small, fixed graph, nothing is sent, and all the rounds are one matrix.
 - If messages carry the vectors exactly, a round is one `Exchange.swap` and one matrix product.
 - If messages are compressed or have another dtype, only the flux is computed from them.
+
+Long vectors that are not compressed go a range of columns at a time, so that the neighbours' copies take little memory.
 """
 
+import math
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -31,6 +35,8 @@ ROUNDING = 1e-16  # the share of a disagreement that float64 can no longer hold
 # Up to this many agents on one rank, all the rounds of a mixing are one dense product. Its cost grows as the square of
 # the agents, while that of single rounds grows with the edges.
 WHOLE_POLYNOMIAL = 256
+PIECE_WIDTH = 2**19  # numbers; a vector up to this long travels whole
+MOST_PIECES = 12  # each waits for the link's delay anew
 
 
 class _Round(NamedTuple):
@@ -87,6 +93,27 @@ class Mixer:
 
     def mix(self, vectors: Sequence[Array], rounds: int, channel: str = "") -> list[Array]:
         """The vectors after these rounds, in each of which they share one message."""
+        width = vectors[0].shape[1]
+        is_long = width > PIECE_WIDTH and all(vector.shape[1] == width for vector in vectors)
+        if is_long and not (self.compressor or self._all_rounds_at_once):
+            return self._mix_in_pieces(vectors, rounds, channel)
+        return self._mix_whole(vectors, rounds, channel)
+
+    def _mix_in_pieces(self, vectors: Sequence[Array], rounds: int, channel: str) -> list[Array]:
+        """Every piece goes through the same rounds, with the same neighbours and failures, and they count once."""
+        results = [np.empty_like(vector) for vector in vectors]
+        rounds_before = self.traffic.rounds
+        phases_before = self.phases
+        for piece in _pieces(vectors[0].shape[1]):
+            self.traffic.rounds = rounds_before
+            self.phases = dict(phases_before)
+            mixed = self._mix_whole([vector[:, piece] for vector in vectors], rounds, channel)
+            for result, part in zip(results, mixed, strict=True):
+                result[:, piece] = part
+        self.traffic.note_message(sum(vector.shape[1] for vector in vectors) * self.dtype.itemsize)
+        return results
+
+    def _mix_whole(self, vectors: Sequence[Array], rounds: int, channel: str) -> list[Array]:
         if self._is_lossy(vectors):
             return self._mix_lossy(vectors, rounds, channel)
         if self._all_rounds_at_once:
@@ -239,22 +266,39 @@ class Mixer:
             self.traffic.count(vector[0].nbytes, rounds_in_phase, phase)
 
     def broadcast(self, vector: Array) -> Array:
-        """Agent 0's vector, bit for bit, handed on from neighbour to neighbour."""
+        """Agent 0's vector in the mixer's dtype, with the same bits on every agent."""
+        return self.hand_on(vector.astype(self.dtype, copy=False))
+
+    def hand_on(self, rows: Array) -> Array:
+        """Agent 0's row as it is, handed on from neighbour to neighbour."""
+        if self.exchange.alone:
+            self._count_cycles(rows, self.network.tree.depth)
+            return np.tile(rows[0], (self._own, 1))
+        result = np.empty_like(rows)
+        rounds_before = self.traffic.rounds
+        for piece in _pieces(rows.shape[1]):
+            self.traffic.rounds = rounds_before
+            result[:, piece] = self._flood(rows[:, piece])
+        return result
+
+    def _flood(self, rows: Array) -> Array:
         own = self._own
         tree = self.network.tree
-        vector = vector.astype(self.dtype, copy=False)
-        if self.exchange.alone:
-            self._count_cycles(vector, tree.depth)
-            return np.tile(vector[0], (own, 1))
-        stack = self.exchange.buffer.take(own + max(self._halo_sizes), vector.shape[1], self.dtype)
-        stack[:own] = vector
+        stack = self.exchange.buffer.take(own + max(self._halo_sizes), rows.shape[1], rows.dtype)
+        stack[:own] = rows
         for round_number in range(tree.depth):
             phase = round_number % self._cycle_length
             halo = stack[own : own + self._halo_sizes[phase]]
             self.exchange.swap(stack[:own], halo, self.traffic, phase)
             reached = np.flatnonzero(tree.arrivals == round_number)
             stack[reached] = stack[tree.parents[reached]]
-        return stack[:own].copy()
+        return stack[:own]
+
+
+def _pieces(width: int) -> list[slice]:
+    """Ranges of about equally many columns."""
+    count = min(math.ceil(width / PIECE_WIDTH), MOST_PIECES)
+    return [slice(first, end) for first, end in pairwise(width * piece // count for piece in range(count + 1))]
 
 
 def _side_by_side(vectors: Sequence[Array]) -> list[slice]:

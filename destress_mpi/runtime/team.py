@@ -54,6 +54,7 @@ class Team:
         self.watchdog = Watchdog(self.rank)
         self.stop = stop or StopRequest()
         self.agreed_error: JobError | None = None
+        self.sums = 0  # how many `sum` has made
         # `agreed_if_common` needs its own communicator, since other ranks may be in the middle of a collective.
         self._error_comm = comm.Dup()
 
@@ -116,12 +117,20 @@ class Team:
         if total.nbytes > limits.MESSAGE_BYTES:
             halves = np.array_split(total.ravel(), 2)
             return np.concatenate([self.sum(half, doing) for half in halves]).reshape(total.shape)
+        self.sums += 1
         with self.watchdog.during(doing):
             if self.nap:
                 wait_politely(self.comm.Iallreduce(MPI.IN_PLACE, total), self.nap)
             else:
                 self.comm.Allreduce(MPI.IN_PLACE, total)
         return total
+
+    @contextmanager
+    def uncounted(self) -> Iterator[None]:
+        """The sums of this block are an observer's, which no result needs."""
+        before = self.sums
+        yield
+        self.sums = before
 
     def _meet(self) -> None:
         """Call this before a collective that has no non-blocking form, so that no rank spins in it for long."""

@@ -16,6 +16,8 @@ def upgraded_header(header: dict[str, Any]) -> dict[str, Any]:
         header = _header_from_version_1(header)
     if version < 3:
         header = _header_from_version_2(header)
+    if version < 4:
+        header = _header_from_version_3(header)
     return header
 
 
@@ -24,6 +26,19 @@ def upgraded_arrays(arrays: dict[str, Array], version: int) -> dict[str, Array]:
     if version < 2:
         return _arrays_from_version_1(arrays)
     return arrays
+
+
+def _header_from_version_3(header: dict[str, Any]) -> dict[str, Any]:
+    """Global sums were not counted. Every loop made at least one."""
+    shared = header["shared"]
+    added = {
+        "global_sums": header["outer"],
+        "widest_message": 0,
+        "best_progress": None,
+        "monitor_centre": None,
+        "learns_statistics": True,
+    }
+    return header | {"shared": shared | added}
 
 
 def _header_from_version_2(header: dict[str, Any]) -> dict[str, Any]:
