@@ -22,6 +22,8 @@ class Setting(NamedTuple):
     total: Callable[[Any], Array]  # sums a few scalars over all ranks
     standardising: Standardising | None = None  # for a linear model whose columns are badly scaled
     pairs: int | None = None  # --pairs
+    damping: float | None = None  # --root-damping
+    block_size: int | None = None  # --block-size
 
 
 @dataclass(frozen=True)

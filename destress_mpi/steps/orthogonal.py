@@ -1,5 +1,10 @@
 """Orthogonalised momentum, known as Muon: every direction of a layer's matrix moves about equally far."""
 
+import math
+from collections.abc import Iterator
+from itertools import pairwise
+from typing import NamedTuple
+
 import numpy as np
 
 from ..arrays import Array
@@ -8,22 +13,46 @@ from .base import Memory, StepRule
 DAMPING = 1e-4  # of the largest eigenvalue; weaker directions are mostly noise
 
 
-def orthogonalise(matrices: Array) -> Array:
-    """(M M' + 1e-4 lambda_max I)^(-1/2) M for each matrix of the stack."""
+def orthogonalise(matrices: Array, damping: float = DAMPING) -> Array:
+    """(M M' + damping lambda_max I)^(-1/2) M for each matrix of the stack."""
     is_tall = matrices.shape[1] > matrices.shape[2]
     wide = matrices.mT if is_tall else matrices  # so that the Gram matrix is the smaller of the two
     gram = wide @ wide.mT
     if not np.isfinite(gram).all():
         return matrices * np.nan  # eigh could raise, and this is reported as divergence
     values, vectors = np.linalg.eigh(gram)
-    roots = np.sqrt(np.maximum(values + DAMPING * values[:, -1:], np.finfo(values.dtype).tiny))
+    roots = np.sqrt(np.maximum(values + damping * values[:, -1:], np.finfo(values.dtype).tiny))
     result = (vectors / roots[:, None, :]) @ vectors.mT @ wide
     return result.mT if is_tall else result
 
 
+class _Block(NamedTuple):
+    """Views of some rows or columns of a layer's matrix, for each agent. The biases are its last column, if any."""
+
+    weights: Array
+    biases: Array
+
+
+def _blocks(layer: _Block, size: int | None) -> Iterator[_Block]:
+    """The layer's shorter side, cut evenly into the fewest pieces of at most this size."""
+    _, rows, inputs = layer.weights.shape
+    columns = inputs + layer.biases.shape[2]
+    side = min(rows, columns)
+    count = math.ceil(side / size) if size else 1
+    for first, end in pairwise(side * piece // count for piece in range(count + 1)):
+        if rows <= columns:
+            yield _Block(layer.weights[:, first:end], layer.biases[:, first:end])
+        else:
+            yield _Block(layer.weights[:, :, first:end], layer.biases[:, :, : max(end - inputs, 0)])
+
+
 class Orthogonal(StepRule):
     """m <- beta m + v. Take each layer of v + beta m as a matrix, with its bias as one more column, and
-    orthogonalise it. The step's length is then fixed, so it must shrink for a run to settle."""
+    orthogonalise it. The step's length is then fixed, so it must shrink for a run to settle.
+
+    That costs a parameter about as many operations as the matrix's shorter side is long. So with --block-size, a
+    large layer is orthogonalised in pieces.
+    """
 
     usual_momentum = 0.8
     needs_layers = True
@@ -36,18 +65,25 @@ class Orthogonal(StepRule):
         if memory:
             velocity = self.momentum * memory["velocity"] + estimate
         direction = estimate + self.momentum * velocity
+        for layer in self._layers(direction):
+            blocks = list(_blocks(layer, self.setting.block_size))
+            for weights, biases in blocks:
+                result = orthogonalise(np.concatenate([weights, biases], axis=2), self.setting.damping or DAMPING)
+                if len(blocks) > 1:  # all may point the same way, and the layer must move no further for that
+                    result /= math.sqrt(len(blocks))
+                weights[:] = result[:, :, : weights.shape[2]]
+                biases[:] = result[:, :, weights.shape[2] :]
+        return self.in_units(direction), {"velocity": velocity}
+
+    def _layers(self, vectors: Array) -> Iterator[_Block]:
         start = 0
         for layer in self.setting.layers:
             biases_start = start + layer.outputs * layer.inputs
             end = start + layer.size
-            # These are views, so writing to them changes the direction.
-            weights = direction[:, start:biases_start].reshape(len(x), layer.outputs, layer.inputs)
-            biases = direction[:, biases_start:end].reshape(len(x), layer.outputs, -1)
-            result = orthogonalise(np.concatenate([weights, biases], axis=2))
-            weights[:] = result[:, :, : layer.inputs]
-            biases[:] = result[:, :, layer.inputs :]
+            weights = vectors[:, start:biases_start].reshape(len(vectors), layer.outputs, layer.inputs)
+            biases = vectors[:, biases_start:end].reshape(len(vectors), layer.outputs, -1)
+            yield _Block(weights, biases)
             start = end
-        return self.in_units(direction), {"velocity": velocity}
 
     def step(self) -> float:
         """A layer moves by at most this much in the spectral norm, whatever the smoothness."""

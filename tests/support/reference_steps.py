@@ -28,15 +28,25 @@ def adam(beta):
     return direction
 
 
-def orthogonal(beta, layers):
+def orthogonal(beta, layers, damping=1e-4, block_size=None):
     """`layers` holds (rows, columns, whether a bias follows)."""
     velocity = heavy_ball(beta)
+
+    def whitened(matrix):
+        U, s, Vt = np.linalg.svd(matrix, False)
+        return U * (s / np.sqrt(s**2 + damping * s[0] ** 2)) @ Vt
+
+    def in_blocks(matrix):
+        if len(matrix) > matrix.shape[1]:
+            return in_blocks(matrix.T).T
+        count = -(-len(matrix) // (block_size or len(matrix)))
+        cuts = [len(matrix) * block // count for block in range(1, count)]
+        return np.vstack([whitened(block) for block in np.split(matrix, cuts)]) / np.sqrt(count)
 
     def orthogonalised_pieces(vector):
         for rows, columns, bias in layers:
             weights, biases, vector = np.split(vector, [rows * columns, rows * (columns + bias)])
-            U, s, Vt = np.linalg.svd(np.hstack([weights.reshape(rows, -1), biases.reshape(rows, -1)]), False)
-            result = U * (s / np.sqrt(s**2 + 1e-4 * s[0] ** 2)) @ Vt
+            result = in_blocks(np.hstack([weights.reshape(rows, -1), biases.reshape(rows, -1)]))
             yield from (result[:, :columns].ravel(), result[:, columns:].ravel())
 
     def direction(v, x):
@@ -69,14 +79,16 @@ def lbfgs(smoothness):
     return direction
 
 
-def destress(f, W, direction, etas, b, S, k_in, k_out, one_message=False, local_steps=1, large_batch=10**9):
-    """x after each outer loop. `etas` holds the step size of each."""
+def destress(f, W, direction, etas, b, S, k_in, k_out, one_message=False, local_steps=1, large_batch=10**9, k_0=None):
+    """x after each outer loop. `etas` holds the step size of each. With `k_0`, so many rounds start the tracker."""
     W_in = chebyshev(W, k_in)
     W_out = chebyshev(W, k_out)
     anchor = np.zeros((f.n, f.d))  # where the last gradient was taken
     x = [anchor]
     gradient = f.sampled(large_batch, anchor)
     s = np.tile(gradient.mean(axis=0), (f.n, 1))
+    if k_0:
+        s = chebyshev(W, k_0) @ gradient
     for eta in etas:
         u = x[-1]
         v = s
