@@ -53,6 +53,7 @@ class Objective(ABC):
     # are all means, so they can be averaged over agents. A gradient with `noise` replaces the array, and all other
     # calls read it.
     statistics: Array | None = None
+    learns_statistics = True  # if not, training too normalises by them, and leaves them as they are
 
     @abstractmethod
     def initial(self, rng: np.random.Generator) -> Array:

@@ -319,9 +319,10 @@ class TorchModel(Objective):
             dtype = torch.promote_types(dtype, torch.float32)
         inputs = torch_batches.copied(batch.inputs, working.device, dtype, batch.keeps_types)
         training = noise is not None
-        with seeded(noise or 0, working.device), working.at(x, self.statistics, training, batch.rows) as module:
+        learns = self.learns_statistics and batch.rows > 1  # One row has no spread of its own.
+        with seeded(noise or 0, working.device), working.at(x, self.statistics, training, learns) as module:
             yield module, inputs
-        if training:
+        if training and self.learns_statistics:
             self.statistics = working.running.read()
 
     def _differentiate(

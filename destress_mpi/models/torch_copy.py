@@ -51,7 +51,7 @@ class WorkingCopy:
 
     def hold_what_the_module_holds(self) -> None:
         """Add the layers that the module's own train() leaves in eval()."""
-        self._set_mode(training=True, one_row=False)
+        self._set_mode(training=True, learns_statistics=True)
         self.held = [name for name, layer in self.module.named_modules() if not layer.training]
         self.running = torch_layers.Statistics(self.module, self.held)
 
@@ -61,9 +61,9 @@ class WorkingCopy:
             self.dtype = dtype
 
     @contextmanager
-    def at(self, x: Array, statistics: Array | None, training: bool, rows: int) -> Iterator[nn.Module]:
-        """The module with the parameters x, for one pass over so many rows."""
-        self._set_mode(training, one_row=rows == 1)
+    def at(self, x: Array, statistics: Array | None, training: bool, learns_statistics: bool) -> Iterator[nn.Module]:
+        """The module with the parameters x, for one pass."""
+        self._set_mode(training, learns_statistics)
         if statistics is not None:
             self.running.write(statistics)
         torch.clear_autocast_cache()  # Within one block of autocast, torch would use the last pass's weights again.
@@ -109,14 +109,14 @@ class WorkingCopy:
                 else:
                     torch_layers.put(parameter, values)
 
-    def _set_mode(self, training: bool, one_row: bool) -> None:
-        if self._mode == (training, one_row):
+    def _set_mode(self, training: bool, learns_statistics: bool) -> None:
+        if self._mode == (training, learns_statistics):
             return
-        self._mode = (training, one_row)
+        self._mode = (training, learns_statistics)
         self.module.train(training)
         for layer in self._held_layers:
             layer.training = False
-        if one_row:  # It has no spread of its own, so the running statistics normalise it.
+        if not learns_statistics:
             for layer in self.running.layers:
                 layer.eval()
 
