@@ -33,6 +33,9 @@ class Agent(Protocol):
     def average(self, vector: Array) -> Array:
         """The mean over all agents in float64, by gossip to rounding error. It is counted as set-up."""
 
+    def first_tracker(self, gradient: Array) -> Array:
+        """Vectors with the same sum over the agents, as near to their mean as --averaging asks. It is set-up too."""
+
     def full_gradient(self, x: Array) -> Array:
         """grad f_i(x); with --large-batch, the gradient on that many new rows."""
 
@@ -137,6 +140,7 @@ class Method:
     tracks_gradient: ClassVar[bool] = False  # what it passes there estimates the global gradient, not its own
     lazy: ClassVar[bool] = False  # unless the user gives a step size, it wants (I + W)/2
     bears_long_gossip_steps: ClassVar[bool] = False  # --tune may go beyond the share that sparse messages carry
+    corrects_local_steps: ClassVar[bool] = False  # on unlike shards too, so --tune may trade rounds for them
     start_cost: ClassVar[Cost] = Cost()  # of `init`
     usual_schedule: ClassVar[str] = "constant"
     ignores: ClassVar[tuple[str, ...]] = ()  # the fields above that it has no use for

@@ -24,7 +24,7 @@ class Dearest(Tracking):
 
     def init(self, agent: Agent, x: Array) -> State:
         v = agent.full_gradient(x)
-        return State(x, agent.average(v), v, x)
+        return State(x, agent.first_tracker(v), v, x)
 
     def estimate(self, agent: Agent, state: State, point: Array, step: int) -> State:
         if agent.coin(self.chance):

@@ -13,7 +13,7 @@ class State(NamedTuple):
     """What one outer loop hands to the next."""
 
     x: Array
-    tracker: Array  # estimates the global gradient; float64, since it sums errors for the whole run
+    tracker: Array  # estimates the global gradient; its mean over the agents is that of `gradient`
     gradient: Array  # grad f_i(x)
     anchor: Array | None = None  # where that gradient was taken, if not at x
 
@@ -39,11 +39,12 @@ class Destress(Method):
     takes_step_rule = True
     tracks_gradient = True
     bears_long_gossip_steps = True
+    corrects_local_steps = True
     start_cost = Cost(passes=1)
 
     def init(self, agent: Agent, x: Array) -> State:
         gradient = agent.full_gradient(x)
-        return State(x, agent.average(gradient), gradient, x if self.one_message else None)
+        return State(x, agent.first_tracker(gradient), gradient, x if self.one_message else None)
 
     def step(self, agent: Agent, state: State) -> State:
         if self.one_message:
@@ -82,6 +83,7 @@ class Destress(Method):
             anchor = u
             if s % self.local_steps == 0:
                 u, v = agent.mix(u, v)
+        del v, anchor  # a large model needs their room
         gradient = agent.full_gradient(u)
         x, tracker = agent.mix(u, state.tracker + gradient - state.gradient, rounds=self.k_out)
         return State(x, tracker, gradient, u)

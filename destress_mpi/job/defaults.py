@@ -7,8 +7,8 @@ method's field, and the method's `defaults`.
 import math
 from dataclasses import replace
 
-from ..algorithms.base import Facts, Method, Values
-from ..errors import InputError, UnsuitedError
+from ..algorithms.base import Cost, Facts, Method, Values
+from ..errors import InputError, JobError, UnsuitedError
 from ..options import BUDGETS, FIELD_OPTIONS, Options
 from ..steps.base import Setting, StepRule
 from ..steps.catalogue import RULES
@@ -44,6 +44,17 @@ def resolve(asked: Options, method: ChosenMethod, problem: Problem, network: Net
     if any(getattr(options, name) for name in BUDGETS):
         return options
     return replace(options, outer_loops=math.ceil(_usual_steps(options, problem) / values["inner_steps"]))
+
+
+def build_method(options: Options, chosen: ChosenMethod) -> tuple[Method, Cost | None]:
+    """The method with these values in its fields, and the cost of its `step`."""
+    try:
+        method = chosen.kind(**chosen.objects | given_fields(options, chosen))
+        return method, method.cost()
+    except JobError:
+        raise
+    except Exception as error:
+        raise blame(options.algorithm, error) from error
 
 
 def build_rule(options: Options, method: ChosenMethod, setting: Setting) -> StepRule:

@@ -30,7 +30,7 @@ def build_driver(
 ) -> Driver:
     options = plan.options
     mixer = method_mixer(network, start.exchange, start.ledger.traffic, options, start.x)
-    agents = Agents(problem.loss, mixer, start.ledger, plan.solver, options, start.x, int(problem.sizes.max()))
+    agents = Agents(problem.loss, mixer, start.ledger, plan, start.x, int(problem.sizes.max()))
     scorer = Scorer(job.team, agents, problem.test, problem.validation, has_classes=bool(problem.schema.classes))
     needs_gradient = bool(plan.tol) and options.monitor == "off"
     monitor = Monitor(agents, scorer, options.monitor, needs_gradient, problem.loss_unit)

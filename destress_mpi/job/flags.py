@@ -7,7 +7,21 @@ from ..options import BUDGETS, Options, flag
 from ..steps.schedules import DECAY_POWER
 from .methods import is_option
 
-_GENERAL_OPTIONS = ("step_rule", "momentum", "pairs", "large_batch", "adapt", "schedule", "gossip_step", "scale_labels")
+_GENERAL_OPTIONS = (
+    "step_rule",
+    "momentum",
+    "pairs",
+    "root_damping",
+    "block_size",
+    "large_batch",
+    "repeats",
+    "averaging",
+    "adapt",
+    "schedule",
+    "freeze_statistics",
+    "gossip_step",
+    "scale_labels",
+)
 
 
 def method_flags(options: Options, method: Method) -> list[str]:
@@ -16,6 +30,8 @@ def method_flags(options: Options, method: Method) -> list[str]:
     names = [*own_fields, *_GENERAL_OPTIONS]
     if options.schedule in DECAY_POWER:
         names.append("decay_steps")
+    if options.max_bytes:  # --tune may have chosen it
+        names.append("compress")
     implied = _implied_values(options, method, own_fields)
 
     words = ["--algorithm", options.algorithm]
@@ -61,7 +77,7 @@ def option_words(name: str, value: object) -> list[str]:
 
 def _implied_values(options: Options, method: Method, own_fields: list[str]) -> Values:
     """What the options would be if they were left out, and so need no words."""
-    implied: Values = {"step_rule": "plain", "local_steps": 1, "one_message": False, "large_batch": 0}
+    implied: Values = {"step_rule": "plain", "local_steps": 1, "one_message": False, "large_batch": 0, "repeats": 1}
     implied |= {spec.name: spec.default for spec in fields(method) if spec.name == "one_message"}
     if "schedule" not in own_fields and options.step_rule == "plain" and method.usual_schedule == "constant":
         implied["schedule"] = "constant"

@@ -71,6 +71,8 @@ def _check_auto(options: Options) -> None:
         raise InputError("--model auto trains several models, and needs --tune to set each one up. Add --tune.")
     if options.init:
         raise InputError("--model auto and --init both choose the model. Give one of them.")
+    if options.max_bytes:
+        raise InputError("--model auto cannot tell what its trials will send. Leave out --max-bytes, or name a model.")
     if options.validation_fraction:
         raise InputError("--model auto holds out rows by itself. Leave out --validation-fraction.")
 

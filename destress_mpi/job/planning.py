@@ -8,7 +8,7 @@ import numpy as np
 
 from ..algorithms.base import Cost, Method
 from ..arrays import Array
-from ..errors import InputError, JobError
+from ..errors import InputError
 from ..options import BUDGETS, FIELD_OPTIONS, Options, flag
 from ..runtime.memory import check_fit
 from ..runtime.team import Team
@@ -16,16 +16,16 @@ from ..steps.base import Setting
 from ..steps.catalogue import RULES
 from ..steps.schedules import DECAY_POWER, Schedule
 from ..storage.record import RunRecord
-from ..training.contract import blame
 from ..training.ledger import Ledger
 from ..training.plan import Plan, Solver, Spending
 from . import defaults
+from .byte_budget import averaging_of
 from .columns import outlier_notes, standardising
-from .methods import ChosenMethod, given_fields
+from .methods import ChosenMethod
 from .opening import Job
 from .problem import Problem
 from .smoothness import measure_smoothness
-from .wiring import Network
+from .wiring import Network, message_bytes
 
 WORKING_VECTORS = 4  # like x, that mixing and the driver hold besides the method's
 
@@ -48,12 +48,14 @@ def new_record(job: Job, problem: Problem, network: Network, ledger: Ledger, sta
 
 def make_plan(job: Job, record: RunRecord, problem: Problem, network: Network) -> Plan:
     """The plan of a recorded run. It refuses a budget that holds no loop, and a method that needs too much memory."""
-    setting = _rule_setting(job.team, problem, record.smoothness)._replace(pairs=record.resolved.pairs)
-    if record.resolved.step_rule == "quasi-newton" or record.resolved.tune:
+    options = record.resolved
+    setting = _rule_setting(job.team, problem, record.smoothness)
+    setting = setting._replace(pairs=options.pairs, damping=options.root_damping, block_size=options.block_size)
+    if options.step_rule == "quasi-newton" or options.tune:
         setting = setting._replace(standardising=standardising(job.team, problem))
         for note in outlier_notes(job.team, problem):
             job.reporter.remark(note)
-    plan = job.team.each("checking the budget", lambda: _build_plan(record, job.method, problem, setting))
+    plan = job.team.each("checking the budget", lambda: _build_plan(record, job.method, problem, network, setting))
     method, rule = plan.solver
     check_memory(job.team, problem, network, method.vectors() + rule.vectors(len(problem.start)))
     return plan
@@ -79,6 +81,17 @@ def unused_options(options: Options, method: ChosenMethod) -> list[str]:
     return [name for name in FIELD_OPTIONS if getattr(options, name) is not None and name not in used]
 
 
+def idle_options(asked: Options, resolved: Options, problem: Problem) -> list[str]:
+    """Notes on the given options that this step rule or model gives nothing to do."""
+    notes = []
+    for name in ("root_damping", "block_size"):
+        if getattr(asked, name) and resolved.step_rule != "orthogonal":
+            notes.append(f"{flag(name)} has no use without orthogonal steps")
+    if asked.freeze_statistics is not None and problem.loss.model.statistics is None:
+        notes.append("--freeze-statistics has no use, since the model learns no running statistics")
+    return notes
+
+
 def _needs_smoothness(options: Options) -> bool:
     rule = RULES[options.step_rule or "plain"]
     return options.step_size is None or options.tune or bool(options.adapt) or rule.searches_line
@@ -89,15 +102,9 @@ def _rule_setting(team: Team, problem: Problem, smoothness: float | None) -> Set
     return Setting(smoothness or 1.0, list(problem.loss.model.layers), problem.units, total)
 
 
-def _build_plan(record: RunRecord, chosen: ChosenMethod, problem: Problem, setting: Setting) -> Plan:
+def _build_plan(record: RunRecord, chosen: ChosenMethod, problem: Problem, network: Network, setting: Setting) -> Plan:
     options = record.resolved
-    try:
-        method = chosen.kind(**chosen.objects | given_fields(options, chosen))
-        loop_cost = method.cost()
-    except JobError:
-        raise
-    except Exception as error:
-        raise blame(options.algorithm, error) from error
+    method, loop_cost = defaults.build_method(options, chosen)
     adapt = frozenset(options.adapt.split(",") if options.adapt else ())
     pass_rows: float = math.inf
     if options.large_batch and "batch" not in adapt:  # an adapted one may grow to the whole shard
@@ -112,10 +119,12 @@ def _build_plan(record: RunRecord, chosen: ChosenMethod, problem: Problem, setti
         adapt=adapt,
         pass_rows=float(np.minimum(problem.sizes, pass_rows).mean()),
         batch_rows=float(np.minimum(problem.sizes, method.batch_size).mean()),
+        repeats=options.repeats or 1,
+        averaging=averaging_of(options, problem, network),
         options=options,
     )
     if loop_cost:
-        _check_budget(plan, method, loop_cost)
+        _check_budget(plan, method, loop_cost, message_bytes(options, network, len(problem.start)))
     return plan
 
 
@@ -134,9 +143,13 @@ def _stops_by_itself(record: RunRecord) -> bool:
     return asked.tune and not has_end and record.resolved.schedule not in ("linear", "cosine")
 
 
-def _check_budget(plan: Plan, method: Method, loop_cost: Cost) -> None:
-    first_loop = np.add(plan.price(method.start_cost, outer_loops=0), plan.price(loop_cost))
+def _check_budget(plan: Plan, method: Method, loop_cost: Cost, vector_bytes: int) -> None:
+    """A message may hold more than one vector, which only the first loop shows."""
+    loop = plan.loop_price(loop_cost)
+    least_bytes = loop.rounds * vector_bytes * plan.averaging.network.mean_degree + plan.averaging.finishing_bytes
+    first_loop = np.add(plan.start_price(), loop._replace(bytes_sent=least_bytes))
     for name, most, needed in zip(BUDGETS, plan.budget, first_loop, strict=True):
         if most < needed:
             remedy = "Raise it, or lower --inner-steps" if method.inner_steps > 1 else "Raise it"
-            raise InputError(f"{flag(name)} is less than the {needed:,.0f} of one outer loop. {remedy}.")
+            what = "one outer loop and the final averaging" if name == "max_bytes" else "one outer loop"
+            raise InputError(f"{flag(name)} is less than the {needed:,.0f} of {what}. {remedy}.")

@@ -36,10 +36,10 @@ def common_start(team: Team, saved_model: str | None, problem: Problem, ledger: 
         return x if statistics is None else np.append(x, statistics)
 
     vector = team.each(DOING, own_vector)
-    rows = np.tile(vector, (len(network.agents), 1))
+    rows = vector[None] if len(network.agents) == 1 else np.tile(vector, (len(network.agents), 1))
     ranks_differ = len(set(team.gather(zlib.crc32(vector.data), DOING))) > 1
     if ranks_differ or (saved_model and network.agent_count > 1):
-        rows = ledger.exact.broadcast(rows)
+        rows = ledger.exact.hand_on(rows)
     if statistics is not None:
         problem.loss.statistics = list(rows[:, len(x) :])
     return np.ascontiguousarray(rows[:, : len(x)], x.dtype)

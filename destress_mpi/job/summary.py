@@ -54,6 +54,7 @@ def summarise(
         "alpha": network.spectrum.alpha,
         **_costs(driver),
         **_finite_or_none(scores._asdict()),
+        "estimates": ["grad_norm_sq"] if driver.plan.averaging.estimates_gradient_norm else [],
         **_test_breakdown(scorer, ending, classes),
         "rows": scorer.rows,
         "test_rows": scorer.test_rows,
@@ -79,6 +80,7 @@ def _add_search(summary: dict[str, Any], search: Search) -> None:
     spent = {name: search.spent(name) for name in ("rounds", "gradients", "bytes_sent")}
     for name, amount in spent.items():
         summary[f"setup_{name}"] += amount
+    summary["global_sums"] += search.spent("global_sums")
     summary["auto"] = {
         "chosen": search.chosen,
         "held_out_losses": search.held_out_losses,
@@ -119,6 +121,7 @@ def _costs(driver: Driver) -> dict[str, float]:
         "setup_rounds": ledger.setup_traffic.rounds,
         "setup_gradients": totals["setup_gradients"] / agent_count,
         "setup_bytes_sent": totals["setup_bytes_sent"] / agent_count,
+        "global_sums": ledger.global_sums,
         "monitor_rounds": ledger.monitor_traffic.rounds,
         "train_seconds": driver.progress.seconds,
         "exchange_seconds": totals["exchange_seconds"] / team.size,
@@ -141,7 +144,7 @@ def _far_from_converged(driver: Driver, ending: Ending, asked: Options) -> bool:
     method = driver.solver.method
     scores = ending.outcome.scores
     # This is what as many steps again would take off the loss, if the gradient stayed as it is.
-    promised = driver.outer * method.inner_steps * method.step_size * scores.grad_norm_sq
+    promised = driver.outer * driver.plan.repeats * method.inner_steps * method.step_size * scores.grad_norm_sq
     loss = max(abs(scores.loss), UNFINISHED_SHARE * abs(driver.first_loss))  # a loss near 0 is done in any case
     return promised > UNFINISHED_SHARE * loss
 

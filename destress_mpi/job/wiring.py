@@ -4,6 +4,8 @@ import math
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import numpy as np
+
 from .. import limits
 from ..algorithms.base import Method
 from ..arrays import Array
@@ -31,6 +33,8 @@ USUAL_TOPOLOGY = "er:0.3"
 LARGE_TOPOLOGY = "exponential"  # er:0.3 would give each of thousands of agents hundreds of neighbours
 # How the names of directed and changing graphs begin. Their weights have no negative eigenvalue to fear.
 OWN_WEIGHTS = ("directed-", "base:", "one-peer")
+# By the bits of --compress. So coarse a message can overshoot, and a full step would pass that on and amplify it.
+COARSE_GOSSIP_STEPS = {4: 0.8, 2: 0.6}
 
 NetworkRecord = dict[str, Any]  # the content of network.json
 
@@ -44,7 +48,7 @@ class Network(NamedTuple):
     failures: Failures | None
     polynomial: Polynomial  # that the method's rounds apply
     share: float  # of a vector, that one message carries
-    gossip_step: float | None  # with sparse messages
+    gossip_step: float | None  # with sparse or very coarse messages
     record: NetworkRecord | None  # of the whole network; on rank 0 alone
 
 
@@ -58,7 +62,8 @@ def connect(job: Job) -> Network:
     path = job.folder / NETWORK
     recorded = team.lead(doing, lambda: read_versioned(path) if path.exists() else None)
     began = job.earlier.resolved
-    options = replace(job.options, topology=began.topology, lazy=began.lazy, gossip_step=began.gossip_step)
+    options = replace(job.options, topology=began.topology, lazy=began.lazy)
+    options = replace(options, compress=began.compress, gossip_step=began.gossip_step)
     network = build_network(team, options, job.method.kind, in_order, recorded, job.reporter)
     team.lead(doing, lambda: resume.check_network(options, recorded, network.record))
     return network
@@ -101,25 +106,33 @@ def build_network(
     failures = None
     if _has_failures(options):
         failures = Failures(options.link_failure, options.agent_failure, options.seed, agents)
-    share = 1.0
-    if options.compress:
-        share = build_codec(options.compress, options.dtype, local.agents, options.seed).share
-    if options.gossip_step and not _sparse_kind(options):
-        reporter.remark("--gossip-step has no use without sparse messages")
-    gossip_step = _gossip_step(options, method, local, share)
-    polynomial, why_plain = _polynomial(options, local, failures, gossip_step)
-    if why_plain and options.mixing != "plain":
-        reporter.remark(f"mixing is plain, without Chebyshev acceleration, since {why_plain}")
-    return Network(
+    uncompressed = Network(
         local=local,
         topology=topology,
         lazy=lazy,
         failures=failures,
-        polynomial=polynomial,
-        share=share,
-        gossip_step=gossip_step,
+        polynomial=Polynomial.choose(local.spectrum, options.mixing),
+        share=1.0,
+        gossip_step=None,
         record=record,
     )
+    return with_messages(uncompressed, options, method, reporter)
+
+
+def with_messages(network: Network, options: Options, method: type[Method], reporter: Reporter) -> Network:
+    """The network, with the mixing that suits its failures and the options' --compress."""
+    local = network.local
+    share = 1.0
+    if options.compress:
+        share = build_codec(options.compress, options.dtype, local.agents, options.seed).share
+    gossip_step = _gossip_step(options, method, local, share)
+    polynomial, why_plain = _polynomial(options, local, network.failures, gossip_step)
+    may_be_compressed_later = options.tune and options.max_bytes and not options.compress
+    if options.gossip_step and not (gossip_step or may_be_compressed_later):
+        reporter.remark("--gossip-step has no use without sparse messages, or ones of 4 or 2 bits")
+    if why_plain and options.mixing != "plain":
+        reporter.remark(f"mixing is plain, without Chebyshev acceleration, since {why_plain}")
+    return network._replace(polynomial=polynomial, share=share, gossip_step=gossip_step)
 
 
 def method_mixer(network: Network, exchange: Exchange, traffic: Traffic, options: Options, start: Array) -> Mixer:
@@ -129,6 +142,13 @@ def method_mixer(network: Network, exchange: Exchange, traffic: Traffic, options
         codec = build_codec(options.compress, options.dtype, network.local.agents, options.seed)
         compressor = Compressor(exchange, codec, start)
     return Mixer(exchange, network.polynomial, options.dtype, traffic, compressor, network.failures)
+
+
+def message_bytes(options: Options, network: Network, width: int) -> int:
+    """What one vector of this width takes in a message of the method."""
+    if options.compress:
+        return build_codec(options.compress, options.dtype, network.local.agents, options.seed).layout(width).itemsize
+    return width * np.dtype(options.dtype).itemsize
 
 
 def _count_agents(options: Options, ranks: int) -> int:
@@ -236,6 +256,8 @@ def _counted(count: int, noun: str) -> str:
 
 def _gossip_step(options: Options, method: type[Method], local: LocalNetwork, share: float) -> float | None:
     """A coordinate is news once in 1 / share rounds, so a step of more than that share can overshoot."""
+    if isinstance(options.compress, int) and options.compress in COARSE_GOSSIP_STEPS:
+        return options.gossip_step or COARSE_GOSSIP_STEPS[options.compress]
     if not _sparse_kind(options):
         return None
     if options.gossip_step:
@@ -254,7 +276,8 @@ def _polynomial(
     if failures:
         return Polynomial.failing(local.spectrum, failures.delivered), "links fail"
     if gossip_step and gossip_step < 1:
-        reason = f"messages are sparse; each round goes {gossip_step:g} of the way"
+        messages = "sparse" if _sparse_kind(options) else "coarse"
+        reason = f"messages are {messages}; each round goes {gossip_step:g} of the way"
         return Polynomial.damped(local.spectrum, gossip_step), reason
     polynomial = Polynomial.choose(local.spectrum, options.mixing)
     if len(local.wirings) > 1:

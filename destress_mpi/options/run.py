@@ -60,10 +60,10 @@ class Options(Reading):
     link_failure: float = option(0.0, float, "the chance that a link is out of a round", BELOW_ONE)
     agent_failure: float = option(0.0, float, "the chance that an agent is out of a round", BELOW_ONE)
     compress: int | str | None = option(
-        None, str, "16 or 8 bits a number, or top:F or random:F of the coordinates", check=checked_compression
+        None, str, "16, 8, 4 or 2 bits a number, or top:F or random:F of the coordinates", check=checked_compression
     )
     gossip_step: float | None = option(
-        None, float, "with top:F or random:F, the share of the way that a round goes (default: about F)", PROBABILITY
+        None, float, "the share of the way that a round goes, with sparse messages or 4 or 2 bits", PROBABILITY
     )
 
     algorithm: str = option(
@@ -84,6 +84,15 @@ class Options(Reading):
     local_steps: int | None = option(None, int, "steps from one mixing to the next", POSITIVE, field=True)
     one_message: bool | None = option(None, bool, "send the iterate and the gradient estimate together", field=True)
     large_batch: int | None = option(None, int, "rows that stand in for a full pass, 0 for all", NOT_NEGATIVE)
+    repeats: int | None = option(
+        None, int, "the method's loops in one outer loop, which has one global sum (default: 1)", POSITIVE
+    )
+    averaging: str | None = option(
+        None,
+        str,
+        "how nearly the agents form their mean at the start and the end (default: exact)",
+        ("exact", "close", "rough"),
+    )
     step_rule: str | None = option(
         None,
         str,
@@ -92,6 +101,12 @@ class Options(Reading):
     )
     momentum: float | None = option(None, float, "momentum of the step rule", BELOW_ONE)
     pairs: int | None = option(None, int, "the most moves that quasi-Newton steps remember (default: 40)", POSITIVE)
+    root_damping: float | None = option(
+        None, float, "orthogonal steps slight directions below this share of the strongest (default: 1e-4)", POSITIVE
+    )
+    block_size: int | None = option(
+        None, int, "orthogonal steps cut a layer into blocks of at most so many rows (default: whole)", POSITIVE
+    )
     schedule: str | None = option(
         None,
         str,
@@ -99,6 +114,9 @@ class Options(Reading):
         ("constant", "sqrt", "inverse", "linear", "cosine"),
     )
     decay_steps: float = option(100.0, float, "steps over which the sqrt and inverse schedules decay", POSITIVE)
+    freeze_statistics: float | None = option(
+        None, float, "share of the budget after which batch normalisation keeps the pooled statistics", BELOW_ONE
+    )
     preset: str | None = option(None, str, "take left-out parameters from the paper", ("corollary1",))
     output: str = option("average", str, "the final average, or one iterate drawn uniformly", ("average", "uniform"))
     validation_fraction: float = option(
@@ -117,6 +135,7 @@ class Options(Reading):
     outer_loops: int | None = option(None, int, "T, outer loops to run", POSITIVE, group="stopping", free=True)
     max_rounds: int | None = option(None, int, "budget in neighbour exchanges", POSITIVE, free=True)
     max_gradients: int | None = option(None, int, "budget in sample gradients per agent", POSITIVE, free=True)
+    max_bytes: int | None = option(None, int, "budget in bytes sent per agent, set-up included", POSITIVE, free=True)
     tol: float | None = option(None, float, "stop once the squared gradient norm is below this", POSITIVE, free=True)
 
     out: str | None = option(None, str, "run folder (default: a new one under runs/)", group="run", free=True)
@@ -144,7 +163,7 @@ class Options(Reading):
             raise InputError("--validation-fraction and --output uniform both choose the result. Give one of them.")
 
 
-BUDGETS = ("outer_loops", "max_rounds", "max_gradients")
+BUDGETS = ("outer_loops", "max_rounds", "max_gradients", "max_bytes")
 # Those that go to the method's field of the same name.
 FIELD_OPTIONS = tuple(spec.name for spec in fields(Options) if spec.metadata.get("field"))
 _METHOD_OPTION_NAMES = (*FIELD_OPTIONS, "algorithm", "set", "tune", "step_rule", "momentum", "preset", "adapt")

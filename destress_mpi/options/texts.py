@@ -63,9 +63,11 @@ def _is_weight(text: str) -> bool:
 def checked_compression(value: Any) -> int | str:
     """A number of bits, or the text top:F or random:F."""
     text = str(value)
-    if text in ("16", "8"):
+    if text in ("16", "8", "4", "2"):
         return int(value)
     match = re.fullmatch(r"(top|random):(?P<share>(\d+\.?\d*|\.\d+)(e-\d+)?)", text)
     if not match or not 0 < float(match["share"]) <= 1:
-        raise InputError(f"--compress must be 16, 8, top:F or random:F, with F above 0 and at most 1; not {value!r}.")
+        raise InputError(
+            f"--compress must be 16, 8, 4, 2, top:F or random:F, with F above 0 and at most 1; not {value!r}."
+        )
     return text

@@ -34,6 +34,7 @@ class Progress:
 
 
 COLUMNS = tuple(spec.name for spec in fields(Progress) if spec.name != "x")
+FIGURES = ("loss", "grad_norm_sq", "test_accuracy", "consensus_error")  # the columns that are no costs
 _HEADER = ",".join(COLUMNS) + "\n"
 
 

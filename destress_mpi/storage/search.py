@@ -28,6 +28,7 @@ class Trial:
     gradients: float
     bytes_sent: float
     seconds: float
+    global_sums: int = 0  # not counted before format version 4
 
 
 @dataclass(frozen=True)
@@ -44,5 +45,5 @@ class Search:
         return cls(trials, content["chosen"], content["held_out_losses"])
 
     def spent(self, name: str) -> float:
-        """The trials' rounds, gradients, bytes_sent or seconds."""
+        """The trials' rounds, gradients, bytes_sent, seconds or global_sums."""
         return sum(getattr(trial, name) for trial in self.trials)

@@ -8,14 +8,14 @@ import numpy as np
 from ..arrays import Array, norm_sq
 from ..models.block_loss import BlockLoss, Picks
 from ..network.mixing import Mixer
-from ..options import Options
 from ..steps.base import Memory
 from . import contract
+from .averaging import Averager
 from .channels import Channels, call_site
 from .contract import MistakeError, described
 from .last_pass import Evaluation, LastPass
 from .ledger import Ledger
-from .plan import Solver
+from .plan import Plan
 from .sampling import Sampler, UniformDraw
 from .trace import Trace
 
@@ -31,15 +31,17 @@ class Agents:
         loss: BlockLoss,
         mixer: Mixer,
         ledger: Ledger,
-        solver: Solver,
-        options: Options,
+        plan: Plan,
         start: Array,
         largest_shard: int,
     ) -> None:
+        options = plan.options
+        solver = plan.solver
         self.loss = loss
         self.mixer = mixer
         self.network = mixer.network
         self.ledger = ledger
+        self.averager = Averager(plan.averaging, ledger)
         self.start = start
         self.sampler = Sampler(options.seed, self.network, loss.sizes)
         self.uniform_draw = UniformDraw(options.seed, start)
@@ -70,7 +72,7 @@ class Agents:
             mixed = self.mixer.push_and_pull(flat[: len(vectors)], flat[len(vectors) :], rounds)
         else:
             mixed = self.mixer.mix(flat, rounds, self._channel(channel))
-        self.trace.add_mixing(flat, mixed)
+        self.trace.add_mixing(flat, mixed, self.solver.rule, like=self.start)
         return _shaped_like(mixed, given)
 
     def flux(self, *vectors: Array) -> Any:
@@ -79,6 +81,10 @@ class Agents:
     def average(self, vector: Array) -> Array:
         (flat,) = self._flat([vector], "average")
         return self.ledger.exact.average(flat).reshape(vector.shape)
+
+    def first_tracker(self, gradient: Array) -> Array:
+        (flat,) = self._flat([gradient], "first_tracker")
+        return self.averager.tracker(flat).reshape(gradient.shape)
 
     def full_gradient(self, x: Array) -> Array:
         x = self._point(x, "full_gradient")
@@ -138,7 +144,8 @@ class Agents:
 
     def visit(self, x: Array) -> None:
         x = self._point(x, "visit")
-        self.trace.last_visited = self._unshared(x)
+        self.trace.visited = True
+        self.trace.last_visited = None if self.trace.sampled else self._unshared(x)
         if self.draws_output:
             self.uniform_draw.visit(x)
 
@@ -158,6 +165,7 @@ class Agents:
         """Record that a loss comes from at most so many rows an agent. All ranks come to the same answer."""
         if rows < self._largest_shard or self.loss.model.stochastic:
             self.trace.sampled = True
+            self.trace.last_visited = None
 
     def _channel(self, name: str | None) -> str:
         if not self._needs_channels:

@@ -6,15 +6,17 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from ..algorithms.base import Method
+import numpy as np
+
 from ..arrays import norm_sq
 from ..errors import InputError
 from ..options import flag
 from ..steps.catalogue import RULES, rule_name
 from ..storage.checkpoints import Checkpoint, Snapshot, prefixed, with_prefix
-from ..storage.metrics import Progress
+from ..storage.metrics import FIGURES, Progress
 from . import contract
 from .agents import Agents
+from .budget import Budget
 from .checkpoint_timer import CheckpointTimer
 from .monitor import Measurement, Monitor
 from .plan import Plan, Solver, Spending
@@ -24,6 +26,7 @@ from .scoring import Outcome
 from .snapshots import Snapshots, model_of
 from .steering import signals
 from .steering.controller import Steering, is_steered, needs_detailed_trace
+from .steering.rollback import Standing
 from .trace import Trace
 
 Callback = Callable[[Progress], bool | None]
@@ -59,12 +62,16 @@ class Driver:
         self.steering: Steering | None = None
         self.outer = 0
         self.seconds = 0.0
-        self._snapshots = Snapshots(agents)
-        self._costliest_loop = Spending(outer_loops=1, rounds=0, gradients=0)
+        self._snapshots = Snapshots(agents, plan.spares_memory)
+        self._budget = Budget(plan, agents.ledger)
+        self._sums_counted = 0  # of the team's
+        self._best_progress: Progress | None = None  # the row of steering's best loop
         self._saved_outer: int | None = None
         self.stop_requested = False
         self._checkpoint_due = False
         self._any_callback = any(self.team.gather(listeners.callback is not None, "starting the loop"))
+        if self.options.freeze_statistics == 0:  # those that the model came with
+            agents.loss.model.learns_statistics = False
         self.state = contract.call(self.team, self.solver.method, "init", agents, agents.start)
         self._clock = time.perf_counter()
         self.checkpoint_timer = CheckpointTimer.for_job(self.options)
@@ -78,14 +85,16 @@ class Driver:
         self.first_loss = self.measurement.own_loss
         if not math.isfinite(self.first_loss):
             raise self.team.agreed(InputError("the loss is not finite at the starting point. Check the data's scale."))
-        self._start_watching(self._snapshots.take(self.state))
+        self._start_watching()
+        self._best_progress = self.progress
         if self.steering and not self.agents.last_pass.at(self.state.x):
             self.agents.ledger.setup_gradients += self.agents.loss.sizes  # the pass that gave the first loss
         self._keep_if_best_validated()
         self.listeners.record(self.progress)
 
-    def _start_watching(self, start: Snapshot) -> None:
-        """Once the first loss is known."""
+    def _start_watching(self) -> None:
+        """Once the first loss is known, and while the state is that of the start."""
+        start = self._snapshots.to_go_back_to(self.state)
         scorer = self.monitor.scorer
         if is_steered(self.plan):
             self.steering = Steering(self.agents, self._snapshots, scorer, self.plan, start, self.first_loss)
@@ -99,6 +108,7 @@ class Driver:
         """Go on until something ends the run."""
         resumed = self._saved_outer is not None
         called_off = not resumed and self._call_back()
+        self._sums_counted = self.team.sums
         while True:
             ending = self._converged()
             if ending:
@@ -116,65 +126,85 @@ class Driver:
             if self._needs_checkpoint():
                 self._checkpoint()
             called_off = self._call_back()
+            self._count_sums()
 
     def loops(self) -> Iterator[Measurement]:
         """In place of `run`, for a trial that wants no result: the measurement after each outer loop."""
+        self._sums_counted = self.team.sums
         while self.loops_left() and self._advance():
             yield self.measurement
 
-    def _loop_price(self) -> Spending:
-        cost = self.solver.method.cost()
-        if cost is None:
-            return self._costliest_loop
-        price = self.plan.price(cost)
-        return price._replace(gradients=max(price.gradients, self._costliest_loop.gradients))  # if it says too little
+    def _count_sums(self) -> None:
+        self.agents.ledger.global_sums += self.team.sums - self._sums_counted
+        self._sums_counted = self.team.sums
 
     def loops_left(self) -> int:
         """How many more outer loops fit every budget."""
-        return self.plan.budget.loops_after(Spending.of(self.progress), self._loop_price())
+        return self._budget.loops_left(self.progress, self.solver.method)
 
     def _advance(self) -> bool:
         """Make one outer loop, and say whether the run can go on."""
         self.team.watchdog.stage = f"outer loop {self.outer + 1}"
-        is_last = self.loops_left() == 1
-        spent_before = Spending.of(self.progress)
-        loop = self._step(self._scheduled_method())
+        if self._freezing_is_due():
+            self._freeze_statistics()
+        method = self.solver.method
+        before = self.progress
+        loop = self._step()
 
         sums = {"x_sq": norm_sq(self.state.x)}
         if self.steering:
             sums |= signals.local_sums(self.agents, self._snapshots, loop)
-        steps = self.solver.method.inner_steps
-        may_pass = is_last or self.monitor.pass_is_due(self.state, self.progress, steps, self._loop_price().gradients)
+        steps = method.inner_steps * self.plan.repeats
+        most_gradients = self._budget.loop_price(method).gradients
+        may_pass = loop.is_last or self.monitor.pass_is_due(self.state, before, steps, most_gradients)
         self.measurement = self._measure(self.agents.trace.mean_loss, may_pass, sums)
-        self._costliest_loop = self._costliest_loop.at_least(Spending.of(self.progress).since(spent_before))
+        self._budget.note_loop(before, self.progress)
         if self.outer == 1:
             self._check_first_loop()
         can_go_on = self.plan.guard or not self._has_run_away()
         if self.steering and can_go_on:
             can_go_on = self._steer(self.steering, loop, may_pass)
         self._keep_if_best_validated()
+        self._count_sums()
         return can_go_on
 
-    def _scheduled_method(self) -> Method:
-        """The method with the step size of the next loop."""
-        method = self.solver.method
-        budget_used = self.plan.budget.share_at_middle(Spending.of(self.progress), self._loop_price())
-        factor = self.plan.schedule.factor(self.outer * method.inner_steps, budget_used)
-        if "batch" in self.plan.adapt:  # a run can settle only as far as the noise lets it
-            self.agents.large_batch = math.ceil((self.options.large_batch or 0) / factor**2)
-        return method if factor == 1 else replace(method, step_size=factor * method.step_size)
+    def _freezing_is_due(self) -> bool:
+        model = self.agents.loss.model
+        share = self.options.freeze_statistics
+        if share is None or model.statistics is None or not model.learns_statistics:
+            return False
+        averager = self.agents.averager
+        next_loop = self._budget.loop_price(self.solver.method)
+        is_affordable = averager.affords(averager.plan.pooling_bytes + next_loop.bytes_sent)
+        return is_affordable and self._budget.share_spent(self.progress) >= share
 
-    def _step(self, method: Method) -> signals.Loop:
+    def _freeze_statistics(self) -> None:
+        """From here on every agent normalises alike, and the loss is a plain mean over the rows."""
+        loss = self.agents.loss
+        loss.statistics = list(self.monitor.scorer.pooled(np.array(loss.statistics)))
+        loss.model.learns_statistics = False
+        if self.steering:
+            self.steering.start_over(self.outer, self._snapshots.to_go_back_to(self.state))
+        self.listeners.reporter.note(f"from outer loop {self.outer + 1}, normalisation uses the pooled statistics")
+
+    def _step(self) -> signals.Loop:
         agents = self.agents
-        before = self.state
-        start = self._snapshots.take(before) if self.steering else {}
+        is_last = self.loops_left() == 1
+        start = self._snapshots.to_go_back_to(self.state) if self.steering else {}
         agents.solver = self.solver
         agents.trace = Trace(detailed=needs_detailed_trace(self.plan))
-        self.state = contract.call(self.team, method, "step", agents, before)
-        if agents.trace.last_visited is None:
-            agents.visit(before.x)
+        method = self.solver.method
+        for factor in self._budget.step_factors(self.progress, method):
+            if "batch" in self.plan.adapt:
+                agents.large_batch = self.plan.grown_batch(factor)
+            scheduled = method if factor == 1 else replace(method, step_size=factor * method.step_size)
+            x = self.state.x
+            agents.trace.visited = False
+            self.state = contract.call(self.team, scheduled, "step", agents, self.state)
+            if not agents.trace.visited:
+                agents.visit(x)
         self.outer += 1
-        return signals.Loop(self.outer, self.solver, method.step_size, self.state, start)
+        return signals.Loop(self.outer, self.solver, scheduled.step_size, self.state, start, is_last)
 
     def _measure(self, loss_so_far: float, may_pass: bool, sums: Mapping[str, float] | None = None) -> Measurement:
         """The ranks' wishes for a stop and a checkpoint travel with the measurement."""
@@ -195,16 +225,13 @@ class Driver:
         name = type(method).__name__
         if method.takes_step_rule and not self.agents.steps:
             raise self.team.agreed(InputError(f"{name} sets takes_step_rule, but never calls agent.direction."))
-        if method.cost() is not None:
-            return
-        budget = self.plan.budget
-        for option, used, most in (
-            ("max_rounds", self.progress.rounds, budget.rounds),
-            ("max_gradients", self.progress.gradients, budget.gradients),
-        ):
-            if used > most:
-                message = f"{flag(option)} is less than the {used:,.0f} of one outer loop of {name}. Raise it."
-                raise self.team.agreed(InputError(message))
+        overrun = self._budget.overrun(self.progress, method)
+        if overrun:
+            option, used = overrun
+            what = f"one outer loop of {name}"
+            if option == "max_bytes":
+                what = "one outer loop with set-up"
+            raise self.team.agreed(InputError(f"{flag(option)} is less than the {used:,.0f} of {what}. Raise it."))
 
     def _has_run_away(self) -> bool:
         if not math.isfinite(self.measurement.means["x_sq"]):
@@ -218,11 +245,32 @@ class Driver:
         self.solver = verdict.solver
         if verdict.note:
             self.listeners.reporter.note(verdict.note)
+        standing = steering.rollback.standing
+        if standing.best_outer == self.outer:
+            self._best_progress = self.progress
         if verdict.back is not None:
-            self.state = self._snapshots.return_to(verdict.back, self.state)
-            known_loss = steering.rollback.standing.best_loss * len(self.state.x)
-            self.measurement = self._measure(known_loss, may_pass)
+            self._go_back(verdict.back)
+            self.measurement = self._measure_again(standing, may_pass)
         return not verdict.gives_up
+
+    def _go_back(self, snapshot: Snapshot) -> None:
+        if not self.plan.spares_memory:
+            self.state = self._snapshots.return_to(snapshot, self.state)
+            return
+        x = self._snapshots.forget_all_but(snapshot)
+        self.state = self.state._replace(x=x)
+        averager = self.agents.averager
+        if averager.affords(averager.plan.starting_bytes):
+            with self.agents.ledger.as_setup():
+                self.state = contract.call(self.team, self.solver.method, "init", self.agents, x)
+
+    def _measure_again(self, standing: Standing, may_pass: bool) -> Measurement:
+        """After going back. A line search does that all the time, so it repeats the best loop's figures for nothing."""
+        best = self._best_progress
+        if not (self.solver.rule.searches_line and best and best.outer == standing.best_outer):
+            return self._measure(standing.best_loss * len(self.state.x), may_pass)
+        figures = {name: getattr(best, name) for name in FIGURES}
+        return Measurement(replace(self.progress, **figures), standing.best_loss, grad_norm_sq=math.nan)
 
     def _call_back(self) -> bool:
         """Whether a callback on any rank wants the run to stop."""
@@ -250,6 +298,9 @@ class Driver:
         exact = self.monitor.kind == "exact"
         estimate = self.progress.grad_norm_sq if exact else self.measurement.grad_norm_sq
         if not estimate < self.plan.tol:
+            return None
+        averager = self.agents.averager
+        if not averager.affords(averager.plan.finishing_bytes):  # a check that fails must leave room for the result
             return None
         outcome = self.monitor.scorer.outcome(self._present_model())
         if outcome.scores.grad_norm_sq < self.plan.tol or self.options.output == "uniform":
@@ -287,7 +338,9 @@ class Driver:
             "first_loss": self.first_loss,
             "progress": self.progress.row(),
             "local": [self.measurement.own_loss, self.measurement.grad_norm_sq],
-            "dearest": self._costliest_loop,
+            "dearest": self._budget.costliest_loop,
+            "best_progress": self._best_progress.row() if self._best_progress else None,
+            "monitor_centre": self.monitor.centre,
             "kept": [self._chooser.validated.loss, self._chooser.validated.outer],
             "steering": None,
         }
@@ -302,7 +355,7 @@ class Driver:
     def _resume(self, checkpoint: Checkpoint) -> None:
         arrays, own, shared = checkpoint
         self.first_loss = shared["first_loss"]
-        self._start_watching(self._snapshots.take(self.state))
+        self._start_watching()
         self._snapshots.restore_values(own, shared)
         self.state = self._snapshots.return_to(arrays, self.state)
         rule = self.solver.rule
@@ -312,11 +365,13 @@ class Driver:
         self.solver = Solver(replace(self.solver.method, **shared["method"]), rule)
         own_loss, grad_norm_sq = shared["local"]
         self.measurement = Measurement(Progress(**shared["progress"]), own_loss, grad_norm_sq)
-        self._costliest_loop = Spending(*shared["dearest"])
+        self._budget.costliest_loop = Spending(*shared["dearest"])
+        self._best_progress = Progress(**shared["best_progress"]) if shared["best_progress"] else None
+        self.monitor.centre = shared["monitor_centre"]
         validation_loss, validated_outer = shared["kept"]
         self._chooser.validated = Validated(validation_loss, validated_outer, prefixed("kept.", arrays))
         self.outer = self._saved_outer = self.progress.outer
         self.seconds = self.progress.seconds
         self._clock = time.perf_counter()
         if self.steering:
-            self.steering.restore(shared["steering"], arrays, self._snapshots.take(self.state))
+            self.steering.restore(shared["steering"], arrays, self._snapshots.to_go_back_to(self.state))

@@ -13,12 +13,12 @@ from ..storage.metrics import Progress
 from .agents import Agents
 from .contract import State
 from .last_pass import Evaluation
+from .projections import FEWEST_PROJECTED, projections
 from .scoring import Scorer
 from .sums import sum_named
 
 COMPARED_COORDINATES = 256  # that neighbours exchange to estimate their disagreement
 PROJECTIONS = 8  # the most scalars that estimate the global gradient's norm, where no tracker does
-FEWEST_PROJECTED = 4  # coordinates in each, so that the sums never add up to the gradient itself
 PASS_SHARE = 1 / 3  # of the method's own work, that the monitor's passes over the rows may add
 TEST_ROW_COST = 0.5  # of a sample gradient, since a prediction needs no backward pass
 STEP_COST = 32  # sample gradients that take about as long as a step's vector updates and mixing
@@ -47,6 +47,9 @@ class Monitor:
         self.team = scorer.team
         self.kind = kind
         self._makes_passes = needs_gradient or kind == "local"
+        # A round for each loop would be as many as some tuned methods make themselves.
+        self._asks_neighbours = agents.averager.plan.kind == "exact"
+        self.centre: list[float] | None = None  # the agents' mean projections, when last measured
         parameters = agents.start.shape[1]
         compared = generator(0, Stream.MONITOR).choice(parameters, min(parameters, COMPARED_COORDINATES), replace=False)
         self._compared = np.sort(compared)
@@ -78,8 +81,11 @@ class Monitor:
         mine["gradients"] = ledger.gradients.sum()
         mine["bytes_sent"] = ledger.traffic.bytes_sent.sum()
         mine["validation_loss"] = self.scorer.validation_share(state.x)
-        if self.kind == "local":
+        if self.kind == "local" and self._asks_neighbours:
             mine |= self._local_scores(state.x, outer, may_pass)
+        elif self.kind == "local":
+            mine["correct"] = self.scorer.correct(state.x) if may_pass else math.nan
+            mine |= self._spread_sums(state.x)
         totals = sum_named(self.team, "sharing its progress", {**mine, **sums})
 
         loss = totals["loss"] / agent_count
@@ -95,10 +101,11 @@ class Monitor:
                 loss=loss * self._loss_unit,
                 grad_norm_sq=grad_norm_sq,
                 test_accuracy=totals["correct"] / self.scorer.test_labels,
-                consensus_error=totals["disagreement"] / agent_count,
+                consensus_error=self._consensus_error(totals),
             )
         elif self.kind == "exact":
-            progress = self._observe_exactly(state.x, progress)
+            with self.team.uncounted():
+                progress = self._observe_exactly(state.x, progress)
         means = {name: totals[name] / agent_count for name in sums}
         return Measurement(progress, loss, grad_norm_sq, totals["validation_loss"], means)
 
@@ -120,6 +127,20 @@ class Monitor:
     def _evaluation(self, x: Array) -> Evaluation:
         """It is not counted, and costs nothing if the method has just made that pass."""
         return self.agents.last_pass.at(x) or Evaluation(*self.agents.loss.loss_and_gradient(x))
+
+    def _spread_sums(self, x: Array) -> dict[str, Any]:
+        """This rank's parts of the variance of a few projections. Offsets from their last mean cancel the least."""
+        offsets = projections(x[:, self._compared]) - (self.centre or 0)
+        return {"offsets": offsets.sum(axis=0), "offsets_sq": norm_sq(offsets)}
+
+    def _consensus_error(self, totals: Mapping[str, Any]) -> float:
+        agent_count = self.agents.network.agent_count
+        if self._asks_neighbours:
+            return totals["disagreement"] / agent_count
+        mean_offsets = totals["offsets"] / agent_count
+        variance = totals["offsets_sq"] / agent_count - norm_sq(mean_offsets)
+        self.centre = (mean_offsets + (self.centre or 0)).tolist() if math.isfinite(variance) else None
+        return float(np.maximum(variance, 0)) * self.agents.start.shape[1] / len(self._compared)
 
     def _local_scores(self, x: Array, outer: int, may_pass: bool) -> dict[str, float]:
         """The test rows are scored while the neighbours' coordinates are on their way."""

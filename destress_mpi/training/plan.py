@@ -8,8 +8,10 @@ from ..algorithms.base import Cost, Method, Values
 from ..options import Options
 from ..steps.base import StepRule
 from ..steps.schedules import Schedule
-from ..storage.metrics import Progress
+from .averaging import Averaging
 
+LARGE_MODEL = 2**20  # parameters, from which a run spares copies of the model
+MOST_BATCH_GROWTH = 4  # in a run that is content with rough averages; the last, tiny steps gain nothing from more
 ENDLESS = 2**62  # loops, where no budget binds
 ROUNDING_SLACK = 1e-9  # of a loop; gradients are means over the agents, so an exact fit may round down
 
@@ -20,13 +22,7 @@ class Spending(NamedTuple):
     outer_loops: float
     rounds: float
     gradients: float  # per agent
-
-    @classmethod
-    def of(cls, progress: Progress) -> "Spending":
-        return cls(progress.outer, progress.rounds, progress.gradients)
-
-    def since(self, earlier: "Spending") -> "Spending":
-        return Spending(*(now - then for now, then in zip(self, earlier, strict=True)))
+    bytes_sent: float = 0  # likewise, with set-up
 
     def at_least(self, other: "Spending") -> "Spending":
         return Spending(*map(max, self, other))
@@ -39,9 +35,9 @@ class Spending(NamedTuple):
                 loops = min(loops, (most - used) / each + ROUNDING_SLACK)
         return max(0, math.floor(loops))
 
-    def share_at_middle(self, spent: "Spending", loop: "Spending") -> float:
-        """How much of this budget is gone halfway through the next loop."""
-        return max((used + each / 2) / most for most, used, each in zip(self, spent, loop, strict=True))
+    def share_used(self, spent: "Spending", loop: "Spending", way: float) -> float:
+        """How much of this budget is gone at this share of the way through the next loop."""
+        return max((used + each * way) / most for most, used, each in zip(self, spent, loop, strict=True))
 
 
 class Solver(NamedTuple):
@@ -74,9 +70,38 @@ class Plan:
     adapt: frozenset[str]  # the words of --adapt
     pass_rows: float  # that a call of full_gradient takes, in the mean over the agents
     batch_rows: float  # likewise for a mini-batch
+    repeats: int  # calls of the method's `step` in an outer loop
+    averaging: Averaging
     options: Options  # all this as options, for the record and the summary
 
-    def price(self, cost: Cost, outer_loops: int = 1) -> Spending:
-        """A method's cost, in the units of the budgets."""
-        gradients = cost.passes * self.pass_rows + cost.batches * self.batch_rows + cost.rows
-        return Spending(outer_loops, cost.rounds, gradients)
+    @property
+    def spares_memory(self) -> bool:
+        """Whether steering keeps just the iterates of a loop, so that going back there starts the method anew."""
+        is_large = self.averaging.parameters >= LARGE_MODEL
+        return is_large and self.averaging.kind == "rough" and not self.solver.rule.searches_line
+
+    @property
+    def settles(self) -> bool:
+        """Whether the agents come to agree by themselves at the end of the budget. Sparse messages lag too much."""
+        step_vanishes = self.schedule.name in ("linear", "cosine")
+        return step_vanishes and not isinstance(self.options.compress, str)
+
+    def grown_batch(self, step_factor: float) -> int:
+        """The large batch under --adapt batch. A run can settle only as far as the noise lets it."""
+        first = self.options.large_batch or 0
+        grown = math.ceil(first / step_factor**2)
+        if self.averaging.kind == "rough":
+            return min(grown, MOST_BATCH_GROWTH * first)
+        return grown
+
+    def start_price(self) -> Spending:
+        """Of the method's `init`, in the units of the budgets."""
+        cost = self.solver.method.start_cost
+        return Spending(0, cost.rounds, self._gradients(cost))
+
+    def loop_price(self, cost: Cost) -> Spending:
+        """Of an outer loop whose steps have this cost each. Only a run can tell its bytes."""
+        return Spending(1, self.repeats * cost.rounds, self.repeats * self._gradients(cost))
+
+    def _gradients(self, cost: Cost) -> float:
+        return cost.passes * self.pass_rows + cost.batches * self.batch_rows + cost.rows

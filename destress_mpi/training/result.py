@@ -48,11 +48,18 @@ class ResultChooser:
 
     def ending(self, status: str, outer: int, model: Snapshot, outcome: Outcome | None = None) -> Ending:
         """For a run whose last loop has this number and this model, and this `outcome` if that is known."""
+        settled = status == "completed" and self._plan.settles
         if self.validated.model:
             ending = Ending(status, self._scorer.outcome(self.validated.model), self.validated.outer)
         else:
-            ending = self._best_ending(status, outer, outcome or self._scorer.outcome(model))
+            ending = self._best_ending(status, outer, outcome or self._scorer.outcome(model, settled), settled)
         assert ending.outcome
+        if (
+            status == "completed"
+            and self._plan.options.max_bytes
+            and ending.outcome.scores.grad_norm_sq < self._plan.tol
+        ):
+            return ending._replace(status="converged")  # there were no bytes left to check that sooner
         if status == "completed" and self._is_ruined(ending.outcome.scores.loss):
             return Ending("diverged", None, outer)
         return ending
@@ -60,15 +67,17 @@ class ResultChooser:
     def _is_ruined(self, loss: float) -> bool:
         return has_grown(loss, self._first_loss, RUINED)
 
-    def _best_ending(self, status: str, outer: int, last: Outcome) -> Ending:
+    def _best_ending(self, status: str, outer: int, last: Outcome, settled: bool) -> Ending:
         last_loss = last.scores.loss
         better = None
         if self._steering and self._plan.options.output == "average":
-            better = self._steering.better_result(outer, last_loss)
+            better = self._steering.better_result(outer, last_loss, settled)
         # The starting point is no result of a run that only ever went wrong.
         if better is None or (better.outer == 0 and self._is_ruined(last_loss)):
             return Ending(status, last, outer)
         outcome = self._scorer.outcome(better.model)
+        if outcome.scores.loss >= last_loss:  # rough averages flattered it
+            return Ending(status, last, outer)
         self._reporter.remark(
             f"the result is that of outer loop {better.outer}, since the run ended at the higher loss {last_loss:.6g}"
         )

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, Stream, generator, norm_sq
+from ..arrays import Array, Stream, generator
 from ..data.shard import Samples
 from ..models.base import Objective
 from ..models.block_loss import BlockLoss, Picks
@@ -18,7 +18,6 @@ from .agents import Agents
 from .sums import sum_named
 
 DOING = "scoring the result"
-ROUGHLY = 1e-4  # of the disagreement; what is left then cannot flatter a loss by much
 
 
 class Scores(NamedTuple):
@@ -110,34 +109,45 @@ class Scorer:
             numbers[row, : counts[row]] = rng.choice(sizes[row], counts[row], replace=False)
         return Picks(numbers, counts)
 
-    def loss_at_mean(self, model: Snapshot, picks: Picks | None = None) -> float:
+    def can_judge(self, models: int = 1) -> bool:
+        """Whether --max-bytes leaves room for so many calls of `loss_at_mean`."""
+        averager = self.agents.averager
+        return averager.affords(models * averager.plan.judging_bytes)
+
+    def loss_at_mean(self, model: Snapshot, picks: Picks | None = None, settled: bool = False) -> float:
         """The training loss at about the agents' mean of this model. The gossip and the rows count as set-up."""
         agents = self.agents
-        exact = agents.ledger.exact
-        x = exact.average(model["x"], ROUGHLY).astype(agents.start.dtype, copy=False)
+        x = agents.averager.near_mean(model["x"], settled)
         statistics = None
         if "statistics" in model:
-            statistics = exact.average(self._weighted(model["statistics"]), ROUGHLY)
+            statistics = agents.averager.statistics_near_mean(self._weighted(model["statistics"]))
+        return self._mean_loss(x, statistics, picks)
+
+    def own_loss(self, model: Snapshot, picks: Picks | None = None) -> float:
+        """The training loss with each agent's own iterate. It takes no gossip, and its rows count as set-up."""
+        return self._mean_loss(model["x"], model.get("statistics"), picks)
+
+    def _mean_loss(self, x: Array, statistics: Array | None, picks: Picks | None) -> float:
+        agents = self.agents
         with self._using(statistics):
             losses, _ = agents.loss.loss_and_gradient(x, picks)
         agents.ledger.setup_gradients += agents.loss.sizes if picks is None else picks.counts
         (total,) = self.team.sum([losses.sum()], "judging an outer loop")
         return float(total) / agents.network.agent_count
 
-    def outcome(self, model: Snapshot) -> Outcome:
-        """Form the agents' mean by gossip, and score it."""
-        x = self._agreed(model["x"]).astype(self.agents.start.dtype, copy=False)
+    def outcome(self, model: Snapshot, settled: bool = False) -> Outcome:
+        """Form one model by gossip, and score it. If the run has `settled`, the agents all but agree already."""
+        x = self.agents.averager.result(model["x"], settled)
         statistics = None
         if "statistics" in model:
-            statistics = self._agreed(self._weighted(model["statistics"]))
+            statistics = self.pooled(model["statistics"])
         with self._using(statistics):
             scores = self._scores(x)
         return Outcome(x[0].copy(), None if statistics is None else statistics[0], scores)
 
-    def _agreed(self, vectors: Array) -> Array:
-        """The agents' mean, with the same last bits on all of them."""
-        exact = self.agents.ledger.exact
-        return exact.broadcast(exact.average(vectors))
+    def pooled(self, statistics: Array) -> Array:
+        """The agents' statistics as those of all their rows, with the same bits on each."""
+        return self.agents.averager.agreed_statistics(self._weighted(statistics))
 
     def _weighted(self, statistics: Array) -> Array:
         """So that their mean over the agents is the mean over the rows."""
@@ -158,10 +168,10 @@ class Scorer:
         test = self._with_present_statistics(self.test)
         agent_count = self.agents.network.agent_count
         losses, gradients = train.loss_and_gradient(x)
+        grad_norm_sq = self.agents.averager.gradient_norm_sq(gradients)
         test_correct, test_squares = test.errors(x)
         mine = {
             "loss": losses.sum() / agent_count,
-            "grad_norm_sq": norm_sq(self.agents.ledger.exact.average(gradients)) / agent_count,
             "train_accuracy": math.nan,
             "validation_loss": self.validation_share(x),
             "test_correct": math.nan,
@@ -175,7 +185,7 @@ class Scorer:
         totals = sum_named(self.team, DOING, mine)
         scores = Scores(
             loss=totals["loss"],
-            grad_norm_sq=totals["grad_norm_sq"],
+            grad_norm_sq=grad_norm_sq,
             train_accuracy=totals["train_accuracy"],
             test_accuracy=totals["test_correct"] / self.test_labels,
             test_loss=totals["test_loss"] / self.test_labels,

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays import Array
 from ..storage.checkpoints import Snapshot, prefixed, with_prefix
 from .agents import Agents
 from .channels import Channels
@@ -32,8 +33,9 @@ class Snapshots:
     A checkpoint holds those too.
     """
 
-    def __init__(self, agents: Agents) -> None:
+    def __init__(self, agents: Agents, spares_memory: bool) -> None:
         self._agents = agents
+        self.spares_memory = spares_memory
         self.notes: Snapshot = {}
 
     def take(self, state: State) -> Snapshot:
@@ -52,6 +54,21 @@ class Snapshots:
         if agents.mixer.compressor:
             arrays |= with_prefix("sent.", agents.mixer.compressor.memory)
         return arrays
+
+    def to_go_back_to(self, state: State) -> Snapshot:
+        """What steering keeps of a loop. To spare memory that is just the model, from which the method starts anew."""
+        arrays = self.take(state)
+        if self.spares_memory:
+            return {name: arrays[name] for name in ("state.x", "statistics") if name in arrays}
+        return arrays
+
+    def forget_all_but(self, arrays: Snapshot) -> Array:
+        """Go back to a snapshot that is just a model, and give its iterates."""
+        self._agents.rule_memory = {}
+        self.notes = {}
+        if "statistics" in arrays:
+            self._agents.loss.statistics = list(arrays["statistics"])
+        return arrays["state.x"]
 
     def return_to(self, arrays: Snapshot, like: State) -> State:
         """Put the agents' memory back, and give the method's state, which has the type of `like`."""
@@ -86,6 +103,7 @@ class Snapshots:
             "coins": agents.sampler.coins,
             "channels": agents.channels.numbers,
             "phases": agents.mixer.phases,
+            "learns_statistics": agents.loss.model.learns_statistics,
         }
 
     def restore_values(self, own: list[dict[str, Any]], shared: dict[str, Any]) -> None:
@@ -95,3 +113,4 @@ class Snapshots:
         agents.uniform_draw.rng.bit_generator.state = shared["output_stream"]
         agents.channels = Channels(shared["channels"])
         agents.mixer.phases = shared["phases"]
+        agents.loss.model.learns_statistics = shared["learns_statistics"]

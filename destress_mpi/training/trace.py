@@ -4,7 +4,8 @@ import math
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from ..arrays import Array
+from ..arrays import Array, norm_sq
+from ..steps.base import StepRule
 
 
 class Mixing(NamedTuple):
@@ -21,19 +22,24 @@ class Trace:
     detailed: bool = False  # whether to record directions and mixings too
     losses: list[float] = field(default_factory=list)  # that came with the gradients
     sampled: bool = False  # whether any of those is an estimate from some of the rows
-    last_visited: Array | None = None  # where the last step began
+    visited: bool = False  # whether the method's last `step` has called `visit`
+    last_visited: Array | None = None  # where the last step began; kept only while losses are exact
     direction_norms_sq: list[float] = field(default_factory=list)
-    first_mixing: Mixing | None = None  # by custom, of the iterate
-    last_mixing: Mixing | None = None  # and of the tracker
+    first_mixed_sq: float | None = None  # how far the first mixing moved its vector, by custom the iterate
+    last_mixing: Mixing | None = None  # by custom, of the tracker; kept only for a line search
 
     @property
     def mean_loss(self) -> float:
         """NaN if the loop computed no loss."""
         return sum(self.losses) / len(self.losses) if self.losses else math.nan
 
-    def add_mixing(self, before: list[Array], after: list[Array]) -> None:
+    def add_mixing(self, before: list[Array], after: list[Array], rule: StepRule, like: Array) -> None:
+        """Only vectors `like` the iterate tell anything."""
         if not self.detailed:
             return
-        if self.first_mixing is None:
-            self.first_mixing = Mixing(before[0], after[0])
-        self.last_mixing = Mixing(before[-1], after[-1])
+        if self.first_mixed_sq is None:
+            self.first_mixed_sq = 0.0
+            if before[0].shape == like.shape:
+                self.first_mixed_sq = norm_sq(rule.scaled_point(after[0] - before[0]))
+        if rule.searches_line:
+            self.last_mixing = Mixing(before[-1], after[-1])

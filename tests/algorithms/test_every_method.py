@@ -80,6 +80,8 @@ def test_on_one_agent_dearest_is_page():
         {"topology": "one-peer"},
         {"link_failure": 0.2},
         {"agent_failure": 0.2},
+        {"compress": 4},
+        {"compress": 2},
         {"compress": "top:0.4"},
         {"compress": "random:0.4"},
         {"algorithm": "beer", "compress": "top:0.2"},

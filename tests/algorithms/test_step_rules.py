@@ -1,13 +1,14 @@
 """Each step rule, schedule and option against a dense transcription."""
 
 import math
+from itertools import islice
 
 import numpy as np
 import pytest
 
 from destress_mpi import InputError, Options, train
 from destress_mpi.network.layout import build_layout
-from tests.support import reference
+from tests.support import reference, reference_methods
 from tests.support import reference_steps as rules
 from tests.support.models import Quadratic
 from tests.support.problems import as_lists, classification, shards
@@ -116,3 +117,46 @@ def test_orthogonal_steps_follow_a_users_layers():
     assert_equal(found, np.array(x)[:, 0])
     with pytest.raises(InputError, match="`shapes`"):
         train(X, y, Options(step_rule="orthogonal"), model=Quadratic(15))
+
+
+class WideAndTall(Quadratic):
+    """Has 5 x 7 weights with their biases, and then 9 x 4 with theirs."""
+
+    shapes = ((5, 7), (5,), (9, 4), (9,))
+
+
+@pytest.mark.parametrize("block_size", [1, 2, 4, 5])
+def test_orthogonal_steps_in_blocks_and_with_other_damping(block_size):
+    X, y = classification(100, 85)
+    direction = rules.orthogonal(0.8, [(5, 7, True), (9, 4, True)], damping=0.01, block_size=block_size)
+    x = [np.zeros((1, 85))]
+    for _ in range(4):
+        x.append(x[-1] - 0.1 * direction((X.T @ (X @ x[-1][0] - y) / 100)[None], x[-1]))
+    options = {"step_rule": "orthogonal", "step_size": 0.1, "inner_steps": 1, "reg": 0.0, "root_damping": 0.01}
+    assert_equal(iterates([(X, y)], WideAndTall(85), **options, block_size=block_size), np.array(x)[:, 0])
+
+
+def test_repeats_are_loops_with_their_own_step_sizes():
+    etas = 0.2 * np.minimum(1, 2 - (2 * np.arange(12) + 1) / 12)
+    expected = rules.destress(reference.Logistic(DATA, 0.05), W, RULES["plain"](), etas, 4, 5, 2, 2)
+    assert_equal(iterates(schedule="linear", step_size=0.2, k_in=2, repeats=3), expected[::3])
+
+
+@pytest.mark.parametrize(("averaging", "first_rounds", "last_rounds"), [("rough", 2, 3), ("close", 5, 4)])
+def test_averaging_in_a_few_rounds(averaging, first_rounds, last_rounds):
+    """On this ring, 2 to 5 rounds leave 0.11, 0.027, 0.0062 and 0.0015 of a disagreement."""
+    f = reference.Logistic(DATA, 0.05)
+    expected = rules.destress(f, W, RULES["plain"](), [0.1] * 4, 4, 5, 1, 1, k_0=first_rounds)
+    options = COMMON | {"step_size": 0.1, "k_in": 1, "averaging": averaging, "max_rounds": 40}
+    run = train(*as_lists(DATA), Options(**options, agents=5))
+    np.testing.assert_allclose(run.x, (reference.chebyshev(W, last_rounds) @ expected[-1])[0], rtol=0, atol=1e-7)
+    assert run.summary["setup_rounds"] == first_rounds + last_rounds + 2  # agent 0 is two links from the furthest
+    assert run.summary["loss"] == pytest.approx(f.loss(run.x), rel=1e-12)
+
+
+def test_diloco_with_adam_on_the_complete_graph_and_as_fedavg():
+    mean = np.full((5, 5), 1 / 5)
+    for fields in ({}, {"outer_step": 1.0, "outer_momentum": 0.0}):
+        steps = reference_methods.diloco(reference.Logistic(DATA, 0.05), mean, 0.05, 4, 5, RULES["adam"](), **fields)
+        found = iterates(algorithm="diloco", topology="complete", step_rule="adam", step_size=0.05, set=fields)
+        assert_equal(found[1:], np.array(list(islice(steps, 4, 20, 5))))

@@ -21,7 +21,7 @@ from tests.support.jobs import ROOT
         {"activation": 1.1},
         {"momentum": 1},
         {"seed": -1},
-        {"compress": 4},
+        {"compress": 3},
         {"dtype": "float16"},
         {"resume": True},
         {"data": ""},

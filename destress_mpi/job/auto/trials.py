@@ -88,7 +88,8 @@ class Trials:
         driver, loss_unit = self._driver(candidate, fold)
         self._save(self.done)  # only now, when the options have been accepted
         losses = [loss * loss_unit for loss in self._train(driver, candidate)]
-        trial = Trial(candidate, fold, losses, *_spent(driver), seconds=time.perf_counter() - started)
+        seconds = time.perf_counter() - started
+        trial = Trial(candidate, fold, losses, *_spent(driver), seconds, driver.agents.ledger.global_sums)
         self.done.append(trial)
         return trial
 

@@ -84,6 +84,19 @@ class Steering:
         self._recovering = Recovering(full_step=step_size)
         self._adapting = Adapting(shortest=step_size if isinstance(solver.rule, Plain) else 0.0)
 
+    def start_over(self, outer: int, now: Snapshot) -> None:
+        """The loss has become another function, so that no earlier loop can be compared with a later one."""
+        model = model_of(now)
+        loss = self._scorer.own_loss(model, self._scorer.fixed_sample(ALARM_ROWS))
+        before = self.rollback.standing
+        standing = Standing(before.first_loss, loss, best_outer=outer, total_setbacks=before.total_setbacks)
+        self.rollback = Rollback(standing, now, self._loss_at_mean)
+        self._adapting.start_over()
+        self._circling = Circling()
+        self.convergence = Convergence()
+        self._shortlist.clear()
+        self._shortlist.offer(Candidate(outer, loss, model))
+
     def _loss_at_mean(self, snapshot: Snapshot) -> float:
         return self._scorer.loss_at_mean(model_of(snapshot), self._scorer.fixed_sample(ALARM_ROWS))
 
@@ -123,12 +136,14 @@ class Steering:
         rule = loop.solver.rule
 
         def now() -> Snapshot:
-            return self._snapshots.take(loop.state)
+            return self._snapshots.to_go_back_to(loop.state)
 
         if signals.overflowed:
             return Trouble.ROSE
         if rule.searches_line and signals.at_end:
             return Trouble.ROSE if self.rollback.line_search_failed(signals) else None
+        if not self._scorer.can_judge(models=2):  # the best loop, and this one
+            return Trouble.ROSE if self.rollback.is_beyond_doubt(signals) else None
         if self.rollback.confirm_blow_up(loop.number, now, signals, rule):
             return Trouble.ROSE
         # Noise, and steps of a fixed length, circle by their nature.
@@ -152,7 +167,7 @@ class Steering:
     def _iterate_of_loss(self, loop: Loop, signals: Signals) -> tuple[int, Snapshot]:
         """A mean loss along the way speaks for where the loop began. Its last steps may already have gone wrong."""
         if signals.at_end:
-            return loop.number, self._snapshots.take(loop.state)
+            return loop.number, self._snapshots.to_go_back_to(loop.state)
         return loop.number - 1, loop.start
 
     def _offer(self, loop: Loop, signals: Signals) -> None:
@@ -196,10 +211,21 @@ class Steering:
         self._adapting.never_exceed(plain.method.step_size)
         return plain
 
-    def better_result(self, last_outer: int, loss: float) -> Candidate | None:
+    def better_result(self, last_outer: int, loss: float, settled: bool) -> Candidate | None:
         """An earlier loop that is clearly better than the last, whose mean over the agents has this loss."""
+        scorer = self._scorer
         calm = not self.rollback.standing.alarmed
-        return self._shortlist.better_than(last_outer, loss, self._noisy, calm, self._scorer.loss_at_mean)
+        spares_rounds = calm and self._plan.averaging.kind == "rough"
+
+        def judged(model: Snapshot, to_beat: float) -> float:
+            # Losses along the way flatter most just after local steps. The iterates that were kept have been mixed.
+            if spares_rounds and scorer.own_loss(model) >= to_beat:
+                return math.nan
+            if not scorer.can_judge():
+                return math.nan
+            return scorer.loss_at_mean(model, settled=calm and settled)
+
+        return self._shortlist.better_than(last_outer, loss, self._noisy, calm, judged)
 
     def _known_models(self) -> dict[int, Snapshot]:
         """A checkpoint has the best loop already, and a resumed job builds the start again, unless that was --init."""

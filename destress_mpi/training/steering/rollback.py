@@ -82,13 +82,16 @@ class Rollback:
         rise = signals.loss - standing.best_loss
         if not rise > self._allowed_rise(standing.best_loss, rule) + standing.noise:
             return False
-        if signals.loss > BEYOND_DOUBT * max(abs(standing.first_loss), abs(standing.best_loss)):
+        if self.is_beyond_doubt(signals):
             return True
         rise_at_mean = self.judge(outer, now(), signals)
         if not rise_at_mean <= self._allowed_rise(standing.best_loss_at_mean, rule) * CONFIRMING_SHARE:
             return True
         standing.noise = rise
         return False
+
+    def is_beyond_doubt(self, signals: Signals) -> bool:
+        return signals.loss > BEYOND_DOUBT * max(abs(self.standing.first_loss), abs(self.standing.best_loss))
 
     def judge(self, outer: int, now: Snapshot, signals: Signals) -> float:
         """How much worse than the best this loop is where the agents agree. If it is no worse, it becomes the best."""

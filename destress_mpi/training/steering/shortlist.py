@@ -35,6 +35,10 @@ class Shortlist:
         self._lowest: Candidate | None = None
         self._milestones: list[Candidate] = []
 
+    def clear(self) -> None:
+        self._lowest = None
+        self._milestones = []
+
     def offer(self, candidate: Candidate) -> None:
         if self._lowest is None or candidate.own_loss <= self._lowest.own_loss:
             self._lowest = candidate
@@ -44,10 +48,11 @@ class Shortlist:
             del self._milestones[0]
 
     def better_than(
-        self, last_outer: int, loss: float, noisy: bool, calm: bool, loss_at_mean: Callable[[Snapshot], float]
+        self, last_outer: int, loss: float, noisy: bool, calm: bool, judge: Callable[[Snapshot, float], float]
     ) -> Candidate | None:
         """The best candidate, if it is clearly better than the last loop, whose mean has this loss.
 
+        `judge` gets a model and the loss to beat. It gives the loss at the agents' mean, or NaN to pass it over.
         Unless the run was `calm`, the agents may have swung so far apart that each was worse than their mean.
         """
         margin = NOISY_MARGIN if noisy else EXACT_MARGIN
@@ -57,7 +62,7 @@ class Shortlist:
             is_ruled_out = calm and candidate.own_loss >= to_beat
             if is_ruled_out or candidate.outer == last_outer:
                 continue
-            judged = loss_at_mean(candidate.model)
+            judged = judge(candidate.model, to_beat)
             if judged < to_beat:
                 best = candidate
                 to_beat = judged

@@ -17,6 +17,7 @@ from ..trace import Mixing
 
 SUM_ROUNDING = 30  # units in the last place, that a mean loss may be off by
 RESIDUAL_ROUNDING = 4  # likewise for a residual, which is the small difference of a score and a label
+SPARING_STRIDE = 17  # of a large model's coordinates, each so-manyth tells the direction of a move well enough
 
 
 class Loop(NamedTuple):
@@ -27,6 +28,7 @@ class Loop(NamedTuple):
     step_size: float  # after the schedule
     state: State
     start: Snapshot  # what it began from
+    is_last: bool  # that the budget holds
 
 
 class Signals(NamedTuple):
@@ -58,7 +60,10 @@ def local_sums(agents: Agents, snapshots: Snapshots, loop: Loop) -> dict[str, fl
         "gradient_sq": _gradient_norm_sq(agents, loop),
     }
     if trace.detailed:
-        move = x - loop.start["state.x"]
+        stride = SPARING_STRIDE if snapshots.spares_memory else 1
+        move = x[:, ::stride] - loop.start["state.x"][:, ::stride]
+        if stride > 1:
+            move *= math.sqrt(stride)  # so that its length estimates that of the whole
         sums |= _move_sums(snapshots, move) | _mixing_sums(agents, loop, move)
     return sums
 
@@ -96,7 +101,7 @@ def _mixing_sums(agents: Agents, loop: Loop, move: Array) -> dict[str, float]:
         step_sq = fmean(trace.direction_norms_sq) * loop.step_size**2
     else:
         step_sq = norm_sq(move)
-    sums = {"step_sq": step_sq, "x_mixed_sq": norm_sq(rule.scaled_point(_change(trace.first_mixing, loop)))}
+    sums = {"step_sq": step_sq, "x_mixed_sq": trace.first_mixed_sq or 0.0}
     sums |= dict.fromkeys(("start_sq", "own_gradient_sq", "tracker_sq", "tracker_mixed_sq"), 0.0)
     if rule.searches_line:
         sums["start_sq"] = norm_sq(rule.scaled_point(loop.start["state.x"]))

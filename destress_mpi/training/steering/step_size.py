@@ -88,7 +88,7 @@ class Adapting:
 
         longer = step_size / SHRINK
         if self.straight >= STRAIGHT_LOOPS and longer < self.too_long:
-            self._start_over()
+            self.start_over()
             return Change(longer, f"the run goes straight downhill; the step size is now {longer:.3g}")
         shorter = SHRINK * step_size
         if self._stands_still() and shorter >= self.shortest:
@@ -98,7 +98,7 @@ class Adapting:
 
     def after_setback(self, step_size: float) -> None:
         self.too_long = step_size
-        self._start_over()
+        self.start_over()
 
     def never_exceed(self, step_size: float) -> None:
         self.too_long = step_size
@@ -108,6 +108,6 @@ class Adapting:
         later = self.losses[TREND_LOOPS:]
         return len(later) == TREND_LOOPS and fmean(later) >= fmean(earlier)
 
-    def _start_over(self) -> None:
+    def start_over(self) -> None:
         self.losses = []
         self.straight = 0

@@ -1,0 +1,205 @@
+"""The gossip outside a method's own rounds: to start its tracker, to judge an outer loop, and to form the result.
+
+All of it counts as set-up. --averaging says how near to the agents' mean it goes. A tracker needs only the right sum,
+which any rounds keep. A result needs only to be one model: all agents take agent 0's, and it is scored as it is.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Array, norm_sq
+from ..kernels import dequantise
+from ..network.codecs import Quantiser
+from ..network.compression import Compressor
+from ..network.local import LocalNetwork
+from ..network.mixing import ROUNDING, Mixer
+from ..network.polynomial import Polynomial
+from ..options import Options
+from .ledger import Ledger
+from .projections import projections
+from .sums import sum_named
+
+
+class Precision(NamedTuple):
+    """The shares of the agents' disagreement that may be left."""
+
+    start: float
+    judging: float
+    result: float
+    # The same two, for a calm run whose step has fallen to nothing. Its agents have all but agreed by themselves.
+    settled_judging: float
+    settled_result: float
+
+
+PRECISIONS = {
+    "exact": Precision(ROUNDING, 1e-4, ROUNDING, 1e-4, ROUNDING),
+    "close": Precision(0.005, 0.01, 0.01, 0.01, 0.01),  # for quasi-Newton steps, which magnify disagreement
+    "rough": Precision(0.35, 0.1, 0.05, 0.35, 0.35),  # steps of a fixed length stir up more than this leaves
+}
+STATISTICS_PRECISION = 1e-4  # a model's statistics describe each agent's own rows, however long it has trained
+NORM_PRECISION = 1e-4  # of the gradient's norm; its square, which is reported, is then right to 8 digits
+# With --compress. A model must keep more digits than a gradient, since nothing corrects it afterwards.
+GRADIENT_BITS = 8
+MODEL_BITS = 16
+FLOAT64_BYTES = 8
+
+
+@dataclass(frozen=True)
+class Averaging:
+    """What the averaging of one run consists of, and the most bytes that each part costs an agent in the mean."""
+
+    network: LocalNetwork
+    options: Options
+    parameters: int
+    statistics: int  # how many the model has
+
+    @property
+    def kind(self) -> str:
+        if self.network.kind == "directed" or self.options.output == "uniform":
+            return "exact"  # the mean is then one of vectors that are weighted very unequally
+        return self.options.averaging or "exact"
+
+    @property
+    def precision(self) -> Precision:
+        return PRECISIONS[self.kind]
+
+    @property
+    def compresses_models(self) -> bool:
+        return self.kind == "rough" and bool(self.options.compress)
+
+    @property
+    def estimates_gradient_norm(self) -> bool:
+        """The true one takes some 25 rounds of whole vectors."""
+        options = self.options
+        if self.kind == "exact" or options.tol:
+            return False
+        return self.kind == "rough" or bool(options.compress or options.max_rounds or options.max_bytes)
+
+    def rounds(self, precision: float) -> int:
+        rounds = Polynomial.choose(self.network.spectrum, "shifted").rounds_for(precision)
+        if self.network.kind == "directed":
+            rounds += self.network.agent_count  # see `Mixer.average`
+        return rounds
+
+    @property
+    def starting_bytes(self) -> float:
+        message = self._message_bytes(GRADIENT_BITS if self.options.compress and self.kind != "exact" else None)
+        return self.rounds(self.precision.start) * message * self.network.mean_degree
+
+    @property
+    def judging_bytes(self) -> float:
+        return self._model_bytes(self.precision.judging, more_rounds=0)
+
+    @property
+    def finishing_bytes(self) -> float:
+        total = self._model_bytes(self.precision.result, more_rounds=self.network.tree.depth)
+        if not self.estimates_gradient_norm:
+            total += self.rounds(ROUNDING) * FLOAT64_BYTES * self.parameters * self.network.mean_degree
+        return total
+
+    @property
+    def statistics_precision(self) -> float:
+        return min(self.precision.result, STATISTICS_PRECISION)
+
+    @property
+    def pooling_bytes(self) -> float:
+        """For the agents to agree on the model's statistics."""
+        rounds = self.rounds(self.statistics_precision) + self.network.tree.depth
+        return rounds * FLOAT64_BYTES * self.statistics * self.network.mean_degree
+
+    def _model_bytes(self, precision: float, more_rounds: int) -> float:
+        message = self._message_bytes(MODEL_BITS if self.compresses_models else None)
+        return (self.rounds(precision) + more_rounds) * message * self.network.mean_degree + self.pooling_bytes
+
+    def _message_bytes(self, bits: int | None) -> int:
+        if bits:
+            return Quantiser(bits).layout(self.parameters).itemsize
+        if self.kind == "exact":
+            return FLOAT64_BYTES * self.parameters
+        return np.dtype(self.options.dtype).itemsize * self.parameters
+
+
+class Averager:
+    """Carries out an `Averaging`. Vectors have a row for each of the rank's agents."""
+
+    def __init__(self, plan: Averaging, ledger: Ledger) -> None:
+        self.plan = plan
+        self._ledger = ledger
+        self._exact = ledger.exact
+        self._dtype = np.dtype(plan.options.dtype)
+
+    def tracker(self, gradients: Array) -> Array:
+        """Vectors near the agents' mean, with the same sum.
+
+        They are float64, since a tracker adds up its rounding errors for the whole run. Rough steps never notice those.
+        """
+        if self.plan.kind == "exact":
+            return self._exact.average(gradients)
+        if self.plan.kind == "close" or self.plan.options.tol:
+            gradients = gradients.astype(float, copy=False)
+        bits = GRADIENT_BITS if self.plan.options.compress else None
+        return self._mixed(gradients, self.plan.precision.start, bits)
+
+    def near_mean(self, x: Array, settled: bool = False) -> Array:
+        """Iterates that are near enough to their mean for their losses to be trusted."""
+        precision = self.plan.precision
+        x = self._model_near_mean(x, precision.settled_judging if settled else precision.judging)
+        return x.astype(self._dtype, copy=False)
+
+    def result(self, x: Array, settled: bool) -> Array:
+        """One model, with the same bits on all agents."""
+        precision = self.plan.precision
+        x = self._model_near_mean(x, precision.settled_result if settled else precision.result)
+        if not self.plan.compresses_models:
+            return self._exact.hand_on(x).astype(self._dtype, copy=False)
+        codec = Quantiser(MODEL_BITS)
+        layout = codec.layout(x.shape[1])
+        raw = np.empty((len(x), layout.itemsize), np.uint8)
+        codec.encode(x, np.zeros_like(x), raw.view(layout)[:, 0], 0)
+        received = self._exact.hand_on(raw).view(layout)[:, 0]
+        return dequantise(received["levels"], received["scales"], self._dtype)
+
+    def statistics_near_mean(self, statistics: Array) -> Array:
+        return self._exact.average(statistics, STATISTICS_PRECISION)
+
+    def agreed_statistics(self, statistics: Array) -> Array:
+        """With the same bits on all agents."""
+        return self._exact.broadcast(self._exact.average(statistics, self.plan.statistics_precision))
+
+    def gradient_norm_sq(self, gradients: Array) -> float:
+        """Of the agents' mean. What gossip leaves of their disagreement can only add to it, so --tol is safe."""
+        team = self._exact.exchange.team
+        doing = "measuring the gradient"
+        agent_count = self.plan.network.agent_count
+        precision = ROUNDING
+        if self.plan.kind != "exact":
+            mine = {"projections": projections(gradients).sum(axis=0), "own_sq": norm_sq(gradients)}
+            totals = sum_named(team, doing, mine)
+            estimate = norm_sq(totals["projections"] / agent_count)
+            if self.plan.estimates_gradient_norm:
+                return estimate
+            if 0 < totals["own_sq"] < math.inf:
+                precision = max(ROUNDING, NORM_PRECISION * math.sqrt(estimate * agent_count / totals["own_sq"]))
+        (total,) = team.sum([norm_sq(self._exact.average(gradients, precision)) / agent_count], doing)
+        return float(total)
+
+    def affords(self, bytes_more: float) -> bool:
+        """Whether --max-bytes holds these, and then still the forming of a result."""
+        most = self.plan.options.max_bytes or math.inf
+        return self._ledger.mean_bytes_sent + bytes_more + self.plan.finishing_bytes <= most
+
+    def _model_near_mean(self, x: Array, precision: float) -> Array:
+        if self.plan.kind == "exact":
+            return self._exact.average(x, precision)
+        return self._mixed(x, precision, MODEL_BITS if self.plan.compresses_models else None)
+
+    def _mixed(self, vectors: Array, precision: float, bits: int | None) -> Array:
+        """Unlike the method's rounds these have the tightest polynomial, and their links never fail."""
+        exchange = self._exact.exchange
+        compressor = Compressor(exchange, Quantiser(bits), start=None) if bits else None
+        mixer = Mixer(exchange, self._exact.polynomial, self._dtype, self._ledger.setup_traffic, compressor)
+        (mixed,) = mixer.mix([vectors], self.plan.rounds(precision))
+        return mixed
