@@ -183,6 +183,28 @@ def _print_site_scores(summary: dict[str, Any]) -> None:
     print(f"on each agent's own rows: from {lowest} to {highest}")
 
 
+def _costs(summary: dict[str, Any]) -> str:
+    """All that the result needed."""
+    rounds, gradients, sent = (
+        summary[name] + summary[f"setup_{name}"] for name in ("rounds", "gradients", "bytes_sent")
+    )
+    return (
+        f"{summary['outer_loops']:,} outer loops in {summary['train_seconds']:.1f} s: "
+        f"{rounds:,} rounds, {gradients:,.0f} gradients and {sent / 1e6:,.1f} MB sent per agent, "
+        f"with set-up ({summary['setup_rounds']:,} rounds, {summary['setup_bytes_sent'] / 1e6:,.1f} MB); "
+        f"{summary['global_sums']:,} global sums"
+    )
+
+
+def _scores(summary: dict[str, Any]) -> str:
+    phrases = []
+    for name, form in SCORES.items():
+        if summary[name] is not None:
+            remark = " (an estimate)" if name in summary["estimates"] else ""
+            phrases.append(form.format(summary[name]) + remark)
+    return ", ".join(phrases)
+
+
 def _print_ending(result: "Run") -> None:
     """What the run cost and reached, what to do next, and where its files are."""
     summary = result.summary
@@ -190,12 +212,8 @@ def _print_ending(result: "Run") -> None:
     if result.status == "diverged":
         print(f"error: {_divergence(summary)}", file=sys.stderr)
         return
-    print(
-        f"{result.status} after {summary['outer_loops']:,} outer loops in {summary['train_seconds']:.1f} s: "
-        f"{summary['rounds']:,} rounds, {summary['gradients']:,.0f} gradients and "
-        f"{summary['bytes_sent'] / 1e6:,.1f} MB sent per agent"
-    )
-    print(", ".join(form.format(summary[name]) for name, form in SCORES.items() if summary[name] is not None))
+    print(f"{result.status} after {_costs(summary)}")
+    print(_scores(summary))
     _print_site_scores(summary)
     if summary["validation_rows"]:
         print(f"the result is that of outer loop {summary['kept_outer_loop']}, which had the best validation loss")

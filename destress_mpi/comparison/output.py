@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 from ..files import replacing, slug
 from ..inference.result import load_run
-from ..report.comparison import MethodRuns, best_first, run_records, summary_table
+from ..report.comparison import MethodRuns, best_first, run_records, summary_table, with_setup
 from ..report.spread import COLOURED, draw_methods
 from ..report.tables import as_csv, as_latex, as_markdown, in_latex, in_markdown
 from .study import Study
@@ -58,6 +58,6 @@ def _draw(stem: Path, setting: str, methods: list[MethodRuns]) -> None:
     # A few methods keep the file's order, and so their colours in every setting. Many are grouped by their rank.
     if len(methods) > COLOURED:
         methods = best_first(methods)
-    curves = {method.name: [run.metrics for run in method.runs] for method in methods if method.runs}
+    curves = {method.name: [with_setup(run) for run in method.runs] for method in methods if method.runs}
     if curves:
         draw_methods(stem, setting, curves)

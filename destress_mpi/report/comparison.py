@@ -7,12 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..arrays import Array
 from ..inference.result import Run
 from ..options import flag
 
 COSTS = ("rounds", "bytes_sent", "gradients")
 SCORES = ("loss", "grad_norm_sq", "test_accuracy", "test_loss")
-SPENT = "rounds / bytes / gradients"
+SPENT = "rounds / bytes / gradients, with set-up"
 _SI_PREFIXES = ("", "k", "M", "G", "T")
 
 
@@ -31,8 +32,17 @@ class MethodRuns(NamedTuple):
     runs: list[Run]  # one for each seed; none if the method cannot use the setting
 
 
+def with_setup(run: Run) -> dict[str, Array]:
+    """The run's metrics, with all of its set-up in each row's costs. No loop is a result without that."""
+    return run.metrics | {cost: run.metrics[cost] + _setup(run, cost) for cost in COSTS}
+
+
+def _setup(run: Run, cost: str) -> float:
+    return float(run.summary[f"setup_{cost}"])
+
+
 def cost_to_reach(run: Run, target: Target, cost: str) -> float:
-    """What the run had spent when a measure first met its target; infinite if it never did.
+    """What the run's method had spent when a measure first met its target; infinite if it never did.
 
     A row that the monitor skipped holds NaN, which meets no target. So this is a cost at which the target was seen
     to be met, and never an interpolated one.
@@ -78,9 +88,13 @@ def _run_record(setting: str, method: MethodRuns, run: Run, targets: Sequence[Ta
         record[name] = run.summary["options"][name]
     for name in ("status", *SCORES, *COSTS, "setup_rounds", "train_seconds"):
         record[name] = run.summary[name]
+    for name in ("setup_bytes_sent", "setup_gradients", "global_sums"):
+        record[name] = run.summary.get(name)
     for target in targets:
         for cost in COSTS:
-            record[f"{cost} to {target.measure} {target.value:g}"] = cost_to_reach(run, target, cost)
+            heading = f"{cost} to {target.measure} {target.value:g}"
+            record[heading] = cost_to_reach(run, target, cost)
+            record[f"{heading} with set-up"] = record[heading] + _setup(run, cost)
     record["folder"] = str(run.folder)
     return record
 
@@ -95,10 +109,13 @@ def _summary_row(method: MethodRuns, targets: Sequence[Target]) -> dict[str, str
     row["loss"] = _describe_losses([_score(run, "loss") for run in runs])
     row["gradient²"] = _if_finite(_median_score(runs, "grad_norm_sq"), ".1e")
     row["test accuracy"] = _if_finite(_median_score(runs, "test_accuracy"), ".1%")
-    spent = {cost: median(run.summary[cost] for run in runs) for cost in COSTS}
+    spent = {cost: median(run.summary[cost] + _setup(run, cost) for run in runs) for cost in COSTS}
     row[SPENT] = _describe_costs(**spent)
+    sums = [run.summary["global_sums"] for run in runs if "global_sums" in run.summary]  # older runs lack it
+    row["global sums"] = f"{median(sums):,.0f}" if sums else ""
+    row["seconds"] = f"{median(run.summary['train_seconds'] for run in runs):.3g}"
     for target in targets:
-        needed = {cost: median(cost_to_reach(run, target, cost) for run in runs) for cost in COSTS}
+        needed = {cost: median(cost_to_reach(run, target, cost) + _setup(run, cost) for run in runs) for cost in COSTS}
         row[_heading(target)] = _describe_costs(**needed)
     return row
 
