@@ -25,10 +25,13 @@ STEPS_WITH_TOL = 200_000
 MLP_STEP_FACTOR = 2  # a classifier's curvature peaks at the start, while all hidden units still look alike
 
 
-def resolve(asked: Options, method: ChosenMethod, problem: Problem, network: Network, setting: Setting) -> Options:
+def resolve(
+    asked: Options, method: ChosenMethod, problem: Problem, network: Network, setting: Setting, step_share: float
+) -> Options:
+    """`step_share` is as `trained_start.step_share` gives it."""
     options = _with_what_set_up_found(asked, problem, network)
     if asked.tune:
-        options = _filled(options, tuning.starting_values(options, method.kind, problem, network), method)
+        options = _filled(options, tuning.starting_values(options, method.kind, problem, network, step_share), method)
     rule = build_rule(options, method, setting)
     options = _filled(options, _rule_values(rule, method, network), method)
 
@@ -41,9 +44,13 @@ def resolve(asked: Options, method: ChosenMethod, problem: Problem, network: Net
     user_chose_step = asked.step_size is not None or asked.preset
     guard = asked.tune or bool(asked.adapt) or rule.searches_line or not user_chose_step
     options = _filled(options, {"guard": guard, "schedule": method.kind.usual_schedule}, method)
+    if asked.tune and asked.repeats is None:
+        _, cost = build_method(options, method)
+        options = replace(options, repeats=tuning.repeats(options, cost, problem, network))
     if any(getattr(options, name) for name in BUDGETS):
         return options
-    return replace(options, outer_loops=math.ceil(_usual_steps(options, problem) / values["inner_steps"]))
+    loop_steps = values["inner_steps"] * (options.repeats or 1)
+    return replace(options, outer_loops=math.ceil(_usual_steps(options, problem) / loop_steps))
 
 
 def build_method(options: Options, chosen: ChosenMethod) -> tuple[Method, Cost | None]:

@@ -28,7 +28,7 @@ from .auto.search import choose_model
 from .driving import Start, build_driver
 from .opening import Job, open_job
 from .output import InFolder, InMemory, Output, check_tensorboard
-from .planning import check_memory, make_plan, new_record, unused_options
+from .planning import check_memory, choose_compression, idle_options, make_plan, new_record, unused_options
 from .problem import Problem, build_problem, load_rows
 from .request import Request
 from .start import common_start
@@ -48,13 +48,14 @@ def run_job(team: Team, request: Request, reporter: Reporter, callback: Callback
         problem = _set_up_problem(job, network, shard)
         del shard  # the problem may hold a copy of its rows
         job = job.with_options(replace(job.options, dtype=problem.start.dtype.name))  # a torch module may set it
+        job, network = choose_compression(job, problem, network)
         checkpoints = _earlier_checkpoints(job, network)
         start = _find_start(job, exchange, problem, checkpoints)
         record = job.earlier or new_record(job, problem, network, start.ledger, start.x)
         record = replace(record, module=problem.module)
         plan = make_plan(job, record, problem, network)
         output = _open_output(job, record, network, checkpoints)
-        _announce(job, record, plan)
+        _announce(job, record, plan, problem)
         driver = _start_training(job, network, problem, start, plan, output, callback)
         ending = driver.run()
         return _deliver(job, record, problem, driver, ending, output)
@@ -94,9 +95,11 @@ def _open_output(job: Job, record: RunRecord, network: Network, checkpoints: Che
     return output
 
 
-def _announce(job: Job, record: RunRecord, plan: Plan) -> None:
+def _announce(job: Job, record: RunRecord, plan: Plan, problem: Problem) -> None:
     for name in unused_options(job.options, job.method):
         job.reporter.remark(f"{job.options.algorithm} has no use for {flag(name)}")
+    for note in idle_options(job.options, plan.options, problem):
+        job.reporter.remark(note)
     for line in describe_method(plan, record.smoothness):
         job.reporter.note(line)
 

@@ -2,6 +2,7 @@
 
 import math
 import uuid
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from ..algorithms.base import Cost, Method
 from ..arrays import Array
 from ..errors import InputError
+from ..models.built_in import BuiltIn
 from ..options import BUDGETS, FIELD_OPTIONS, Options, flag
 from ..runtime.memory import check_fit
 from ..runtime.team import Team
@@ -18,16 +20,26 @@ from ..steps.schedules import DECAY_POWER, Schedule
 from ..storage.record import RunRecord
 from ..training.ledger import Ledger
 from ..training.plan import Plan, Solver, Spending
-from . import defaults
+from . import defaults, tuning
 from .byte_budget import averaging_of
 from .columns import outlier_notes, standardising
 from .methods import ChosenMethod
 from .opening import Job
 from .problem import Problem
 from .smoothness import measure_smoothness
-from .wiring import Network, message_bytes
+from .trained_start import step_share
+from .wiring import Network, message_bytes, with_messages
 
 WORKING_VECTORS = 4  # like x, that mixing and the driver hold besides the method's
+
+
+def choose_compression(job: Job, problem: Problem, network: Network) -> tuple[Job, Network]:
+    """Under --tune and --max-bytes. It has to wait for the model's size, unlike the rest of the network."""
+    options = job.options
+    if job.earlier or options.compress or not (options.tune and options.max_bytes):
+        return job, network
+    options = replace(options, compress=tuning.compression(options, job.method.kind, problem, network))
+    return job.with_options(options), with_messages(network, options, job.method.kind, job.reporter)
 
 
 def new_record(job: Job, problem: Problem, network: Network, ledger: Ledger, start: Array) -> RunRecord:
@@ -39,7 +51,13 @@ def new_record(job: Job, problem: Problem, network: Network, ledger: Ledger, sta
     if _needs_smoothness(options):
         smoothness = measure_smoothness(team, problem, ledger, start[0], options)
     setting = _rule_setting(team, problem, smoothness)
-    resolved = team.each(doing, lambda: defaults.resolve(options, job.method, problem, network, setting))
+    share = 1.0
+    may_be_trained = options.init or not isinstance(problem.loss.model, BuiltIn)
+    if options.tune and options.step_size is None and may_be_trained:
+        share = step_share(team, problem, ledger, start, options.seed)
+    resolved = team.each(doing, lambda: defaults.resolve(options, job.method, problem, network, setting, share))
+    if share < 1 and resolved.step_rule in tuning.FIXED_LENGTH_RULES:
+        job.reporter.remark(f"the model is trained already, so --tune takes {share:g} times its usual step")
     run_id = team.broadcast(uuid.uuid4().hex, doing)
     return RunRecord(
         run_id, network.local.agent_count, problem.checksums, job.asked, resolved, smoothness, search=job.search

@@ -5,35 +5,39 @@ option, so that it cannot be much worse. `training.steering` corrects these choi
 """
 
 import math
+from dataclasses import replace
 
-from ..algorithms.base import Method, Values
+from ..algorithms.base import Cost, Method, Values
 from ..models.base import Objective
 from ..network.polynomial import CONTRACTION
 from ..options import BUDGETS, Options
+from ..steps.adam import STEP as ADAM_STEP
+from . import loops
+from .byte_budget import affordable_rounds
 from .problem import Problem
 from .wiring import Network
 
 SMALL_MODEL = 2000  # parameters; up to here, a model of unknown shape is tried with quasi-Newton steps
+SMALL_MODEL_PAIRS = 80  # twice the usual. They cost a small model little, and save it a fifth of its steps
 FIRST_CONTRACTION = 0.03  # of quasi-Newton's first mixings, before any disagreement is measured
 WEAKEST_CONTRACTION = 0.05  # that it bears for a whole run, where the user has fixed the rounds
 
 # The steps that --max-rounds must hold for a rule to beat plain ones, which need less mixing and no time to settle.
 FEWEST_QUASI_NEWTON_STEPS = 12
 FEWEST_FIXED_LENGTH_STEPS = 40
+FEWEST_LEAN_MIXINGS = 20
+FEWEST_LOOPS = 4  # that the budget must hold, however many global sums that takes
 
-LARGEST_BATCH = 128  # beyond this, a larger batch costs time and hardly improves a step
-POOLED_LARGE_BATCH = 8000  # rows of all agents together, that estimate a network's gradient well enough
-WANTED_LOOPS = 150  # that a budget in gradients should hold
-LARGE_BATCH_SHARE = 0.6  # of a loop's gradients, then; the rest goes to the steps
-SMALLEST_LARGE_BATCH = 4  # mini-batches
-
-# Where gossip has no Chebyshev acceleration, more steps gain more than thorough mixing does. K is then this share of
-# the thorough one, or of a changing graph's cycle.
-UNSTEADY_ROUNDS_DIVISOR = 4
-SPARSE_ROUNDS_DIVISOR = 16
-
+FIXED_LENGTH_RULES = ("orthogonal", "adam")
 ORTHOGONAL_STEP = 0.15  # a little above the rule's own, since steering can take it back
 CAREFUL_ORTHOGONAL_STEP = 0.05  # for models with dropout or normalisation, and where sparse messages lag
+BLOCK_SIZE = 128  # an orthogonal step then costs about as much as the gradient of so many rows
+FREEZING_SHARE = 0.25  # of the budget. Batch statistics steady the first steps, and then mislead on unlike shards
+ROUNDS_FOR_EACH_SUM = 5  # at the least. On a slow link a global sum takes as long as a few rounds
+
+# The steps that --max-bytes should hold, before coarser messages are worth their errors.
+WANTED_STEPS = {"orthogonal": 150, "adam": 300, "quasi-newton": 100, "plain": 1000}
+FEWEST_BITS = 8  # but for DESTRESS's orthogonal steps, which bear 2
 
 # A run's steps without a budget. A convex problem usually converges, and stops, long before.
 CONVEX_STEPS = 2000
@@ -41,16 +45,59 @@ QUASI_NEWTON_NETWORK_STEPS = 200
 NETWORK_STEPS = 400
 
 
-def starting_values(options: Options, method: type[Method], problem: Problem, network: Network) -> Values:
+def compression(options: Options, method: type[Method], problem: Problem, network: Network) -> int | None:
+    """The most bits a number with which --max-bytes holds enough rounds; None for whole numbers."""
+    if network.failures or network.local.kind == "directed":
+        return None
+    rule = options.step_rule or _choose_rule(replace(options, max_bytes=None), method, problem, network)
+    rounds_a_step = network.polynomial.rounds_for(FIRST_CONTRACTION if rule == "quasi-newton" else CONTRACTION)
+    wanted = min(WANTED_STEPS[rule] * rounds_a_step, options.max_rounds or math.inf)
+    choices = [None, 16, FEWEST_BITS]
+    if loops.may_be_lean(options, rule, method, network):
+        choices += [4, 2]
+    for bits in choices:
+        if affordable_rounds(replace(options, compress=bits), problem, network) >= wanted:
+            return bits
+    return choices[-1]
+
+
+def starting_values(
+    options: Options, method: type[Method], problem: Problem, network: Network, step_share: float
+) -> Values:
     """For the options that the user left out."""
+    model = problem.loss.model
+    is_trained = step_share < 1
     rule = options.step_rule or _choose_rule(options, method, problem, network)
-    values: Values = {"step_rule": rule}
+    values: Values = {"step_rule": rule, "averaging": "close"}
+    steady: set[str] = set()  # what steering is to leave alone
     if rule == "quasi-newton":
         values["k_in"] = network.polynomial.rounds_for(FIRST_CONTRACTION)
-    elif rule != "plain":
-        values |= _fixed_length_values(options, rule, problem, network)
-    values["adapt"] = _adapted(options, values, method, problem, network)
+        if model.convex and len(problem.start) <= SMALL_MODEL:
+            values["pairs"] = SMALL_MODEL_PAIRS
+    elif rule in FIXED_LENGTH_RULES:
+        shape = loops.choose(options, rule, method, problem, network)
+        values |= shape.values | _fixed_length_values(options, rule, model, network, shape.step_factor * step_share)
+        steady |= shape.steady
+        if is_trained:  # a short step goes straight downhill on the training rows, and must stay short all the same
+            steady.add("step")
+    if model.statistics is not None and not problem.like_shards:
+        # A trained model's statistics are better than any that unlike shards would give.
+        values["freeze_statistics"] = 0.0 if is_trained else FREEZING_SHARE
+    adapted = [name for name in _adapted(options, values, method, problem, network) if name not in steady]
+    values["adapt"] = ",".join(adapted) or None
     return values | (method.tuned(rule) or {})
+
+
+def repeats(options: Options, cost: Cost | None, problem: Problem, network: Network) -> int | None:
+    """For a method whose `step` has this cost. Only a line search needs a global sum after each."""
+    if options.step_rule == "quasi-newton" or options.outer_loops or not (cost and cost.rounds):
+        return None
+    rows = float(problem.sizes.mean())
+    gradients = cost.passes * (options.large_batch or rows) + cost.batches * (options.batch_size or 0) + cost.rows
+    in_rounds = affordable_rounds(options, problem, network) / cost.rounds
+    in_gradients = (options.max_gradients or math.inf) / max(gradients, 1)
+    wanted = math.ceil(ROUNDS_FOR_EACH_SUM / cost.rounds)
+    return max(1, math.floor(min(wanted, in_rounds / FEWEST_LOOPS, in_gradients / FEWEST_LOOPS)))
 
 
 def usual_steps(options: Options, model: Objective) -> int | None:
@@ -85,7 +132,7 @@ def _suits_quasi_newton(options: Options, problem: Problem, network: Network) ->
     if any(network.polynomial.contraction(rounds) > WEAKEST_CONTRACTION for rounds in fixed_rounds):
         return False
     rounds = options.k_in or network.polynomial.rounds_for(FIRST_CONTRACTION)
-    if _affordable_steps(options, 2 * rounds) < FEWEST_QUASI_NEWTON_STEPS:
+    if affordable_rounds(options, problem, network) / (2 * rounds) < FEWEST_QUASI_NEWTON_STEPS:
         return False
     if model.convex or options.pairs:
         return True
@@ -101,52 +148,28 @@ def _suits_fixed_length(options: Options, method: type[Method], problem: Problem
         return False
     if network.share < 1 and not method.bears_long_gossip_steps:
         return False
-    rounds = options.k_in or _fixed_length_rounds(options, network)
-    return _affordable_steps(options, rounds) >= FEWEST_FIXED_LENGTH_STEPS
+    rounds = affordable_rounds(options, problem, network)
+    rule = "orthogonal" if problem.loss.model.layers else "adam"
+    if loops.may_be_lean(options, rule, method, network):
+        return rounds / loops.lean_rounds(options, network) >= FEWEST_LEAN_MIXINGS
+    return rounds / (options.k_in or loops.usual_rounds(network)) >= FEWEST_FIXED_LENGTH_STEPS
 
 
-def _affordable_steps(options: Options, rounds_per_step: int) -> float:
-    return (options.max_rounds or math.inf) / rounds_per_step
-
-
-def _fixed_length_rounds(options: Options, network: Network) -> int:
-    """K for Adam and orthogonal steps."""
-    polynomial = network.polynomial
-    thorough = polynomial.rounds_for(CONTRACTION)
-    if network.share < 1:
-        return max(1, thorough // SPARSE_ROUNDS_DIVISOR)
-    if polynomial.cycle > 1:
-        return max(2, polynomial.cycle // UNSTEADY_ROUNDS_DIVISOR)
-    if network.failures:
-        return max(2, thorough // UNSTEADY_ROUNDS_DIVISOR)
-    return thorough
-
-
-def _fixed_length_values(options: Options, rule: str, problem: Problem, network: Network) -> Values:
-    values = _batches(options, problem)
-    values["k_in"] = _fixed_length_rounds(options, network)
+def _fixed_length_values(options: Options, rule: str, model: Objective, network: Network, step_factor: float) -> Values:
+    values: Values = {"averaging": "close" if options.tol else "rough"}
     if options.tol and not any(getattr(options, name) for name in BUDGETS):
         values["schedule"] = "constant"  # there is no end to settle by, so steering shrinks the step
+    step_size = ADAM_STEP
     if rule == "orthogonal":
-        careful = problem.loss.model.stochastic or network.share < 1
-        values["step_size"] = CAREFUL_ORTHOGONAL_STEP if careful else ORTHOGONAL_STEP
+        careful = model.stochastic or network.share < 1
+        step_size = CAREFUL_ORTHOGONAL_STEP if careful else ORTHOGONAL_STEP
+        if any(min(layer.outputs, layer.inputs) > BLOCK_SIZE for layer in model.layers):
+            values["block_size"] = BLOCK_SIZE
+    values["step_size"] = float(f"{step_size * step_factor:.2g}")
     return values
 
 
-def _batches(options: Options, problem: Problem) -> Values:
-    rows = float(problem.sizes.mean())
-    batch = options.batch_size or min(math.ceil(2 * math.sqrt(rows)), math.ceil(rows), LARGEST_BATCH)
-    large = POOLED_LARGE_BATCH / len(problem.sizes)
-    if options.max_gradients:
-        large = min(large, LARGE_BATCH_SHARE * options.max_gradients / WANTED_LOOPS)
-    large = max(math.ceil(large), SMALLEST_LARGE_BATCH * batch)
-    # A sampled gradient leaves noise that no --tol could get under, and is not worth it for half a pass.
-    if options.tol or large > rows / 2:
-        return {"batch_size": batch}
-    return {"batch_size": batch, "large_batch": large}
-
-
-def _adapted(options: Options, values: Values, method: type[Method], problem: Problem, network: Network) -> str | None:
+def _adapted(options: Options, values: Values, method: type[Method], problem: Problem, network: Network) -> list[str]:
     """--adapt, for what the user left open."""
     rule = values["step_rule"]
     names = []
@@ -162,4 +185,4 @@ def _adapted(options: Options, values: Values, method: type[Method], problem: Pr
         names.append("rule")
     if "large_batch" in values and options.large_batch is None and not options.max_gradients:
         names.append("batch")
-    return ",".join(names) or None
+    return names

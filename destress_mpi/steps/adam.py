@@ -8,6 +8,7 @@ from .base import Memory, StepRule
 # Both are the values that the paper recommends.
 SECOND_MOMENTUM = 0.999  # beta_2
 EPSILON = 1e-8
+STEP = 0.01
 
 
 class Adam(StepRule):
@@ -30,4 +31,4 @@ class Adam(StepRule):
 
     def step(self) -> float:
         """Each parameter moves by about this much in a step, whatever the smoothness."""
-        return 0.01
+        return STEP

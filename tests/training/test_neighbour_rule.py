@@ -83,6 +83,8 @@ def observed(comm, **options):
         {"output": "uniform", "tol": 1e9},
         {"momentum": 0.9, "compress": 8},
         {"tune": True, "max_rounds": 400, "outer_loops": None},
+        {"tune": True, "max_bytes": 4_000_000, "outer_loops": None},
+        {"tune": True, "model": "mlp", "hidden": 2, "max_rounds": 30, "compress": 2, "outer_loops": None},
     ],
     ids=str,
 )
@@ -98,6 +100,26 @@ def test_vectors_go_to_neighbours_alone(comm, options):
     monitor_bytes = summary["monitor_rounds"] * 256 * 8 * len(neighbours)
     sent = sum(call.size * len(call.destinations) for call in exchanges) - monitor_bytes
     assert comm.allreduce(sent) / comm.size == pytest.approx(summary["bytes_sent"] + summary["setup_bytes_sent"])
+
+
+@pytest.mark.parametrize("options", [{"l2": 0.01}, {"model": "mlp", "hidden": 2}, {"tune": False}], ids=str)
+def test_global_sums_are_the_reductions_between_the_first_row_of_metrics_and_the_last(comm, options):
+    calls = []
+    marks = []
+    data = shards([20] * comm.size, features=50)[comm.rank]
+    options = Options(**{"model": "logistic", "topology": "path", "tune": True, "max_rounds": 150} | options)
+    run = train(*data, options, comm=spied(comm, calls), callback=lambda _: marks.append(len(calls)))
+    collectives = [call.name for call in calls[marks[0] : marks[-1]] if call.destinations is None]
+    assert {name.lower().removeprefix("i") for name in collectives} == {"allreduce"}
+    assert run.summary["global_sums"] == len(collectives)
+
+
+@pytest.mark.parametrize("compress", [None, 2])
+def test_all_ranks_end_with_the_same_bits_after_rough_averages(comm, compress):
+    data = shards([30] * comm.size, classes=3)[comm.rank]
+    run = train(*data, Options(hidden=70, topology="path", tune=True, max_rounds=60, compress=compress), comm=comm)
+    assert run.summary["options"]["averaging"] == "rough"
+    assert len(set(comm.allgather(run.x.tobytes()))) == 1
 
 
 def test_a_directed_graph_sends_one_way_only(comm):

@@ -1,0 +1,148 @@
+"""The loops that --tune gives Adam and orthogonal steps: their batches, steps and rounds, by the budget that binds.
+
+usual      a few steps for each large batch, each with a correction on a mini-batch and a thorough mixing
+lean       few rounds, or very coarse ones: local steps, then one large batch and a short mixing
+frugal     few gradients: every step has one small batch of its own, and no correction, which would cost two
+"""
+
+import math
+from typing import NamedTuple
+
+from ..algorithms.base import Method, Values
+from ..network.polynomial import CONTRACTION, Polynomial
+from ..options import Options
+from .byte_budget import affordable_rounds
+from .problem import Problem
+from .wiring import COARSE_GOSSIP_STEPS, Network
+
+LARGEST_BATCH = 128  # beyond this, a larger batch costs time and hardly improves a step
+POOLED_LARGE_BATCH = 8000  # rows of all agents together, that estimate a network's gradient well enough
+WANTED_LOOPS = 150  # that a budget in gradients should hold
+LARGE_BATCH_SHARE = 0.6  # of a loop's gradients, then; the rest goes to the steps
+SMALLEST_LARGE_BATCH = 4  # mini-batches
+USUAL_INNER_STEPS = 4
+
+# Where gossip has no Chebyshev acceleration, more steps gain more than thorough mixing does. K is then this share of
+# the thorough one, or of a changing graph's cycle.
+UNSTEADY_ROUNDS_DIVISOR = 4
+SPARSE_ROUNDS_DIVISOR = 16
+
+FEWEST_USUAL_STEPS = 150  # a budget in rounds that holds fewer gets lean loops
+LEAN_STEPS = 260  # that those should make in all
+# An agent's corrections lead it towards its own rows. On unlike shards only a thorough mixing undoes much of that.
+MOST_LOCAL_STEPS = 4
+MOST_STRAYING_STEPS = 2
+# A lean loop's estimate is late already, so it takes less momentum. Its large batch makes weak directions worth
+# following, and its steps are few.
+LEAN_MOMENTUM = 0.6
+LEAN_DAMPING = 3e-5
+LEAN_STEP_FACTOR = 1.7
+LONGEST_LOCAL_WAY = 3.0  # in usual steps. Agents on unlike shards that go further between mixings drift apart
+
+FEWEST_AFFORDED_STEPS = 300  # a budget in gradients that holds fewer gets frugal loops
+FRUGAL_STEPS = 600  # that those should make
+SMALLEST_POOLED_BATCH = 64  # rows of all agents together; with fewer, a step is mostly noise
+
+
+class Shape(NamedTuple):
+    """Values for the options of a loop, and what it does to the step size."""
+
+    values: Values
+    step_factor: float = 1.0
+    steady: frozenset[str] = frozenset()  # the words of --adapt that would do such a loop harm
+
+
+def choose(options: Options, rule: str, method: type[Method], problem: Problem, network: Network) -> Shape:
+    rounds = affordable_rounds(options, problem, network)
+    shape = Shape(_batches(options, problem) | {"k_in": usual_rounds(network)})
+    is_short_of_rounds = rounds < FEWEST_USUAL_STEPS * shape.values["k_in"]
+    if may_be_lean(options, rule, method, network) and (is_short_of_rounds or options.compress in COARSE_GOSSIP_STEPS):
+        shape = _lean(options, rounds, problem, network)
+    if options.max_gradients and not _user_shaped_the_batches(options):
+        return _within_gradients(shape, options.max_gradients, rounds, method, problem)
+    return shape
+
+
+def usual_rounds(network: Network) -> int:
+    """K in a usual loop."""
+    polynomial = network.polynomial
+    thorough = polynomial.rounds_for(CONTRACTION)
+    if network.share < 1:
+        return max(1, thorough // SPARSE_ROUNDS_DIVISOR)
+    if polynomial.cycle > 1:
+        return max(2, polynomial.cycle // UNSTEADY_ROUNDS_DIVISOR)
+    if network.failures:
+        return max(2, thorough // UNSTEADY_ROUNDS_DIVISOR)
+    return thorough
+
+
+def lean_rounds(options: Options, network: Network) -> int:
+    """K in a lean loop: half of what exact messages usually get."""
+    return max(1, _exact_polynomial(options, network).rounds_for(CONTRACTION) // 2)
+
+
+def _exact_polynomial(options: Options, network: Network) -> Polynomial:
+    return Polynomial.choose(network.local.spectrum, options.mixing)
+
+
+def may_be_lean(options: Options, rule: str, method: type[Method], network: Network) -> bool:
+    """Lean loops bear no further lag from the network, and need their steps and rounds left to them."""
+    is_steady = network.local.kind == "symmetric" and not network.failures and network.share == 1
+    is_open = not (options.inner_steps or options.local_steps or options.k_in or options.k_out or options.tol)
+    return rule == "orthogonal" and method.corrects_local_steps and is_steady and is_open
+
+
+def _batches(options: Options, problem: Problem) -> Values:
+    rows = float(problem.sizes.mean())
+    batch = options.batch_size or min(math.ceil(2 * math.sqrt(rows)), math.ceil(rows), LARGEST_BATCH)
+    large = POOLED_LARGE_BATCH / len(problem.sizes)
+    if options.max_gradients:
+        large = min(large, LARGE_BATCH_SHARE * options.max_gradients / WANTED_LOOPS)
+    large = max(math.ceil(large), SMALLEST_LARGE_BATCH * batch)
+    # A sampled gradient leaves noise that no --tol could get under, and is not worth it for half a pass.
+    if options.tol or large > rows / 2:
+        return {"batch_size": batch}
+    return {"batch_size": batch, "large_batch": large}
+
+
+def _lean(options: Options, rounds: float, problem: Problem, network: Network) -> Shape:
+    mixing_rounds = lean_rounds(options, network)
+    mixings = max(rounds / mixing_rounds, 1)
+    is_thorough = _exact_polynomial(options, network).contraction(mixing_rounds) <= CONTRACTION
+    stays_together = problem.like_shards or is_thorough
+    most_steps = MOST_LOCAL_STEPS if stays_together else MOST_STRAYING_STEPS
+    steps = min(max(round(LEAN_STEPS / mixings), 1), most_steps)
+    values = _batches(options, problem) | {
+        "k_in": mixing_rounds,
+        "inner_steps": steps,
+        "local_steps": steps,
+        "momentum": LEAN_MOMENTUM,
+        "root_damping": LEAN_DAMPING,
+    }
+    return Shape(values, min(LEAN_STEP_FACTOR, LONGEST_LOCAL_WAY / steps), steady=frozenset({"rounds"}))
+
+
+def _user_shaped_the_batches(options: Options) -> bool:
+    return bool(options.batch_size or options.large_batch is not None or options.inner_steps or options.tol)
+
+
+def _within_gradients(shape: Shape, gradients: int, rounds: float, method: type[Method], problem: Problem) -> Shape:
+    """The shape as it is, unless its gradients would run out early, and before its rounds."""
+    values = shape.values
+    rows = float(problem.sizes.mean())
+    inner_steps = values.get("inner_steps", USUAL_INNER_STEPS)
+    step_gradients = values["batch_size"]
+    if method.start_cost.passes:  # it takes large batches, and differences between them
+        step_gradients = (values.get("large_batch", rows) + 2 * (inner_steps - 1) * values["batch_size"]) / inner_steps
+    mixings = rounds / values["k_in"]
+    steps_in_rounds = mixings * values.get("local_steps", 1)
+    if gradients / step_gradients >= min(steps_in_rounds, FEWEST_AFFORDED_STEPS):
+        return shape
+    batch = max(gradients / (min(mixings, FRUGAL_STEPS) + 1), SMALLEST_POOLED_BATCH / len(problem.sizes))
+    batch = max(1, math.floor(min(batch, rows)))
+    steady = shape.steady | {"step"}  # the losses of so few rows would often seem to stand still
+    if not method.corrects_local_steps:
+        smaller = {"batch_size": min(batch, values["batch_size"])}
+        smaller["large_batch"] = SMALLEST_LARGE_BATCH * smaller["batch_size"]
+        return Shape(values | smaller, steady=steady)
+    return Shape({"k_in": values["k_in"], "inner_steps": 1, "batch_size": batch, "large_batch": batch}, steady=steady)
