@@ -5,13 +5,15 @@ option, so that it cannot be much worse. `training.steering` corrects these choi
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 from ..algorithms.base import Cost, Method, Values
-from ..models.base import Objective
+from ..models.base import Layer, Objective
 from ..network.polynomial import CONTRACTION
 from ..options import BUDGETS, Options
 from ..steps.adam import STEP as ADAM_STEP
+from ..training.plan import LARGE_MODEL
 from . import loops
 from .byte_budget import affordable_rounds
 from .problem import Problem
@@ -31,7 +33,9 @@ FEWEST_LOOPS = 4  # that the budget must hold, however many global sums that tak
 FIXED_LENGTH_RULES = ("orthogonal", "adam")
 ORTHOGONAL_STEP = 0.15  # a little above the rule's own, since steering can take it back
 CAREFUL_ORTHOGONAL_STEP = 0.05  # for models with dropout or normalisation, and where sparse messages lag
-BLOCK_SIZE = 128  # an orthogonal step then costs about as much as the gradient of so many rows
+# An orthogonal step costs about the gradient of twice so many rows. Larger blocks make slightly better steps.
+BLOCK_SIZE = 128
+LARGE_MODEL_BLOCK_SIZE = 64
 FREEZING_SHARE = 0.25  # of the budget. Batch statistics steady the first steps, and then mislead on unlike shards
 ROUNDS_FOR_EACH_SUM = 5  # at the least. On a slow link a global sum takes as long as a few rounds
 
@@ -163,10 +167,18 @@ def _fixed_length_values(options: Options, rule: str, model: Objective, network:
     if rule == "orthogonal":
         careful = model.stochastic or network.share < 1
         step_size = CAREFUL_ORTHOGONAL_STEP if careful else ORTHOGONAL_STEP
-        if any(min(layer.outputs, layer.inputs) > BLOCK_SIZE for layer in model.layers):
-            values["block_size"] = BLOCK_SIZE
+        values["block_size"] = _block_size(model.layers)
     values["step_size"] = float(f"{step_size * step_factor:.2g}")
     return values
+
+
+def _block_size(layers: Sequence[Layer]) -> int | None:
+    """None where no layer needs cutting."""
+    is_large = sum(layer.size for layer in layers) >= LARGE_MODEL
+    size = LARGE_MODEL_BLOCK_SIZE if is_large else BLOCK_SIZE
+    if any(min(layer.outputs, layer.inputs) > size for layer in layers):
+        return size
+    return None
 
 
 def _adapted(options: Options, values: Values, method: type[Method], problem: Problem, network: Network) -> list[str]:

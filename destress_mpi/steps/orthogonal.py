@@ -11,10 +11,13 @@ from ..arrays import Array
 from .base import Memory, StepRule
 
 DAMPING = 1e-4  # of the largest eigenvalue; weaker directions are mostly noise
+# Of k blocks, all move along the layer's strong directions, which so go sqrt(k) times too far. The weak ones do not.
+# Dividing by k to this power shares the error between them.
+BLOCK_POWER = 0.25
 
 
-def orthogonalise(matrices: Array, damping: float = DAMPING) -> Array:
-    """(M M' + damping lambda_max I)^(-1/2) M for each matrix of the stack."""
+def orthogonalise(matrices: Array, damping: float = DAMPING, factor: float = 1.0) -> Array:
+    """factor (M M' + damping lambda_max I)^(-1/2) M for each matrix of the stack."""
     is_tall = matrices.shape[1] > matrices.shape[2]
     wide = matrices.mT if is_tall else matrices  # so that the Gram matrix is the smaller of the two
     gram = wide @ wide.mT
@@ -22,7 +25,7 @@ def orthogonalise(matrices: Array, damping: float = DAMPING) -> Array:
         return matrices * np.nan  # eigh could raise, and this is reported as divergence
     values, vectors = np.linalg.eigh(gram)
     roots = np.sqrt(np.maximum(values + damping * values[:, -1:], np.finfo(values.dtype).tiny))
-    result = (vectors / roots[:, None, :]) @ vectors.mT @ wide
+    result = (vectors / (roots / factor)[:, None, :]) @ vectors.mT @ wide
     return result.mT if is_tall else result
 
 
@@ -63,14 +66,16 @@ class Orthogonal(StepRule):
         estimate = self.in_units(estimate)
         velocity = estimate
         if memory:
-            velocity = self.momentum * memory["velocity"] + estimate
-        direction = estimate + self.momentum * velocity
+            velocity = self.momentum * memory["velocity"]
+            velocity += estimate
+        direction = self.momentum * velocity
+        direction += estimate
+        damping = self.setting.damping or DAMPING
         for layer in self._layers(direction):
             blocks = list(_blocks(layer, self.setting.block_size))
+            factor = len(blocks) ** -BLOCK_POWER
             for weights, biases in blocks:
-                result = orthogonalise(np.concatenate([weights, biases], axis=2), self.setting.damping or DAMPING)
-                if len(blocks) > 1:  # all may point the same way, and the layer must move no further for that
-                    result /= math.sqrt(len(blocks))
+                result = orthogonalise(np.concatenate([weights, biases], axis=2), damping, factor)
                 weights[:] = result[:, :, : weights.shape[2]]
                 biases[:] = result[:, :, weights.shape[2] :]
         return self.in_units(direction), {"velocity": velocity}

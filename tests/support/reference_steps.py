@@ -41,7 +41,7 @@ def orthogonal(beta, layers, damping=1e-4, block_size=None):
             return in_blocks(matrix.T).T
         count = -(-len(matrix) // (block_size or len(matrix)))
         cuts = [len(matrix) * block // count for block in range(1, count)]
-        return np.vstack([whitened(block) for block in np.split(matrix, cuts)]) / np.sqrt(count)
+        return np.vstack([whitened(block) for block in np.split(matrix, cuts)]) / count**0.25
 
     def orthogonalised_pieces(vector):
         for rows, columns, bias in layers:
