@@ -76,7 +76,7 @@ class Destress(Method):
         anchor = state.anchor
         for s in range(1, self.inner_steps + 1):
             agent.visit(u)
-            u = u - self.step_size * agent.direction(v, u)
+            u = u + agent.direction(v, u) * -self.step_size  # in this order, numpy needs no further copy
             if s == self.inner_steps:
                 break
             v = v + self._correction(agent, u, anchor)

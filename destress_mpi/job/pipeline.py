@@ -13,13 +13,14 @@ from ..inference.result import Run
 from ..models.catalogue import is_torch_model
 from ..network.exchange import Exchange
 from ..options import flag
+from ..runtime.allocator import mapping_vectors
 from ..runtime.team import Team
 from ..storage.checkpoints import Checkpoints
 from ..storage.record import RunRecord
 from ..storage.saved_model import SavedModel
 from ..training.driver import Callback, Driver, Listeners
 from ..training.ledger import Ledger
-from ..training.plan import Plan
+from ..training.plan import LARGE_MODEL, Plan
 from ..training.reporter import Reporter
 from ..training.result import Ending
 from . import resume
@@ -67,6 +68,8 @@ def _set_up_problem(job: Job, network: Network, shard: Shard) -> Problem:
     if earlier:
         job.team.each("reading the options", lambda: resume.check_data(job.options, earlier.data, problem.checksums))
     check_memory(job.team, problem, network)
+    if len(problem.start) >= LARGE_MODEL:
+        job.cleanup.enter_context(mapping_vectors(problem.start.nbytes))
     return problem
 
 

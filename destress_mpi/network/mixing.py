@@ -35,8 +35,9 @@ ROUNDING = 1e-16  # the share of a disagreement that float64 can no longer hold
 # Up to this many agents on one rank, all the rounds of a mixing are one dense product. Its cost grows as the square of
 # the agents, while that of single rounds grows with the edges.
 WHOLE_POLYNOMIAL = 256
-PIECE_WIDTH = 2**19  # numbers; a vector up to this long travels whole
-MOST_PIECES = 12  # each waits for the link's delay anew
+LONGEST_WHOLE = 2**20  # numbers in a vector that travels whole
+PIECE_WIDTH = 2**17
+MOST_PIECES = 24  # each waits for the link's delay anew
 
 
 class _Round(NamedTuple):
@@ -94,7 +95,7 @@ class Mixer:
     def mix(self, vectors: Sequence[Array], rounds: int, channel: str = "") -> list[Array]:
         """The vectors after these rounds, in each of which they share one message."""
         width = vectors[0].shape[1]
-        is_long = width > PIECE_WIDTH and all(vector.shape[1] == width for vector in vectors)
+        is_long = width > LONGEST_WHOLE and all(vector.shape[1] == width for vector in vectors)
         if is_long and not (self.compressor or self._all_rounds_at_once):
             return self._mix_in_pieces(vectors, rounds, channel)
         return self._mix_whole(vectors, rounds, channel)
@@ -297,6 +298,8 @@ class Mixer:
 
 def _pieces(width: int) -> list[slice]:
     """Ranges of about equally many columns."""
+    if width <= LONGEST_WHOLE:
+        return [slice(0, width)]
     count = min(math.ceil(width / PIECE_WIDTH), MOST_PIECES)
     return [slice(first, end) for first, end in pairwise(width * piece // count for piece in range(count + 1))]
 

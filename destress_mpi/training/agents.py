@@ -50,6 +50,7 @@ class Agents:
         self.rule_memory: Memory = {}
         self.steps = 0  # calls of `direction`
         self._largest_shard = largest_shard
+        self._spares_memory = plan.spares_memory
         self._needs_channels = mixer.compressor is not None or len(self.network.wirings) > 1
         self._is_users = contract.is_user_method(solver.method)  # its arguments are checked, and what we keep is copied
         self.last_pass = LastPass(copies=self._is_users)
@@ -145,7 +146,8 @@ class Agents:
     def visit(self, x: Array) -> None:
         x = self._point(x, "visit")
         self.trace.visited = True
-        self.trace.last_visited = None if self.trace.sampled else self._unshared(x)
+        if not (self.trace.sampled or self._spares_memory):
+            self.trace.last_visited = self._unshared(x)
         if self.draws_output:
             self.uniform_draw.visit(x)
 

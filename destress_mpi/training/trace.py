@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from ..arrays import Array, norm_sq
+from ..network.mixing import PIECE_WIDTH
 from ..steps.base import StepRule
 
 
@@ -40,6 +41,14 @@ class Trace:
         if self.first_mixed_sq is None:
             self.first_mixed_sq = 0.0
             if before[0].shape == like.shape:
-                self.first_mixed_sq = norm_sq(rule.scaled_point(after[0] - before[0]))
+                self.first_mixed_sq = _distance_sq(after[0], before[0], rule)
         if rule.searches_line:
             self.last_mixing = Mixing(before[-1], after[-1])
+
+
+def _distance_sq(new: Array, old: Array, rule: StepRule) -> float:
+    """In the coordinates of the rule. Only a line search has its own, so for any other no whole copy is made."""
+    if rule.searches_line:
+        return norm_sq(rule.scaled_point(new - old))
+    pieces = (slice(first, first + PIECE_WIDTH) for first in range(0, new.shape[1], PIECE_WIDTH))
+    return sum(norm_sq(new[:, piece] - old[:, piece]) for piece in pieces)

@@ -60,6 +60,7 @@ def test_long_vectors_that_mix_in_pieces_have_the_same_result_and_counts(comm, m
     data = classification(30 + comm.rank, features=300)
     options = Options(model="logistic", weights="metropolis", outer_loops=3, inner_steps=3, **options)
     whole = train(*data, options)
+    monkeypatch.setattr(mixing, "LONGEST_WHOLE", 100)
     monkeypatch.setattr(mixing, "PIECE_WIDTH", 70)
     pieces = train(*data, options)
     np.testing.assert_allclose(pieces.x, whole.x, rtol=0, atol=100 * np.finfo(whole.x.dtype).eps)
