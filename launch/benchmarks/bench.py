@@ -5,13 +5,14 @@ import os
 import shutil
 import tempfile
 from collections.abc import Callable, Iterator
-from contextlib import nullcontext
 from pathlib import Path
 from statistics import median
 from typing import Any, NamedTuple
 
 from destress_mpi import load_run
 from destress_mpi.algorithms.catalogue import METHODS
+from destress_mpi.job.flags import option_words
+from destress_mpi.options import flag
 from destress_mpi.report.tables import as_markdown
 
 from .jobs import delayed_hosts, measure, run_python
@@ -19,6 +20,22 @@ from .jobs import delayed_hosts, measure, run_python
 RANKS = 20  # as many as the paper has agents
 TARGET = 0.97  # the test accuracy on MNIST at which a race ends
 RACE_ROUNDS = 300  # the budget within which --tune is meant to get there
+HOSTS = 4
+DELAY = 10  # milliseconds, one way
+SLOW_BUDGETS = [("max_rounds", 70), ("max_bytes", 8_000_000)]
+# As the search of launch/experiments/slow-links.toml chose for unlike shards, with three times its rounds.
+DILOCO: dict[str, Any] = {
+    "algorithm": "diloco",
+    "topology": "complete",
+    "compress": 8,
+    "averaging": "rough",
+    "step_rule": "orthogonal",
+    "step_size": 0.05,
+    "inner_steps": 16,
+    "batch_size": 100,
+    "repeats": 4,
+    "max_rounds": 240,
+}
 ADAM_RATES = [0.003, 0.01, 0.03]  # DDP races with the best of these.
 REPEATS = 3  # the fewest for which a median ignores one disturbed run
 MNIST_ROW_BYTES = 784 * 8
@@ -60,7 +77,7 @@ def _train(ranks: int, *words: str) -> TrainingJob:
         return TrainingJob(job.seconds, load_run(out).summary)
 
 
-def _ddp(settings: Settings, ranks: int, rates: list[float], seeds: list[int]) -> list[dict[str, Any]]:
+def _ddp(settings: Settings, ranks: int, rates: list[float], power_sgd: bool = False) -> list[dict[str, Any]]:
     with tempfile.TemporaryDirectory(dir="runs") as folder:
         return measure(
             ranks,
@@ -68,44 +85,64 @@ def _ddp(settings: Settings, ranks: int, rates: list[float], seeds: list[int]) -
             module="ddp",
             data=settings.data,
             rates=rates,
-            seeds=seeds,
+            seeds=list(range(settings.seeds)),
             target=TARGET,
             rendezvous_file=f"{folder}/rendezvous",
+            power_sgd=power_sgd,
         )
 
 
-def _race(settings: Settings, name: str, ranks: int, rate: float, delay: float = 0, **options: Any) -> Row:
-    """DDP against --tune, to the target accuracy, over links with this `delay` in milliseconds."""
-    options |= {
-        "data": settings.data,
-        "dtype": "float32",
-        "partition": "label",
-        "tune": True,
-        "max_rounds": RACE_ROUNDS,
-    }
-    seeds = list(range(settings.seeds))
-    # Measuring the accuracy must not be timed, so a first job finds the loop at which each timed run ends.
-    ends = measure(2, "loops_to_accuracy", target=TARGET, seeds=seeds, **options)
-    if None in ends:
-        return Row(f"{name}: --tune does not reach {TARGET:.0%}")
-    with delayed_hosts(ranks, delay) if delay else nullcontext():
-        ours = measure(ranks, "timed_runs", seeds=seeds, ends=ends, **options)
-        theirs = _ddp(settings, ranks, [rate], seeds)
+class Racer(NamedTuple):
+    """The median time to the target accuracy, and the work that it took, in words."""
 
-    their_work = f"rate {rate}, {median(run['steps'] for run in theirs):g} steps"
-    unfinished = sum(not run["reached"] for run in theirs)
+    seconds: float
+    work: str
+
+
+def _ddp_racer(settings: Settings, ranks: int, power_sgd: bool = False) -> Racer:
+    """Only its loop is timed."""
+    rate = _best_rate(settings)
+    runs = _ddp(settings, ranks, [rate], power_sgd)
+    work = f"DDP{' with PowerSGD' if power_sgd else ''} (rate {rate}, {median(run['steps'] for run in runs):g} steps"
+    unfinished = sum(not run["reached"] for run in runs)
     if unfinished:
-        their_work += f", {unfinished} unfinished"
-    our_work = f"{median(run['rounds'] for run in ours):g} rounds"
-    their_seconds = median(run["seconds"] for run in theirs)
-    our_seconds = median(run["train_seconds"] for run in ours)
-    return _ratio(f"{name}: DDP ({their_work}) / --tune ({our_work})", their_seconds, our_seconds, "s")
+        work += f", {unfinished} unfinished"
+    return Racer(median(run["seconds"] for run in runs), work + ")")
+
+
+class Entry(NamedTuple):
+    """One of our methods in a race. `ends` has each seed's first outer loop at the target, or None."""
+
+    name: str
+    options: dict[str, Any]
+    ends: list[int | None]
+
+
+def _enter(settings: Settings, name: str, **options: Any) -> Entry:
+    """Measuring the accuracy must not be timed, so a first job finds the loop at which each timed run ends."""
+    options |= {"data": settings.data, "dtype": "float32", "partition": "label"}
+    ends = measure(2, "loops_to_accuracy", target=TARGET, seeds=list(range(settings.seeds)), **options)
+    return Entry(name, options, ends)
+
+
+def _our_racer(entry: Entry, ranks: int) -> Racer:
+    """All is timed: loading, set-up, the loop and the result. A run that misses the target uses its whole budget."""
+    runs = measure(ranks, "timed_runs", seeds=list(range(len(entry.ends))), ends=entry.ends, **entry.options)
+    rounds = median(run["rounds"] + run["setup_rounds"] for run in runs)
+    work = f"{entry.name} ({rounds:g} rounds, loop {median(run['train_seconds'] for run in runs):.1f} s"
+    if None in entry.ends:
+        work += f", {entry.ends.count(None)} unfinished at {median(run['test_accuracy'] for run in runs):.1%}"
+    return Racer(median(run["seconds"] for run in runs), work + ")")
+
+
+def _lead(name: str, theirs: Racer, ours: Racer) -> Row:
+    return _ratio(f"{name}: {theirs.work} / {ours.work}", theirs.seconds, ours.seconds, "s")
 
 
 def _best_rate(settings: Settings) -> float:
     """Adam's rate, which is chosen once. A step sees 2,000 rows on any number of processes, so two will do."""
     if not settings.rate:
-        runs = _ddp(settings, 2, ADAM_RATES, list(range(settings.seeds)))
+        runs = _ddp(settings, 2, ADAM_RATES)
         steps = {rate: [run["steps"] for run in runs if run["rate"] == rate] for rate in ADAM_RATES}
         print(f"  DDP's steps at each rate: {steps}", flush=True)
         settings.rate = min(ADAM_RATES, key=lambda rate: median(steps[rate]))
@@ -114,8 +151,9 @@ def _best_rate(settings: Settings) -> float:
 
 def accuracy(settings: Settings) -> Iterator[Row]:
     """The race on one machine."""
-    for ranks in (2, RANKS):
-        yield _race(settings, f"to 97%, {ranks} processes", ranks, _best_rate(settings), agents=RANKS)
+    tuned = _enter(settings, "--tune", tune=True, max_rounds=RACE_ROUNDS, agents=RANKS)
+    for ranks in settings.ranks:
+        yield _lead(f"to 97%, {ranks} processes", _ddp_racer(settings, ranks), _our_racer(tuned, ranks))
 
 
 def delayed(settings: Settings) -> Iterator[Row]:
@@ -124,7 +162,30 @@ def delayed(settings: Settings) -> Iterator[Row]:
     if os.geteuid() != 0 or not all(map(shutil.which, programs)):
         yield Row("delayed links need root, MPICH, iproute2, vde-switch and vde-wirefilter")
         return
-    yield _race(settings, "to 97%, 4 hosts 10 ms apart", 4, _best_rate(settings), delay=10, agents=4, topology="ring")
+    ring: dict[str, Any] = {"tune": True, "agents": HOSTS, "topology": "ring"}
+    entries = [_enter(settings, f"--tune {flag(name)} {most}", **ring, **{name: most}) for name, most in SLOW_BUDGETS]
+    diloco = _enter(settings, "DiLoCo", agents=HOSTS, **DILOCO)
+    _best_rate(settings)  # before the links are slow
+    name = f"to 97%, {HOSTS} hosts {DELAY} ms apart"
+    with delayed_hosts(HOSTS, DELAY):
+        racers = [_our_racer(entry, HOSTS) for entry in entries]
+        fastest = min(racers, key=lambda racer: racer.seconds)
+        for other in racers:
+            if other is not fastest:
+                yield _lead(name, other, fastest)
+        yield _lead(name, _our_racer(diloco, HOSTS), fastest)
+        job = _train(HOSTS, *_words(entries[racers.index(fastest)].options))
+        yield _ratio("its whole job, from Python's start to the saved model / its loop", *_whole_and_loop(job), "s")
+        for power_sgd in (False, True):
+            yield _lead(name, _ddp_racer(settings, HOSTS, power_sgd), fastest)
+
+
+def _words(options: dict[str, Any]) -> list[str]:
+    return [word for name, value in options.items() for word in option_words(name, value)]
+
+
+def _whole_and_loop(job: TrainingJob) -> tuple[float, float]:
+    return job.seconds, job.summary["train_seconds"]
 
 
 def a9a(settings: Settings) -> Iterator[Row]:
@@ -193,6 +254,11 @@ def start(settings: Settings) -> Iterator[Row]:
     outside = median(job.seconds - job.summary["train_seconds"] for job in jobs)
     yield _ratio("20 ranks, MNIST: outside the loop / a job that only imports", outside, median(only_imports), "s")
 
+    tuned = _train(RANKS, f"--data={settings.data}", "--dtype=float32", "--tune", f"--max-rounds={RACE_ROUNDS}")
+    whole, loop = _whole_and_loop(tuned)
+    yield _ratio("with --tune: the whole job / its loop", whole, loop, "s")
+    yield _ratio("with --tune: outside the loop / a job that only imports", whole - loop, median(only_imports), "s")
+
     peak = max(job.summary["peak_memory_bytes"] for job in jobs)
     shard_bytes = jobs[0].summary["rows"] / RANKS * MNIST_ROW_BYTES
     yield _ratio("its largest rank / (1.2 shards + 150 MB)", peak, 1.2 * shard_bytes + 150e6, "MB")
@@ -245,6 +311,7 @@ def main() -> None:
     parser.add_argument("--data", default="data/mnist.h5")
     parser.add_argument("--a9a", default=f"{os.environ.get('DESTRESS_TEST_DATA', 'data')}/libsvm/a9a_01labels")
     parser.add_argument("--seeds", type=int, default=3, help="of the races to 97%%")
+    parser.add_argument("--ranks", type=int, nargs="+", default=[2, RANKS], help="of the race on one machine")
     parser.add_argument("--rate", type=float, help="Adam's, for DDP (default: the best of three)")
     parser.add_argument("--only", nargs="+", choices=[part.__name__ for part in PARTS])
     settings = parser.parse_args()

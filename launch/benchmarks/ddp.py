@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import torch
 from torch import distributed, nn
+from torch.distributed.algorithms.ddp_comm_hooks import powerSGD_hook
 
 from destress_mpi import Options
 from destress_mpi.data.shard import load_shard
@@ -18,6 +19,7 @@ from destress_mpi.formats.hdf5 import reading
 from destress_mpi.runtime.launcher import launch
 
 STEP_ROWS = 2000  # over all processes, so that a rate suits any number of them
+POWER_SGD_RANK = 4  # of its approximations; the highest of the three that torch suggests
 MOST_STEPS = 1500  # A run that needs more is reported as unfinished.
 CHECK_EVERY = 10  # steps; checking more often would end a run a little sooner, but slow the benchmark down
 
@@ -30,7 +32,7 @@ class Samples(NamedTuple):
 
 
 def to_accuracy(
-    data: str, rates: list[float], seeds: list[int], target: float, rendezvous_file: str
+    data: str, rates: list[float], seeds: list[int], target: float, rendezvous_file: str, power_sgd: bool = False
 ) -> list[dict[str, float]]:
     """For each rate and seed, the loop's seconds and steps until the test accuracy is reached."""
     job = launch()
@@ -45,7 +47,7 @@ def to_accuracy(
     shard = load_shard(data, Options(partition="label", dtype="float32"), [job.rank], job.size).train
     train = Samples(torch.tensor(shard.rows), torch.tensor(shard.labels).long())
     test = _test_samples(data, job.rank)
-    results = [_train(train, test, rate, seed, target) for rate in rates for seed in seeds]
+    results = [_train(train, test, rate, seed, target, power_sgd) for rate in rates for seed in seeds]
     distributed.destroy_process_group()
     return results
 
@@ -58,12 +60,15 @@ def _test_samples(data: str, rank: int) -> Samples:
         return Samples(torch.tensor(test.rows(chosen, "float32")), torch.tensor(test.labels(chosen)))
 
 
-def _train(train: Samples, test: Samples, rate: float, seed: int, target: float) -> dict[str, float]:
+def _train(train: Samples, test: Samples, rate: float, seed: int, target: float, power_sgd: bool) -> dict[str, float]:
     """One run. Measuring the accuracy is not timed."""
     torch.manual_seed(seed)
     features = train.inputs.shape[1]
     network = nn.Sequential(nn.Linear(features, 64), nn.Sigmoid(), nn.Linear(64, 10))
     model = nn.parallel.DistributedDataParallel(network)
+    if power_sgd:
+        state = powerSGD_hook.PowerSGDState(None, POWER_SGD_RANK, start_powerSGD_iter=2, random_seed=seed)
+        model.register_comm_hook(state, powerSGD_hook.powerSGD_hook)
     optimiser = torch.optim.Adam(model.parameters(), rate)
     batches = _batches(len(train.inputs), STEP_ROWS // distributed.get_world_size())
 

@@ -111,14 +111,16 @@ def loops_to_accuracy(target: float, seeds: list[int], **options: Any) -> list[i
     return [loops_needed(seed) for seed in seeds]
 
 
-def timed_runs(seeds: list[int], ends: list[int], **options: Any) -> list[dict[str, Any]]:
-    """The same runs up to those loops, with nothing measured on the way."""
+def timed_runs(seeds: list[int], ends: list[int | None], **options: Any) -> list[dict[str, Any]]:
+    """The same runs up to those loops, with nothing measured on the way. `seconds` are those of the whole call."""
 
-    def summary(seed: int, end: int) -> dict[str, Any]:
+    def summary(seed: int, end: int | None) -> dict[str, Any]:
         def at_end(progress: Progress) -> bool:
             return progress.outer == end
 
-        return train(options=Options(**options, seed=seed, monitor="off"), callback=at_end).summary
+        started = together()
+        run = train(options=Options(**options, seed=seed, monitor="off"), callback=at_end)
+        return run.summary | {"seconds": together() - started}
 
     return [summary(seed, end) for seed, end in zip(seeds, ends, strict=True)]
 

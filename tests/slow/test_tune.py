@@ -30,8 +30,10 @@ SETS = {
 
 
 def medians(summaries, title):
-    names = ("rounds", "gradients", "bytes_sent", "loss", "grad_norm_sq", "test_accuracy")
+    names = ("rounds", "gradients", "bytes_sent", "loss", "grad_norm_sq", "test_accuracy", "global_sums")
     found = {name: median(summary[name] or 0 for summary in summaries) for name in names}
+    for name in ("rounds", "bytes_sent"):
+        found[f"all_{name}"] = median(summary[name] + summary[f"setup_{name}"] for summary in summaries)
     print(title, {name: float(f"{value:.4g}") for name, value in found.items()})
     return found
 
@@ -59,6 +61,16 @@ def test_mnist(mnist, partition):
     assert longer["test_accuracy"] >= 0.973 and longer["grad_norm_sq"] < 1e-5
 
 
+@pytest.mark.parametrize("partition", ["label", "random"])
+def test_mnist_in_few_rounds_or_bytes(mnist, partition):
+    common = {"data": mnist, "agents": 20, "partition": partition, "monitor": "off", "dtype": "float32"}
+    few_rounds = tuned(**common, max_rounds=140)
+    assert few_rounds["test_accuracy"] >= 0.97 and few_rounds["all_rounds"] <= 150
+    few_bytes = tuned(**common, max_bytes=40_000_000)
+    assert few_bytes["test_accuracy"] >= 0.97 and few_bytes["all_bytes_sent"] <= 40_000_000
+    assert tuned(**common, max_rounds=100)["test_accuracy"] >= 0.965
+
+
 @pytest.mark.parametrize(("topology", "rounds"), [("grid", 600), ("path", 2000)])
 def test_mnist_on_slow_graphs(mnist, topology, rounds):
     found = tuned(data=mnist, agents=20, partition="label", topology=topology, max_rounds=rounds, monitor="off")
@@ -66,11 +78,11 @@ def test_mnist_on_slow_graphs(mnist, topology, rounds):
 
 
 @pytest.mark.parametrize("partition", ["label", "random"])
-@pytest.mark.parametrize(("name", "most"), [("a9a", 2000), ("w8a", 2000), ("spambase", 3700), ("wine", 560)])
+@pytest.mark.parametrize(("name", "most"), [("a9a", 1000), ("w8a", 2000), ("spambase", 3700), ("wine", 560)])
 def test_linear_models(prepared, name, most, partition):
     model = "least-squares" if name == "wine" else "logistic"
     found = tuned(data=prepared(name), model=model, l2=1e-4, tol=1e-10, agents=8, partition=partition, max_rounds=10**4)
-    assert found["grad_norm_sq"] < 1e-10 and found["rounds"] <= most
+    assert found["grad_norm_sq"] < 1e-10 and found["all_rounds"] <= most
 
 
 def test_the_torch_example(fit, mnist):
@@ -104,10 +116,12 @@ def test_it_never_ends_above_the_defaults(prepared, mnist, name):
     assert not worse
 
 
-@pytest.mark.parametrize(("partition", "least"), [("random", 0.985), ("label", 0.96)])
-def test_a_residual_network_with_batch_normalisation(fit, mnist, partition, least):
-    """On label-sorted shards each agent normalises by its own few classes, which no one model can repeat."""
+def test_a_residual_network_with_batch_normalisation_does_as_well_on_unlike_shards(fit, mnist):
     pytest.importorskip("torch", reason="the torch extra is not installed")
-    words = ["--data", mnist, "--model=residual:network", "--dtype=float32", "--partition", partition, "--tune"]
-    run = fit(4, *words, "--max-gradients=120000", "--monitor=off", cwd=jobs.ROOT / "docs/examples")
-    assert run.summary["test_accuracy"] >= least
+    words = ["--data", mnist, "--model=residual:network", "--dtype=float32", "--agents=4", "--tune"]
+    words += ["--max-gradients=120000", "--monitor=off"]
+    like, unlike = (
+        fit(None, *words, "--partition", partition, cwd=jobs.ROOT / "docs/examples").summary["test_accuracy"]
+        for partition in ("random", "label")
+    )
+    assert like >= 0.985 and unlike >= like - 0.005
