@@ -49,7 +49,7 @@ class Shape(NamedTuple):
 
     values: Values
     step_factor: float = 1.0
-    steady: frozenset[str] = frozenset()  # the words of --adapt that would do such a loop harm
+    left_alone: frozenset[str] = frozenset()  # the words of --adapt that would do such a loop harm
 
 
 def choose(options: Options, rule: str, method: type[Method], problem: Problem, network: Network) -> Shape:
@@ -119,7 +119,7 @@ def _lean(options: Options, rounds: float, problem: Problem, network: Network) -
         "momentum": LEAN_MOMENTUM,
         "root_damping": LEAN_DAMPING,
     }
-    return Shape(values, min(LEAN_STEP_FACTOR, LONGEST_LOCAL_WAY / steps), steady=frozenset({"rounds"}))
+    return Shape(values, min(LEAN_STEP_FACTOR, LONGEST_LOCAL_WAY / steps), left_alone=frozenset({"rounds"}))
 
 
 def _user_shaped_the_batches(options: Options) -> bool:
@@ -140,9 +140,11 @@ def _within_gradients(shape: Shape, gradients: int, rounds: float, method: type[
         return shape
     batch = max(gradients / (min(mixings, FRUGAL_STEPS) + 1), SMALLEST_POOLED_BATCH / len(problem.sizes))
     batch = max(1, math.floor(min(batch, rows)))
-    steady = shape.steady | {"step"}  # the losses of so few rows would often seem to stand still
+    left_alone = shape.left_alone | {"step"}  # the losses of so few rows would often seem to stand still
     if not method.corrects_local_steps:
         smaller = {"batch_size": min(batch, values["batch_size"])}
         smaller["large_batch"] = SMALLEST_LARGE_BATCH * smaller["batch_size"]
-        return Shape(values | smaller, steady=steady)
-    return Shape({"k_in": values["k_in"], "inner_steps": 1, "batch_size": batch, "large_batch": batch}, steady=steady)
+        return Shape(values | smaller, left_alone=left_alone)
+    return Shape(
+        {"k_in": values["k_in"], "inner_steps": 1, "batch_size": batch, "large_batch": batch}, left_alone=left_alone
+    )

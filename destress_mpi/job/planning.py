@@ -57,7 +57,7 @@ def new_record(job: Job, problem: Problem, network: Network, ledger: Ledger, sta
         share = step_share(team, problem, ledger, start, options.seed)
     resolved = team.each(doing, lambda: defaults.resolve(options, job.method, problem, network, setting, share))
     if share < 1 and resolved.step_rule in tuning.FIXED_LENGTH_RULES:
-        job.reporter.remark(f"the model is trained already, so --tune takes {share:g} times its usual step")
+        job.reporter.remark(f"the model seems to be trained already, so --tune takes {share:g} times its usual step")
     run_id = team.broadcast(uuid.uuid4().hex, doing)
     return RunRecord(
         run_id, network.local.agent_count, problem.checksums, job.asked, resolved, smoothness, search=job.search

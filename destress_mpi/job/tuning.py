@@ -73,7 +73,7 @@ def starting_values(
     is_trained = step_share < 1
     rule = options.step_rule or _choose_rule(options, method, problem, network)
     values: Values = {"step_rule": rule, "averaging": "close"}
-    steady: set[str] = set()  # what steering is to leave alone
+    left_alone: set[str] = set()  # by steering
     if rule == "quasi-newton":
         values["k_in"] = network.polynomial.rounds_for(FIRST_CONTRACTION)
         if model.convex and len(problem.start) <= SMALL_MODEL:
@@ -81,13 +81,13 @@ def starting_values(
     elif rule in FIXED_LENGTH_RULES:
         shape = loops.choose(options, rule, method, problem, network)
         values |= shape.values | _fixed_length_values(options, rule, model, network, shape.step_factor * step_share)
-        steady |= shape.steady
+        left_alone |= shape.left_alone
         if is_trained:  # a short step goes straight downhill on the training rows, and must stay short all the same
-            steady.add("step")
+            left_alone.add("step")
     if model.statistics is not None and not problem.like_shards:
         # A trained model's statistics are better than any that unlike shards would give.
         values["freeze_statistics"] = 0.0 if is_trained else FREEZING_SHARE
-    adapted = [name for name in _adapted(options, values, method, problem, network) if name not in steady]
+    adapted = [name for name in _adapted(options, values, method, problem, network) if name not in left_alone]
     values["adapt"] = ",".join(adapted) or None
     return values | (method.tuned(rule) or {})
 

@@ -66,6 +66,10 @@ class Objective(ABC):
         """The natural size of each parameter when the features have this root mean square; None if unknown."""
         return None
 
+    def batches_seen(self) -> int:
+        """How many batches the model's `statistics` had learned from before the run."""
+        return 0
+
     def rounding(self) -> float:
         """The relative error of the model's arithmetic, where that may be coarser than x."""
         return 0.0

@@ -197,6 +197,10 @@ class TorchModel(Objective):
         """Refuse the result of another module's run."""
         check_sizes(self._working.size, self._working.running, x, statistics)
 
+    def batches_seen(self) -> int:
+        layers = torch_layers.Statistics(self.module, self.record.held).layers
+        return max((int(layer.num_batches_tracked.cpu()) for layer in layers), default=0)
+
     def rounding(self) -> float:
         device = self._working.device.type
         if torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device):  # around the whole run

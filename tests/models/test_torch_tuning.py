@@ -44,6 +44,20 @@ def test_a_trained_start_is_not_wrecked_by_a_few_rows():
     assert tuned(network())["options"]["step_size"] == 0.05
 
 
+def test_a_trained_backbone_under_a_new_head_gets_a_short_step():
+    def first_step(module):
+        return train(X[:24], Y[:24], Options(tune=True, outer_loops=1), model=module).summary["options"]["step_size"]
+
+    normalised = network(nn.BatchNorm1d(64))
+    structured = network(nn.Linear(64, 64))
+    assert first_step(normalised) == first_step(structured) == 0.05
+    for _ in range(50):
+        normalised(torch.tensor(X[:8]))
+    with torch.no_grad():
+        structured[1].weight += 0.04 * torch.outer(torch.randn(64), torch.randn(64))
+    assert first_step(normalised) == first_step(structured) == 0.0025
+
+
 def test_on_unlike_shards_the_pooled_statistics_are_frozen_and_the_run_resumes(tmp_path):
     def fit(folder, stop=None, **more):
         options = Options(agents=4, partition="label", tune=True, outer_loops=12, out=tmp_path / folder, **more)
