@@ -10,6 +10,8 @@ from .scoring import Outcome, Scorer
 from .steering.controller import Steering
 
 RUINED = 10.0  # a run that ends at this many times its first loss has diverged
+MANY_SETBACKS = 5  # one or two are usual
+SLIGHT_GAIN = 0.05  # of the first loss
 
 
 class Ending(NamedTuple):
@@ -54,6 +56,7 @@ class ResultChooser:
         else:
             ending = self._best_ending(status, outer, outcome or self._scorer.outcome(model, settled), settled)
         assert ending.outcome
+        self._remark_if_held_back(ending.outcome)
         if (
             status == "completed"
             and self._plan.options.max_bytes
@@ -63,6 +66,17 @@ class ResultChooser:
         if status == "completed" and self._is_ruined(ending.outcome.scores.loss):
             return Ending("diverged", None, outer)
         return ending
+
+    def _remark_if_held_back(self, outcome: Outcome) -> None:
+        if not self._steering or self._plan.solver.rule.searches_line:  # going back is a line search's daily work
+            return
+        setbacks = self._steering.rollback.standing.total_setbacks
+        gain = self._first_loss - outcome.scores.loss
+        if setbacks >= MANY_SETBACKS and gain < SLIGHT_GAIN * abs(self._first_loss):
+            self._reporter.remark(
+                f"the guard went back {setbacks} times, and the model has learned next to nothing. Either the step is "
+                "far too long, or some batches have a loss that is not finite"
+            )
 
     def _is_ruined(self, loss: float) -> bool:
         return has_grown(loss, self._first_loss, RUINED)
