@@ -70,6 +70,8 @@ class Predictor:
         self.schema = saved.schema
         self.model = model_as_saved(saved, saved.blueprint.build() if model is None else model)
         self.model.expect(len(saved.schema.classes or ()) or saved.blueprint.classes)
+        if is_torch_model(self.model):
+            self.model.refuses_nan = True
         self.seed = saved.blueprint.seed
         self._statistics = saved.statistics
 

@@ -21,10 +21,17 @@ VISIBLE_BIAS = 0.05
 def remarks_on(job: Job, problem: Problem, outcome: Outcome, scorer: Scorer) -> list[str]:
     data_loss = outcome.scores.loss - float(problem.loss.penalty.value(outcome.x))
     remarks = [
+        _unscored(outcome, scorer),
         _overfitting(job, problem, outcome, scorer, data_loss),
         _shrunken_intercept(job, problem, outcome, data_loss),
     ]
     return [remark for remark in remarks if remark]
+
+
+def _unscored(outcome: Outcome, scorer: Scorer) -> str | None:
+    if math.isnan(scorer.test_labels) or math.isfinite(outcome.scores.test_loss):
+        return None
+    return "the test loss is not finite. Look for NaN or huge values in the test rows, which spoil the other scores too"
 
 
 def _overfitting(job: Job, problem: Problem, outcome: Outcome, scorer: Scorer, data_loss: float) -> str | None:

@@ -10,13 +10,14 @@ from ..arrays import Array
 from ..data.labels import as_labels
 from ..data.shard import Shard
 from ..models.item_reader import Collate
-from ..models.items import Items, is_pair
+from ..models.items import Items, is_pair, label_of
 from ..models.torch_batches import as_array, split
+from ..models.torch_random import seeded
 
 CHUNK = 256  # items that are in memory at once
 MOST_KEPT_VALUES = 32  # in a row's labels. With more, as in an image, they would take as much memory as the inputs
 DIGESTED_ITEMS = 32  # of each agent. They show other data or another transform, though not one changed input
-LABEL_KEYS = ("label", "labels")  # in items that are dicts
+COLLATE_TRIES = 6  # an augmentation may be applied only now and then
 
 
 class Labels(NamedTuple):
@@ -39,15 +40,7 @@ def label_blocks(items: Items, collate: Collate | None) -> Iterator[Array | None
         elif stacked is not None:
             yield _as_block(stacked)
         else:
-            yield from _blocks_of([_as_block(_label_of(item)) for item in reader.items(numbers)])
-
-
-def _label_of(item: Any) -> Any:
-    if is_pair(item):
-        return item[1]
-    if isinstance(item, Mapping):
-        return next((item[key] for key in LABEL_KEYS if key in item), None)
-    return None
+            yield from _blocks_of([_as_block(label_of(item)) for item in reader.items(numbers)])
 
 
 def _as_block(labels: Any) -> Array | None:
@@ -118,6 +111,17 @@ def digest(items: Items) -> int | None:
     numbers = items.numbers[np.linspace(0, count - 1, min(count, DIGESTED_ITEMS)).astype(int)]
     first, second = (_checksum(items.reader.items(numbers), count) for _ in range(2))
     return first if first == second else None
+
+
+def is_random(collate: Collate, items: Items) -> bool:
+    """Whether it makes different batches of the same items, as mixup does."""
+    numbers = items.numbers[:DIGESTED_ITEMS]
+    checksums = set()
+    for seed in range(COLLATE_TRIES):
+        read = items.reader.items(numbers)
+        with seeded(seed):
+            checksums.add(_checksum(collate(read), 0))
+    return len(checksums) > 1
 
 
 def checksums(shard: Shard) -> list[int]:

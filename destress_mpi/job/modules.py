@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 from ..arrays import Array, Rows, Stream, generator
 from ..data.shard import Samples, Shard
-from ..errors import InputError, JobError
+from ..errors import InputError, JobError, listing
 from ..models.item_arrays import Arrays
 from ..models.item_reader import ItemReader
 from ..models.items import Items
 from ..models.module_record import ModuleRecord
 from ..models.pytorch import TorchModel
-from ..models.torch_frozen import notes_on_modes
+from ..models.torch_frozen import frozen_names, notes_on_modes
 from ..options import Earlier
 from ..runtime.team import Team
 from . import classes, item_loading, item_survey, module_labels
@@ -20,6 +20,10 @@ from .module_labels import PROBED_ROWS
 from .opening import Job
 
 DOING = "trying the module"
+
+
+class _TorchError(InputError):
+    """torch could not run the module, as against a refusal by one of our own checks."""
 
 
 class Fitted(NamedTuple):
@@ -53,12 +57,25 @@ def _began_earlier(job: Job) -> bool:
 def _own_copy(job: Job, given: TorchModel, notes: list[str]) -> TorchModel:
     recorded = job.earlier.module if job.earlier else None
     if recorded or _began_earlier(job):
+        if recorded:
+            _check_unchanged(given, recorded)
         model = given.as_recorded(recorded)
     else:
         model = given.as_it_is_now()
         notes += notes_on_modes(given.module)
-    model.averages_over_all_rows = _began_earlier(job)
+    model.began_earlier = _began_earlier(job)
     return model
+
+
+def _check_unchanged(given: TorchModel, recorded: ModuleRecord) -> None:
+    """A resumed run trains the parameters that it began with, by the loss that it began with."""
+    remedy = "To go on otherwise, write the run into the module with TorchModel(module).load(run), and start a new one."
+    were_frozen = {name for name, _ in given.module.named_parameters() if name in recorded.fixed}
+    changed = sorted(were_frozen ^ frozen_names(given.module))
+    if changed:
+        raise InputError(f"cannot resume: {listing(changed, 4)} have been frozen or unfrozen since. {remedy}")
+    if recorded.loss not in (None, given.loss_name):
+        raise InputError(f"cannot resume: the loss was {recorded.loss}, and is now {given.loss_name}. {remedy}")
 
 
 def _check_same_module(team: Team, record: ModuleRecord) -> None:
@@ -113,9 +130,7 @@ def _fit_in_some_precision(job: Job, model: TorchModel, shard: Shard, notes: lis
     if not _keeps_own_precision(job, model, shard):
         try:
             return _fit(job, model, shard, dtype, notes)
-        except InputError as error:
-            if error.__cause__ is None:  # One of our own checks refused it, and not torch.
-                raise
+        except _TorchError:
             if model.own_dtype != dtype:
                 notes.append(f"the module does not work in {dtype}, so the run is in {model.own_dtype}")
     model.keep_own_precision()
@@ -139,8 +154,22 @@ def _fit(job: Job, model: TorchModel, shard: Shard, dtype: str, notes: list[str]
         return labelled
 
     labelled = _explaining_failures(attempt, model, shard.train)
+    _try_test_rows(model, start, labelled.test)
     notes += own_notes
     return Fitted(model, labelled, start)
+
+
+def _try_test_rows(model: TorchModel, x: Array, test: Samples) -> None:
+    """Else the run might not see them until it has trained."""
+    if not (isinstance(test.rows, Items) and len(test.labels)):
+        return
+    try:
+        model.mean_loss(x, test.rows[:PROBED_ROWS], test.labels[:PROBED_ROWS])
+    except (JobError, MemoryError):
+        raise
+    except Exception as error:
+        cause = " ".join(str(error).split()).rstrip(".")
+        raise InputError(f"the module takes the training rows, but fails on the test rows: {cause}.") from error
 
 
 def _with_its_labels(job: Job, model: TorchModel, x: Array, shard: Shard, notes: list[str]) -> Shard:
@@ -148,8 +177,10 @@ def _with_its_labels(job: Job, model: TorchModel, x: Array, shard: Shard, notes:
     if isinstance(rows, Items):
         model.record = replace(model.record, input_shape=item_survey.input_shape(rows))
     model.expect(len(shard.schema.classes or ()))
+    if model.collate and item_survey.is_random(model.collate, rows):
+        notes.append("`collate` draws random numbers, and scores and predictions go through it too")
     if model.batch_loss:
-        return shard
+        return module_labels.with_counted_labels(model, shard, notes)
     if isinstance(rows, Items) and not rows.has_labels:
         return module_labels.with_dense_labels(model, x, shard, notes)
     if not _began_earlier(job):
@@ -168,7 +199,7 @@ def _explaining_failures(attempt: Callable[[], Shard], model: TorchModel, train:
     except (JobError, MemoryError):
         raise
     except Exception as error:
-        raise InputError(_explanation(error, model, train.rows)) from error
+        raise _TorchError(_explanation(error, model, train.rows)) from error
 
 
 def _explanation(error: Exception, model: TorchModel, rows: Rows) -> str:

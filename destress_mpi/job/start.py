@@ -63,6 +63,11 @@ def _saved_vector(path: str, problem: Problem, reporter: Reporter) -> Array:
 def _check_fits(path: str, saved: SavedModel, problem: Problem) -> None:
     old = saved.blueprint
     new = problem.blueprint
+    if saved.module and problem.module and len(saved.x) != len(problem.start):
+        raise InputError(
+            f"--init {path} trained {len(saved.x):,} parameters, and this module has {len(problem.start):,} to train. "
+            "To change what is frozen, write the run into the module with TorchModel(module).load(run) instead."
+        )
     if len(saved.x) != len(problem.start) or old.name != new.name or old.features != new.features:
         raise InputError(
             f"--init {path} is a {old.name} model with {len(saved.x):,} parameters for {old.features} features, but "

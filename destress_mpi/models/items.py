@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from ..arrays import Array
 from ..errors import InputError
@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from .item_reader import ItemReader
 
 ITEMS = "items"  # the kind of their schema
+LABEL_KEYS = ("label", "labels")  # in items that are dicts
 
 
 @dataclass(frozen=True)
@@ -61,3 +62,12 @@ def is_dataset(data: object) -> bool:
 
 def is_pair(item: object) -> bool:
     return isinstance(item, tuple | list) and len(item) == 2
+
+
+def label_of(item: Any) -> Any:
+    """Of an item or a collated batch; None if it has none in a usual place."""
+    if is_pair(item):
+        return item[1]
+    if isinstance(item, Mapping):
+        return next((item[key] for key in LABEL_KEYS if key in item), None)
+    return None

@@ -21,6 +21,7 @@ class ModuleRecord:
     input_shape: list[int] | None = None  # of a Dataset's first input, which a flat row is given
     dense: bool = False  # whether a row has labels for its tokens or pixels
     class_axis: int | None = None  # of the outputs, if those labels are classes
+    loss: str | None = None  # its name
 
     def differences(self, found: dict[str, Fingerprint]) -> str:
         """The names of the fixed tensors that `found` lacks or has with other values; empty if there is none."""

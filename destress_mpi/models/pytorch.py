@@ -77,7 +77,8 @@ class TorchModel(Objective):
         self.batch_loss = batch_loss
         self.collate = collate
         self.record = ModuleRecord()
-        self.averages_over_all_rows = False  # also those with the ignored label, as an earlier release did
+        self.began_earlier = False  # the run, in a release that counted ignored labels and dropped gradient hooks
+        self.refuses_nan = False  # among its outputs, of which argmax would silently make the first class
         self._declared_classifies = classifies
         self._origin: TorchModel | None = None  # the user's object, of which this is one run's copy
         self._last_run: _LastRun | None = None
@@ -105,7 +106,7 @@ class TorchModel(Objective):
         other._working.hold_what_the_module_holds()
         other._take(other._frozen, other._working.held)
         fixed = torch_frozen.fingerprints(self.module, other._frozen, other.record.held)
-        other.record = replace(other.record, fixed=fixed)
+        other.record = replace(other.record, fixed=fixed, loss=self.loss_name)
         return other
 
     def as_recorded(self, record: ModuleRecord | None) -> Self:
@@ -143,6 +144,12 @@ class TorchModel(Objective):
         return "float64" if torch.float64 in types else "float32"
 
     @property
+    def loss_name(self) -> str:
+        loss = self.batch_loss or self.loss
+        function = getattr(loss, "func", loss)  # This looks inside a functools.partial.
+        return str(getattr(function, "__name__", type(function).__name__))
+
+    @property
     def has_bfloat16(self) -> bool:
         return any(parameter.dtype == torch.bfloat16 for parameter in self.module.parameters())
 
@@ -152,6 +159,7 @@ class TorchModel(Objective):
         return not self.batch_loss and torch_losses.wants_classes(self.loss, self._declared_classifies)
 
     def expect(self, classes: int) -> None:
+        """Set the loss up anew. Set-up calls it with 0 before it has seen the labels, and again as it learns more."""
         declared = self._declared_classifies
         if self.batch_loss or self.record.dense:  # The labels are used as they are.
             classes = 0
@@ -160,7 +168,7 @@ class TorchModel(Objective):
         self.classifies = bool(self._loss.classes)
         self.regresses = self._loss.is_known and not self.classifies
         self.ignored_label = None
-        if self.classifies and not self.averages_over_all_rows:
+        if self.classifies and not self.began_earlier:
             self.ignored_label = torch_losses.ignore_index(self.loss)
         self._loss = replace(self._loss, ignored=self.ignored_label)
         self._dense_loss = DenseLoss(self._loss, self.record.class_axis) if self.record.dense else None
@@ -240,6 +248,8 @@ class TorchModel(Objective):
 
     def mean_loss(self, x: Array, rows: Rows, labels: Array) -> float:
         batch, labels = self.fetch(rows, labels)
+        if self.batch_loss and not batch.counted:
+            return 0.0
         with torch.no_grad(), self._pass(x, batch) as (module, inputs):
             return float(self._batch_mean(module, inputs, batch, labels))
 
@@ -278,7 +288,10 @@ class TorchModel(Objective):
         batch = self._unlabelled_batch(rows)
         with torch.no_grad(), self._pass(x, batch) as (module, inputs):
             output, _ = torch_outputs.main_output(module(inputs))
-            return as_array(torch_outputs.by_row(output, batch.rows)).copy()
+            outputs = as_array(torch_outputs.by_row(output, batch.rows)).copy()
+        if self.refuses_nan and np.isnan(outputs).any():
+            raise InputError("cannot predict: the module gives NaN for some rows. Look for NaN in their inputs.")
+        return outputs
 
     def try_out(self, x: Array, rows: Rows, labels: Array) -> list[str]:
         """Make a pass in training that changes nothing, learn what it shows, and return notes on that."""
@@ -287,16 +300,27 @@ class TorchModel(Objective):
         trial_x = x.copy()
         working = self._working
         working.may_write = False
-        with torch_trial.refusing_changed_buffers(working), torch_trial.recording_types(working.module) as types:
-            self.loss_and_gradient(trial_x, batch, labels, noise=0)
+        notes = []
+        with (
+            torch_trial.refusing_changed_buffers(working),
+            torch_trial.recording_types(working.module) as types,
+            torch.enable_grad(),
+            self._pass(trial_x, batch, noise=0) as (module, inputs),
+        ):
+            loss = self._batch_mean(module, inputs, batch, labels)
+            reached = torch_trial.reached_parameters(loss)
+            if not self.began_earlier:
+                notes += torch_trial.notes_on_reach(reached, self.module, working)
+                notes += torch_trial.copy_gradient_hooks(self.module, working)
+            working.gradient(loss, trial_x)
         self.statistics = statistics
         working.may_write = not np.array_equal(trial_x, x)
         self._rounding = max((float(torch.finfo(dtype).eps) for dtype in types), default=0.0)
         if self.batch_loss:
-            return []
+            return notes
         with torch.no_grad(), self._pass(x, batch) as (module, inputs):
             _, note = torch_outputs.main_output(module(inputs))
-        return [note] if note else []
+        return [*notes, note] if note else notes
 
     def _scores(self, x: Array, rows: Rows) -> Array:
         """Rows by outputs, whatever shape the module gives them."""
@@ -333,6 +357,8 @@ class TorchModel(Objective):
         self, x: Array, batch: Batch, labels: Array, noise: int | None, minus: Array | None = None
     ) -> tuple[float, Array]:
         """The loss, and the gradient as `WorkingCopy.gradient` gives it."""
+        if self.batch_loss and not batch.counted:  # Its mean of nothing would be NaN.
+            return 0.0, np.zeros_like(x) if minus is None else minus
         with torch.enable_grad(), self._pass(x, batch, noise) as (module, inputs):
             loss = self._batch_mean(module, inputs, batch, labels)
             gradient = self._working.gradient(loss, x, minus)

@@ -12,7 +12,8 @@ from torch import Tensor
 from ..arrays import Array, Rows, is_sparse
 from ..errors import InputError
 from .item_reader import Collate
-from .items import Items, is_pair
+from .items import Items, is_pair, label_of
+from .torch_losses import USUAL_IGNORE_INDEX
 
 
 class Batch(NamedTuple):
@@ -62,7 +63,19 @@ def of_whole_items(items: Items, noise: int | None, collate: Collate | None, tak
         inputs, *labels = collated
         collated = [inputs.double(), *labels]
     rows = len(items.numbers)
-    return Batch(collated, rows, rows)
+    if items.counts is None:
+        return Batch(collated, rows, rows)
+    counts = label_counts(collated, rows)
+    return Batch(collated, rows, rows if counts is None else int(counts.sum()))
+
+
+def label_counts(collated: Any, rows: int) -> Array | None:
+    """How many labels of each row a batch_loss is taken to average over; None unless they are whole numbers."""
+    labels = label_of(collated)
+    if not isinstance(labels, Tensor) or labels.is_floating_point() or labels.shape[:1] != (rows,):
+        return None
+    is_counted = as_array(labels).astype(np.int64) != USUAL_IGNORE_INDEX
+    return is_counted.reshape(rows, -1).sum(axis=1)
 
 
 def split(collated: Any) -> tuple[Any, Any]:

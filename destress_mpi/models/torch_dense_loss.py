@@ -45,7 +45,7 @@ class DenseLoss:
         if not self.plain.is_known:
             if not self.plain.counted(labels):
                 return outputs.sum() * 0  # torch's mean of nothing would be NaN
-            is_index = labels.dtype.kind in "iu" or (self.class_axis and labels.shape != outputs.shape)
+            is_index = labels.dtype.kind in "iu" or (self.class_axis is not None and labels.shape != outputs.shape)
             targets = torch.tensor(labels, dtype=torch.long if is_index else outputs.dtype)
             return self.plain.function(outputs, targets.to(outputs.device))
         if self.class_axis is None:
@@ -61,13 +61,13 @@ class DenseLoss:
         return self.plain(scores, labels.reshape(-1))
 
     def predict(self, outputs: Array) -> Array:
-        if self.class_axis:
+        if self.class_axis is not None:
             return outputs.argmax(axis=self.class_axis)
         return self.plain.values(outputs)
 
     def probabilities(self, outputs: Array) -> Array | None:
         """With the classes on the last axis."""
-        if not self.class_axis or not self.plain.has_probabilities:
+        if self.class_axis is None or not self.plain.has_probabilities:
             return None
         scores = np.moveaxis(outputs, self.class_axis, -1)
         by_class = scores.reshape(-1, scores.shape[-1]).T.copy()
