@@ -7,7 +7,7 @@ MPIRUN ?= mpirun
 RANKS ?= 20
 # Tests and comparisons make this many runs at a time.
 CORES ?= 2
-STUDIES ?= convex nonconvex mnist networks activation
+STUDIES ?= convex nonconvex mnist networks slow-links activation
 # A folder with the four MNIST files; without it they are downloaded.
 MNIST ?= $(if $(DESTRESS_TEST_DATA),$(DESTRESS_TEST_DATA)/mnist)
 OPENMPI_RUN ?= mpirun.openmpi --oversubscribe

@@ -15,7 +15,7 @@ pytestmark = pytest.mark.slow
 
 ARCS = [(0, 1), (1, 2), (2, 3), (3, 4), (4, 5), (5, 6), (6, 0), (0, 2), (0, 4), (5, 1)]
 TOPOLOGIES = ("er:0.3", "ring", "star", "complete", "directed-ring", "directed-exponential", "base:1", "one-peer")
-COMPRESSIONS = (None, 16, 8, "top:0.1", "random:0.2")
+COMPRESSIONS = (None, 16, 8, 4, 2, "top:0.1", "random:0.2")
 
 
 def regression():
