@@ -141,6 +141,7 @@ class Method:
     lazy: ClassVar[bool] = False  # unless the user gives a step size, it wants (I + W)/2
     bears_long_gossip_steps: ClassVar[bool] = False  # --tune may go beyond the share that sparse messages carry
     corrects_local_steps: ClassVar[bool] = False  # on unlike shards too, so --tune may trade rounds for them
+    momenta: ClassVar[tuple[str, ...]] = ()  # fields of its state that the guard sets to zero when it goes back
     start_cost: ClassVar[Cost] = Cost()  # of `init`
     usual_schedule: ClassVar[str] = "constant"
     ignores: ClassVar[tuple[str, ...]] = ()  # the fields above that it has no use for

@@ -1,5 +1,6 @@
 """DiLoCo (Douillard et al., arXiv:2311.08105), with gossip in place of its mean over all agents."""
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -34,10 +35,16 @@ class DiLoCo(Method):
     outer_momentum: float = 0.9  # beta
 
     takes_step_rule = True
+    momenta = ("velocity",)
 
     def __post_init__(self) -> None:
         if not (self.outer_step > 0 and 0 <= self.outer_momentum < 1):
             raise InputError("diloco needs an outer_step above 0, and an outer_momentum of at least 0 and below 1.")
+
+    @property
+    def local_steps(self) -> int:
+        """From one mixing to the next. The guard reads a gradient off the last step only where that is 1."""
+        return self.inner_steps
 
     def init(self, agent: Agent, x: Array) -> State:
         return State(x, np.zeros_like(x))
@@ -56,9 +63,15 @@ class DiLoCo(Method):
 
     @classmethod
     def defaults(cls, facts: Facts) -> Values:
-        """The outer momentum lengthens a loop's move several times, so its steps are short."""
+        """The outer momentum lengthens a loop's move several times, so its steps are short. It needs dozens of loops to
+        settle, which a thorough mixing of sparse messages would not leave it."""
         return super().defaults(facts) | {
             "step_size": facts.step / 4,
             "inner_steps": LOCAL_STEPS,
-            "k_in": facts.rounds_for(MEAN_CONTRACTION),
+            "k_in": math.ceil(facts.share * facts.rounds_for(MEAN_CONTRACTION)),
         }
+
+    @classmethod
+    def tuned(cls, rule: str) -> Values | None:
+        """Steps of a fixed length would have to fall well before the end, since the outer momentum carries them on."""
+        return {} if rule == "plain" else None

@@ -243,3 +243,12 @@ def test_without_the_guard_tune_ends_a_run_that_has_blown_up():
     run = train(*classification(100), options)
     assert run.status == "diverged"
     assert run.summary["outer_loops"] < 5
+
+
+def test_the_guard_takes_the_outer_momentum_from_diloco_when_it_goes_back():
+    """The momentum overshoots the optimum, and would do so again from the best loop, however short the steps."""
+    X, _ = classification(200)
+    run = train(
+        X, X @ np.arange(5.0), Options(algorithm="diloco", agents=4, step_size=0.01, guard=True, outer_loops=150)
+    )
+    assert 0 < run.summary["guard_setbacks"] < 10 and run.summary["loss"] < 1e-4 * run.metrics["loss"][0]

@@ -180,6 +180,8 @@ class Steering:
         rule = solver.rule
         setbacks = standing.setbacks + 1
         back = self.rollback.go(forget=not rule.searches_line or setbacks >= RESTART_AFTER)
+        momenta = {f"state.{name}" for name in solver.method.momenta} & back.keys()
+        back |= {name: np.zeros_like(back[name]) for name in momenta}  # or they would carry it the same way again
         self._policy(solver).after_setback(solver.method.step_size)
         self._circling = Circling()
         if setbacks > GIVE_UP_AFTER:
