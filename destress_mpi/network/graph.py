@@ -53,6 +53,14 @@ class Graph:
         """How many agents each one sends to."""
         return np.bincount(self.arcs[:, 0], minlength=self.agents)
 
+    def among(self, nodes: Array) -> "Graph":
+        """The graph of these nodes, which are ascending. Its edges keep their order."""
+        renumbered = np.full(self.agents, -1)
+        renumbered[nodes] = np.arange(len(nodes))
+        ends = renumbered[self.edges]
+        names = [self.names[node] for node in nodes]
+        return Graph(len(nodes), ends[(ends >= 0).all(axis=1)], names, self.directed)
+
     def parts(self, backwards: bool = False) -> list[list[int]]:
         """The agents that a message from agent 0 can reach, then those from the first that is left, and so on.
 

@@ -28,6 +28,15 @@ def in_order(agents: int, ranks: int) -> Array:
     return np.repeat(np.arange(ranks), block_sizes)
 
 
+def as_before(hosts: list[int], absent: tuple[int, ...], ranks: int) -> tuple[Array, list[list[int]]] | None:
+    """If there is a rank for each of those in `hosts` that has an agent left: each present agent's, and each
+    rank's absent agents."""
+    ranks_left, new_hosts = np.unique(np.delete(hosts, absent), return_inverse=True)
+    if len(ranks_left) != ranks:
+        return None
+    return new_hosts, [[agent for agent in absent if hosts[agent] == rank] for rank in ranks_left.tolist()]
+
+
 def crossing(graph: Graph, hosts: Array) -> int:
     """How many edges join agents on different ranks."""
     first, second = hosts[graph.edges].T
@@ -109,8 +118,9 @@ class _Flood(NamedTuple):
     arrivals: Array
 
 
-def local_networks(layout: Layout, hosts: Array) -> list[LocalNetwork]:
-    """Each rank's view of the network."""
+def local_networks(layout: Layout, hosts: Array, absent: tuple[int, ...] = ()) -> list[LocalNetwork]:
+    """Each rank's view of the network. The layout's nodes are the agents that are not `absent`."""
+    numbers = np.delete(np.arange(len(hosts) + len(absent)), absent)
     ranks = int(hosts.max()) + 1
     kind = kind_of(layout)
     flood = _flood(layout)
@@ -122,7 +132,7 @@ def local_networks(layout: Layout, hosts: Array) -> list[LocalNetwork]:
         own = np.flatnonzero(hosts == rank)
         rounds = [parts[rank] for parts in split_rounds]
         network = LocalNetwork(
-            agents=own,
+            agents=numbers[own],
             agent_count=len(hosts),
             wirings=[part.wiring for part in rounds],
             spectrum=layout.spectrum,
@@ -130,6 +140,7 @@ def local_networks(layout: Layout, hosts: Array) -> list[LocalNetwork]:
             influence=influences[own],
             tree=_broadcast_tree(flood, own, rounds),
             arc_counts=arc_counts,
+            absent=absent,
         )
         found.append(network)
     return found

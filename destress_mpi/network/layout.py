@@ -114,7 +114,7 @@ def _fdla_weights(graph: Graph, notes: list[str]) -> Weights:
     return Weights.on_edges(graph, ones * 2 / (second + largest))
 
 
-def _built_in_weights(
+def built_in_weights(
     graph: Graph, kind: str, lazy: bool, failing: bool, recorded: Record | None, notes: list[str]
 ) -> Weights:
     """The weights of this kind, or those that must stand in for them. --lazy has yet to halve them."""
@@ -130,7 +130,7 @@ def _built_in_weights(
     return Weights.on_edges(graph, metropolis_edge_weights(graph.agents, graph.edges))
 
 
-def _made_lazy(name: str, cycle: list[Weights]) -> list[Weights]:
+def made_lazy(name: str, cycle: list[Weights]) -> list[Weights]:
     """(I + W) / 2 in place of each W."""
     if not cycle[0].balanced:
         raise InputError(f"--lazy does not apply to {name}, whose weights follow from its degrees.")
@@ -185,10 +185,23 @@ def build_layout(
         else:
             graph = topologies.build_graph(name, agents, seed, directed, notes, earlier_reading)
             check_edges_fit(name, len(graph.edges), edge_bytes)  # the edges of a file are known only now
-            cycle = [_built_in_weights(graph, weights, lazy, failing, recorded, notes)]
+            cycle = [built_in_weights(graph, weights, lazy, failing, recorded, notes)]
         if lazy:
-            cycle = _made_lazy(name, cycle)
-        layout = Layout(name, _union(cycle), cycle, spectrum(weights, cycle), notes)
+            cycle = made_lazy(name, cycle)
+        return layout_of(name, weights, cycle, notes, recorded)
+
+
+def layout_of(name: str, weights: str, cycle: list[Weights], notes: list[str], recorded: Record | None) -> Layout:
+    """With the recorded spectrum, if the weights are the recorded ones. `weights` names them in an error."""
+    layout = Layout(name, _union(cycle), cycle, spectrum(weights, cycle), notes)
     if recorded and _has_matrix(recorded) and recorded["weights"] == layout.record()["weights"]:
         return replace(layout, spectrum=Spectrum(*recorded["spectrum"]))
     return layout
+
+
+def recorded_layout(name: str, recorded: Record) -> Layout:
+    """Undoes `Layout.record`, for a graph that does not change."""
+    graph = Graph.of(len(recorded["nodes"]), recorded["edges"], recorded["nodes"], recorded["directed"])
+    backwards, forwards = np.reshape(recorded["weights"], (-1, 2)).T
+    values = forwards if graph.directed else np.concatenate([forwards, backwards])
+    return Layout(name, graph, [Weights(graph, values)], Spectrum(*recorded["spectrum"]), [])

@@ -6,6 +6,8 @@ array, with a row for each own agent and then a row for each agent of the halo.
 
 from typing import Literal, NamedTuple
 
+import numpy as np
+
 from ..arrays import Array
 from .polynomial import Spectrum
 
@@ -30,7 +32,7 @@ class Wiring(NamedTuple):
     columns: Array  # the sender's column
     weights: Array
     edges: Array  # the number of the arc's edge in the round's graph
-    ends: Array  # [sender, receiver], as numbers of agents
+    ends: Array  # [sender, receiver], as the graph's nodes
     edge_count: int  # of the round's whole graph
 
     @property
@@ -40,10 +42,10 @@ class Wiring(NamedTuple):
 
 
 class BroadcastTree(NamedTuple):
-    """How agent 0's vector reaches a rank's agents, when it is handed on from neighbour to neighbour."""
+    """How the first agent's vector reaches a rank's agents, when it is handed on from neighbour to neighbour."""
 
     parents: Array  # the column from which each own agent takes the vector
-    arrivals: Array  # the round in which it does so; -1 for agent 0
+    arrivals: Array  # the round in which it does so; -1 for the first agent
     depth: int  # the rounds until all agents of all ranks have it
 
 
@@ -51,13 +53,24 @@ class LocalNetwork(NamedTuple):
     """All that one rank knows of the network."""
 
     agents: Array  # the numbers of this rank's agents, ascending
-    agent_count: int  # on all ranks
+    agent_count: int  # on all ranks; absent agents are no part of the network
     wirings: list[Wiring]  # one for each round of the graph's cycle; just one if the graph never changes
     spectrum: Spectrum
     kind: Kind
     influence: Array  # of each own agent; see `spectrum.influence`
     tree: BroadcastTree
     arc_counts: list[int]  # of the whole graph, in each round of its cycle
+    absent: tuple[int, ...] = ()
+
+    @property
+    def run_agents(self) -> int:
+        """How many agents the run has, absent ones too."""
+        return self.agent_count + len(self.absent)
+
+    @property
+    def present(self) -> Array:
+        """The numbers of the agents on all ranks, which are the graph's nodes in this order."""
+        return np.delete(np.arange(self.run_agents), self.absent)
 
     @property
     def mean_degree(self) -> float:

@@ -16,6 +16,7 @@ ER_PROBABILITY = 0.3  # of an edge, unless the topology gives one; that of the p
 DEFAULT = f"er:{ER_PROBABILITY}"
 ER_DRAWS = 300  # a probability that gives no connected graph in this many draws is refused as too low
 GRID_ASPECT = 3  # the most columns for each row, in a grid whose shape is not given
+GRID_SHAPE = r"grid:(\d+)[xX](\d+)"
 
 
 def _grid_columns(agents: int) -> int:
@@ -51,8 +52,8 @@ def _hypercube(agents: int) -> Graph:
     return Graph.of(agents, [(i, i ^ bit) for i in range(agents) for bit in powers_of_two(agents) if i & bit])
 
 
-def _erdos_renyi(agents: int, probability: float, seed: int) -> Graph:
-    """The first connected graph that the seed draws."""
+def _connected_draw(agents: int, probability: float, seed: int) -> Graph | None:
+    """The first connected Erdős-Rényi graph that the seed draws."""
     rng = generator(seed, Stream.GRAPH)
 
     def edges_to_later_agents(agent: int) -> Array:
@@ -64,6 +65,13 @@ def _erdos_renyi(agents: int, probability: float, seed: int) -> Graph:
         graph = Graph.of(agents, np.concatenate([edges_to_later_agents(agent) for agent in range(agents)]))
         if len(graph.parts()) == 1:
             return graph
+    return None
+
+
+def _erdos_renyi(agents: int, probability: float, seed: int) -> Graph:
+    graph = _connected_draw(agents, probability, seed)
+    if graph:
+        return graph
     advised = min(1, 2 * math.log(agents) / agents)  # twice the threshold above which such graphs are connected
     raise InputError(
         f"er:{probability:g} gave a disconnected graph on {agents} agents in each of {ER_DRAWS} draws. "
@@ -156,7 +164,7 @@ def dense_edges(topology: str, agents: int | None) -> float:
 
 def _built_in(topology: str, agents: int | None, seed: int) -> Graph | None:
     """None if the topology is not the name of a built-in, fixed graph."""
-    shape = re.fullmatch(r"grid:(\d+)[xX](\d+)", topology)
+    shape = re.fullmatch(GRID_SHAPE, topology)
     if shape:
         rows, columns = map(int, shape.groups())
         check_size(topology, rows * columns, agents)
@@ -167,6 +175,29 @@ def _built_in(topology: str, agents: int | None, seed: int) -> Graph | None:
     if probability is not None:
         return _erdos_renyi(sized(topology, agents), probability, seed)
     return None
+
+
+def is_built_in(topology: str) -> bool:
+    """Whether it names a built-in, fixed graph."""
+    return topology in FAMILIES or bool(re.fullmatch(GRID_SHAPE, topology)) or _er_probability(topology) is not None
+
+
+def built_anew(topology: str, agents: int, seed: int, notes: list[str]) -> Graph | None:
+    """A built-in, fixed graph for fewer agents than it was chosen for; None for any other topology."""
+    shape = re.fullmatch(GRID_SHAPE, topology)
+    if shape:
+        return _grid(agents, columns=int(shape[2]))
+    probability = _er_probability(topology)
+    if probability is None:
+        return _built_in(topology, agents, seed)
+    graph = _connected_draw(agents, probability, seed)
+    if graph:
+        return graph
+    while graph is None:
+        probability = min(1.0, 2 * probability)
+        graph = _connected_draw(agents, probability, seed)
+    notes.append(f"{topology} does not connect as few as {agents} agents, so they have er:{probability:g}")
+    return graph
 
 
 def build_graph(

@@ -96,6 +96,18 @@ def checked(name: str, matrix: Array, graph: Graph) -> Weights:
     return Weights.from_dense(graph, _with_exact_sums(matrix))
 
 
+def among(weights: Weights, nodes: Array) -> Weights:
+    """The weights of these nodes alone, with which a round still keeps their mean.
+
+    If they are symmetric, each node keeps for itself what it gave to the others.
+    """
+    graph = weights.graph.among(nodes)
+    matrix = weights.dense()[np.ix_(nodes, nodes)]
+    if not weights.symmetric:
+        matrix = _with_exact_sums(matrix)
+    return Weights.from_dense(graph, matrix)
+
+
 def _check_only_neighbours(name: str, matrix: Array, graph: Graph) -> None:
     senders, receivers = graph.arcs.T
     allowed = np.eye(len(matrix), dtype=bool)
