@@ -94,6 +94,28 @@ def test_a_base_run_keeps_its_longer_cycle_through_two_resumes_and_on_other_rank
     assert run.summary["rounds"] == FINISHED["base"]["rounds"]
 
 
+@pytest.mark.parametrize("name", ["base", "beer", "dsgt", "push-pull", "quasi-newton"])
+def test_a_version_2_run_goes_on_without_an_agent(version_2, name):
+    before = load_run(name).summary
+    run = train(options=Options(out=name, resume=True, absent="0"))
+    assert run.summary["attendance"] == [{"after_outer_loop": 4, "absent": [0]}]
+    assert run.summary["rows"] < before["rows"] and run.summary["test_rows"] == before["test_rows"]
+    assert (np.diff(run.metrics["gradients"]) > 0).all() and len(run.metrics["outer"]) == 9
+    assert train(options=Options(out=name, resume=True, absent="none", outer_loops=9)).summary["rows"] == before["rows"]
+
+
+def test_a_version_1_run_of_sites_needs_its_model_to_go_on_without_one(tmp_path, monkeypatch):
+    shutil.copytree(FIXTURES / "raw", tmp_path, dirs_exist_ok=True)
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "s0.csv").unlink()
+    options = Options(out="sites", resume=True, absent="0", outer_loops=8)
+    (tmp_path / "sites/model.h5").rename("model.h5")
+    with pytest.raises(InputError, match=r"no pooled\.h5 .* Resume it once with all agents"):
+        train(options=options)
+    (tmp_path / "model.h5").rename("sites/model.h5")
+    assert train(options=options).summary["outer_loops"] == 8
+
+
 FORMAT_3 = jobs.ROOT / "tests/fixtures/format-3"
 FINISHED_3 = json.loads((FORMAT_3 / "finished.json").read_text())
 
@@ -109,3 +131,12 @@ def test_a_version_3_run_opens_and_goes_on_as_its_release_would(tmp_path, monkey
     np.testing.assert_allclose(run.x, FINISHED_3[name]["x"], rtol=0, atol=1e-9)
     assert run.summary["rounds"] == FINISHED_3[name]["rounds"]
     assert run.summary["setup_rounds"] == FINISHED_3[name]["setup_rounds"]
+
+
+@pytest.mark.parametrize("name", FINISHED_3)
+def test_a_version_3_run_goes_on_without_an_agent(tmp_path, monkeypatch, name):
+    shutil.copytree(FORMAT_3, tmp_path, dirs_exist_ok=True)
+    monkeypatch.chdir(tmp_path)
+    run = train(options=Options(out=name, resume=True, absent="1"))
+    assert (run.status, run.summary["absent"]) == ("completed", [1])
+    assert run.predict([[-2.0, 2.0, -1.0, "blue"], [2.0, -2.0, 1.0, "red"]]).tolist() == ["small", "large"]

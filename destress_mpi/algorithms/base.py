@@ -145,9 +145,12 @@ class Method:
     start_cost: ClassVar[Cost] = Cost()  # of `init`
     usual_schedule: ClassVar[str] = "constant"
     ignores: ClassVar[tuple[str, ...]] = ()  # the fields above that it has no use for
+    lasting: ClassVar[
+        tuple[str, ...]
+    ] = ()  # plain numbers of its state that stay as they are when agents leave or return
 
     def init(self, agent: Agent, x: Array) -> Any:
-        """The state at the start, where all agents hold the same x."""
+        """The state at the start, and whenever agents have left or returned. All agents hold the same x."""
         raise NotImplementedError
 
     def step(self, agent: Agent, state: Any) -> Any:

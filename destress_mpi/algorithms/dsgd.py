@@ -28,6 +28,7 @@ class Dsgd(Method):
     local_steps: int = 1
 
     takes_step_rule = True
+    lasting = ("steps",)
 
     def init(self, agent: Agent, x: Array) -> State:
         return State(x)

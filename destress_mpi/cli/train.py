@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 from .. import __version__
 from ..config import read_config
-from ..errors import EXIT_FAILED, EXIT_INTERRUPTED, InputError, JobError
+from ..errors import EXIT_FAILED, EXIT_INTERRUPTED, InputError, JobError, listing
 from ..options import Options
 from ..runtime import supervision
 from ..runtime.heartbeat import start_heartbeat
@@ -215,6 +215,8 @@ def _print_ending(result: "Run") -> None:
     print(f"{result.status} after {_costs(summary)}")
     print(_scores(summary))
     _print_site_scores(summary)
+    if summary["absent"]:
+        print(f"these scores are without the rows of the absent agents {listing(summary['absent'])}")
     if summary["validation_rows"]:
         print(f"the result is that of outer loop {summary['kept_outer_loop']}, which had the best validation loss")
     if result.status == "completed" and options["tol"]:

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from ..network.cycles import build_cycle
-from ..storage.folder import NETWORK, RECORD, read_versioned
+from ..storage.folder import NETWORK, RECORD, read_versioned, whole_network
 from ..storage.record import RunRecord
 
 STEERING_CORRECTED = 3  # the format version from which --tune chooses and steers as it does today
@@ -31,7 +31,7 @@ def _has_another_cycle(folder: Path, topology: str, agents: int) -> bool:
     """Whether the stored edges of each round differ from those that the topology has today."""
     if not (folder / NETWORK).exists():
         return False
-    network = read_versioned(folder / NETWORK)
+    network = whole_network(read_versioned(folder / NETWORK))
     stored_rounds = network.get("rounds", [network])  # A cycle of one round is stored as a fixed graph.
     stored = [part["edges"] for part in stored_rounds]
     current = [weights.graph.edges.tolist() for weights in build_cycle(topology, agents) or []]

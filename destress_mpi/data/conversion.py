@@ -15,12 +15,12 @@ from typing import NamedTuple, Protocol, TypeVar
 from ..errors import listing
 from ..files import check_output, replacing
 from ..options import Reading
-from . import folders
-from .parsing import OnProgress, ParsedSite, SiteParser, SiteProfile, common_decimal_mark, preview
+from . import folders, index_base
+from .parsing import Hints, OnProgress, ParsedSite, SiteParser, SiteProfile, preview
 from .readers.base import ReadContext, explaining_errors
 from .scaling import Moments
 from .schema import Schema
-from .shared_schema import share_schema
+from .shared_schema import SharedSchema, share_schema
 from .writing import SiteWriter
 
 T = TypeVar("T")
@@ -40,6 +40,14 @@ class Site(NamedTuple):
     context: ReadContext
 
 
+class Settled(NamedTuple):
+    """What a conversion of all sites agreed on. With it, some of them alone get the same rows again."""
+
+    schema: Schema
+    hints: Hints | None  # None if they were not kept
+    index_bases: dict[str, int]  # of the LIBSVM files, by their paths
+
+
 @dataclass(frozen=True)
 class ConversionReport:
     """What a conversion found, over all sites, for the user to check."""
@@ -48,6 +56,8 @@ class ConversionReport:
     rows: int
     test_rows: int
     notes: list[str]
+    hints: Hints
+    index_bases: dict[str, int]
 
     def overview(self) -> list[str]:
         """A line each on the rows, features, label, classes and scaling."""
@@ -80,22 +90,24 @@ def _ignore_progress(stage: str, rows: int, total: int | None) -> None:
     pass
 
 
-def convert(sites: list[Site], on_progress: OnProgress, gather: Gather = _in_one_process) -> ConversionReport:
+def convert(
+    sites: list[Site], on_progress: OnProgress, gather: Gather = _in_one_process, settled: Settled | None = None
+) -> ConversionReport:
     """Convert this rank's sites. Whatever can fail runs inside `gather`, so that all ranks stop together."""
     parsed_sites: list[ParsedSite] = []
     writers: list[SiteWriter] = []
+    index_bases: dict[str, int] = {}
     cleanup = ExitStack()
 
     def parse() -> list[SiteProfile]:
         scratch = cleanup.enter_context(tempfile.TemporaryFile(dir=sites[0].target.parent))  # noqa: SIM115
         for site in sites:
-            parsed_sites.append(SiteParser(site.path, site.context, previews, scratch, on_progress).parse())
+            parsed_sites.append(SiteParser(site.path, site.context, hints, scratch, on_progress).parse())
         return [parsed.profile for parsed in parsed_sites]
 
     def write_unscaled() -> list[Moments]:
-        first = profiles[0].source
-        with explaining_errors(first.path, first.advice):
-            shared = share_schema(profiles, sites[0].context.reading, common_decimal_mark(previews))
+        shared = _shared_schema(profiles, sites[0].context.reading, hints, settled)
+        index_bases.update(shared.index_bases)
         site_moments = []
         for site, parsed in zip(sites, parsed_sites, strict=True):
             writer = SiteWriter(site.path, site.target, site.context.reading, parsed, shared, on_progress)
@@ -104,6 +116,7 @@ def convert(sites: list[Site], on_progress: OnProgress, gather: Gather = _in_one
         return site_moments
 
     previews = gather(lambda: [file for site in sites for file in preview(site.path, site.context)])
+    hints = settled.hints if settled and settled.hints else Hints.of(previews)
     with cleanup:
         profiles = gather(parse)
         moments = reduce(operator.add, gather(write_unscaled))
@@ -116,7 +129,20 @@ def convert(sites: list[Site], on_progress: OnProgress, gather: Gather = _in_one
         rows=moments.rows,
         test_rows=sum(result.test_rows for result in results),
         notes=list(dict.fromkeys(note for result in results for note in result.notes)),
+        hints=hints,
+        index_bases=index_bases,
     )
+
+
+def _shared_schema(
+    profiles: list[SiteProfile], reading: Reading, hints: Hints, settled: Settled | None
+) -> SharedSchema:
+    if settled:
+        bases, _ = index_base.choose_bases([use for profile in profiles for use in profile.index_uses])
+        return SharedSchema(settled.schema, bases | settled.index_bases, notes=[], is_fitted=True)
+    first = profiles[0].source
+    with explaining_errors(first.path, first.advice):
+        return share_schema(profiles, reading, hints.decimal)
 
 
 def prepare(source: str, target: Path, reading: Reading, advance: OnProgress | None = None) -> ConversionReport:

@@ -1,6 +1,5 @@
 """The default data: the 1,797 handwritten digits of 8x8 pixels that scikit-learn ships (UCI; Alpaydin and Kaynak)."""
 
-from collections.abc import Sequence
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -8,7 +7,7 @@ import numpy as np
 
 from ..arrays import Array, Stream, generator
 from ..options import Options
-from .partition import share_evenly, share_out
+from .partition import Pool, share_out
 from .schema import Schema
 from .shard import Samples, Shard
 
@@ -35,8 +34,8 @@ def _schema(train_pixels: Array) -> Schema:
     return Schema("image", PIXELS, classes=list("0123456789"), scaling="standard", shift=shift, scale=scale)
 
 
-def digits_shard(options: Options, own: Sequence[int], agents: int) -> Shard:
-    """The rows of the `own` agents, out of `agents` in all."""
+def digits_shard(options: Options, pool: Pool) -> Shard:
+    """The rows of the pool's own agents."""
     table = generator(0, Stream.SPLIT).permutation(_table())  # All seeds get one split, so that their runs compare.
     test = table[:TEST_ROWS]
     train = table[TEST_ROWS:]
@@ -47,6 +46,8 @@ def digits_shard(options: Options, own: Sequence[int], agents: int) -> Shard:
         scaled = schema.rescale(raw.rows.astype(float))
         return raw._replace(rows=scaled.astype(options.dtype))
 
-    train_shares = share_out(options.partition, len(train), lambda: train[:, PIXELS], own, agents, options.seed)
-    test_shares = share_evenly(len(test), own, agents)
-    return Shard(samples(train, train_shares), samples(test, test_shares), schema)
+    train_shares = share_out(
+        options.partition, len(train), lambda: train[:, PIXELS], pool.own, pool.agents, options.seed
+    )
+    test_shares = pool.test_shares(len(test))
+    return Shard(samples(train, train_shares), samples(test, test_shares), schema, pool.own_test_sizes(len(test)))

@@ -15,7 +15,7 @@ from .parsing import SiteProfile
 from .readers.base import Block, Description, ReadContext
 from .readers.frame import Frame, FrameSource
 from .schema import Schema
-from .shared_schema import share_schema
+from .shared_schema import SharedSchema, share_schema
 from .spelling import NOT_FOUND, Vocabulary
 
 
@@ -59,9 +59,15 @@ class FrameEncoding:
                 profiles.append(_profile(self._parsed[part.name]))
         return profiles
 
-    def encode(self, profiles: list[SiteProfile]) -> tuple[RankRows, Schema]:
-        """The unscaled features, and their schema. The classes are found later, as they are for arrays."""
-        shared = share_schema(profiles, self._options, decimal=None)
+    def encode(self, profiles: list[SiteProfile], settled: Schema | None) -> tuple[RankRows, Schema]:
+        """The unscaled features, and their schema. The classes are found later, as they are for arrays.
+
+        A `settled` schema takes the place of the one that the profiles would give.
+        """
+        if settled:
+            shared = SharedSchema(settled, index_bases={}, notes=[])
+        else:
+            shared = share_schema(profiles, self._options, decimal=None)
         self._notes += shared.notes
         schema = replace(shared.schema, classes=None)
         encoded = self._passed.map(lambda part: self._encode(part, schema))

@@ -10,7 +10,7 @@ from ..errors import InputError
 from ..options import Earlier, Options
 from .frames import index_notes, is_frame
 from .labels import as_labels, is_absent, is_text, rounded
-from .partition import share_evenly, share_out
+from .partition import Pool, share_out
 from .readers.base import Block, Description, incomplete_rows, row_numbers
 from .schema import Schema
 from .shard import Samples, Shard, check_finite, labels_for_run
@@ -190,23 +190,22 @@ def check_rank(name: str, passed: RankRows) -> None:
             raise InputError(f"{name}: the test rows have {part.rows.shape[1]} columns, the others {width}.")
 
 
-def _samples(parts: list[Passed], agents: int, options: Options, training: bool) -> Samples:
-    if len(parts) == agents:
+def _samples(parts: list[Passed], pool: Pool, options: Options, training: bool) -> Samples:
+    if len(parts) == pool.agents:
         return Samples.joined([Samples.of_one_agent(part.rows, part.labels) for part in parts])
     (whole,) = parts
     count = len(whole.labels)
     if training:
-        shares = share_out(options.partition, count, lambda: whole.labels, range(agents), agents, options.seed)
+        shares = share_out(options.partition, count, lambda: whole.labels, pool.own, pool.agents, options.seed)
     else:
-        shares = share_evenly(count, range(agents), agents)
+        shares = pool.test_shares(count)
     return Samples.picked(whole.rows, whole.labels, shares)
 
 
-def as_shard(passed: RankRows, schema: Schema, agents: int, options: Options) -> Shard:
+def as_shard(passed: RankRows, schema: Schema, train_pool: Pool, test_pool: Pool, options: Options) -> Shard:
     """If the rank hosts several agents and has no matrix for each, they share its rows out."""
-    train = _samples(passed.train, agents, options, training=True)
-    if passed.test:
-        test = _samples(passed.test, agents, options, training=False)
-    else:
-        test = Samples(train.rows[:0], train.labels[:0], np.zeros_like(train.sizes))
-    return Shard(train, test, schema)
+    train = _samples(passed.train, train_pool, options, training=True)
+    if not passed.test:
+        return Shard(train, Samples(train.rows[:0], train.labels[:0], np.zeros_like(train.sizes)), schema)
+    test = _samples(passed.test, test_pool, options, training=False)
+    return Shard(train, test, schema, test_pool.own_test_sizes(len(passed.test[0].labels)))

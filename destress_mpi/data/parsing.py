@@ -16,7 +16,16 @@ from ..formats.spelling import fold
 from ..options import FILE_OPTIONS, Earlier, flag
 from .index_base import IndexUse
 from .labels import LabelSet, is_absent, rounded
-from .readers.base import Block, Description, ReadContext, Source, column_phrase, explaining_errors, incomplete_rows
+from .readers.base import (
+    Block,
+    Description,
+    ImageShape,
+    ReadContext,
+    Source,
+    column_phrase,
+    explaining_errors,
+    incomplete_rows,
+)
 from .readers.detect import open_source
 from .readers.label_file import attach_labels
 from .schema import Schema
@@ -94,24 +103,35 @@ def preview(path: str, context: ReadContext) -> list[Description]:
     return previews
 
 
-def common_decimal_mark(previews: list[Description]) -> str | None:
-    """The decimal mark, if all files that show one agree."""
-    marks = {file.decimal for file in previews} - {None}
-    return marks.pop() if len(marks) == 1 else None
+class Hints(NamedTuple):
+    """What the previews of all the job's files have shown, in a form that JSON can hold."""
 
+    decimal: str | None  # the mark, if all files that show one agree
+    header: list[str]  # of the first file that has one
+    text_columns: list[str]
+    image_shapes: list[tuple[ImageShape, int]]  # with how many images have each
 
-def _informed_by(previews: list[Description], context: ReadContext) -> ReadContext:
-    """The context, with what the previews of all the job's files have shown."""
-    site_header: list[str] = []
-    if context.has_other_sites:
-        site_header = next((file.layout for file in previews if file.named), [])
-    return replace(
-        context,
-        decimal=common_decimal_mark(previews),
-        site_header=site_header,
-        text_columns=frozenset(fold(name) for file in previews for name in file.text),
-        image_shapes=sum((file.image_shapes for file in previews), Counter()),
-    )
+    @classmethod
+    def of(cls, previews: list[Description]) -> "Hints":
+        marks = {file.decimal for file in previews} - {None}
+        image_shapes: Counter[ImageShape] = sum((file.image_shapes for file in previews), Counter())
+        return cls(
+            decimal=marks.pop() if len(marks) == 1 else None,
+            header=next((file.layout for file in previews if file.named), []),
+            text_columns=sorted({fold(name) for file in previews for name in file.text}),
+            image_shapes=list(image_shapes.items()),
+        )
+
+    def inform(self, context: ReadContext) -> ReadContext:
+        return replace(
+            context,
+            decimal=self.decimal,
+            site_header=self.header if context.has_other_sites else [],
+            text_columns=frozenset(self.text_columns),
+            image_shapes=Counter(
+                {(height, width, channels): count for (height, width, channels), count in self.image_shapes}
+            ),
+        )
 
 
 def _setting_advised_in(message: str) -> str | None:
@@ -150,10 +170,10 @@ class SiteParser:
     """Parses one site's training file and its test rows, once, and keeps the blocks in the file `scratch`."""
 
     def __init__(
-        self, path: str, context: ReadContext, previews: list[Description], scratch: IO[bytes], on_progress: OnProgress
+        self, path: str, context: ReadContext, hints: Hints, scratch: IO[bytes], on_progress: OnProgress
     ) -> None:
         self._path = path
-        self._context = _informed_by(previews, context)
+        self._context = hints.inform(context)
         self._reading = context.reading
         self._scratch = scratch
         self._on_progress = on_progress

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -101,3 +102,31 @@ def share_evenly(count: int, own: Sequence[int], agents: int) -> list[Array]:
         return agent * size + min(agent, extra)
 
     return [np.arange(first_row(agent), first_row(agent + 1)) for agent in own]
+
+
+class Pool(NamedTuple):
+    """The agents that share one set of rows, numbered from 0, and those of them that this rank hosts."""
+
+    own: Sequence[int]
+    agents: int
+    absent: Sequence[int] = ()
+
+    @classmethod
+    def all_here(cls, agents: int) -> "Pool":
+        return cls(range(agents), agents)
+
+    def test_shares(self, count: int) -> list[Array]:
+        """Each own agent's share, and then its part of the absent agents', so that the test set stays whole."""
+        shares = share_evenly(count, self.own, self.agents)
+        if not self.absent:
+            return shares
+        left_over = np.concatenate(share_evenly(count, self.absent, self.agents))
+        places = (self.own - np.searchsorted(self.absent, self.own)).tolist()  # among the present
+        parts = share_evenly(len(left_over), places, self.agents - len(self.absent))
+        return [np.concatenate([share, left_over[part]]) for share, part in zip(shares, parts, strict=True)]
+
+    def own_test_sizes(self, count: int) -> Array | None:
+        """How many rows of each of `test_shares` are the agent's own; None if all are."""
+        if not self.absent:
+            return None
+        return np.array([len(share) for share in share_evenly(count, self.own, self.agents)])

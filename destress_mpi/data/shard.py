@@ -13,7 +13,7 @@ from ..formats.blocks import BLOCK_CELLS
 from ..formats.hdf5 import reading
 from ..options import Earlier, Options
 from .labels import rounded
-from .partition import share_evenly, share_out
+from .partition import Pool, share_out
 from .schema import Schema
 from .store import Part
 
@@ -86,6 +86,8 @@ class Shard(NamedTuple):
     train: Samples
     test: Samples
     schema: Schema
+    # How many of each agent's test rows are its own, if those of absent agents follow them.
+    own_test_sizes: Array | None = None
 
     @classmethod
     def joined(cls, parts: Sequence["Shard"]) -> "Shard":
@@ -98,7 +100,15 @@ class Shard(NamedTuple):
         """The same rows, with `change` applied to the training labels and to the test labels."""
         train = self.train._replace(labels=change(self.train.labels))
         test = self.test._replace(labels=change(self.test.labels))
-        return Shard(train, test, self.schema)
+        return self._replace(train=train, test=test)
+
+    def with_own_tests(self) -> "Shard":
+        """Without the test rows that stand in for absent agents."""
+        if self.own_test_sizes is None:
+            return self
+        starts = np.cumsum(self.test.sizes) - self.test.sizes
+        shares = [start + np.arange(size) for start, size in zip(starts, self.own_test_sizes, strict=True)]
+        return Shard(self.train, Samples.picked(self.test.rows, self.test.labels, shares), self.schema)
 
     def checksums(self) -> list[int]:
         """One for each agent, by which a resumed run knows that it has the same data."""
@@ -180,7 +190,9 @@ def _read_samples(part: Part, shares: list[Array], options: Options) -> Samples:
     return Samples(rows, labels, _sizes(shares))
 
 
-def load_shard(path: str, options: Options, own: Sequence[int] = (0,), agents: int = 1) -> Shard:
+def load_shard(
+    path: str, options: Options, own: Sequence[int] = (0,), agents: int = 1, absent: Sequence[int] = ()
+) -> Shard:
     """Read the `own` agents' rows of a data file, and their share of the test rows."""
     with reading(path) as file:
         train_part = Part(path, file["train"])
@@ -201,5 +213,6 @@ def load_shard(path: str, options: Options, own: Sequence[int] = (0,), agents: i
 
         shares = share_out(options.partition, train_part.count, all_labels, own, agents, options.seed)
         train = _read_samples(train_part, shares, options)
-        test = _read_samples(test_part, share_evenly(test_count, own, agents), options)
-        return Shard(train, test, Schema.read(file) or plain_schema(train.rows))
+        pool = Pool(own, agents, absent)
+        test = _read_samples(test_part, pool.test_shares(test_count), options)
+        return Shard(train, test, Schema.read(file) or plain_schema(train.rows), pool.own_test_sizes(test_count))

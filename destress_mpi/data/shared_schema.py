@@ -21,9 +21,10 @@ from .spelling import one_spelling_each
 class SharedSchema:
     """How every site is to encode its rows."""
 
-    schema: Schema  # without the scaling's numbers, which come later
+    schema: Schema  # without the scaling's numbers, which come later, unless it `is_fitted`
     index_bases: dict[str, int]  # of the LIBSVM files, by their paths
     notes: list[str]
+    is_fitted: bool = False
 
 
 def _check_dropped_columns_exist(profiles: list[SiteProfile]) -> None:

@@ -52,6 +52,7 @@ class SiteWriter:
         self._target = target
         self._parsed = parsed
         self._index_bases = shared.index_bases
+        self._is_fitted = shared.is_fitted
         self._on_progress = on_progress
         self._notes = parsed.notes + shared.notes
         self._held_out = _choose_held_out(path, parsed.profile.labels.rows, reading)
@@ -85,6 +86,8 @@ class SiteWriter:
 
     def fit_scaling(self, moments: Moments) -> float:
         """Fit the scaling to all sites' moments. Returns this site's |X|_2^2 if the scaling needs it, and else 0."""
+        if self._is_fitted:
+            return 0.0
         scaling.fit(self.schema, moments)
         if self.schema.scaling != "smooth":
             return 0.0
@@ -98,7 +101,7 @@ class SiteWriter:
 
     def finish(self, norm_squared: float, train_rows: int) -> SiteResult:
         """Scale the rows and complete the file. Both arguments are totals over all sites."""
-        if self.schema.scaling == "smooth":
+        if self.schema.scaling == "smooth" and not self._is_fitted:
             scaling.fit_smooth(self.schema, norm_squared, train_rows)
         if self._parsed.dropped_rows:
             self._notes.append(f"{self._path}: left out {self._parsed.dropped_rows:,} rows with missing values")

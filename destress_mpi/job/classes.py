@@ -11,7 +11,7 @@ from ..data.shard import Shard
 from ..errors import InputError
 from ..models.base import Objective
 from ..options import Earlier, Options
-from ..runtime.team import Team
+from .opening import Job
 
 DOING = "finding the classes"
 
@@ -88,27 +88,29 @@ def _with_classes(shard: Shard, classes: list[str] | None, source: str) -> Shard
     return shard.map_labels(lambda labels: to_indices(labels, vocabulary, source))
 
 
-def agree(team: Team, shard: Shard, options: Options, own_data: bool, notes: list[str]) -> Shard:
+def agree(job: Job, shard: Shard, own_data: bool, notes: list[str]) -> Shard:
     """The shard with the classes in its schema, if the labels are any, and their indices as its labels.
 
     Anything that the user should check is added to `notes`.
     """
+    team = job.team
+    options = job.options
     task = _task(shard, options)
     shard = team.each(DOING, lambda: _with_original_labels(shard, options.data))
     ranks = team.gather(_distinct_labels(shard, own_data), DOING)
     sites = [site for rank in ranks for site in rank.sites]
     tests = [rank.test for rank in ranks]
 
-    def decide() -> Shard:
+    def decide() -> list[str] | None:
         _check_same_outputs(sites + tests)
         classes = shard.schema.classes
         if task == "regression" or not classes:
             classes = _find_classes(LabelSet.union(sites), LabelSet.union(tests), task, options.model)
             if own_data and not _conventions_were_checked(shard, sites):
                 notes.extend(check_conventions(sites, task, classes))
-        return _with_classes(shard, classes, options.data)
+        return classes
 
-    return team.each(DOING, decide)
+    return team.each(DOING, lambda: _with_classes(shard, job.pooled.get("classes", decide), options.data))
 
 
 def notes_on_several_labels(shard: Shard, options: Options) -> list[str]:

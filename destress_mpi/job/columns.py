@@ -10,6 +10,7 @@ from ..errors import listing
 from ..models.linear import Linear
 from ..runtime.team import Team
 from ..steps.standardising import Standardising
+from ..storage.pooled import Pooled
 from .problem import USUAL_SIZES, Problem
 
 DOING = "measuring the columns"
@@ -73,7 +74,18 @@ def _moments(rows: Rows) -> Moments:
     return Moments(*sums)
 
 
-def standardising(team: Team, problem: Problem) -> Standardising | None:
+def _unusual_columns(team: Team, problem: Problem, least_size: float) -> Array | None:
+    """The fields of their `Columns`, one below the other; None if all are usual."""
+    loss = problem.loss
+    moments = _moments(loss.rows)
+    # The columns' sums are as long as the model, so they are shared only if some rank sees a reason to.
+    if not team.sum([not Columns.of(moments, len(loss.labels)).are_usual(least_size)], DOING)[0]:
+        return None
+    columns = Columns.of(Moments(*team.sum(np.array(moments), DOING)), int(problem.sizes.sum()))
+    return None if columns.are_usual(least_size) else np.array(columns)
+
+
+def standardising(team: Team, problem: Problem, pooled: Pooled) -> Standardising | None:
     """None for other models, and where the features are fine as they are."""
     loss = problem.loss
     model = loss.model
@@ -83,13 +95,11 @@ def standardising(team: Team, problem: Problem) -> Standardising | None:
     penalty = loss.penalty.l2 + 2 * loss.penalty.reg
     least_size = math.sqrt(penalty / CLASSIFIER_CURVATURE if model.classifies else penalty)
 
-    moments = _moments(loss.rows)
-    # The columns' sums are as long as the model, so they are shared only if some rank sees a reason to.
-    if not team.sum([not Columns.of(moments, len(loss.labels)).are_usual(least_size)], DOING)[0]:
+    found = pooled.get("unusual_columns", lambda: _unusual_columns(team, problem, least_size))
+    if found is None:
         return None
-    columns = Columns.of(Moments(*team.sum(np.array(moments), DOING)), int(problem.sizes.sum()))
-    if columns.are_usual(least_size):
-        return None
+    mean, deviation, size, has_zeros = found
+    columns = Columns(mean, deviation, size, has_zeros.astype(bool))
 
     centred = columns.is_offset & model.intercept
     spread = np.where(centred & ~columns.is_constant, columns.deviation, columns.size)

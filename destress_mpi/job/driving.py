@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from ..arrays import Array
 from ..network.exchange import Exchange
-from ..storage.checkpoints import Checkpoint
+from ..storage.checkpoints import Checkpoint, Handover
 from ..training.agents import Agents
 from ..training.driver import Driver, Listeners
 from ..training.ledger import Ledger
@@ -22,7 +22,7 @@ class Start(NamedTuple):
     exchange: Exchange
     ledger: Ledger
     x: Array  # the run's starting point, with a row for each of the rank's agents
-    checkpoint: Checkpoint | None = None  # to go on from
+    checkpoint: Checkpoint | Handover | None = None  # to go on from
 
 
 def build_driver(

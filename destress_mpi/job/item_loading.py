@@ -8,7 +8,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..data.labels import is_text, rounded
-from ..data.partition import share_evenly, share_out
+from ..data.partition import Pool, share_out
 from ..data.schema import Schema
 from ..data.shard import Samples, Shard, check_finite
 from ..errors import InputError
@@ -19,9 +19,10 @@ from . import item_survey
 from .item_sources import Source, find_sources
 from .loading_checks import DOING, refuse_raw_file_options
 from .opening import Job
+from .passed_pools import Pools
 
 
-def load_items(job: Job, own: list[int], agents: int) -> Shard:
+def load_items(job: Job, own: list[int], agents: int, pools: Pools) -> Shard:
     """The items of the `own` agents. All ranks call this together."""
     team = job.team
     options = job.options
@@ -38,12 +39,13 @@ def load_items(job: Job, own: list[int], agents: int) -> Shard:
     test_parts = parts[len(sources.train) :]
     _remark_on_digests(job, train_parts)
 
-    shared = team.each(DOING, lambda: _share_out(job, sources.train, train_parts, len(own)), slow=True)
+    shared = team.each(DOING, lambda: _share_out(job, sources.train, train_parts, pools.train), slow=True)
     shape = team.broadcast(team.each(DOING, lambda: item_survey.input_shape(shared.rows)), DOING)
-    features = 0 if shape is None else math.prod(shape)
+    features = job.pooled.get("item_features", lambda: 0 if shape is None else math.prod(shape))
     train = shared._replace(rows=replace(shared.rows, features=features))
-    test = _test_samples(train, test_parts)
-    shard = Shard(train, test, Schema(ITEMS, features))
+    test = _test_samples(train, test_parts, pools.test)
+    own_test_sizes = pools.test.own_test_sizes(len(test_parts[0].numbers)) if test_parts else None
+    shard = Shard(train, test, Schema(ITEMS, features), own_test_sizes)
 
     model = job.request.model
     if is_torch_model(model) and (model.batch_loss or model.collate):  # What the labels are is then up to those.
@@ -70,8 +72,8 @@ def _remark_on_digests(job: Job, parts: list[Items]) -> None:
         job.reporter.remark("all agents seem to have the same training rows. Give each its own part, as with Subset")
 
 
-def _share_out(job: Job, sources: list[Source], parts: list[Items], agents: int) -> Samples:
-    if len(parts) == agents:
+def _share_out(job: Job, sources: list[Source], parts: list[Items], pool: Pool) -> Samples:
+    if len(parts) == pool.agents:
         return _unlabelled(parts[0], [part.numbers for part in parts])
     (whole,) = parts
     options = job.options
@@ -85,16 +87,15 @@ def _share_out(job: Job, sources: list[Source], parts: list[Items], agents: int)
             )
         return first
 
-    shares = share_out(options.partition, len(whole.numbers), first_labels, range(agents), agents, options.seed)
+    shares = share_out(options.partition, len(whole.numbers), first_labels, pool.own, pool.agents, options.seed)
     return _unlabelled(whole, [whole.numbers[share] for share in shares])
 
 
-def _test_samples(train: Samples, parts: list[Items]) -> Samples:
-    agents = len(train.sizes)
-    if len(parts) == agents:
+def _test_samples(train: Samples, parts: list[Items], pool: Pool) -> Samples:
+    if len(parts) == pool.agents:
         return _unlabelled(train.rows, [part.numbers for part in parts])
     numbers = parts[0].numbers if parts else train.rows.numbers[:0]
-    return _unlabelled(train.rows, [numbers[share] for share in share_evenly(len(numbers), range(agents), agents)])
+    return _unlabelled(train.rows, [numbers[share] for share in pool.test_shares(len(numbers))])
 
 
 def _unlabelled(like: Items, shares: list[Array]) -> Samples:
@@ -106,7 +107,7 @@ def _unlabelled(like: Items, shares: list[Array]) -> Samples:
 def map_items(shard: Shard, change: Callable[[Items], Items]) -> Shard:
     train = shard.train._replace(rows=change(shard.train.rows))
     test = shard.test._replace(rows=change(shard.test.rows))
-    return Shard(train, test, shard.schema)
+    return shard._replace(train=train, test=test)
 
 
 def without_labels(shard: Shard) -> Shard:
@@ -125,8 +126,10 @@ def with_labels(job: Job, shard: Shard, collate: Collate | None = None) -> Shard
     found = [train, test] if len(shard.test.labels) else [train]
     own_forms = [None if labels.kept is None else (is_text(labels.kept), labels.kept.shape[1:]) for labels in found]
     forms = set(team.gather_joined(own_forms, doing))
-    if None in forms or len(forms) > 1:
-        class_bound = max(team.gather(max(train.class_bound, test.class_bound), doing))
+    are_alike = None not in forms and len(forms) == 1
+    if not (job.pooled.get("labels_are_kept", lambda: are_alike) and are_alike):
+        own_bound = max(train.class_bound, test.class_bound)
+        class_bound = job.pooled.get("class_bound", lambda: max(team.gather(own_bound, doing)))
         return map_items(without_labels(shard), lambda items: replace(items, class_bound=class_bound))
 
     assert train.kept is not None
@@ -138,5 +141,7 @@ def with_labels(job: Job, shard: Shard, collate: Collate | None = None) -> Shard
             check_finite(f"rank {team.rank}: the {name} label", rounded(labels), "Correct it, or leave the row out.")
 
     team.each(doing, check)
-    labelled = Shard(shard.train._replace(labels=train_labels), shard.test._replace(labels=test_labels), shard.schema)
+    labelled = shard._replace(
+        train=shard.train._replace(labels=train_labels), test=shard.test._replace(labels=test_labels)
+    )
     return map_items(labelled, lambda items: replace(items, has_labels=True))

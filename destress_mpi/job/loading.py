@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 from ..data import store
 from ..data.digits import digits_shard
-from ..data.partition import share_evenly
+from ..data.partition import Pool
 from ..data.schema import Schema
 from ..data.shard import Samples, Shard, load_shard, stored_bytes
 from ..errors import InputError
@@ -23,10 +23,10 @@ from ..formats.hdf5 import reading
 from ..options import Earlier, Options
 from ..runtime.memory import check_fit
 from ..runtime.team import Team
+from ..storage.pooled import Pooled
 from ..training.reporter import Reporter
 from .loading_checks import DOING, check_widths, raw_file_flags, refuse_raw_file_options
-from .passed_rows import load_passed_rows
-from .request import Request
+from .opening import Job
 
 if TYPE_CHECKING:
     from ..data.conversion import ConversionReport
@@ -38,35 +38,33 @@ SAME_SUM_TOLERANCE = 1e-6  # relative; it allows for rounding in the sums of flo
 _PATH_OPTIONS = ("data", "labels", "test", "test_labels")
 
 
-def load(team: Team, request: Request, own: list[int], agents: int, reporter: Reporter) -> Shard:
-    """The rows of the `own` agents, out of `agents` in all."""
-    if request.arrays:
-        return load_passed_rows(team, request, own, reporter)
-    if request.options.data == "digits":
-        return team.each(DOING, lambda: _load_digits(request.options, own, agents))
-    loader = _FileLoader(team, request.options, own, agents, reporter)
-    if request.own_data:
+def load(job: Job, pool: Pool) -> Shard:
+    """The rows of this rank's agents, from the files that the options name."""
+    if job.options.data == "digits":
+        return job.team.each(DOING, lambda: _load_digits(job.options, pool))
+    loader = _FileLoader(job.team, job.options, pool, job.reporter, job.pooled)
+    if job.request.own_data:
         return loader.load_site_files()
     return loader.load_shared_file()
 
 
-def _load_digits(options: Options, own: list[int], agents: int) -> Shard:
+def _load_digits(options: Options, pool: Pool) -> Shard:
     refuse_raw_file_options(options, "the built-in digits")
-    return digits_shard(options, own, agents)
+    return digits_shard(options, pool)
 
 
 @dataclass(frozen=True)
 class _FileLoader:
-    """Loads the `own` agents' rows from files, and first converts those that are raw. All ranks call it together.
+    """Loads this rank's agents' rows from files, and first converts those that are raw. All ranks call it together.
 
     The conversion's modules are imported only where they are needed, to keep the start of other jobs short.
     """
 
     team: Team
     options: Options
-    own: list[int]
-    agents: int
+    pool: Pool
     reporter: Reporter
+    pooled: Pooled
 
     def load_shared_file(self) -> Shard:
         """One file for all. Rank 0 converts a raw one, once."""
@@ -99,18 +97,20 @@ class _FileLoader:
     def _read_shared(self, path: str) -> Shard:
         whole_size = self.team.lead(DOING, lambda: stored_bytes(path, self.options.dtype))
         whole_size = self.team.broadcast(whole_size, DOING)
-        self._check_memory(whole_size * len(self.own) / self.agents)
-        return self.team.each(DOING, lambda: load_shard(path, self.options, self.own, self.agents), slow=True)
+        self._check_memory(whole_size * len(self.pool.own) / self.pool.agents)
+        return self.team.each(DOING, lambda: load_shard(path, self.options, *self.pool), slow=True)
 
     def load_site_files(self) -> Shard:
         """One file for each agent. Unless all are prepared alike, each converts its own, with pooled statistics."""
-        sites = [_site_options(self.options, agent) for agent in self.own]
-        one_too_many = _site_options(self.options, self.agents).data
+        sites = [_site_options(self.options, agent) for agent in self.pool.own]
+        one_too_many = _site_options(self.options, self.pool.agents).data
         if os.path.exists(one_too_many):
-            self.reporter.remark(f"{one_too_many} is not used, since the job has only {self.agents} agents")
+            self.reporter.remark(f"{one_too_many} is not used, since the job has only {self.pool.agents} agents")
 
         sources = [site.data for site in sites]
-        if self._prepared_alike(sources) and not raw_file_flags(self.options):
+        if self.pooled.get("prepared_alike", lambda: self._prepared_alike(sources)) and not raw_file_flags(
+            self.options
+        ):
             self._report_stored_notes(sources)
             shard, _ = self._read_sites(sources, sites[0])
             return shard
@@ -132,11 +132,12 @@ class _FileLoader:
 
     def _check_for_file_names(self) -> None:
         """--for-file may name a file of any site, and not only of this rank's."""
-        all_sites = [_site_options(self.options, agent) for agent in range(self.agents)]
+        all_sites = [_site_options(self.options, agent) for agent in range(self.pool.agents)]
         self.options.check_files([path for site in all_sites for path in _input_paths(site)])
 
     def _convert_sites(self, sites: list[Options], targets: list[Path]) -> "ConversionReport":
-        from ..data.conversion import Site, convert
+        from ..data.conversion import Settled, Site, convert
+        from ..data.parsing import Hints
         from ..data.readers.base import ReadContext
 
         doing = "converting the sites' files"
@@ -152,32 +153,43 @@ class _FileLoader:
             Site(site.data, target, ReadContext(site, has_other_sites=True))
             for site, target in zip(sites, targets, strict=True)
         ]
-        return convert(own_sites, self.reporter.converting, gather)
+        pooled = self.pooled
+        settled = None
+        if "schema" in pooled:
+            hints = Hints(*pooled.stored("hints")) if "hints" in pooled else None
+            settled = Settled(pooled.stored("schema"), hints, pooled.stored("index_bases") or {})
+        report = convert(own_sites, self.reporter.converting, gather, settled)
+        pooled.keep("schema", report.schema)
+        pooled.keep("hints", report.hints)
+        pooled.keep("index_bases", report.index_bases)
+        return report
 
     def _read_sites(self, paths: list[str], site_options: Options) -> tuple[Shard, int | None]:
         """Read one data file for each agent. Also returns the job's number of test rows, if that was counted."""
         size = self.team.each(DOING, lambda: sum(stored_bytes(path, self.options.dtype) for path in paths))
         self._check_memory(size)
         shards = self.team.each(DOING, lambda: [load_shard(path, site_options) for path in paths], slow=True)
-        widths = {f"agent {agent}": shard.train.rows.shape[1] for agent, shard in zip(self.own, shards, strict=True)}
+        widths = {
+            f"agent {agent}": shard.train.rows.shape[1] for agent, shard in zip(self.pool.own, shards, strict=True)
+        }
         check_widths(self.team, widths)
         if Earlier.TESTS_PER_SITE in self.options.earlier_reading:
             return Shard.joined(shards), None
-        shards, test_rows = self._count_test_rows_once(shards)
-        return Shard.joined(shards), test_rows
+        return self._count_test_rows_once(shards)
 
-    def _count_test_rows_once(self, shards: list[Shard]) -> tuple[list[Shard], int]:
+    def _count_test_rows_once(self, shards: list[Shard]) -> tuple[Shard, int]:
         """If all sites have the same test rows, each keeps only its share. Also returns how many there are in all."""
         digests = self.team.gather_joined([_TestDigest.of(shard.test) for shard in shards], DOING)
         first = digests[0]
-        if not all(digest.matches(first) for digest in digests):
-            return shards, sum(digest.rows for digest in digests)
-        shares = share_evenly(first.rows, self.own, self.agents)
+        are_alike = all(digest.matches(first) for digest in digests)
+        if not (self.pooled.get("same_test_rows", lambda: are_alike) and are_alike):
+            return Shard.joined(shards), sum(digest.rows for digest in digests)
+        shares = self.pool.test_shares(first.rows)
         reduced = [
             shard._replace(test=Samples.picked(shard.test.rows, shard.test.labels, [share]))
             for shard, share in zip(shards, shares, strict=True)
         ]
-        return reduced, first.rows
+        return Shard.joined(reduced)._replace(own_test_sizes=self.pool.own_test_sizes(first.rows)), first.rows
 
     def _check_memory(self, size: float) -> None:
         remedy = "Use --dtype float32, or more hosts."

@@ -108,7 +108,7 @@ def _in_its_form(job: Job, model: TorchModel, shard: Shard, notes: list[str]) ->
     elif model.collate and not model.batch_loss:
         shard = item_loading.with_labels(job, item_loading.without_labels(shard), model.collate)
         if shard.train.rows.has_labels:
-            shard = classes.agree(job.team, shard, job.options, own_data=True, notes=notes)
+            shard = classes.agree(job, shard, own_data=True, notes=notes)
     if model.batch_loss or (model.wants_classes and shard.train.labels.ndim > 1):
         return item_loading.without_labels(shard)
     return shard
@@ -119,7 +119,7 @@ def _as_items(shard: Shard, seed: int) -> Shard:
     reader = ItemReader([Arrays(part.rows, part.labels) for part in parts], seed)
     width = shard.train.rows.shape[1]
     train, test = (part._replace(rows=Items(reader, reader.numbers(at), width)) for at, part in enumerate(parts))
-    return Shard(train, test, shard.schema)
+    return shard._replace(train=train, test=test)
 
 
 def _fit_in_some_precision(job: Job, model: TorchModel, shard: Shard, notes: list[str]) -> Fitted:

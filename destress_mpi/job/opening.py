@@ -1,13 +1,15 @@
 """The first stage of a job: its run folder, the run that it goes on with, its options and its method."""
 
+import uuid
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 from ..errors import InputError
-from ..options import Options
+from ..options import Options, agent_numbers
 from ..runtime.team import Team
-from ..storage.folder import RunFolder
+from ..storage.copies import Copies
+from ..storage.pooled import Pooled, pooled_in_model, read_pooled
 from ..storage.record import RunRecord
 from ..storage.search import Search
 from ..training.reporter import Reporter
@@ -28,13 +30,23 @@ class Job:
     request: Request  # on --resume, with the recorded options where the user gave none
     asked: Options  # the request's, before --model auto made its choice
     method: ChosenMethod
-    folder: Path | None
+    copies: Copies | None  # of the run folder
+    run_id: str
     earlier: RunRecord | None  # the run that the folder holds
+    pooled: Pooled
     search: Search | None = None  # of --model auto
 
     @property
     def options(self) -> Options:
         return self.request.options
+
+    @property
+    def folder(self) -> Path | None:
+        return self.copies.path if self.copies else None
+
+    @property
+    def absent(self) -> tuple[int, ...]:
+        return tuple(agent_numbers(self.options.absent))
 
     def with_options(self, options: Options) -> "Job":
         return replace(self, request=replace(self.request, options=options))
@@ -44,8 +56,18 @@ def open_job(team: Team, request: Request, reporter: Reporter, cleanup: ExitStac
     if team.rank != 0:
         reporter = Reporter()
     named, passed_method = team.each(DOING, lambda: name_method(request))
-    folder, stored = _lock_folder(team, named, cleanup)
-    asked = replace(named.options, out=str(folder) if folder else None)
+    if named.options.absent and not named.options.resume:
+        raise team.agreed(InputError("--absent is for a run that has begun with all its agents. Add --resume."))
+    copies = None
+    if named.options.out or named.default_folder:
+        copies = Copies(team, named.options.out, named.options.resume, cleanup)
+    stored = copies.record if copies else None
+    asked = replace(named.options, out=str(copies.path) if copies else None)
+    if asked.absent == "none":
+        asked = replace(asked, absent=None)
+    if asked.absent and not stored:
+        message = f"--absent is for a run that has begun with all its agents, but {asked.out} holds none. Check --out."
+        raise team.agreed(InputError(message))
     earlier = None
     if stored:
         earlier = team.each(DOING, lambda: resume.inherit(asked, named.given, stored, team.size))
@@ -61,8 +83,10 @@ def open_job(team: Team, request: Request, reporter: Reporter, cleanup: ExitStac
         request=replace(named, options=options),
         asked=options,
         method=method,
-        folder=folder,
+        copies=copies,
+        run_id=stored.id if stored else team.broadcast(uuid.uuid4().hex, DOING),
         earlier=earlier,
+        pooled=_stored_findings(copies) if copies and options.absent else Pooled(),
     )
 
 
@@ -77,16 +101,9 @@ def _check_auto(options: Options) -> None:
         raise InputError("--model auto holds out rows by itself. Leave out --validation-fraction.")
 
 
-def _lock_folder(team: Team, request: Request, cleanup: ExitStack) -> tuple[Path | None, RunRecord | None]:
-    """The run folder, if the job has one, and the record of the run that is in it. Rank 0 holds the lock."""
-    options = request.options
-    if not (options.out or request.default_folder):
-        return None, None
-    doing = "opening the run folder"
-    folder = team.lead(doing, lambda: RunFolder(options.out, options.resume), slow=True)
-    found = None
-    if folder:
-        cleanup.callback(folder.release)
-        found = (folder.path, folder.record)
-    path, record = team.broadcast(found, doing)
-    return path, record
+def _stored_findings(copies: Copies) -> Pooled:
+    doing = "reading what set-up found"
+    values = copies.fetch(doing, lambda: read_pooled(copies.path))
+    if values is None:
+        return Pooled(copies.fetch(doing, lambda: pooled_in_model(copies.path)), is_complete=False)
+    return Pooled(values)

@@ -3,24 +3,24 @@
 from contextlib import ExitStack
 from dataclasses import replace
 from importlib import import_module
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError
-from ..files import write_json
-from ..runtime.team import Team
+from ..files import replacing, write_json
 from ..storage.checkpoints import Checkpoint, Checkpoints
-from ..storage.folder import FORMAT_VERSION, METRICS, MODEL, NETWORK, RECORD, SUMMARY
-from ..storage.metrics import COLUMNS, MetricsFile, Progress, read_metrics
+from ..storage.folder import FORMAT_VERSION, METRICS, MODEL, NETWORK, POOLED, RECORD, SUMMARY
+from ..storage.metrics import COLUMNS, MetricsFile, Progress, read_metrics, whole_lines
 from ..storage.record import RunRecord
 from ..storage.saved_model import SavedModel
 from .opening import Job
 
 if TYPE_CHECKING:
     from ..storage.events import EventFile
+
+DOING = "opening the run folder"
 
 
 def check_tensorboard(job: Job) -> None:
@@ -65,37 +65,57 @@ class InMemory:
 
 
 class InFolder:
-    """Making one is a job's first write: all input has been accepted by then."""
+    """Making one is a job's first write: all input has been accepted by then. Each copy of the folder gets it all."""
 
-    def __init__(
-        self,
-        team: Team,
-        folder: Path,
-        record: RunRecord,
-        network: dict[str, Any] | None,
-        checkpoints: Checkpoints,
-        cleanup: ExitStack,
-    ) -> None:
-        self._team = team
-        self._folder = folder
-        self._record = record
+    def __init__(self, job: Job, record: RunRecord, network: dict[str, Any] | None, checkpoints: Checkpoints) -> None:
+        assert job.copies
+        team = job.team
+        self._copies = job.copies
+        self._folder = folder = job.copies.path
+        self._record = self._copies.revised(record)
         self._checkpoints = checkpoints
         latest = checkpoints.latest
+        kept_rows = 0 if latest is None else latest + 1
+        if self._copies.are_several:
+            network = team.broadcast(network, DOING)
+            if kept_rows:
+                self._update_outdated_metrics(kept_rows)
 
         def open_files() -> MetricsFile:
-            record.write(folder / RECORD)
+            job.pooled.write(folder / POOLED)  # first, since a run that has a record can go on without some agents
+            self._record.write(folder / RECORD)
             write_json(folder / NETWORK, {"format_version": FORMAT_VERSION, **(network or {})}, indent=None)
-            metrics = MetricsFile(folder / METRICS, keep=0 if latest is None else latest + 1)
-            cleanup.callback(metrics.close)
+            metrics = MetricsFile(folder / METRICS, keep=kept_rows)
+            job.cleanup.callback(metrics.close)
             (folder / SUMMARY).unlink(missing_ok=True)
             return metrics
 
-        self._metrics = team.lead("opening the run folder", open_files)
+        self._metrics = self._copies.each(DOING, open_files)
         self._events = None
         if record.asked.tensorboard:
-            self._events = team.lead("opening the event file", lambda: self._open_events(cleanup), slow=True)
+            self._events = team.lead("opening the event file", lambda: self._open_events(job.cleanup), slow=True)
         # What is newer than the checkpoint that the run goes on from is damaged.
         checkpoints.remove(lambda generation: latest is None or generation > latest)
+
+    def _update_outdated_metrics(self, rows: int) -> None:
+        """A copy that had no part in the checkpoint lacks rows, or has some that the others have since made again."""
+        path = self._folder / METRICS
+
+        def own_lines() -> list[bytes] | None:
+            lines = whole_lines(path)[: rows + 1]
+            return lines if len(lines) > rows and self._checkpoints.loaded_is_on_this_disk() else None
+
+        def update() -> None:
+            if lines or not good_lines:
+                return
+            if not (self._folder / RECORD).exists():  # metrics without a record would be taken for another run's
+                self._record.write(self._folder / RECORD)
+            with replacing(path) as scratch:
+                scratch.write_bytes(b"".join(good_lines))
+
+        lines = self._copies.each(DOING, own_lines)
+        good_lines = self._copies.fetch(DOING, lambda: lines)
+        self._copies.each(DOING, update)
 
     def _open_events(self, cleanup: ExitStack) -> "EventFile":
         """Once metrics.csv has been cut back to the checkpoint."""
@@ -113,9 +133,11 @@ class InFolder:
 
     def save(self, outer: int, checkpoint: Checkpoint) -> None:
         self._checkpoints.save(outer, checkpoint, before=self._sync_metrics)
-        if self._record.checkpoints < 2:  # a resume only needs to know whether there have been several
-            self._record = replace(self._record, checkpoints=self._record.checkpoints + 1)
-            self._team.lead("writing run.json", lambda: self._record.write(self._folder / RECORD))
+        written = min(self._record.checkpoints + 1, 2)  # a resume only needs to know whether there have been several
+        record = replace(self._record, checkpoints=written, excused=())
+        if record != self._record:
+            self._record = record
+            self._copies.write_record(record)
 
     def _sync_metrics(self) -> None:
         """A resume needs every row up to its checkpoint."""
@@ -129,4 +151,4 @@ class InFolder:
             write_json(self._folder / SUMMARY, summary)
             return read_metrics(self._folder / METRICS)
 
-        return self._team.lead("writing the result", write) or {}
+        return self._copies.each("writing the result", write) or {}

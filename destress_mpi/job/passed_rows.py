@@ -1,6 +1,7 @@
 """Loading the arrays and frames that `train` was passed. Ranks pool names, categories and statistics, never rows."""
 
 import operator
+from dataclasses import replace
 from functools import reduce
 
 from ..arrays import Rows, is_sparse
@@ -14,16 +15,18 @@ from ..errors import InputError, listing
 from ..models.items import is_dataset
 from ..options import Options
 from ..runtime.team import Team
-from ..training.reporter import Reporter
 from .loading_checks import DOING, check_widths, refuse_raw_file_options
-from .request import Request
+from .opening import Job
+from .passed_pools import Pools
 
 ARRAY_OPTIONS = ("--scale", "--missing")
 FRAME_OPTIONS = (*ARRAY_OPTIONS, "--drop", "--categorical", "--missing-value")
 
 
-def load_passed_rows(team: Team, request: Request, own: list[int], reporter: Reporter) -> Shard:
+def load_passed_rows(job: Job, own: list[int], pools: Pools) -> Shard:
     """The rows of the `own` agents. All ranks call this together."""
+    team = job.team
+    request = job.request
     options = request.options
     arrays = request.arrays
     assert arrays is not None
@@ -32,9 +35,10 @@ def load_passed_rows(team: Team, request: Request, own: list[int], reporter: Rep
 
     team.each(DOING, lambda: _refuse_test_dataset(request.test))
     passed = team.each(DOING, lambda: rank_rows(name, arrays, request.test, own))
+    settled = job.pooled.stored("schema")
     schema = None
-    if _goes_by_names(team, passed, options, notes):
-        passed, schema = _encode_frames(team, passed, options, notes)
+    if _goes_by_names(team, passed, options, notes) or (settled and settled.layout):
+        passed, schema = _encode_frames(job, passed, notes)
 
     # Frames always get their means, so that `predict --missing mean` works as it does after a file.
     needs_statistics = schema is not None or options.missing == "mean" or _scaling(options, "matrix") != "none"
@@ -44,16 +48,20 @@ def load_passed_rows(team: Team, request: Request, own: list[int], reporter: Rep
     width = passed.train[0].rows.shape[1]
     check_widths(team, {name: width})
 
-    if schema is None:
+    if settled:
+        schema = replace(settled, classes=None)
+        check_widths(team, {"the run's data": schema.features, name: width})
+    elif schema is None:
         sparse = any(team.gather(any(is_sparse(part.rows) for part in passed.train), DOING))
         schema = Schema("sparse" if sparse else "matrix", width, missing=options.missing)
     schema.scaling = _scaling(options, schema.kind)
     if needs_statistics:
-        passed = _scaled(team, passed, schema, options.dtype)
+        passed = _scaled(team, passed, schema, options.dtype, is_fitted=bool(settled))
+    job.pooled.keep("schema", replace(schema))
 
     for note in dict.fromkeys(team.gather_joined(notes, DOING)):
-        reporter.remark(note)
-    return team.each(DOING, lambda: as_shard(passed, schema, len(own), options))
+        job.reporter.remark(note)
+    return team.each(DOING, lambda: as_shard(passed, schema, *pools, options))
 
 
 def _refuse_test_dataset(test: object) -> None:
@@ -89,14 +97,19 @@ def _check_label_columns(team: Team, passed: RankRows) -> None:
             raise team.agreed(InputError(message))
 
 
-def _encode_frames(team: Team, passed: RankRows, options: Options, notes: list[str]) -> tuple[RankRows, Schema]:
+def _encode_frames(job: Job, passed: RankRows, notes: list[str]) -> tuple[RankRows, Schema]:
     """The rows as matrices whose columns mean the same on all ranks, and the schema of those columns."""
     from ..data.frame_encoding import FrameEncoding  # It loads pyarrow, which arrays do not need.
 
-    encoding = FrameEncoding(passed, options, notes)
+    team = job.team
+    encoding = FrameEncoding(passed, job.options, notes)
     text_columns = team.gather_joined(team.each(DOING, encoding.open, slow=True), DOING)
+    settled = job.pooled.stored("schema")
+    if settled:
+        settled = replace(settled, classes=job.pooled.stored("classes"))
+    text_columns = job.pooled.get("text_columns", lambda: sorted(set(text_columns)))
     profiles = team.gather_joined(team.each(DOING, lambda: encoding.parse(text_columns), slow=True), DOING)
-    return team.each(DOING, lambda: encoding.encode(profiles), slow=True)
+    return team.each(DOING, lambda: encoding.encode(profiles, settled), slow=True)
 
 
 def _scaling(options: Options, kind: str) -> str:
@@ -118,10 +131,8 @@ def _own_copy(part: Passed, schema: Schema) -> Passed:
     return part._replace(rows=rows)
 
 
-def _scaled(team: Team, passed: RankRows, schema: Schema, dtype: str) -> RankRows:
-    """Fit the schema's means and scaling to the training rows of all ranks, and apply them."""
-    copies = team.each(DOING, lambda: passed.map(lambda part: _own_copy(part, schema)))
-    train = [part.rows for part in copies.train]
+def _fit_scaling(team: Team, train: list[Rows], schema: Schema) -> None:
+    """Fit the schema's means and scaling to the training rows of all ranks."""
     moments = reduce(operator.add, team.gather_joined([Moments.of(rows) for rows in train], DOING))
     scaling.fit(schema, moments)
 
@@ -133,6 +144,13 @@ def _scaled(team: Team, passed: RankRows, schema: Schema, dtype: str) -> RankRow
         own_norms = team.each(DOING, lambda: [norm_squared(rows) for rows in train], slow=True)
         # As for the files of sites, the sum of the squared norms bounds the pooled one.
         scaling.fit_smooth(schema, sum(team.gather_joined(own_norms, DOING)), moments.rows)
+
+
+def _scaled(team: Team, passed: RankRows, schema: Schema, dtype: str, is_fitted: bool) -> RankRows:
+    """Copies of the rows, with the schema's means and scaling applied."""
+    copies = team.each(DOING, lambda: passed.map(lambda part: _own_copy(part, schema)))
+    if not is_fitted:
+        _fit_scaling(team, [part.rows for part in copies.train], schema)
 
     def rescaled(part: Passed) -> Passed:
         rows = schema.rescale(part.rows).astype(dtype, copy=False)

@@ -5,17 +5,20 @@ Each stage takes values and returns a whole one. Nothing is written until all in
 
 from contextlib import ExitStack, closing
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from ..data.shard import Shard
+from ..errors import listing
 from ..inference.result import Run
 from ..models.catalogue import is_torch_model
 from ..network.exchange import Exchange
 from ..options import flag
 from ..runtime.allocator import mapping_vectors
 from ..runtime.team import Team
-from ..storage.checkpoints import Checkpoints
+from ..storage.attendance import last_absent
+from ..storage.checkpoints import Checkpoints, Handover
 from ..storage.record import RunRecord
 from ..storage.saved_model import SavedModel
 from ..training.driver import Callback, Driver, Listeners
@@ -43,7 +46,7 @@ def run_job(team: Team, request: Request, reporter: Reporter, callback: Callback
         job = open_job(team, request, reporter, cleanup)
         check_tensorboard(job)
         network = connect(job)
-        shard = load_rows(job, network.local)
+        shard = load_rows(job, network)
         exchange = cleanup.enter_context(closing(Exchange(team, network.local)))
         job = choose_model(job, network, exchange, shard)
         problem = _set_up_problem(job, network, shard)
@@ -53,7 +56,7 @@ def run_job(team: Team, request: Request, reporter: Reporter, callback: Callback
         checkpoints = _earlier_checkpoints(job, network)
         start = _find_start(job, exchange, problem, checkpoints)
         record = job.earlier or new_record(job, problem, network, start.ledger, start.x)
-        record = replace(record, module=problem.module)
+        record = _with_attendance(replace(record, module=problem.module), checkpoints)
         plan = make_plan(job, record, problem, network)
         output = _open_output(job, record, network, checkpoints)
         _announce(job, record, plan, problem)
@@ -66,7 +69,8 @@ def _set_up_problem(job: Job, network: Network, shard: Shard) -> Problem:
     problem = build_problem(job, shard, network.local)
     earlier = job.earlier
     if earlier:
-        job.team.each("reading the options", lambda: resume.check_data(job.options, earlier.data, problem.checksums))
+        check = partial(resume.check_data, job.options, earlier, problem.checksums, job.pooled.is_complete)
+        job.team.each("reading the options", check)
     check_memory(job.team, problem, network)
     if len(problem.start) >= LARGE_MODEL:
         job.cleanup.enter_context(mapping_vectors(problem.start.nbytes))
@@ -76,12 +80,12 @@ def _set_up_problem(job: Job, network: Network, shard: Shard) -> Problem:
 def _earlier_checkpoints(job: Job, network: Network) -> Checkpoints | None:
     if not (job.folder and job.earlier):
         return None
-    return Checkpoints(job.team, job.folder, job.earlier.id, network.local.agents.tolist())
+    return Checkpoints(job.team, job.folder, job.earlier.id, network.local)
 
 
 def _find_start(job: Job, exchange: Exchange, problem: Problem, checkpoints: Checkpoints | None) -> Start:
     ledger = Ledger(exchange)
-    checkpoint = resume.find_checkpoint(job.team, job.options, job.earlier, checkpoints, job.reporter)
+    checkpoint = resume.find_checkpoint(job.team, job.options, job.copies, job.earlier, checkpoints, job.reporter)
     saved_model = None if checkpoint else job.options.init
     x = common_start(job.team, saved_model, problem, ledger, job.reporter)
     if saved_model and problem.label_scaling:
@@ -89,11 +93,19 @@ def _find_start(job: Job, exchange: Exchange, problem: Problem, checkpoints: Che
     return Start(exchange, ledger, x, checkpoint)
 
 
+def _with_attendance(record: RunRecord, checkpoints: Checkpoints | None) -> RunRecord:
+    """It follows the checkpoint. An absence that ended before it reached one has left no trace."""
+    if not checkpoints:
+        return record
+    excused = {*record.excused, *last_absent(checkpoints.attendance)} - set(last_absent(checkpoints.loaded_attendance))
+    return replace(record, attendance=checkpoints.attendance, excused=tuple(sorted(excused)))
+
+
 def _open_output(job: Job, record: RunRecord, network: Network, checkpoints: Checkpoints | None) -> Output:
     if not job.folder:
         return InMemory()
-    checkpoints = checkpoints or Checkpoints(job.team, job.folder, record.id, network.local.agents.tolist())
-    output = InFolder(job.team, job.folder, record, network.record, checkpoints, job.cleanup)
+    checkpoints = checkpoints or Checkpoints(job.team, job.folder, record.id, network.local)
+    output = InFolder(job, record, network.record, checkpoints)
     job.reporter.note(f"folder    {job.folder}")
     return output
 
@@ -118,7 +130,18 @@ def _start_training(
     driver = build_driver(job, network, problem, start, plan, listeners)
     if start.checkpoint:
         job.reporter.note(f"resuming after outer loop {driver.outer}")
+    if isinstance(start.checkpoint, Handover):
+        _announce_handover(job, driver)
     return driver
+
+
+def _announce_handover(job: Job, driver: Driver) -> None:
+    who = f"without the agents {listing(job.absent)}" if job.absent else "with all agents"
+    job.reporter.note(f"the method starts anew from the present model, {who}")
+    if not driver.loops_left():
+        job.reporter.remark(f"the budget was spent, so the model has not been trained {who}; a larger budget goes on")
+    if not driver.agents.averager.affords(0):
+        job.reporter.remark("agreeing on the model anew has taken the run beyond --max-bytes")
 
 
 def _deliver(job: Job, record: RunRecord, problem: Problem, driver: Driver, ending: Ending, output: Output) -> Run:

@@ -1,7 +1,6 @@
 """The record of a new run, and the plan that a record stands for, whether it is new or resumed."""
 
 import math
-import uuid
 from dataclasses import replace
 from functools import partial
 
@@ -26,6 +25,7 @@ from .columns import outlier_notes, standardising
 from .methods import ChosenMethod
 from .opening import Job
 from .problem import Problem
+from .refitting import refitted
 from .smoothness import measure_smoothness
 from .trained_start import step_share
 from .wiring import Network, message_bytes, with_messages
@@ -58,10 +58,8 @@ def new_record(job: Job, problem: Problem, network: Network, ledger: Ledger, sta
     resolved = team.each(doing, lambda: defaults.resolve(options, job.method, problem, network, setting, share))
     if share < 1 and resolved.step_rule in tuning.FIXED_LENGTH_RULES:
         job.reporter.remark(f"the model seems to be trained already, so --tune takes {share:g} times its usual step")
-    run_id = team.broadcast(uuid.uuid4().hex, doing)
-    return RunRecord(
-        run_id, network.local.agent_count, problem.checksums, job.asked, resolved, smoothness, search=job.search
-    )
+    checksums = list(problem.checksums.values())
+    return RunRecord(job.run_id, len(checksums), checksums, job.asked, resolved, smoothness, search=job.search)
 
 
 def make_plan(job: Job, record: RunRecord, problem: Problem, network: Network) -> Plan:
@@ -70,9 +68,12 @@ def make_plan(job: Job, record: RunRecord, problem: Problem, network: Network) -
     setting = _rule_setting(job.team, problem, record.smoothness)
     setting = setting._replace(pairs=options.pairs, damping=options.root_damping, block_size=options.block_size)
     if options.step_rule == "quasi-newton" or options.tune:
-        setting = setting._replace(standardising=standardising(job.team, problem))
+        setting = setting._replace(standardising=standardising(job.team, problem, job.pooled))
         for note in outlier_notes(job.team, problem):
             job.reporter.remark(note)
+    if job.absent:
+        options = job.team.each("choosing the parameters", partial(refitted, job, record, problem, network, setting))
+        record = replace(record, resolved=options)
     plan = job.team.each("checking the budget", lambda: _build_plan(record, job.method, problem, network, setting))
     method, rule = plan.solver
     check_memory(job.team, problem, network, method.vectors() + rule.vectors(len(problem.start)))

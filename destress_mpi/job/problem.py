@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array, Stream, generator, is_sparse
+from ..data.partition import Pool
 from ..data.schema import Schema
 from ..data.shard import Samples, Shard
 from ..errors import InputError
@@ -20,11 +21,14 @@ from ..models.module_record import ModuleRecord
 from ..network.local import LocalNetwork
 from ..runtime.team import Team
 from ..storage.saved_model import OBJECT
-from . import classes, loading
+from . import classes, loading, resume
 from .item_sources import are_items, is_list_of_items
 from .label_scaling import LabelScaling, notes_on_columns
 from .opening import Job
+from .passed_pools import for_present_agents
+from .passed_rows import load_passed_rows
 from .request import Request
+from .wiring import Network
 
 DOING = "comparing the models"
 USUAL_SIZES = (1 / 16, 16)  # of features that suit an intercept, and the mlp's plain starting point
@@ -39,8 +43,8 @@ class Problem:
     loss: BlockLoss
     test: Samples
     validation: Samples | None
-    sizes: Array  # every agent's training rows, in no order
-    checksums: list[int]  # of every agent's rows, by its number; zeros for a run that writes no files
+    sizes: Array  # every present agent's training rows, rank by rank
+    checksums: dict[int, int]  # of every present agent's rows, by its number; zeros for a run that writes no files
     start: Array  # this rank's own; see `start.common_start`
     units: Array | None  # see `Objective.units`
     like_shards: bool  # whether all agents' rows are known to come from one distribution
@@ -67,21 +71,27 @@ class _BuiltModel(NamedTuple):
     start: Array
 
 
-def load_rows(job: Job, local: LocalNetwork) -> Shard:
+def load_rows(job: Job, network: Network) -> Shard:
     """The rows of this rank's agents, with the classes that all ranks agree on."""
+    local = network.local
     own = local.agents.tolist()
+    request, pools = for_present_agents(job.request, own, network.absent_here)
+    job = replace(job, request=request)
     if _are_items(job):
         from .item_loading import load_items  # It imports torch.
 
-        shard = load_items(job, own, local.agent_count)
+        shard = load_items(job, own, local.run_agents, pools)
         if not shard.train.rows.has_labels:
             return shard
     else:
         if job.options.workers:
             job.reporter.remark("--workers has no use here: it is for a Dataset")
-        shard = loading.load(job.team, job.request, own, local.agent_count, job.reporter)
+        if request.arrays:
+            shard = load_passed_rows(job, own, pools)
+        else:
+            shard = loading.load(job, Pool(own, local.run_agents, local.absent))
     notes: list[str] = []
-    shard = classes.agree(job.team, shard, job.options, job.request.own_data, notes)
+    shard = classes.agree(job, shard, request.own_data, notes)
     for note in notes:
         job.reporter.remark(note)
     return shard
@@ -101,7 +111,7 @@ def build_problem(job: Job, loaded: Shard, local: LocalNetwork, held_out: Array 
     blueprint, model, shard, start = _build_model(job, loaded)
     for note in classes.notes_on_several_labels(shard, options):
         job.reporter.remark(note)
-    own_checksums = _checksums(job, shard)
+    own_checksums = _checksums(job, shard.with_own_tests())
     has_labels = not isinstance(shard.train.rows, Items) or shard.train.rows.has_labels
     if model.regresses and has_labels:  # only now, since a resumed run's checksums cover the classes
         shard = shard._replace(schema=replace(shard.schema, classes=None))
@@ -135,7 +145,7 @@ def build_problem(job: Job, loaded: Shard, local: LocalNetwork, held_out: Array 
         checksums=checksums,
         start=start,
         units=units,
-        like_shards=_has_like_shards(job, local.agent_count),
+        like_shards=_has_like_shards(job, local.run_agents),
         label_scaling=label_scaling,
     )
 
@@ -241,7 +251,7 @@ def _hold_out(job: Job, samples: Samples, own: list[int], marked: Array | None) 
         return samples, None
     train, validation = samples.split(fraction, job.options.seed, own)
     (held_out,) = job.team.sum([len(validation.labels)], "holding out rows")
-    if not held_out:
+    if not (held_out or job.absent):
         raise job.team.agreed(InputError(f"--validation-fraction {fraction} holds out no row. Raise it."))
     return train, validation
 
@@ -260,7 +270,14 @@ def _label_scaling(job: Job, blueprint: Blueprint, model: Objective, train: Samp
         wanted = bool(job.earlier.resolved.scale_labels)
     if wanted is False or (wanted is None and blueprint.name != "mlp"):
         return None
-    scaling = LabelScaling.measure(job.team, train.labels, model)
+    _check_is_stored(job, "label_scaling", "its labels were standardised over all of them")
+
+    def measure() -> Array:
+        shift, scale, _ = LabelScaling.measure(job.team, train.labels, model)
+        return np.append(shift, scale)
+
+    shift_and_scale = job.pooled.get("label_scaling", measure)
+    scaling = LabelScaling(shift_and_scale[:-1], float(shift_and_scale[-1]), model)
     size = max(scaling.scale, float(np.abs(scaling.shift).max()))
     is_usual = USUAL_SIZES[0] <= size <= USUAL_SIZES[1]
     if not wanted and options.step_size is not None:  # the user's own step is meant for the labels as they are
@@ -272,6 +289,12 @@ def _label_scaling(job: Job, blueprint: Blueprint, model: Objective, train: Samp
     return scaling
 
 
+def _check_is_stored(job: Job, name: str, cause: str) -> None:
+    """For what the checksums do not cover, and would change the model's meaning or its loss."""
+    if job.absent and name not in job.pooled:
+        raise job.team.agreed(resume.needs_all_agents(job.options, cause))
+
+
 def _with_class_weights(job: Job, model: Objective, train: Samples, classes: int) -> Objective:
     """Balanced weights are scikit-learn's: each class that has rows gets the same total, and the mean weight is 1."""
     if not classes or (isinstance(model, BuiltIn) and not model.classifies):
@@ -279,7 +302,8 @@ def _with_class_weights(job: Job, model: Objective, train: Samples, classes: int
     if not isinstance(model, BuiltIn):
         raise job.team.agreed(InputError("--class-weight is for the built-in models. Weigh the classes in your loss."))
     if job.options.class_weight == "balanced":
-        counts = class_counts(job.team, train.labels, classes)
+        _check_is_stored(job, "class_counts", "its classes are weighted by how many of them each has")
+        counts = job.pooled.get("class_counts", lambda: class_counts(job.team, train.labels, classes))
         return model.with_class_weights(counts.sum() / np.count_nonzero(counts) / np.maximum(counts, 1))
     weights = np.array(str(job.options.class_weight).split(","), float)
     if len(weights) != classes:
@@ -299,10 +323,9 @@ def _penalty(job: Job, model: Objective) -> Penalty:
     return Penalty(options.reg, options.l2, covered=~intercepts)
 
 
-def all_checksums(team: Team, own: list[int], own_checksums: list[int]) -> list[int]:
-    """Every agent's checksum, by its number, from those of each rank's `own` agents."""
-    by_agent = dict(team.gather_joined(list(zip(own, own_checksums, strict=True)), DOING))
-    return [by_agent[agent] for agent in sorted(by_agent)]
+def all_checksums(team: Team, own: list[int], own_checksums: list[int]) -> dict[int, int]:
+    """Every present agent's checksum, by its number and in that order, from those of each rank's `own` agents."""
+    return dict(sorted(team.gather_joined(list(zip(own, own_checksums, strict=True)), DOING)))
 
 
 def _check_same_size(team: Team, parameters: int) -> None:
@@ -325,7 +348,7 @@ def _units(job: Job, model: Objective, train: Samples, schema: Schema) -> Array 
     """The parameters' natural sizes, if the features' size is unusual."""
     if isinstance(train.rows, Items):
         return None
-    size = _feature_size(job.team, train)
+    size = job.pooled.get("feature_size", lambda: _feature_size(job.team, train))
     smallest, largest = USUAL_SIZES
     if smallest <= size <= largest or model.takes_indices:
         return None

@@ -1,13 +1,17 @@
 """Checking that a resumed job is the run that it claims to continue."""
 
-from collections.abc import Collection
+import math
+from collections.abc import Collection, Mapping
 from dataclasses import fields, replace
 from typing import Any
 
 from ..errors import InputError
-from ..options import BUDGETS, Options, flag
+from ..options import BUDGETS, Options, agent_numbers, flag
 from ..runtime.team import Team
-from ..storage.checkpoints import Checkpoint, Checkpoints
+from ..storage.checkpoints import Checkpoint, Checkpoints, Handover
+from ..storage.copies import Copies
+from ..storage.folder import METRICS, POOLED
+from ..storage.metrics import whole_lines
 from ..storage.record import RunRecord
 from ..training.reporter import Reporter
 
@@ -19,13 +23,17 @@ def inherit(options: Options, given: Collection[str], record: RunRecord, ranks: 
 
     What is not `given` keeps its recorded value. A new budget replaces all the old ones.
     """
+    was_absent = agent_numbers(record.resolved.absent)
+    absent = agent_numbers(options.absent) if "absent" in given else was_absent
     _check_agents(options, record, ranks)
+    _check_absent(options, absent, record, ranks)
     _check_fixed_options(options, given, record)
     names = FREE & set(given)
     if any(getattr(options, name) for name in BUDGETS):
         names |= set(BUDGETS)
     changes = {name: getattr(options, name) for name in names}
     changes["agents"] = record.agents
+    record = replace(record, excused=tuple(sorted({*record.excused, *was_absent})))
     return replace(record, asked=replace(record.asked, **changes), resolved=replace(record.resolved, **changes))
 
 
@@ -34,6 +42,24 @@ def _check_agents(options: Options, record: RunRecord, ranks: int) -> None:
         raise _refusal(options, f"it has {record.agents} agents, and this job has {options.agents} agents")
     if ranks > record.agents:
         raise _refusal(options, f"it has {record.agents} agents, and this job has {ranks} ranks")
+
+
+def _check_absent(options: Options, absent: list[int], record: RunRecord, ranks: int) -> None:
+    if not absent:
+        return
+    cannot = f"cannot resume {options.out} with --absent {','.join(map(str, absent))}"
+    present = record.agents - len(absent)
+    if absent[-1] >= record.agents:
+        raise InputError(f"{cannot}: its agents are 0 to {record.agents - 1}.")
+    if not present:
+        raise InputError(f"{cannot}: no agent would be left.")
+    if record.search and record.search.chosen is None:
+        raise InputError(f"{cannot}: --model auto needs all agents until it has chosen a model.")
+    if ranks > present:
+        raise InputError(
+            f"{cannot} on {ranks} ranks: there are more ranks than agents left. Start it with at most "
+            f"`mpirun -n {present}`."
+        )
 
 
 def _check_fixed_options(options: Options, given: Collection[str], record: RunRecord) -> None:
@@ -52,15 +78,29 @@ def _check_fixed_options(options: Options, given: Collection[str], record: RunRe
 
 
 def find_checkpoint(
-    team: Team, options: Options, record: RunRecord | None, checkpoints: Checkpoints | None, reporter: Reporter
-) -> Checkpoint | None:
+    team: Team,
+    options: Options,
+    copies: Copies | None,
+    record: RunRecord | None,
+    checkpoints: Checkpoints | None,
+    reporter: Reporter,
+) -> Checkpoint | Handover | None:
     """The newest one that is whole; None if the run is to start from the beginning."""
-    found = checkpoints.load(reporter.note) if checkpoints else None
+    found = None
+    if copies and record and checkpoints:
+        newest = _last_row(team, copies) if options.absent else math.inf
+        found = checkpoints.load(reporter.note, record.excused, newest)
     if not found and record and record.checkpoints > 1:  # what comes before a damaged first one is the start
+        present = set(range(record.agents)) - set(agent_numbers(options.absent))
         message = (
             f"cannot resume {options.out}: none of its checkpoints is whole on every rank. Restore them, or "
             "start again with another --out."
         )
+        if present <= set(record.excused):
+            message = (
+                f"cannot resume {options.out}: all of this job's agents have been absent, so none has the model. "
+                "Leave one of the others out of --absent."
+            )
         raise team.agreed(InputError(message))
     made = (checkpoints.latest or 0) if checkpoints else 0
     if options.outer_loops and options.outer_loops < made:
@@ -71,10 +111,31 @@ def find_checkpoint(
     return found
 
 
-def check_data(options: Options, recorded: list[int], checksums: list[int]) -> None:
-    for agent, (old, new) in enumerate(zip(recorded, checksums, strict=True)):
-        if old != new:
-            raise _refusal(options, f"the data changed: agent {agent} has other rows in {options.data} than before")
+def _last_row(team: Team, copies: Copies) -> int:
+    """The last outer loop in metrics.csv. Its writer may have been lost after the others' part of a checkpoint."""
+    doing = "reading the metrics"
+    lines = copies.each(doing, lambda: len(whole_lines(copies.path / METRICS)))
+    header_and_start = 2
+    return max(team.gather(lines or 0, doing)) - header_and_start
+
+
+def check_data(options: Options, record: RunRecord, checksums: Mapping[int, int], has_pooled: bool = True) -> None:
+    """`checksums` are those of the agents that are present."""
+    for agent, checksum in checksums.items():
+        if checksum == record.data[agent]:
+            continue
+        if options.absent and not has_pooled:
+            raise needs_all_agents(options, f"agent {agent} gets other rows without them, or its data changed")
+        raise _refusal(options, f"the data changed: agent {agent} has other rows in {options.data} than before")
+
+
+def needs_all_agents(options: Options, cause: str) -> InputError:
+    """For a run that began before set-up's findings were kept."""
+    return InputError(
+        f"cannot resume {options.out} without the agents {options.absent}: it has no {POOLED} with what set-up learned "
+        f"from all rows, and {cause}. Resume it once with all agents, or start a new run from its model with --init "
+        f"{options.out} and another --out."
+    )
 
 
 def check_network(options: Options, recorded: dict[str, Any] | None, network: dict[str, Any] | None) -> None:

@@ -31,7 +31,7 @@ def common_start(team: Team, saved_model: str | None, problem: Problem, ledger: 
     statistics = problem.loss.model.statistics if saved_model else None  # these travel behind the parameters
 
     def own_vector() -> Array:
-        if saved_model and network.agents[0] == 0:
+        if saved_model and team.rank == 0:
             return _saved_vector(saved_model, problem, reporter)
         return x if statistics is None else np.append(x, statistics)
 

@@ -1,6 +1,7 @@
 """Set-up of the network: the graph, its weights, which rank hosts which agents, and how they mix."""
 
 import math
+import os
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -9,7 +10,7 @@ import numpy as np
 from .. import limits
 from ..algorithms.base import Method
 from ..arrays import Array
-from ..errors import InputError, UnsuitedError
+from ..errors import InputError, UnsuitedError, listing
 from ..method_names import METHODS
 from ..network.codecs import build_codec
 from ..network.compression import Compressor
@@ -17,10 +18,10 @@ from ..network.exchange import Exchange, Traffic
 from ..network.failures import Failures
 from ..network.local import KINDS, Kind, LocalNetwork
 from ..network.mixing import Mixer
-from ..network.polynomial import Polynomial
-from ..options import Options
+from ..network.polynomial import Polynomial, Spectrum
+from ..options import Options, agent_numbers
 from ..runtime.team import Team
-from ..storage.folder import NETWORK, read_versioned
+from ..storage.folder import NETWORK, read_versioned, whole_network
 from ..training.reporter import Reporter
 from . import resume
 from .methods import built_in
@@ -50,23 +51,31 @@ class Network(NamedTuple):
     share: float  # of a vector, that one message carries
     gossip_step: float | None  # with sparse or very coarse messages
     record: NetworkRecord | None  # of the whole network; on rank 0 alone
+    absent_here: list[int]  # the absent agents that had a share of the rows that this rank is passed
+    whole_spectrum: Spectrum  # with no agent absent
+
+
+class _Part(NamedTuple):
+    """What rank 0 tells each rank; see `Network`."""
+
+    local: LocalNetwork
+    absent_here: list[int]
+    whole_spectrum: Spectrum
 
 
 def connect(job: Job) -> Network:
-    """The job's network. A resumed run gets the one that it began with, or an error."""
-    team = job.team
+    """The job's network. A resumed run gets the one that it began with, less its absent agents, or an error."""
     in_order = job.request.own_data
-    if not (job.earlier and job.folder):
-        return build_network(team, job.options, job.method.kind, in_order, None, job.reporter)
-    doing = "comparing with the earlier run"
-    path = job.folder / NETWORK
-    recorded = team.lead(doing, lambda: read_versioned(path) if path.exists() else None)
+    copies = job.copies
+    if not (job.earlier and copies):
+        return build_network(job.team, job.options, job.method.kind, in_order, None, job.reporter)
+    path = copies.path / NETWORK
+    recorded = copies.fetch_for_rank_0("reading the network", lambda: read_versioned(path) if path.exists() else None)
     began = job.earlier.resolved
     options = replace(job.options, topology=began.topology, lazy=began.lazy)
     options = replace(options, compress=began.compress, gossip_step=began.gossip_step)
-    network = build_network(team, options, job.method.kind, in_order, recorded, job.reporter)
-    team.lead(doing, lambda: resume.check_network(options, recorded, network.record))
-    return network
+    has_passed_rows = job.request.arrays is not None
+    return build_network(job.team, options, job.method.kind, in_order, recorded, job.reporter, has_passed_rows)
 
 
 def build_network(
@@ -76,45 +85,64 @@ def build_network(
     in_order: bool,
     recorded: NetworkRecord | None,
     reporter: Reporter,
+    keeps_ranks: bool = False,
 ) -> Network:
     """Rank 0 builds the whole network, and gives each rank its part.
 
-    With `in_order`, ranks host consecutive agents, so that a user can tell which rows each rank needs.
+    With `in_order`, ranks host consecutive agents, so that a user can tell which rows each rank needs. With
+    `keeps_ranks`, the absence of some moves no other agent away from the rows that its rank was passed.
     """
     agents = team.each("counting the agents", lambda: _count_agents(options, team.size))
+    absent = tuple(agent_numbers(options.absent))
     topology = _topology(options)
     lazy = _is_lazy(options, method, topology)
 
-    def build() -> tuple[list[LocalNetwork], NetworkRecord]:
+    def build() -> tuple[list[_Part], NetworkRecord]:
         from ..network import hosting  # only here, so that the other ranks need neither scipy nor networkx
 
-        layout = _build_layout(options, topology, agents, lazy, recorded)
+        whole_recorded = whole_network(recorded) if recorded else None
+        whole = _whole_layout(options, topology, agents, lazy, whole_recorded)
+        record = whole.record() | {"source": [topology, options.weights]}
+        resume.check_network(options, whole_recorded, record)
+        layout = _layout_without(absent, whole, options, lazy, recorded) if absent else whole
         _check_suits(options, method, layout)
-        if in_order:
-            hosts = hosting.in_order(agents, team.size)
-        else:
+
+        hosts = hosting.in_order(layout.graph.agents, team.size)
+        absent_from: list[list[int]] = [[] for _ in range(team.size)]
+        first_hosts = whole_recorded.get("ranks") if whole_recorded else None
+        if absent and keeps_ranks and first_hosts:
+            hosts, absent_from = hosting.as_before(first_hosts, absent, team.size) or (hosts, absent_from)
+        elif not (absent or in_order):
             hosts = hosting.fewest_crossings(layout.graph, team.size)
+        if absent:
+            present = np.delete(np.arange(agents), absent).tolist()
+            record = layout.record() | {"agents": present, "whole": record | {"ranks": first_hosts}}
+
         for note in layout.notes:
             reporter.remark(note)
-        reporter.note(_describe(layout, hosts, team.size))
-        return hosting.local_networks(layout, hosts), layout.record() | {"ranks": hosts.tolist()}
+        reporter.note(_describe(layout, hosts, team.size, absent))
+        local_networks = hosting.local_networks(layout, hosts, absent)
+        parts = [_Part(*pair, whole.spectrum) for pair in zip(local_networks, absent_from, strict=True)]
+        return parts, record | {"ranks": hosts.tolist()}
 
     built = team.lead("building the graph and its weights", build, slow=True)
     parts, record = built or (None, None)  # on all ranks but 0
-    local = team.scatter(parts, "receiving its weights")
+    part = team.scatter(parts, "receiving its weights")
 
     failures = None
     if _has_failures(options):
-        failures = Failures(options.link_failure, options.agent_failure, options.seed, agents)
+        failures = Failures(options.link_failure, options.agent_failure, options.seed, part.local.agent_count)
     uncompressed = Network(
-        local=local,
+        local=part.local,
         topology=topology,
         lazy=lazy,
         failures=failures,
-        polynomial=Polynomial.choose(local.spectrum, options.mixing),
+        polynomial=Polynomial.choose(part.local.spectrum, options.mixing),
         share=1.0,
         gossip_step=None,
         record=record,
+        absent_here=part.absent_here,
+        whole_spectrum=part.whole_spectrum,
     )
     return with_messages(uncompressed, options, method, reporter)
 
@@ -187,16 +215,22 @@ def _is_lazy(options: Options, method: type[Method], topology: str | None) -> bo
     return method.lazy and options.step_size is None
 
 
-def _build_layout(
+def _whole_layout(
     options: Options, topology: str | None, agents: int, lazy: bool, recorded: NetworkRecord | None
 ) -> "Layout":
-    from ..network.layout import JOB_BYTES, build_layout
+    """That of all the run's agents. Its file may have been on a host that is lost; the record then stands in."""
+    from ..network.layout import BUILT_IN_WEIGHTS, JOB_BYTES, build_layout, recorded_layout
+    from ..network.topology import is_built_in
 
+    if recorded and recorded.get("source") == [topology, options.weights] and "rounds" not in recorded:
+        files = [name for name in (topology, options.weights) if name and not is_built_in(name)]
+        if any(name not in BUILT_IN_WEIGHTS and not os.path.exists(name) for name in files):
+            return recorded_layout(topology or options.weights, recorded)
     return build_layout(
         topology,
         options.weights,
         agents,
-        seed=options.seed if options.graph_seed is None else options.graph_seed,
+        seed=_graph_seed(options),
         lazy=lazy,
         recorded=recorded,
         directed=options.directed,
@@ -206,11 +240,28 @@ def _build_layout(
     )
 
 
+def _layout_without(
+    absent: tuple[int, ...], whole: "Layout", options: Options, lazy: bool, recorded: NetworkRecord | None
+) -> "Layout":
+    from ..network.absence import layout_without
+
+    present = np.delete(np.arange(whole.graph.agents), absent).tolist()
+    if recorded and recorded.get("agents") != present:
+        recorded = None
+    return layout_without(whole, absent, options.weights, _graph_seed(options), lazy, _has_failures(options), recorded)
+
+
+def _graph_seed(options: Options) -> int:
+    return options.seed if options.graph_seed is None else options.graph_seed
+
+
 def _check_suits(options: Options, method: type[Method], layout: "Layout") -> None:
     """Refuse failures, compression or a method that would not keep their promises on this network."""
     from ..network import hosting
 
     name = layout.topology
+    if options.absent:
+        name += f" without the agents {options.absent}"
     kind = hosting.kind_of(layout)
     if _has_failures(options):
         if layout.graph.directed or not all(weights.symmetric for weights in layout.cycle):
@@ -234,7 +285,7 @@ def _can_use(method: type[Method], kind: Kind) -> bool:
     return KINDS.index(method.network) >= KINDS.index(kind)
 
 
-def _describe(layout: "Layout", hosts: Array, ranks: int) -> str:
+def _describe(layout: "Layout", hosts: Array, ranks: int, absent: tuple[int, ...]) -> str:
     from ..network import hosting
 
     count = layout.graph.agents
@@ -243,6 +294,8 @@ def _describe(layout: "Layout", hosts: Array, ranks: int) -> str:
     rate = f"mixing rate {layout.spectrum.alpha:.4f}"
     if count > ranks:
         agents += f" on {_counted(ranks, 'rank')}"
+    if absent:
+        agents += f" (without {listing(absent)})"
     if count > ranks > 1:
         edges += f" ({hosting.crossing(layout.graph, hosts):,} between ranks)"
     if len(layout.cycle) > 1:

@@ -29,7 +29,7 @@ class Compressor:
         """All agents know that all hold `start`, which the first quantity to be mixed is taken to be near."""
         self._exchange = exchange
         self._codec = codec
-        self._start = start
+        self.start = start
         self._buffer = Buffer()
         self._layout = cache(self._make_layout)
         # The keys are "<channel>.<vector>.<phase>.known" and "<channel>.<vector>.<phase>.flux". The arrays are
@@ -73,8 +73,8 @@ class Compressor:
     def _known_at_first(self, vector: Array, channel: str, index: int) -> Array:
         """What the neighbours take a quantity to be before its first message. It is alike on all, so it has no flux."""
         is_first = channel == FIRST_CHANNEL and index == 0
-        if is_first and self._start is not None and vector.shape == self._start.shape:
-            return self._start.astype(vector.dtype)
+        if is_first and self.start is not None and vector.shape == self.start.shape:
+            return self.start.astype(vector.dtype)
         return np.zeros_like(vector)
 
     def _make_layout(self, widths: tuple[int, ...]) -> np.dtype:

@@ -3,6 +3,7 @@
 from .declaration import BELOW_ONE, NOT_NEGATIVE, POSITIVE, PROBABILITY, Range, flag
 from .reading import FILE_OPTIONS, Earlier, Reading
 from .run import BUDGETS, FIELD_OPTIONS, METHOD_OPTIONS, Options
+from .texts import agent_numbers
 
 __all__ = [
     "BELOW_ONE",
@@ -17,5 +18,6 @@ __all__ = [
     "Options",
     "Range",
     "Reading",
+    "agent_numbers",
     "flag",
 ]

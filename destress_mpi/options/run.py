@@ -7,7 +7,14 @@ from ..errors import InputError
 from ..method_names import BUILT_IN
 from .declaration import BELOW_ONE, NOT_NEGATIVE, POSITIVE, PROBABILITY, option
 from .reading import Reading
-from .texts import checked_adapt, checked_algorithm, checked_class_weight, checked_compression, checked_settings
+from .texts import (
+    checked_absent,
+    checked_adapt,
+    checked_algorithm,
+    checked_class_weight,
+    checked_compression,
+    checked_settings,
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -140,6 +147,13 @@ class Options(Reading):
 
     out: str | None = option(None, str, "run folder (default: a new one under runs/)", group="run", free=True)
     resume: bool = option(False, bool, "go on with the run in --out, or start it if there is none", free=True)
+    absent: Any = option(
+        None,
+        str,
+        "with --resume: the agents that are away from now on, such as 2,5, or none",
+        check=checked_absent,
+        free=True,
+    )
     monitor: str = option("local", str, "how progress is measured", ("local", "exact", "off"), free=True)
     tensorboard: bool | None = option(
         None, bool, "also write the metrics as TensorBoard events (default: off)", free=True

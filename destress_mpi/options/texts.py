@@ -3,7 +3,7 @@
 import json
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from ..errors import InputError
@@ -44,6 +44,26 @@ def checked_adapt(value: object) -> str:
     if not isinstance(value, str) or not set(value.split(",")) <= {"step", "rounds", "rule", "batch"}:
         raise InputError(f"--adapt must be step, rounds, rule or batch, or a list with commas, not {value!r}.")
     return value
+
+
+def agent_numbers(value: Any) -> list[int]:
+    """The agents that a value of --absent names, ascending. It is a text with commas, a number or several."""
+    if value is None or (isinstance(value, str) and value.strip() == "none"):
+        return []
+    items = [value]
+    if isinstance(value, str):
+        items = value.split(",")
+    elif isinstance(value, Iterable):
+        items = list(value)
+    texts = [str(item).strip() for item in items]
+    if not all(re.fullmatch(r"[0-9]{1,9}", text) for text in texts):
+        raise InputError(f"--absent must be none, or agents' numbers such as 2,5; not {value!r}.")
+    return sorted(set(map(int, texts)))
+
+
+def checked_absent(value: object) -> str:
+    """Ascending numbers with commas, or the word none."""
+    return ",".join(map(str, agent_numbers(value))) or "none"
 
 
 def checked_class_weight(value: object) -> str:

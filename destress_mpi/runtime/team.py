@@ -151,11 +151,11 @@ class Team:
         """The items of all ranks, in one list."""
         return [item for rank_items in self.gather(items, doing) for item in rank_items]
 
-    def broadcast(self, value: Any, doing: str) -> Any:
-        """Rank 0's value. What the other ranks pass is ignored."""
+    def broadcast(self, value: Any, doing: str, root: int = 0) -> Any:
+        """The value of rank 0, or of another `root`. What the other ranks pass is ignored."""
         with self.watchdog.during(doing):
             self._meet()
-            return self.comm.bcast(value)
+            return self.comm.bcast(value, root)
 
     def scatter(self, values: Sequence[T] | None, doing: str) -> T:
         """This rank's item of rank 0's values."""

@@ -3,13 +3,18 @@
 Each rank writes only its own file, and on the same rank count reads only that, so the folder need not be shared.
 The files of one outer loop are a generation. It counts when every agent is in a file that is whole, which the
 archive's checksums prove. Older generations are removed only after that.
+
+A file also says who was absent when. Files that differ in this are never used together: a host that was away may
+hold a generation that the others have since made again without it.
 """
 
 import json
+import math
 import zipfile
 import zlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection
 from contextlib import suppress
+from dataclasses import asdict
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -19,11 +24,15 @@ import numpy as np
 from ..arrays import Array
 from ..errors import InputError
 from ..files import PARTIAL, check_version, replacing
+from ..network.local import LocalNetwork
 from ..runtime.team import Team
+from .attendance import Attendance, Change, attendance_from_json, last_absent
+from .folder import CHECKPOINTS
 from .migration import checkpoints as migration
 from .versions import FORMAT_VERSION
 
 Snapshot = dict[str, Array]
+DOING = "reading checkpoints"
 # What numpy, zipfile and json raise on a file that is cut short or corrupted.
 _DAMAGE = (OSError, ValueError, KeyError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error)
 
@@ -45,24 +54,46 @@ class Checkpoint(NamedTuple):
     shared: dict[str, Any]
 
 
+class Handover(NamedTuple):
+    """A checkpoint that other agents wrote than the job now has. Some of this rank's may be new to it."""
+
+    arrays: Snapshot  # with a row for each agent that is not new; none if all are
+    own: list[dict[str, Any] | None]  # each agent's values; None for a new one
+    shared: dict[str, Any]
+    numbers: Snapshot  # the plain numbers of the method's state
+
+
 class _RankFile(NamedTuple):
     """What one rank wrote: the state of these agents, in this order."""
 
     agents: list[int]
     state: Checkpoint
+    attendance: Attendance
+
+
+class _Holding(NamedTuple):
+    """What one rank has found of a generation."""
+
+    agents: list[int]  # its own
+    found: list[int]  # those of them whose state it has
+    attendance: Attendance  # of that state
 
 
 class Checkpoints:
-    """Saves and loads the state of this rank's `agents`.
+    """Saves and loads the state of this rank's agents.
 
     `run_id` tells this run's files from those that another run left on some host.
     """
 
-    def __init__(self, team: Team, folder: Path, run_id: str, agents: Sequence[int]) -> None:
+    def __init__(self, team: Team, folder: Path, run_id: str, network: LocalNetwork) -> None:
         self.team = team
-        self.folder = folder / "checkpoints"
+        self.folder = folder / CHECKPOINTS
         self.run_id = run_id
-        self.agents = list(agents)
+        self.agents: list[int] = network.agents.tolist()
+        self._absent = network.absent
+        # That of the checkpoint that was loaded, and that of the ones to come.
+        self.loaded_attendance: Attendance = ()
+        self.attendance: Attendance = (Change(0, self._absent),) if self._absent else ()
         self.latest: int | None = None  # the outer loop that was last saved or loaded
 
     def _path(self, outer: int) -> Path:
@@ -98,6 +129,7 @@ class Checkpoints:
             "run": self.run_id,
             "outer": outer,
             "agents": self.agents,
+            "attendance": [asdict(change) for change in self.attendance],
             "own": checkpoint.own,
             "shared": checkpoint.shared,
         }
@@ -118,46 +150,82 @@ class Checkpoints:
                     file.unlink(missing_ok=True)
                 folder.rmdir()
 
-    def load(self, note: Callable[[str], None]) -> Checkpoint | None:
-        """This rank's part of the newest generation that is whole for every agent. `note` hears of the others."""
-        doing = "reading checkpoints"
-        seen_anywhere = set().union(*self.team.gather(self._generations(), doing))
+    def load(
+        self, note: Callable[[str], None], excused: Collection[int] = (), newest: float = math.inf
+    ) -> Checkpoint | Handover | None:
+        """This rank's part of the newest generation that is whole. `note` hears of the others.
+
+        It need not have the agents that are absent now, nor those that were then, nor the `excused` ones.
+        """
+        seen_anywhere = set().union(*self.team.gather(self._generations(), DOING))
         for outer in sorted(seen_anywhere, reverse=True):
-            found = self.team.each(doing, partial(self._read_generation, outer), slow=True)
-            whole = self.team.gather(found is not None, doing)
-            if all(whole):
-                self.latest = outer
-                return found
-            note(f"the checkpoint of outer loop {outer} is damaged or incomplete on rank {whole.index(False)}")
+            if outer > newest:
+                note(f"the checkpoint of outer loop {outer} is newer than the last row of metrics")
+                continue
+            part = self.team.each(DOING, partial(self._read_generation, outer), slow=True)
+            holdings = self.team.gather(_Holding(self.agents, part.agents, part.attendance), DOING)
+            versions = dict.fromkeys(holding.attendance for holding in holdings if holding.found)
+            lacking_ranks = [0]
+            for attendance in sorted(versions, key=len, reverse=True):
+                lacking_ranks = _ranks_that_lack(holdings, attendance, excused)
+                if not lacking_ranks:
+                    self.latest = outer
+                    self.loaded_attendance = self.attendance = attendance
+                    return self._going_on_from(outer, part, holdings)
+            note(f"the checkpoint of outer loop {outer} is damaged or incomplete on rank {lacking_ranks[0]}")
         return None
 
-    def _read_generation(self, outer: int) -> Checkpoint | None:
-        """None if one of this rank's agents is in no whole file."""
+    def _going_on_from(self, outer: int, part: _RankFile, holdings: list[_Holding]) -> Checkpoint | Handover:
+        attendance = self.loaded_attendance
+        all_found = all(holding.found == holding.agents and holding.attendance == attendance for holding in holdings)
+        if all_found and last_absent(attendance) == self._absent:
+            return part.state
+        self.attendance = (*attendance, Change(outer, self._absent))
+        if part.attendance != attendance:
+            part = _NOTHING
+        common = [(part.state.shared, prefixed("number.", part.state.arrays))] if part.agents else []
+        # The ranks' values differ only in their clocks.
+        shared, numbers = max(self.team.gather_joined(common, DOING), key=lambda pair: pair[0]["progress"]["seconds"])
+        own = dict(zip(part.agents, part.state.own, strict=True))
+        return Handover(part.state.arrays, [own.get(agent) for agent in self.agents], shared, numbers)
+
+    def loaded_is_on_this_disk(self) -> bool:
+        """Whether the folder that this rank sees took part in the generation that was loaded."""
+        assert self.latest is not None
+        for path in self._path(self.latest).parent.glob("rank-*.npz"):
+            with suppress(*_DAMAGE), np.load(path, allow_pickle=False) as members:
+                header = _header(path, members)
+                if header["run"] == self.run_id and _attendance(header) == self.loaded_attendance:
+                    return True
+        return False
+
+    def _read_generation(self, outer: int) -> _RankFile:
+        """The state of those of this rank's agents that are in a whole file."""
         own_path = self._path(outer)
         # The rank's own file comes first, since it is the only one needed unless the agents have moved.
         paths = sorted(own_path.parent.glob("rank-*.npz"), key=lambda path: path != own_path)
         missing = set(self.agents)
-        files = []
+        files: list[_RankFile] = []
         for path in paths:
             file = self._read_file(path, outer, missing)
-            if file is None:
+            if file is None or (files and file.attendance != files[0].attendance):
                 continue
             if file.agents == self.agents:
-                return file.state
+                return file
             files.append(file)
             missing -= set(file.agents)
             if not missing:
-                return _regrouped(files, self.agents)
-        return None
+                break
+        if not files:
+            return _NOTHING
+        found = [agent for agent in self.agents if agent not in missing]
+        return _RankFile(found, _regrouped(files, found), files[0].attendance)
 
     def _read_file(self, path: Path, outer: int, wanted: set[int]) -> _RankFile | None:
         """None unless the file is whole, is of this run and holds a wanted agent."""
         try:
             with np.load(path, allow_pickle=False) as members:
-                header = json.loads(members["header"].tobytes())
-                version = header["format_version"]
-                check_version(path, version, FORMAT_VERSION)
-                header = migration.upgraded_header(header)
+                header = _header(path, members)
                 if (header["run"], header["outer"]) != (self.run_id, outer) or wanted.isdisjoint(header["agents"]):
                     return None
                 corrupt_member = members.zip.testzip()
@@ -168,8 +236,34 @@ class Checkpoints:
             raise
         except _DAMAGE:
             return None
-        arrays = migration.upgraded_arrays(arrays, version)
-        return _RankFile(header["agents"], Checkpoint(arrays, header["own"], header["shared"]))
+        arrays = migration.upgraded_arrays(arrays, header["format_version"])
+        return _RankFile(header["agents"], Checkpoint(arrays, header["own"], header["shared"]), _attendance(header))
+
+
+_NOTHING = _RankFile([], Checkpoint({}, [], {}), ())
+
+
+def _header(path: Path, members: Any) -> dict[str, Any]:
+    """In today's terms, but for its format version."""
+    header = json.loads(members["header"].tobytes())
+    version = header["format_version"]
+    check_version(path, version, FORMAT_VERSION)
+    return migration.upgraded_header(header) | {"format_version": version}
+
+
+def _attendance(header: dict[str, Any]) -> Attendance:
+    return attendance_from_json(header.get("attendance", ()))
+
+
+def _ranks_that_lack(holdings: list[_Holding], attendance: Attendance, excused: Collection[int]) -> list[int]:
+    """Those with an agent whose state should be in this version of a generation, but is not."""
+    may_be_new = {*last_absent(attendance), *excused}
+    ranks = []
+    for rank, holding in enumerate(holdings):
+        found = holding.found if holding.attendance == attendance else []
+        if set(holding.agents) - set(found) - may_be_new:
+            ranks.append(rank)
+    return ranks
 
 
 def _regrouped(files: list[_RankFile], agents: list[int]) -> Checkpoint:

@@ -1,4 +1,4 @@
-"""The run folder, as rank 0 holds it: the lock, and what may be written where."""
+"""The run folder on one disk: the lock, and what may be written where."""
 
 import errno
 import fcntl
@@ -19,6 +19,8 @@ SUMMARY = "summary.json"
 METRICS = "metrics.csv"
 MODEL = "model.h5"
 NETWORK = "network.json"
+POOLED = "pooled.h5"
+CHECKPOINTS = "checkpoints"
 LOCK = ".lock"
 LOCK_WAIT = 2.0  # seconds; the ranks of a job that was just killed take a moment to go
 LOCK_RETRY = 0.1  # seconds between two tries
@@ -29,6 +31,15 @@ def read_versioned(path: Path) -> dict[str, Any]:
     content = read_json(path)
     check_version(path, content.get("format_version"), FORMAT_VERSION)
     return content
+
+
+def whole_network(content: dict[str, Any]) -> dict[str, Any]:
+    """Of the content of network.json, the network of all the run's agents."""
+    return content.get("whole", content)
+
+
+def without_record(folder: Path, found: str) -> InputError:
+    return InputError(f"{folder} has {found} but no {RECORD} to resume from. Choose another --out.")
 
 
 def _new_folder() -> Path:
@@ -49,10 +60,10 @@ class RunFolder:
     """A run folder that this job alone may write to, until `release`.
 
     A file lock keeps other jobs out where locks work, and a lease where they do not. `record` is what run.json
-    holds, or None for a new run.
+    holds, or None for a new run. A folder that `is_copy` is not rank 0's, and may hold checkpoints that are no run's.
     """
 
-    def __init__(self, out: str | None, resume: bool) -> None:
+    def __init__(self, out: str | None, resume: bool, is_copy: bool = False) -> None:
         self.record: RunRecord | None = None
         self._lease: Lease | None = None
         try:
@@ -70,12 +81,18 @@ class RunFolder:
         self._take_lock()
         try:
             self._lease = Lease(self.path)
-            self._inspect(resume)
+            self._inspect(resume, is_copy)
             if takes_over:
                 self._renew_metrics()
         except JobError:
             self.release()
             raise
+
+    @property
+    def token(self) -> str:
+        """Of its lease."""
+        assert self._lease
+        return self._lease.token
 
     def _take_lock(self) -> None:
         deadline = time.monotonic() + LOCK_WAIT
@@ -91,20 +108,22 @@ class RunFolder:
                     raise in_use(self.path) from None
                 time.sleep(LOCK_RETRY)
 
-    def _inspect(self, resume: bool) -> None:
+    def _inspect(self, resume: bool, is_copy: bool) -> None:
         """Refuse a folder in which something would be overwritten, read its record, and clear half-written files."""
         leftovers = list(self.path.glob(f".*{PARTIAL}"))
         names = {entry.name for entry in self.path.iterdir() if entry not in leftovers} - {LOCK, OWNER}
+        if is_copy:
+            names.discard(CHECKPOINTS)
         if names and not resume:
             advice = "Choose another --out."
             if RECORD in names:
                 advice = "Add --resume to go on with that run, or choose another --out."
             raise InputError(f"{self.path} already exists and is not empty. {advice}")
-        results = names & {SUMMARY, METRICS, MODEL, NETWORK, "checkpoints"}
+        results = names & {SUMMARY, METRICS, MODEL, NETWORK}
         if RECORD in names:
             self.record = RunRecord.read(self.path / RECORD)
         elif results:
-            raise InputError(f"{self.path} has {min(results)} but no {RECORD} to resume from. Choose another --out.")
+            raise without_record(self.path, min(results))
         for leftover in leftovers:
             leftover.unlink(missing_ok=True)
 

@@ -62,6 +62,14 @@ def was_given_up(folder: Path) -> bool:
     return False
 
 
+def is_held_with(folder: Path, token: str) -> bool:
+    """Whether this is the folder of the lease with that token, and not one of the same name on another disk."""
+    with suppress(OSError):
+        # Listing the folder makes a network file system look again, and not trust what it saw before.
+        return OWNER in os.listdir(folder) and token.encode() in (folder / OWNER).read_bytes()
+    return False
+
+
 def remove_if_held_by(folder: Path, has_ended: Callable[[int], bool]) -> None:
     """Remove the lease of a process of this machine that has ended, so that the next job need not wait for it."""
     with suppress(OSError, ValueError, KeyError, TypeError):
@@ -75,7 +83,7 @@ class Lease:
 
     def __init__(self, folder: Path) -> None:
         self._path = folder / OWNER
-        self._token = os.urandom(8).hex()
+        self.token = os.urandom(8).hex()
         self._released = threading.Event()
         try:
             with suppress(FileNotFoundError):
@@ -90,7 +98,7 @@ class Lease:
         self._thread.start()
 
     def _content(self, beat: int) -> bytes:
-        owner = {"token": self._token, "machine": _machine(), "pid": os.getpid(), "launch": _launch_id(), "beat": beat}
+        owner = {"token": self.token, "machine": _machine(), "pid": os.getpid(), "launch": _launch_id(), "beat": beat}
         return json.dumps(owner).encode()
 
     def _wait_for_expiry(self) -> None:
@@ -107,7 +115,7 @@ class Lease:
         beat = 0
         while not self._released.wait(HEARTBEAT_SECONDS):
             with suppress(OSError), open(self._path, "r+b") as file:
-                if self._token.encode() not in file.read():  # this job was suspended, and taken for dead
+                if self.token.encode() not in file.read():  # this job was suspended, and taken for dead
                     sys.stderr.write(f"error: another job has taken over {self._path.parent}.\n")
                     sys.stderr.flush()
                     os._exit(EXIT_FAILED)

@@ -38,12 +38,17 @@ FIGURES = ("loss", "grad_norm_sq", "test_accuracy", "consensus_error")  # the co
 _HEADER = ",".join(COLUMNS) + "\n"
 
 
+def whole_lines(path: Path) -> list[bytes]:
+    """The header and the rows, as far as they have been written to their end."""
+    if not path.exists():
+        return []
+    return [line for line in path.read_bytes().splitlines(keepends=True) if line.endswith(b"\n")]
+
+
 def _header_and_rows(path: Path, rows: int) -> list[bytes]:
     """The file's header and its first rows, all of which must be there and whole."""
-    lines = []
-    if path.exists():
-        lines = path.read_bytes().splitlines(keepends=True)[: rows + 1]
-    if len(lines) <= rows or not lines[-1].endswith(b"\n"):
+    lines = whole_lines(path)[: rows + 1]
+    if len(lines) <= rows:
         raise InputError(f"{path} has lost some of the {rows} rows before the checkpoint. Restore it to resume.")
     return lines
 

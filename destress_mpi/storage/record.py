@@ -8,6 +8,7 @@ from ..errors import InputError
 from ..files import check_version, read_json, write_json
 from ..models.module_record import ModuleRecord
 from ..options import Options
+from .attendance import Attendance, attendance_from_json
 from .migration.records import upgraded
 from .search import Search
 from .versions import FORMAT_VERSION
@@ -28,6 +29,10 @@ class RunRecord:
     first_format: int = FORMAT_VERSION  # the format version that the run began in
     search: Search | None = None  # of --model auto; until that has chosen, `resolved` is just `asked`
     module: ModuleRecord | None = None  # of a torch module
+    attendance: Attendance = ()
+    # Agents that have been absent since the last checkpoint that holds them. They can come back without its files.
+    excused: tuple[int, ...] = ()
+    revision: int = 0  # rises with each change, which tells the newest among the hosts' copies
 
     def write(self, path: Path) -> None:
         write_json(path, {"format_version": FORMAT_VERSION, **asdict(self)})
@@ -41,6 +46,8 @@ class RunRecord:
             content |= {part: Options(**content[part]) for part in ("asked", "resolved")}
             content["search"] = Search.from_json(content["search"]) if content.get("search") else None
             content["module"] = ModuleRecord(**content["module"]) if content["module"] else None
+            content["attendance"] = attendance_from_json(content["attendance"])
+            content["excused"] = tuple(content["excused"])
             return cls(**{spec.name: content[spec.name] for spec in fields(cls)})
         except (KeyError, TypeError) as error:
             raise InputError(f"{path} is damaged, so the run cannot be resumed.") from error

@@ -49,7 +49,7 @@ def break_down(scorer: Scorer, outcome: Outcome, classes: list[str] | None) -> B
     """All ranks call this together, and get the same."""
     network = scorer.agents.network
     if not scorer.test_rows:
-        return Breakdown(math.nan, math.nan, [None] * network.agent_count)
+        return Breakdown(math.nan, math.nan, [None] * network.run_agents)
 
     test = scorer.test
     model = test.model
@@ -130,7 +130,7 @@ def _squared_error(model: Objective, predictions: Array, labels: Array) -> float
 def _agent_scores(scorer: Scorer, answers: list[_Answers], has_classes: bool) -> list[AgentScores | None]:
     """Each rank fills in its own agents' rows of a table of zeros, so that the tables' sum holds them all."""
     network = scorer.agents.network
-    table = np.zeros((network.agent_count, len(AgentScores._fields)))
+    table = np.zeros((network.run_agents, len(AgentScores._fields)))
     for agent, answer in zip(network.agents, answers, strict=True):
         rows = len(answer.hits)
         counted = answer.counted or math.nan

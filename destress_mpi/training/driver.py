@@ -12,12 +12,13 @@ from ..arrays import norm_sq
 from ..errors import InputError
 from ..options import flag
 from ..steps.catalogue import RULES, rule_name
-from ..storage.checkpoints import Checkpoint, Snapshot, prefixed, with_prefix
+from ..storage.checkpoints import Checkpoint, Handover, Snapshot, prefixed, with_prefix
 from ..storage.metrics import FIGURES, Progress
 from . import contract
 from .agents import Agents
 from .budget import Budget
 from .checkpoint_timer import CheckpointTimer
+from .handover import solver_after, take_over
 from .monitor import Measurement, Monitor
 from .plan import Plan, Solver, Spending
 from .reporter import Reporter
@@ -46,11 +47,17 @@ class Listeners(NamedTuple):
 class Driver:
     """Runs a method's outer loops, and measures, steers and saves the run between them.
 
-    Making one calls the method's `init`, and then goes to the `checkpoint` if there is one.
+    Making one calls the method's `init`, and then goes to the `checkpoint` if there is one. After a `Handover`
+    the method starts anew, from the checkpoint's model.
     """
 
     def __init__(
-        self, agents: Agents, monitor: Monitor, plan: Plan, listeners: Listeners, checkpoint: Checkpoint | None
+        self,
+        agents: Agents,
+        monitor: Monitor,
+        plan: Plan,
+        listeners: Listeners,
+        checkpoint: Checkpoint | Handover | None,
     ) -> None:
         self.team = monitor.team
         self.agents = agents
@@ -72,9 +79,12 @@ class Driver:
         self._any_callback = any(self.team.gather(listeners.callback is not None, "starting the loop"))
         if self.options.freeze_statistics == 0:  # those that the model came with
             agents.loss.model.learns_statistics = False
+        self.checkpoint_timer = CheckpointTimer.for_job(self.options)
+        if isinstance(checkpoint, Handover):
+            self._take_over(checkpoint)
+            return
         self.state = contract.call(self.team, self.solver.method, "init", agents, agents.start)
         self._clock = time.perf_counter()
-        self.checkpoint_timer = CheckpointTimer.for_job(self.options)
         if checkpoint:
             self._resume(checkpoint)
         else:
@@ -92,8 +102,38 @@ class Driver:
         self._keep_if_best_validated()
         self.listeners.record(self.progress)
 
+    def _take_over(self, handover: Handover) -> None:
+        """This writes no checkpoint, so a job that is killed before the next one makes the same change again."""
+        agents = self.agents
+        shared = handover.shared
+        self.outer = self._saved_outer = shared["progress"]["outer"]
+        self.seconds = shared["progress"]["seconds"]
+        self._budget.costliest_loop = Spending(*shared["dearest"])
+        self.solver = agents.solver = solver_after(self.solver, shared)
+        x = take_over(agents, handover, self.options.seed)
+        with agents.ledger.as_setup():
+            state = contract.call(self.team, self.solver.method, "init", agents, x)
+        lasting = self.solver.method.lasting
+        self.state = state._replace(**{name: handover.numbers[name].item() for name in lasting})
+
+        now = self._snapshots.to_go_back_to(self.state)
+        loss = self.monitor.scorer.own_loss(model_of(now))
+        # The first loss is a yardstick, and one near the optimum would make every margin far too narrow.
+        self.first_loss = loss
+        if not self.options.init:
+            self.first_loss = max(loss, self.monitor.scorer.own_loss(model_of(now) | {"x": agents.start}))
+        self._clock = time.perf_counter()
+        self.measurement = self._measure(loss * len(x), may_pass=True)
+        self._start_watching()
+        self._best_progress = self.progress
+        if self.steering:
+            self.steering.start_over(self.outer, now, loss)
+            if shared["steering"]:
+                self.steering.rollback.standing.total_setbacks = shared["steering"]["rollback"]["total_setbacks"]
+        self._keep_if_best_validated()
+
     def _start_watching(self) -> None:
-        """Once the first loss is known, and while the state is that of the start."""
+        """Once the first loss is known, and while the method's state is fresh from `init`."""
         start = self._snapshots.to_go_back_to(self.state)
         scorer = self.monitor.scorer
         if is_steered(self.plan):
@@ -332,6 +372,7 @@ class Driver:
             return
         method, rule = self.solver
         arrays = self._snapshots.take(self.state) | with_prefix("kept.", self._chooser.validated.model)
+        arrays |= self._snapshots.common_point()
         shared: dict[str, Any] = self._snapshots.shared_values() | {
             "method": {name: getattr(method, name) for name in STEERED_FIELDS if hasattr(method, name)},
             "rule": [rule_name(rule), rule.momentum],
@@ -357,6 +398,7 @@ class Driver:
         self.first_loss = shared["first_loss"]
         self._start_watching()
         self._snapshots.restore_values(own, shared)
+        self._snapshots.restore_common_point(arrays)
         self.state = self._snapshots.return_to(arrays, self.state)
         rule = self.solver.rule
         if shared["rule"]:  # else it is still the one that the run began with

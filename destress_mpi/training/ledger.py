@@ -1,5 +1,6 @@
 """What a rank's agents have spent, from the start of set-up."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -48,13 +49,37 @@ class Ledger:
         return [{"gradients": counts, "bytes_sent": sent} for counts, sent in zip(gradients, bytes_sent, strict=True)]
 
     def shared(self) -> dict[str, Any]:
-        """For a checkpoint: the counts that all agents have in common."""
+        """For a checkpoint: the counts that all agents have in common. All ranks call this together."""
+        gradients = self._team.sum([self.gradients.sum(), self.setup_gradients.sum()], "counting gradients")
+        means = {
+            "gradients": (gradients / self.exact.network.agent_count).tolist(),
+            "bytes_sent": [traffic.mean_bytes_sent for traffic in self._all_traffic],
+        }
         return {
+            "means": means,
             "rounds": [traffic.rounds for traffic in self._all_traffic],
             "seconds": self.traffic.seconds,
             "widest_message": self.traffic.widest_message,
             "global_sums": self.global_sums,
         }
+
+    def take_over(self, own: list[dict[str, Any]], shared: dict[str, Any]) -> None:
+        """Go on with other agents than the checkpoint had. `own` are the counts of those of this rank that stay.
+
+        Each agent starts at the mean so far, so that the mean over the agents goes on from where it was.
+        """
+        means = shared.get("means") or self._means_of_those_that_stay(own, shared["progress"])
+        counts = {name: [math.ceil(mean) for mean in values] for name, values in means.items()}
+        self.restore([counts] * len(self.gradients), shared)
+
+    def _means_of_those_that_stay(self, own: list[dict[str, Any]], progress: dict[str, float]) -> dict[str, Any]:
+        """Before format version 4, a checkpoint had the means of the method's own counts, but not of set-up's."""
+        staying = self._team.gather_joined(own, "reading checkpoints")
+        means = {}
+        for name in ("gradients", "bytes_sent"):
+            _, *others = np.mean([counts[name] for counts in staying], axis=0).tolist()
+            means[name] = [progress[name], *others]
+        return means
 
     def restore(self, own: list[dict[str, Any]], shared: dict[str, Any]) -> None:
         self.gradients[:], self.setup_gradients[:] = np.transpose([counts["gradients"] for counts in own])

@@ -30,7 +30,7 @@ class Sampler:
         self._largest = int(sizes.max())
         self._everyone = np.ones(len(sizes), bool)
         self._shape = _BatchShape(0, self._everyone, sizes)  # of the last batch, since the next is usually alike
-        self._streams = new_streams(seed, self._agents, network.agent_count)
+        self._streams = new_streams(seed, self._agents, network.run_agents)
         self.coins = 0  # tossed so far
 
     def batch(self, size: int, active: Array | None = None) -> Picks | None:

@@ -94,7 +94,7 @@ class Scorer:
     def drawn_output(self, seed: int) -> Array:
         """Vectors whose mean is the drawn iterate of one agent, who is drawn too."""
         network = self.agents.network
-        owner = generator(seed, Stream.OUTPUT, 1).integers(network.agent_count)
+        owner = network.present[generator(seed, Stream.OUTPUT, 1).integers(network.agent_count)]
         weights = np.where(network.agents == owner, network.agent_count, 0)
         return self.agents.uniform_draw.x.astype(float) * weights[:, None]
 

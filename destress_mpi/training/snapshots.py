@@ -89,6 +89,17 @@ class Snapshots:
             values[name] = array.item()
         return like._make(values.get(name) for name in like._fields)
 
+    def common_point(self) -> Snapshot:
+        """For a checkpoint: the x that compression began from, unless that is the start, which a job builds again."""
+        compressor = self._agents.mixer.compressor
+        if compressor is None or compressor.start is None or compressor.start is self._agents.start:
+            return {}
+        return {"common_point": compressor.start}
+
+    def restore_common_point(self, arrays: Snapshot) -> None:
+        if self._agents.mixer.compressor and "common_point" in arrays:
+            self._agents.mixer.compressor.start = arrays["common_point"]
+
     def own_values(self) -> list[dict[str, Any]]:
         """What a checkpoint holds for each agent, besides arrays."""
         counters = self._agents.ledger.own()

@@ -112,6 +112,14 @@ def new_streams(seed: int, agents: Sequence[int], agent_count: int) -> Streams:
     return Counters(seed, agents)
 
 
+def fresh_state(seed: int, agent: int, outer: int, like: Any) -> Any:
+    """For an agent that comes back after this outer loop. Its first state would give it its first batches again."""
+    rng = generator(seed, Stream.BATCHES, agent, outer + 1)
+    if isinstance(like, int):
+        return int(rng.integers(2**64, dtype=np.uint64))
+    return rng.bit_generator.state
+
+
 def restored_streams(agents: Sequence[int], states: list[Any]) -> Streams:
     kind = Counters if isinstance(states[0], int) else Generators
     streams: Streams = kind(0, agents)

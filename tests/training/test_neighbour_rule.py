@@ -8,6 +8,7 @@ import pytest
 
 from destress_mpi import Options, train
 from destress_mpi.algorithms.catalogue import METHODS
+from tests.support.absences import stopping_at
 from tests.support.problems import shards, traced
 
 pytestmark = pytest.mark.mpi(min_size=4)
@@ -120,6 +121,23 @@ def test_all_ranks_end_with_the_same_bits_after_rough_averages(comm, compress):
     run = train(*data, Options(hidden=70, topology="path", tune=True, max_rounds=60, compress=compress), comm=comm)
     assert run.summary["options"]["averaging"] == "rough"
     assert len(set(comm.allgather(run.x.tobytes()))) == 1
+
+
+def test_returning_agents_get_the_model_from_their_neighbours(comm, shared_path):
+    options = {"model": "logistic", "topology": "path", "outer_loops": 3, "out": shared_path, "resume": True}
+    data = shards([20] * comm.size, features=FEATURES)[comm.rank]
+    train(*data, Options(**options), comm=comm, callback=stopping_at(1))
+    group = comm.Split(comm.rank < 2)
+    x = None
+    if comm.rank >= 2:
+        x = train(*data, Options(**options, absent="0,1"), comm=group).x
+    group.Free()
+    x = comm.bcast(x, root=2)
+    calls = []
+    run = train(*data, Options(**options, absent="none"), comm=spied(comm, calls))
+    np.testing.assert_allclose(run.x, x, atol=1e-12)
+    assert max(call.size for call in calls if call.destinations is None) < FEATURES
+    assert all(abs(rank - comm.rank) == 1 for call in calls for rank in call.destinations or ())
 
 
 def test_a_directed_graph_sends_one_way_only(comm):

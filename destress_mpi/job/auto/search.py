@@ -1,7 +1,6 @@
 """Which candidates to try, and which one wins."""
 
 import math
-import uuid
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -12,7 +11,6 @@ from ...data.shard import Shard
 from ...errors import InputError
 from ...network.exchange import Exchange
 from ...options import flag
-from ...storage.folder import RECORD
 from ...storage.record import RunRecord
 from ...storage.search import Candidate, Search, Trial
 from .. import resume
@@ -193,17 +191,17 @@ def _vertex(losses: dict[int, float], rung: int) -> float:
 def _saver(job: Job, network: Network, shard: Shard) -> Callable[[list[Trial]], None]:
     """What writes the trials so far to run.json. It also refuses to resume a search on other rows."""
     team = job.team
-    folder = job.folder
-    if not folder:
+    copies = job.copies
+    if not copies:
         return lambda trials: None
     checksums = all_checksums(team, network.local.agents.tolist(), shard.checksums())
     earlier = job.earlier
     if earlier:
-        team.each(DOING, lambda: resume.check_data(job.options, earlier.data, checksums))
-    record = RunRecord(uuid.uuid4().hex, len(checksums), checksums, job.asked, job.asked, smoothness=None)
+        team.each(DOING, lambda: resume.check_data(job.options, earlier, checksums))
+    record = RunRecord(job.run_id, len(checksums), list(checksums.values()), job.asked, job.asked, smoothness=None)
 
     def save(trials: list[Trial]) -> None:
-        team.lead(DOING, lambda: replace(record, search=Search(trials)).write(folder / RECORD))
+        copies.write_record(replace(record, search=Search(list(trials))))
 
     return save
 

@@ -84,10 +84,11 @@ class Steering:
         self._recovering = Recovering(full_step=step_size)
         self._adapting = Adapting(shortest=step_size if isinstance(solver.rule, Plain) else 0.0)
 
-    def start_over(self, outer: int, now: Snapshot) -> None:
+    def start_over(self, outer: int, now: Snapshot, loss: float | None = None) -> None:
         """The loss has become another function, so that no earlier loop can be compared with a later one."""
         model = model_of(now)
-        loss = self._scorer.own_loss(model, self._scorer.fixed_sample(ALARM_ROWS))
+        if loss is None:
+            loss = self._scorer.own_loss(model, self._scorer.fixed_sample(ALARM_ROWS))
         before = self.rollback.standing
         standing = Standing(before.first_loss, loss, best_outer=outer, total_setbacks=before.total_setbacks)
         self.rollback = Rollback(standing, now, self._loss_at_mean)

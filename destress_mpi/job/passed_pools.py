@@ -1,0 +1,58 @@
+"""Which of the rows that `train` was passed are whose, when some of the rank's agents are absent.
+
+The same call works with and without them: a list may keep their entries, and one set of rows is shared out as before.
+"""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from ..data.frames import is_frame
+from ..data.partition import Pool
+from ..models.items import is_dataset
+from .request import Request
+
+
+class Pools(NamedTuple):
+    """Who shares the rank's training rows and its test rows, unless each agent has an entry of its own."""
+
+    train: Pool
+    test: Pool
+
+
+def for_present_agents(request: Request, own: list[int], absent_here: list[int]) -> tuple[Request, Pools]:
+    """The request without the absent agents' entries, which are never looked at and may be None."""
+    separate = Pool.all_here(len(own))
+    if not (request.arrays and absent_here):
+        return request, Pools(separate, separate)
+    place_of = {agent: place for place, agent in enumerate(sorted(own + absent_here))}
+    pool = Pool([place_of[agent] for agent in own], len(place_of), [place_of[agent] for agent in absent_here])
+
+    def present_part(rows: Any, labels: Any) -> tuple[Any, Any, Pool]:
+        if not _has_an_entry_for_each(rows, labels):
+            return rows, labels, pool
+        return _own_entries(rows, pool), _own_entries(labels, pool), separate
+
+    rows, labels, train_pool = present_part(*request.arrays)
+    test = request.test
+    is_pair = isinstance(test, list | tuple) and len(test) == 2 and not any(map(is_dataset, test))
+    if is_pair:
+        test_rows, test_labels, test_pool = present_part(*test)
+        test = (test_rows, test_labels) if isinstance(test, tuple) else [test_rows, test_labels]
+    else:
+        test, _, test_pool = present_part(test, None)
+    return replace(request, arrays=(rows, labels), test=test), Pools(train_pool, test_pool)
+
+
+def _has_an_entry_for_each(rows: Any, labels: Any) -> bool:
+    if not isinstance(rows, list | tuple):
+        return False
+    first = next((entry for entry in rows if entry is not None), None)
+    if labels is None:  # any other list is itself a Dataset
+        return is_dataset(first)
+    return is_frame(first) or getattr(first, "ndim", 1) >= 2
+
+
+def _own_entries(entries: Any, pool: Pool) -> Any:
+    if isinstance(entries, list | tuple) and len(entries) == pool.agents:
+        return [entries[place] for place in pool.own]
+    return entries
