@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -11,8 +12,9 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import EngFormatter, LogLocator, NullFormatter, PercentFormatter, StrMethodFormatter
 
 from ..arrays import Array
-from ..errors import InputError
-from ..storage.folder import METRICS, SUMMARY, read_versioned
+from ..errors import InputError, listing
+from ..storage.attendance import Attendance, attendance_from_json
+from ..storage.folder import METRICS, RECORD, SUMMARY, read_versioned
 from ..storage.metrics import read_metrics
 from .figures import figure_file, line_style, plain
 
@@ -41,6 +43,7 @@ HIDDEN_CLIMB = 0.1
 # A legend's entry takes about this many inches for its line and gaps, and for each letter.
 LEGEND_ENTRY_WIDTH = 0.9
 LEGEND_LETTER_WIDTH = 0.07
+MOST_NAMED_CHANGES = 6  # of who is absent, in one figure; the words of more would cover the curves
 
 
 def plot_runs(
@@ -58,12 +61,37 @@ def plot_runs(
     costs = costs or DEFAULT_COSTS
     measures = measures or measures_with_values(curves)
 
+    attendances = [_attendance(folder) for folder in folders]
+    has_room_for_names = sum(map(len, attendances)) <= MOST_NAMED_CHANGES
+
     with figure_file(target, width=0.4 + 3 * len(costs), height=0.5 + 2.3 * len(measures)) as figure:
         rows = figure.subplots(len(measures), len(costs), squeeze=False)
         for row, measure in zip(rows, measures, strict=True):
             for axes, cost in zip(row, costs, strict=True):
                 draw_panel(axes, curves, cost, measure)
+                _mark_changes(axes, curves, attendances, cost, named=has_room_for_names and measure == measures[0])
         add_legend(figure, names or _legend_names(folders))
+
+
+def _attendance(folder: Path) -> Attendance:
+    if not (folder / RECORD).exists():
+        return ()
+    return attendance_from_json(read_versioned(folder / RECORD).get("attendance", ()))
+
+
+def _mark_changes(
+    axes: Axes, curves: Sequence[Metrics], attendances: Sequence[Attendance], cost: str, named: bool
+) -> None:
+    """A thin upright line in the run's colour wherever agents left or returned. Its loss is another from there on."""
+    for index, (curve, attendance) in enumerate(zip(curves, attendances, strict=True)):
+        colour = line_style(index)["color"]
+        for change in attendance:
+            for spent in curve[cost][curve["outer"] == change.after_outer_loop]:
+                axes.axvline(spent, color=colour, linewidth=0.7, linestyle=":")
+                if named:
+                    words = f"without {listing(change.absent, 4)}" if change.absent else "all agents"
+                    style: dict[str, Any] = {"color": colour, "fontsize": 7, "rotation": 90, "va": "top"}
+                    axes.annotate(words, (spent, 1), (2, -2), axes.get_xaxis_transform(), "offset points", **style)
 
 
 def measures_with_values(runs: Sequence[Metrics]) -> list[str]:
