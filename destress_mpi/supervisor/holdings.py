@@ -10,6 +10,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from ..options import agent_numbers
+
 PATH_OPTIONS = ("data", "labels", "test", "test_labels")
 _UNREADABLE = (OSError, ValueError, KeyError, TypeError, zipfile.BadZipFile)
 
@@ -22,6 +24,8 @@ class RecordedRun(NamedTuple):
     paths: dict[str, str | None]  # the value of each of the PATH_OPTIONS
     absent: list[int]
     has_checkpoint: bool
+    revision: int = 0
+    is_searching: bool = False  # --model auto has not chosen yet
 
 
 class Holdings(NamedTuple):
@@ -32,22 +36,22 @@ class Holdings(NamedTuple):
     checkpoints: dict[str, list[int]]  # by the folder of an outer loop, the agents whose state it has
 
 
-def agent_numbers(value: Any) -> list[int]:
-    """From a value of --absent, as it is given or stored."""
-    if not value or value == "none":
-        return []
-    if isinstance(value, str):
-        value = value.split(",")
-    return sorted(map(int, value))
-
-
 def recorded_run(folder: Path) -> RecordedRun | None:
     with suppress(*_UNREADABLE):
         record = json.loads((folder / "run.json").read_bytes())
         options = record["resolved"] or record["asked"]
         paths = {name: options.get(name) for name in PATH_OPTIONS}
         absent = agent_numbers(options.get("absent"))
-        return RecordedRun(record["id"], record["agents"], paths, absent, bool(record["checkpoints"]))
+        search = record.get("search")
+        return RecordedRun(
+            id=record["id"],
+            agents=record["agents"],
+            paths=paths,
+            absent=absent,
+            has_checkpoint=bool(record["checkpoints"]),
+            revision=record.get("revision", 0),
+            is_searching=bool(search) and search["chosen"] is None,
+        )
     return None
 
 

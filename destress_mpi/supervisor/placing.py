@@ -30,6 +30,7 @@ class Situation(NamedTuple):
     kept_away: Collection[int] = ()  # absent by the user's wish
     absent: Collection[int] = ()  # from the last attempt; they need no checkpoint to come back
     fewest_agents: int = 1
+    is_searching: bool = False  # for a model, which takes all agents
 
 
 class NoPlacementError(RunError):
@@ -72,12 +73,10 @@ def place(situation: Situation, usable: Mapping[str, Holdings]) -> Placement:
     if not all(choices):
         groups = [[agent] for agent in present]
         choices = [candidates[agent] for agent in present]
-    if situation.run_id:
-        choices[0] = {host for host in choices[0] if usable[host].run_id == situation.run_id}
-        if not choices[0]:
-            raise NoPlacementError(f"no host that can run agent {present[0]} has the run's record")
 
     hosts = _least_crowded([homes[group[0]] for group in groups], choices, situation.homes)
+    if situation.run_id and all(usable[host].run_id != situation.run_id for host in hosts):
+        raise NoPlacementError("no host that can run an agent has the run's record")
     moved = [agent for group, host in zip(groups, hosts, strict=True) for agent in group if host != homes[agent]]
     return Placement(tuple(hosts), absent, tuple(moved))
 
@@ -110,6 +109,8 @@ def _candidates(
 def _check_enough(situation: Situation, present: list[int], lost: list[int]) -> None:
     if lost and not situation.run_id:
         raise NoPlacementError(f"no host that is left can run {named(lost)}, or has a record of the run")
+    if lost and situation.is_searching:
+        raise NoPlacementError(f"no host that is left can run {named(lost)}, and --model auto needs all")
     if not present:
         raise NoPlacementError("no host that is left can run any agent")
     if lost and len(present) < situation.fewest_agents:

@@ -3,9 +3,9 @@
 from collections.abc import Collection
 from typing import Any
 
-from ..options import Options
+from ..options import Options, agent_numbers
 from .connections import Keepers
-from .holdings import PATH_OPTIONS, Holdings, RecordedRun, agent_numbers
+from .holdings import PATH_OPTIONS, Holdings, RecordedRun
 from .placing import NoPlacementError, Placement, Situation, connected, place
 
 
@@ -49,7 +49,7 @@ class Survey:
         if self._run:
             own_records.insert(0, self._run)  # its host may be lost by now
         copies = [run for run in own_records if run.id == own_records[0].id]
-        self._run = max(copies, key=lambda run: run.has_checkpoint, default=None)
+        self._run = max(copies, key=lambda run: (run.revision, run.has_checkpoint), default=None)
 
     @property
     def lost(self) -> list[str]:
@@ -89,6 +89,7 @@ class Survey:
             kept_away=self._kept_away,
             absent=self._absent,
             fewest_agents=self._fewest_agents or (self.agents + 1) // 2,
+            is_searching=bool(self._run and self._run.is_searching),
         )
         return place(situation, {host: Holdings(*values) for host, values in held.items()})
 
@@ -100,7 +101,7 @@ class Survey:
         """Note that the job starts in this way, and return the flags that must follow the user's own."""
         flags = [f"--out={self.out}"]
         # A job that was killed before it could refuse an occupied folder must not then resume what is in there.
-        if is_restart and placement.hosts[0] not in self._foreign_folders():
+        if is_restart and set(placement.hosts).isdisjoint(self._foreign_folders()):
             flags.append("--resume")
         self._uses_absent |= bool(placement.absent or self._absent)
         if self._uses_absent:

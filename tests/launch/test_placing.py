@@ -47,6 +47,7 @@ def test_blocks_are_those_of_the_job(agents, ranks):
         ({"homes": "ab"}, {"a": holding([0, 1, 2])}, ("aa", (3,), (2,))),
         ({"homes": "abc", "agents": 6}, {"a": holding([0, 1, 2]), "c": holding([3, 4, 5])}, ("aaaccc", (), (2, 3))),
         ({"homes": "abbc"}, one_disk("ab"), ("abbb", (), (3,))),
+        ({"absent": [0]}, own_disks("bcd") | {"a": holding([0], state=[], run_id=None)}, ("abcd", (), ())),
     ],
     ids=[
         "nothing is lost",
@@ -66,6 +67,7 @@ def test_blocks_are_those_of_the_job(agents, ranks):
         "half of a rank's agents",
         "a block that no host has whole",
         "the larger host takes more",
+        "the first host comes back without the record",
     ],
 )
 def test_placements(changes, usable, expected):
@@ -84,7 +86,8 @@ def test_a_half_written_checkpoint_makes_nobody_absent():
         ({"fewest_agents": 3}, own_disks("ab"), "only 2 of 4 agents can run"),
         ({}, {}, "can run any agent"),
         ({"run_id": None, "has_checkpoint": False}, own_disks("abc"), "agent 3, or has a record"),
-        ({}, own_disks("cd") | {"b": holding([1], run_id=None)}, "agent 1 has the run's record"),
+        ({}, {"b": holding([1], run_id=None), "c": holding([2], run_id="other")}, "an agent has the run's record"),
+        ({"is_searching": True}, own_disks("abd"), "agent 2, and --model auto needs all"),
     ],
 )
 def test_no_placement(changes, usable, message):
