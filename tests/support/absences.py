@@ -32,7 +32,8 @@ def check_convergence(folder, **options):
     for path, site in zip(paths, sites, strict=True):
         write_plain(path, *site)
     options |= {"data": folder / "site-{rank}.h5", "agents": len(sites), "out": folder / "run", "resume": True}
-    options |= {"model": "logistic", "l2": RIDGE, "batch_size": 40, "tol": 1e-16, "max_rounds": 60_000}
+    options |= {"model": "logistic", "l2": RIDGE, "tol": 1e-16, "max_rounds": 60_000}
+    options.setdefault("batch_size", 40)  # whole shards, without which a method that only tracks is not exact
     assert train(options=Options(**options), callback=stopping_at(3)).status == "interrupted"
 
     for agent in (0, 4):
