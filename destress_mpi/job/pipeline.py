@@ -35,6 +35,7 @@ from .output import InFolder, InMemory, Output, check_tensorboard
 from .planning import check_memory, choose_compression, idle_options, make_plan, new_record, unused_options
 from .problem import Problem, build_problem, load_rows
 from .request import Request
+from .speeds import announce_balance, with_speeds
 from .start import common_start
 from .summary import describe_method, summarise
 from .wiring import Network, connect
@@ -57,10 +58,12 @@ def run_job(team: Team, request: Request, reporter: Reporter, callback: Callback
         start = _find_start(job, exchange, problem, checkpoints)
         record = job.earlier or new_record(job, problem, network, start.ledger, start.x)
         record = _with_attendance(replace(record, module=problem.module), checkpoints)
+        record, timed_gradients = with_speeds(job, record, problem, network.local, start.x)
         plan = make_plan(job, record, problem, network)
         output = _open_output(job, record, network, checkpoints)
         _announce(job, record, plan, problem)
         driver = _start_training(job, network, problem, start, plan, output, callback)
+        start.ledger.setup_gradients += timed_gradients  # only now, since a checkpoint brings its own counts
         ending = driver.run()
         return _deliver(job, record, problem, driver, ending, output)
 
@@ -117,6 +120,7 @@ def _announce(job: Job, record: RunRecord, plan: Plan, problem: Problem) -> None
         job.reporter.remark(note)
     for line in describe_method(plan, record.smoothness):
         job.reporter.note(line)
+    announce_balance(job, plan)
 
 
 def _start_training(

@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from ..steps.base import Setting
 from ..steps.catalogue import RULES
 from ..steps.schedules import DECAY_POWER, Schedule
 from ..storage.record import RunRecord
+from ..training.balance import batch_rows, batch_shares
 from ..training.ledger import Ledger
 from ..training.plan import Plan, Solver, Spending
 from . import defaults, tuning
@@ -74,7 +76,9 @@ def make_plan(job: Job, record: RunRecord, problem: Problem, network: Network) -
     if job.absent:
         options = job.team.each("choosing the parameters", partial(refitted, job, record, problem, network, setting))
         record = replace(record, resolved=options)
-    plan = job.team.each("checking the budget", lambda: _build_plan(record, job.method, problem, network, setting))
+    balance = _balance(job.team, record, network)
+    build = partial(_build_plan, record, job.method, problem, network, setting, balance)
+    plan = job.team.each("checking the budget", build)
     method, rule = plan.solver
     check_memory(job.team, problem, network, method.vectors() + rule.vectors(len(problem.start)))
     return plan
@@ -121,7 +125,24 @@ def _rule_setting(team: Team, problem: Problem, smoothness: float | None) -> Set
     return Setting(smoothness or 1.0, list(problem.loss.model.layers), problem.units, total)
 
 
-def _build_plan(record: RunRecord, chosen: ChosenMethod, problem: Problem, network: Network, setting: Setting) -> Plan:
+class _Balance(NamedTuple):
+    """The share of a batch that each agent takes."""
+
+    by_number: Array | None  # see `Plan.batch_shares`
+    by_rank: Array  # of the present agents, in the order of `Problem.sizes`
+
+
+def _balance(team: Team, record: RunRecord, network: Network) -> _Balance:
+    local = network.local
+    shares = batch_shares(record.speeds or [], local.absent)
+    if (shares == 1).all():
+        return _Balance(None, np.ones(local.agent_count))
+    return _Balance(shares, shares[team.gather_joined(local.agents.tolist(), "sharing out the batches")])
+
+
+def _build_plan(
+    record: RunRecord, chosen: ChosenMethod, problem: Problem, network: Network, setting: Setting, balance: _Balance
+) -> Plan:
     options = record.resolved
     method, loop_cost = defaults.build_method(options, chosen)
     adapt = frozenset(options.adapt.split(",") if options.adapt else ())
@@ -136,11 +157,12 @@ def _build_plan(record: RunRecord, chosen: ChosenMethod, problem: Problem, netwo
         stops_by_itself=_stops_by_itself(record),
         guard=bool(options.guard),
         adapt=adapt,
-        pass_rows=float(np.minimum(problem.sizes, pass_rows).mean()),
-        batch_rows=float(np.minimum(problem.sizes, method.batch_size).mean()),
+        pass_rows=float(batch_rows(pass_rows, problem.sizes, balance.by_rank).mean()),
+        batch_rows=float(batch_rows(method.batch_size, problem.sizes, balance.by_rank).mean()),
         repeats=options.repeats or 1,
         averaging=averaging_of(options, problem, network),
         options=options,
+        batch_shares=balance.by_number,
     )
     if loop_cost:
         _check_budget(plan, method, loop_cost, message_bytes(options, network, len(problem.start)))

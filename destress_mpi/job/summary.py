@@ -17,6 +17,7 @@ from ..runtime.memory import peak_memory
 from ..storage.record import RunRecord
 from ..storage.search import Search
 from ..storage.versions import FORMAT_VERSION
+from ..training.balance import batch_shares
 from ..training.breakdown import break_down
 from ..training.driver import Driver
 from ..training.plan import Plan
@@ -72,6 +73,9 @@ def summarise(
     }
     if driver.options.tune:
         summary["tuning"] = _tuning(driver, ending, record)
+    if record.speeds:
+        shares = batch_shares(record.speeds, network.absent)
+        summary["balance"] = {"rows_per_second": record.speeds, "batch_shares": shares.tolist()}
     if record.search:
         _add_search(summary, record.search)
     return summary

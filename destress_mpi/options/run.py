@@ -91,6 +91,7 @@ class Options(Reading):
     local_steps: int | None = option(None, int, "steps from one mixing to the next", POSITIVE, field=True)
     one_message: bool | None = option(None, bool, "send the iterate and the gradient estimate together", field=True)
     large_batch: int | None = option(None, int, "rows that stand in for a full pass, 0 for all", NOT_NEGATIVE)
+    balance: bool | None = option(None, bool, "slow agents take smaller batches (default: off)", free=True)
     repeats: int | None = option(
         None, int, "the method's loops in one outer loop, which has one global sum (default: 1)", POSITIVE
     )

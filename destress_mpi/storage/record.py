@@ -29,6 +29,7 @@ class RunRecord:
     first_format: int = FORMAT_VERSION  # the format version that the run began in
     search: Search | None = None  # of --model auto; until that has chosen, `resolved` is just `asked`
     module: ModuleRecord | None = None  # of a torch module
+    speeds: list[float | None] | None = None  # under --balance, each agent's rows a second; None if it was absent
     attendance: Attendance = ()
     # Agents that have been absent since the last checkpoint that holds them. They can come back without its files.
     excused: tuple[int, ...] = ()

@@ -43,7 +43,8 @@ class Agents:
         self.ledger = ledger
         self.averager = Averager(plan.averaging, ledger)
         self.start = start
-        self.sampler = Sampler(options.seed, self.network, loss.sizes)
+        self.slowness = 1.0 if plan.batch_shares is None else 1 / plan.batch_shares.min()  # of the slowest agent
+        self.sampler = Sampler(options.seed, self.network, loss.sizes, plan.batch_shares)
         self.uniform_draw = UniformDraw(options.seed, start)
         self.draws_output = options.output == "uniform"
         self.channels = Channels()

@@ -66,6 +66,7 @@ class Monitor:
         rows = TEST_ROW_COST * self.scorer.test_rows
         if not self.agents.last_pass.at(_watched_point(state)):
             rows += self.scorer.rows
+        rows *= self.agents.slowness  # --balance shrinks the loop, but not the pass
         usual_gradients = min(last.gradients / max(last.outer, 1), most_gradients)
         loop_work = usual_gradients + STEP_COST * steps
         interval = math.ceil(rows / self.agents.network.agent_count / (PASS_SHARE * loop_work))

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from ..algorithms.base import Cost, Method, Values
+from ..arrays import Array
 from ..options import Options
 from ..steps.base import StepRule
 from ..steps.schedules import Schedule
@@ -73,6 +74,7 @@ class Plan:
     repeats: int  # calls of the method's `step` in an outer loop
     averaging: Averaging
     options: Options  # all this as options, for the record and the summary
+    batch_shares: Array | None = None  # of a batch, that each of the run's agents takes; None if all take it whole
 
     @property
     def spares_memory(self) -> bool:

@@ -7,6 +7,7 @@ import numpy as np
 from ..arrays import Array, Stream, generator
 from ..models.block_loss import Picks
 from ..network.local import LocalNetwork
+from .balance import batch_rows
 from .streams import new_streams, restored_streams
 
 NOISE_SEEDS = 2**62  # as many as a signed 64-bit seed can tell apart, with room to add a chunk's number
@@ -21,12 +22,17 @@ class _BatchShape(NamedTuple):
 
 
 class Sampler:
-    """Draws for a rank's agents, whose shards have these `sizes`. `active` says which of them take part."""
+    """Draws for a rank's agents, whose shards have these `sizes`. `active` says which of them take part.
 
-    def __init__(self, seed: int, network: LocalNetwork, sizes: Array) -> None:
+    `shares` are as in `Plan.batch_shares`.
+    """
+
+    def __init__(self, seed: int, network: LocalNetwork, sizes: Array, shares: Array | None = None) -> None:
         self._seed = seed
         self._agents = network.agents.tolist()
         self._sizes = sizes
+        self._shares = np.ones(len(sizes)) if shares is None else shares[network.agents]
+        self._shrinks = bool((self._shares < 1).any())
         self._largest = int(sizes.max())
         self._everyone = np.ones(len(sizes), bool)
         self._shape = _BatchShape(0, self._everyone, sizes)  # of the last batch, since the next is usually alike
@@ -38,12 +44,22 @@ class Sampler:
         if active is None and size >= self._largest:
             return None
         if self._shape.size != size:
-            self._shape = _BatchShape(size, self._sizes > size, np.minimum(self._sizes, size))
+            self._shape = _BatchShape(size, self._sizes > size, batch_rows(size, self._sizes, self._shares))
         _, draws, counts = self._shape
         if active is not None:
             draws = draws & active
             counts = counts * active
+        if self._shrinks:
+            return Picks(self._unequal_batches(counts, draws), counts)
         return Picks(self._streams.distinct(self._sizes, min(size, self._largest), draws), counts)
+
+    def _unequal_batches(self, counts: Array, draws: Array) -> Array:
+        """Each count gets a draw of its own. The first few numbers of a larger draw would favour the low rows."""
+        numbers = np.tile(np.arange(counts.max()), (len(counts), 1))
+        for count in set(counts[draws].tolist()):
+            drawing = draws & (counts == count)
+            numbers[drawing, :count] = self._streams.distinct(self._sizes, count, drawing)[drawing]
+        return numbers
 
     def noise(self, active: Array | None = None) -> list[int]:
         """A seed for each agent, for what is random inside a model."""

@@ -26,7 +26,7 @@ def upgraded(content: Content) -> Content:
         content = _with_its_reading(_from_version_2(content))
     if version < 4:
         content = _from_version_3(content)
-    return {"module": None, "attendance": [], "excused": [], "revision": 0} | content
+    return {"module": None, "speeds": None, "attendance": [], "excused": [], "revision": 0} | content
 
 
 def _from_version_3(content: Content) -> Content:
