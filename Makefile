@@ -33,7 +33,7 @@ MPI_TESTS := -m pytest -q --only-mpi -m mpi -p no:cacheprovider --timeout-method
 ON_RANKS := $(PY) $(MPI_TESTS)
 SEVEN_RANKS := tests/training/test_agents.py
 
-.PHONY: install run test test-openmpi test-openmpi5 test-slow test-lowest test-cluster lint paper paper-quick comparison bench bench-auto bench-files bench-restart scaling clean
+.PHONY: install run test test-openmpi test-openmpi5 test-slow test-lowest test-cluster lint paper paper-quick comparison bench bench-auto bench-files bench-restart bench-balance scaling clean
 
 install: $(READY)
 
@@ -109,6 +109,9 @@ bench-files: $(READY)
 
 bench-restart: $(READY)
 	$(RUN) -m launch.benchmarks.restart $(ARGS)
+
+bench-balance: data/mnist.h5 $(READY)
+	$(RUN) -m launch.benchmarks.balance $(ARGS)
 
 scaling: $(READY)
 	$(RUN) -m launch.benchmarks.scaling $(ARGS)
