@@ -95,6 +95,11 @@ class Hosts:
         self.cut(number)
         signal_all(self.namespaces[number], signal.SIGSTOP)
 
+    def power_off(self, number: int) -> None:
+        """Lose a host, and end all that runs on it."""
+        self.lose(number)
+        signal_all(self.namespaces[number], signal.SIGKILL)
+
     def bring_back(self, number: int) -> None:
         """Undo `cut` or `lose`."""
         self._on_switch("link", "set", f"port{number}", "master", "bridge0")

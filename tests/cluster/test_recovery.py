@@ -10,7 +10,8 @@ import pytest
 
 from launch.cluster.namespaces import processes_in
 from tests.support import crashes, jobs
-from tests.support.cluster import ADDRESSES, OPTIONS, Cluster
+from tests.support.cluster import ADDRESSES, OPTIONS, SITE_SIZES, Cluster
+from tests.support.problems import shards
 
 pytestmark = pytest.mark.cluster
 PACED = ["--model", "tests.support.models:Paced", "--outer-loops", 100, "--inner-steps", 3]
@@ -71,6 +72,31 @@ def the_first_host_is_lost_and_taken_back(cluster, job):
     assert left_behind and not left_behind & set(processes_in(cluster.namespaces[0]))
 
 
+def a_host_is_cut_off_for_good(cluster, job):
+    cluster.cut(2)
+    await_line(job, f"restart 1 of 20 without {ADDRESSES[2]}, with agent 2 absent")
+
+
+def the_first_host_is_lost_with_its_disk(cluster, job):
+    cluster.power_off(0)
+    shutil.rmtree(cluster.disk(0))
+    await_line(job, f"restart 1 of 20 without {ADDRESSES[0]}, with agent 0 absent")
+
+
+def a_host_comes_back(cluster, job):
+    cluster.lose(1)
+    await_line(job, f"restart 1 of 20 without {ADDRESSES[1]}, with agent 1 absent")
+    await_training(job, 1)
+    cluster.bring_back(1)
+    await_line(job, "starting again with all agents in place")
+
+
+# The scenarios in which an agent is absent for a time, each with the agents that are there at the end.
+LAST_AGENTS = {
+    a_host_is_cut_off_for_good: [0, 1, 3],
+    the_first_host_is_lost_with_its_disk: [1, 2, 3],
+    a_host_comes_back: [0, 1, 2, 3],
+}
 # Each with its disks, and the limits of `launch`.
 SCENARIOS = {
     a_killed_rank: ("separate", []),
@@ -78,7 +104,16 @@ SCENARIOS = {
     a_link_that_is_cut_for_a_while: ("separate", ["--min-agents", 4]),
     a_cut_link_moves_an_agent: ("shared", []),
     the_first_host_is_lost_and_taken_back: ("shared", []),
+    **dict.fromkeys(LAST_AGENTS, ("separate", [])),
 }
+
+
+def check_optimum(run, agents):
+    """The result is the least-squares solution for these agents' rows."""
+    sites = [site for agent, site in enumerate(shards(SITE_SIZES)) if agent in agents]
+    rows, labels = (np.concatenate(parts) for parts in zip(*sites, strict=True))
+    expected = np.linalg.lstsq(rows, labels)[0]
+    np.testing.assert_allclose(np.frombuffer(jobs.model_bits(run)), expected, atol=1e-6)
 
 
 @pytest.mark.parametrize("mpi", MPIS)
@@ -97,17 +132,25 @@ def test_launch_finishes_by_itself(cluster, undisturbed, scenario, mpi):
         jobs.eventually(lambda: crashes.has_checkpoint(folders[0] / "run") or job.process.poll() is not None)
         scenario(cluster, job)
         for folder in folders:
-            (folder / "slowly").unlink()
+            (folder / "slowly").unlink(missing_ok=True)
         assert job.wait(60).code == 0, job.output
         assert not job.processes()
     print("\n".join(crashes.said(job)))
     assert "resuming after outer loop" in job.output
+    if scenario in LAST_AGENTS:
+        agents = LAST_AGENTS[scenario]
+        check_optimum(cluster.disk(agents[0]) / "run", agents)
+        return
     assert jobs.model_bits(folders[0] / "run") == jobs.model_bits(undisturbed)
     rows, expected_rows = (np.array(jobs.metric_rows(run), float) for run in (folders[0] / "run", undisturbed))
     if disks == "shared":  # MPI adds the scalars of one host first, so a move changes the order of their sums
         np.testing.assert_allclose(rows, expected_rows, rtol=1e-12, atol=1e-20)
     else:
         np.testing.assert_array_equal(rows, expected_rows)
+
+
+def test_the_reference_optimum_is_that_of_an_undisturbed_run(undisturbed):
+    check_optimum(undisturbed, range(4))
 
 
 def test_too_few_agents_end_the_launch(cluster):
