@@ -101,9 +101,12 @@ def _candidates(
     if agent in situation.absent:
         return with_data & {home}
     able = {host for host in with_data if agent in with_state[host]}
-    if not able and home in usable:
-        return {home}  # a file is missing though no host is, which is for the job to explain
-    return able
+    if able or home not in usable:
+        return able
+    has_lost_its_disk = situation.has_checkpoint and not (usable[home].run_id or usable[home].checkpoints)
+    if has_lost_its_disk:
+        return set()  # if it still has its data, it can come back as any absent agent does
+    return {home}  # a file is missing though no host is, which is for the job to explain
 
 
 def _check_enough(situation: Situation, present: list[int], lost: list[int]) -> None:

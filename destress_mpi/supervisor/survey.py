@@ -70,7 +70,7 @@ class Survey:
             return at_home
         if undisturbed and not self._run:
             return at_home
-        if undisturbed and self._homes[0] in self._occupied:
+        if undisturbed and set(self._homes) <= set(self._occupied):
             return at_home
         if not self._run and self._given.get("resume") and self._occupied and self._homes[0] in self.lost:
             raise NoPlacementError("no host that is left has the run's record")

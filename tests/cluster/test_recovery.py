@@ -91,11 +91,21 @@ def a_host_comes_back(cluster, job):
     await_line(job, "starting again with all agents in place")
 
 
+def the_first_host_loses_its_run_folder(cluster, job):
+    rank = job.ranks()[0]
+    os.kill(rank, signal.SIGSTOP)
+    shutil.rmtree(cluster.disk(0) / "run")
+    os.kill(rank, signal.SIGKILL)
+    await_line(job, "restart 1 of 20 with agent 0 absent")
+    await_line(job, "starting again with all agents in place")
+
+
 # The scenarios in which an agent is absent for a time, each with the agents that are there at the end.
 LAST_AGENTS = {
     a_host_is_cut_off_for_good: [0, 1, 3],
     the_first_host_is_lost_with_its_disk: [1, 2, 3],
     a_host_comes_back: [0, 1, 2, 3],
+    the_first_host_loses_its_run_folder: [0, 1, 2, 3],
 }
 # Each with its disks, and the limits of `launch`.
 SCENARIOS = {

@@ -48,6 +48,7 @@ def test_blocks_are_those_of_the_job(agents, ranks):
         ({"homes": "abc", "agents": 6}, {"a": holding([0, 1, 2]), "c": holding([3, 4, 5])}, ("aaaccc", (), (2, 3))),
         ({"homes": "abbc"}, one_disk("ab"), ("abbb", (), (3,))),
         ({"absent": [0]}, own_disks("bcd") | {"a": holding([0], state=[], run_id=None)}, ("abcd", (), ())),
+        ({}, own_disks("abd") | {"c": Holdings(None, [2], {})}, ("abd", (2,), ())),
     ],
     ids=[
         "nothing is lost",
@@ -68,6 +69,7 @@ def test_blocks_are_those_of_the_job(agents, ranks):
         "a block that no host has whole",
         "the larger host takes more",
         "the first host comes back without the record",
+        "a host answers, but has lost its run folder",
     ],
 )
 def test_placements(changes, usable, expected):
