@@ -216,7 +216,7 @@ def _print_ending(result: "Run") -> None:
     print(_scores(summary))
     _print_site_scores(summary)
     if summary["absent"]:
-        print(f"these scores are without the rows of the absent agents {listing(summary['absent'])}")
+        print(f"the agents {listing(summary['absent'])} are absent, and their own rows are in no score")
     if summary["validation_rows"]:
         print(f"the result is that of outer loop {summary['kept_outer_loop']}, which had the best validation loss")
     if result.status == "completed" and options["tol"]:
@@ -227,7 +227,7 @@ def _print_ending(result: "Run") -> None:
         )
     elif summary["far_from_converged"]:
         print("this run ended far from converged; --tune usually gets much further in as many rounds")
-    if "tuning" in summary:
+    if "tuning" in summary and not (summary["attendance"] or "balance" in summary):  # no options could repeat those
         replaced = "--model auto --tune" if "auto" in summary else "--tune"
         print(f"to repeat this result, replace {replaced} with: {summary['tuning']['repeat']}")
     if result.status == "interrupted" and options["checkpoint_every"] != 0:

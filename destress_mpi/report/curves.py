@@ -90,8 +90,8 @@ def _mark_changes(
                 axes.axvline(spent, color=colour, linewidth=0.7, linestyle=":")
                 if named:
                     words = f"without {listing(change.absent, 4)}" if change.absent else "all agents"
-                    style: dict[str, Any] = {"color": colour, "fontsize": 7, "rotation": 90, "va": "top"}
-                    axes.annotate(words, (spent, 1), (2, -2), axes.get_xaxis_transform(), "offset points", **style)
+                    style: dict[str, Any] = {"color": colour, "fontsize": 7, "rotation": 90, "ha": "right", "va": "top"}
+                    axes.annotate(words, (spent, 1), (-2, -2), axes.get_xaxis_transform(), "offset points", **style)
 
 
 def measures_with_values(runs: Sequence[Metrics]) -> list[str]:

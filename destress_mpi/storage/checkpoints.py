@@ -183,7 +183,7 @@ class Checkpoints:
         self.attendance = (*attendance, Change(outer, self._absent))
         if part.attendance != attendance:
             part = _NOTHING
-        common = [(part.state.shared, prefixed("number.", part.state.arrays))] if part.agents else []
+        common = [(part.state.shared, _numbers(part.state.arrays))] if part.agents else []
         # The ranks' values differ only in their clocks.
         shared, numbers = max(self.team.gather_joined(common, DOING), key=lambda pair: pair[0]["progress"]["seconds"])
         own = dict(zip(part.agents, part.state.own, strict=True))
@@ -249,6 +249,12 @@ def _header(path: Path, members: Any) -> dict[str, Any]:
     version = header["format_version"]
     check_version(path, version, FORMAT_VERSION)
     return migration.upgraded_header(header) | {"format_version": version}
+
+
+def _numbers(arrays: Snapshot) -> Snapshot:
+    """Python's and numpy's alike."""
+    fields = prefixed("number.", arrays) | prefixed("state.", arrays)
+    return {name: array for name, array in fields.items() if not array.ndim}
 
 
 def _attendance(header: dict[str, Any]) -> Attendance:

@@ -18,7 +18,7 @@ from . import contract
 from .agents import Agents
 from .budget import Budget
 from .checkpoint_timer import CheckpointTimer
-from .handover import solver_after, take_over
+from .handover import lasting_numbers, solver_after, take_over
 from .monitor import Measurement, Monitor
 from .plan import Plan, Solver, Spending
 from .reporter import Reporter
@@ -113,8 +113,7 @@ class Driver:
         x = take_over(agents, handover, self.options.seed)
         with agents.ledger.as_setup():
             state = contract.call(self.team, self.solver.method, "init", agents, x)
-        lasting = self.solver.method.lasting
-        self.state = state._replace(**{name: handover.numbers[name].item() for name in lasting})
+        self.state = state._replace(**lasting_numbers(self.team, self.solver.method, handover))
 
         now = self._snapshots.to_go_back_to(self.state)
         loss = self.monitor.scorer.own_loss(model_of(now))

@@ -9,7 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from ..algorithms.base import Method, Values
 from ..arrays import Array
+from ..errors import InputError
+from ..runtime.team import Team
 from ..steps.catalogue import rule_name
 from ..storage.checkpoints import Handover
 from .agents import Agents
@@ -82,6 +85,16 @@ def _fill_from_neighbours(models: Array, has_model: Array, ledger: Ledger) -> No
         models[receivers] = messages[wiring.columns[informs][first_arcs], :-1]
         has_model[receivers] = True
         rounds += 1
+
+
+def lasting_numbers(team: Team, method: Method, handover: Handover) -> Values:
+    """The fields of the method's state that it does not want started anew."""
+    for name in method.lasting:
+        if name not in handover.numbers:
+            raise team.agreed(
+                InputError(f"{type(method).__name__}.lasting names {name!r}, which is no number in its state.")
+            )
+    return {name: handover.numbers[name].item() for name in method.lasting}
 
 
 def solver_after(planned: Solver, shared: dict[str, Any]) -> Solver:

@@ -44,7 +44,8 @@ class Sampler:
         if active is None and size >= self._largest:
             return None
         if self._shape.size != size:
-            self._shape = _BatchShape(size, self._sizes > size, batch_rows(size, self._sizes, self._shares))
+            rows = batch_rows(size, self._sizes, self._shares) if self._shrinks else np.minimum(self._sizes, size)
+            self._shape = _BatchShape(size, self._sizes > size, rows)
         _, draws, counts = self._shape
         if active is not None:
             draws = draws & active

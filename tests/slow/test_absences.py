@@ -18,6 +18,7 @@ INEXACT = {"dsgd", "qg-dsgdm", "choco", "sgp", "diloco"}
         {"topology": "one-peer"},
         {"topology": "grid:2x3", "batch_size": 5},
         {"link_failure": 0.2},
+        {"compress": 8},
         {"compress": 2},
         {"compress": "top:0.4"},
         {"algorithm": "beer", "compress": "top:0.4"},

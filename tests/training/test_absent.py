@@ -15,7 +15,7 @@ from tests.support.jobs import metric_rows
 from tests.support.problems import as_lists, shards
 
 DATA = shards([20, 35, 12, 40, 25, 30], classes=3)
-BASE = {"agents": 6, "hidden": 4, "topology": "ring", "outer_loops": 12, "checkpoint_every": 1, "resume": True}
+BASE = {"agents": 6, "hidden": 4, "topology": "ring", "outer_loops": 12, "resume": True}
 
 
 @pytest.fixture
@@ -25,6 +25,10 @@ def fit(tmp_path):
         return train(*as_lists(DATA), options, method=method, callback=callback or stopping_at(stop))
 
     return call
+
+
+def slow(options):
+    return pytest.param(options, marks=pytest.mark.slow)
 
 
 def network_of(run):
@@ -39,7 +43,7 @@ def assert_same(one, other):
 
 @pytest.mark.parametrize(
     "options",
-    [{}, {"tune": True}, {"algorithm": "extra"}, {"compress": 8}],
+    [{}, {"tune": True}, {"algorithm": "extra"}],
     ids=str,
 )
 def test_it_converges_on_the_rows_that_are_there(tmp_path, options):
@@ -49,12 +53,12 @@ def test_it_converges_on_the_rows_that_are_there(tmp_path, options):
 @pytest.mark.parametrize(
     "options",
     [
-        {"output": "uniform", "activation": 0.5},
-        {"algorithm": "dsgd", "momentum": 0.5, "link_failure": 0.2},
-        {"algorithm": "beer", "compress": "random:0.3", "topology": "base:1"},
-        {"step_size": 60.0, "guard": True, "compress": 4, "dtype": "float32"},
-        {"tune": True, "model": "softmax", "validation_fraction": 0.2},
-        {"tune": True, "compress": 2},
+        {"step_size": 60.0, "guard": True, "compress": 4, "dtype": "float32", "inner_steps": 2},
+        slow({"output": "uniform", "activation": 0.5}),
+        slow({"algorithm": "dsgd", "momentum": 0.5, "link_failure": 0.2}),
+        slow({"algorithm": "beer", "compress": "random:0.3", "topology": "base:1"}),
+        slow({"tune": True, "model": "softmax", "validation_fraction": 0.2}),
+        slow({"tune": True, "compress": 2}),
     ],
     ids=str,
 )
@@ -85,7 +89,7 @@ def test_a_crash_during_the_change_leaves_no_trace(fit):
         fit(name, stop=3)
     for name in ("crashed", "came back"):
         with pytest.raises(ZeroDivisionError):
-            fit(name, absent="2", callback=crash, checkpoint_every=5)
+            fit(name, absent="2", callback=crash)
     assert_same(fit("crashed"), fit("left", absent="2"))
     assert_same(fit("came back", absent="none"), whole)
 
@@ -243,7 +247,7 @@ def test_bad_input_touches_nothing(fit, tmp_path, options, message):
         return {path: path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()}
 
     fit(stop=1)
-    fit(stop=4, absent="3,4,5")
+    fit(stop=3, absent="3,4,5", checkpoint_every=1)
     before = contents()
     with pytest.raises(InputError, match=message):
         fit(**options)
@@ -258,7 +262,7 @@ def test_a_run_without_a_checkpoint_starts_again_with_the_rest(fit):
 
 def test_a_checkpoint_whose_row_of_metrics_was_lost_is_passed_over(fit, tmp_path):
     fit("earlier", stop=3)
-    fit(stop=4)
+    fit(stop=4, checkpoint_every=1)
     shutil.copy(tmp_path / "earlier/metrics.csv", tmp_path / "run")
     assert_same(fit(absent="0"), fit("earlier", absent="0"))
 

@@ -12,7 +12,7 @@ from tests.support.jobs import metric_rows
 from tests.support.problems import as_lists, shards
 
 pytestmark = pytest.mark.mpi(min_size=4)
-BASE = {"hidden": 4, "topology": "path", "outer_loops": 12, "checkpoint_every": 1, "resume": True}
+BASE = {"hidden": 4, "topology": "path", "inner_steps": 2, "outer_loops": 8, "resume": True}
 
 
 class Sites:
@@ -82,7 +82,7 @@ def test_the_first_two_are_lost_and_come_back(sites, is_wiped):
 
 
 def test_a_host_that_comes_back_is_not_believed_about_loops_that_were_made_again(sites):
-    sites.fit(stop=4)
+    sites.fit(stop=4, checkpoint_every=1)
     sites.on_rank(1, lambda: shutil.rmtree("run/checkpoints/00000004"))
     sites.fit(absent=[0], stop=4)
     sites.fit()
@@ -94,10 +94,10 @@ def test_a_wiped_host_comes_back_before_the_others_have_a_checkpoint_without_it(
     sites.on_rank(1, lambda: shutil.rmtree("run"))
     sites.fit(absent=[1], stop=5, checkpoint_every=0)
     sites.fit(stop=5, checkpoint_every=0)
-    sites.fit()
+    sites.fit(checkpoint_every=8)
     record = json.loads((sites.disk / "run/run.json").read_text())
     assert (record["attendance"], record["excused"]) == ([{"after_outer_loop": 3, "absent": []}], [])
-    assert len(metric_rows("run")) == 13
+    assert len(metric_rows("run")) == 9
 
 
 def test_another_run_on_one_host_is_never_overwritten(sites):
