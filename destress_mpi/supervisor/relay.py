@@ -42,7 +42,8 @@ class Printer:
 def split_reports(content: bytes) -> tuple[bytes, list[Beat | End], bytes]:
     """The ordinary output, the whole reports, and the start of one whose rest is still to come."""
     reports = [read_report(match) for match in REPORT.findall(content)]
-    output = REPORT.sub(b"", content)
+    # Open MPI 5 ends its messages with a zero byte, which would begin the next line and make a log binary to grep.
+    output = REPORT.sub(b"", content).replace(b"\0", b"")
     start = output.rfind(REPORT_MARK[:1])
     tail = output[start:]
     if start < 0 or not REPORT_MARK.startswith(tail[: len(REPORT_MARK)]):

@@ -75,7 +75,7 @@ def test_restarts_back_off_until_there_is_progress():
 
 
 def test_reports_are_taken_from_the_output_wherever_it_is_cut():
-    content = b"one\n\r50%" + REPORT_MARK + b'["End", 75, "interrupted"]\n' + b"\r60% \x1e two\n"
+    content = b"one\n\0\r50%" + REPORT_MARK + b'["End", 75, "interrupted"]\n' + b"\r60% \x1e two\n"
     for cut in range(len(content)):
         first, early, unfinished = split_reports(content[:cut])
         second, late, unfinished = split_reports(unfinished + content[cut:])
