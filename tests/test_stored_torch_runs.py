@@ -47,3 +47,12 @@ def test_a_stored_run_goes_on_as_its_release_would_through_two_resumes(tmp_path,
     if expected["statistics"]:
         np.testing.assert_allclose(run.statistics, expected["statistics"], rtol=0, atol=1e-9)
     np.testing.assert_array_equal(load_run(run.folder, make()).probabilities(rows), run.probabilities(rows))
+
+
+@pytest.mark.parametrize(("version", "name"), STORED)
+def test_a_stored_run_goes_on_without_an_agent(tmp_path, version, name):
+    make, classes = RUNS[name]
+    rows, labels = rows_and_labels(classes)
+    shutil.copytree(FOLDERS[version] / name, tmp_path / name)
+    run = train(rows, labels, Options(out=tmp_path / name, resume=True, absent="0"), model=make())
+    assert (run.summary["outer_loops"], run.summary["rows"]) == (8, 2 * len(labels) // 3)
