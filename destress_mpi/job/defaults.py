@@ -31,7 +31,8 @@ def resolve(
     """`step_share` is as `trained_start.step_share` gives it."""
     options = _with_what_set_up_found(asked, problem, network)
     if asked.tune:
-        options = _filled(options, tuning.starting_values(options, method.kind, problem, network, step_share), method)
+        tuned = tuning.starting_values(options, method.kind, problem, network, step_share)
+        options = replace(_filled(options, tuned, method), mixing=tuned.get("mixing", options.mixing))
     rule = build_rule(options, method, setting)
     options = _filled(options, _rule_values(rule, method, network), method)
 

@@ -32,6 +32,8 @@ def method_flags(options: Options, method: Method) -> list[str]:
         names.append("decay_steps")
     if options.max_bytes:  # --tune may have chosen it
         names.append("compress")
+    if options.mixing == "damped":  # likewise
+        names.append("mixing")
     implied = _implied_values(options, method, own_fields)
 
     words = ["--algorithm", options.algorithm]

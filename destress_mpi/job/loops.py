@@ -13,7 +13,7 @@ from ..network.polynomial import CONTRACTION, Polynomial
 from ..options import Options
 from .byte_budget import affordable_rounds
 from .problem import Problem
-from .wiring import COARSE_GOSSIP_STEPS, Network
+from .wiring import COARSE_GOSSIP_STEPS, DAMPED_GOSSIP_STEP, Network
 
 LARGEST_BATCH = 128  # beyond this, a larger batch costs time and hardly improves a step
 POOLED_LARGE_BATCH = 8000  # rows of all agents together, that estimate a network's gradient well enough
@@ -119,7 +119,16 @@ def _lean(options: Options, rounds: float, problem: Problem, network: Network) -
         "momentum": LEAN_MOMENTUM,
         "root_damping": LEAN_DAMPING,
     }
+    is_usual_gossip = options.mixing == "chebyshev" and not network.gossip_step
+    if mixing_rounds == 1 and is_usual_gossip and _swings(network):
+        values |= {"mixing": "damped", "gossip_step": options.gossip_step or DAMPED_GOSSIP_STEP}
     return Shape(values, min(LEAN_STEP_FACTOR, LONGEST_LOCAL_WAY / steps), left_alone=frozenset({"rounds"}))
+
+
+def _swings(network: Network) -> bool:
+    """Whether one round turns much of some disagreement into its opposite."""
+    interval = network.local.spectrum.interval
+    return interval is not None and interval[0] < -CONTRACTION
 
 
 def _user_shaped_the_batches(options: Options) -> bool:
@@ -145,6 +154,5 @@ def _within_gradients(shape: Shape, gradients: int, rounds: float, method: type[
         smaller = {"batch_size": min(batch, values["batch_size"])}
         smaller["large_batch"] = SMALLEST_LARGE_BATCH * smaller["batch_size"]
         return Shape(values | smaller, left_alone=left_alone)
-    return Shape(
-        {"k_in": values["k_in"], "inner_steps": 1, "batch_size": batch, "large_batch": batch}, left_alone=left_alone
-    )
+    gossip = {name: values[name] for name in ("k_in", "mixing", "gossip_step") if name in values}
+    return Shape(gossip | {"inner_steps": 1, "batch_size": batch, "large_batch": batch}, left_alone=left_alone)

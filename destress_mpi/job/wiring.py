@@ -36,6 +36,8 @@ LARGE_TOPOLOGY = "exponential"  # er:0.3 would give each of thousands of agents 
 OWN_WEIGHTS = ("directed-", "base:", "one-peer")
 # By the bits of --compress. So coarse a message can overshoot, and a full step would pass that on and amplify it.
 COARSE_GOSSIP_STEPS = {4: 0.8, 2: 0.6}
+# Of --mixing damped. FDLA weights flip some disagreements in every round, and local steps feed that swing.
+DAMPED_GOSSIP_STEP = 0.85
 
 NetworkRecord = dict[str, Any]  # the content of network.json
 
@@ -73,7 +75,7 @@ def connect(job: Job) -> Network:
     recorded = copies.fetch_for_rank_0("reading the network", lambda: read_versioned(path) if path.exists() else None)
     began = job.earlier.resolved
     options = replace(job.options, topology=began.topology, lazy=began.lazy)
-    options = replace(options, compress=began.compress, gossip_step=began.gossip_step)
+    options = replace(options, compress=began.compress, mixing=began.mixing, gossip_step=began.gossip_step)
     has_passed_rows = job.request.arrays is not None
     return build_network(job.team, options, job.method.kind, in_order, recorded, job.reporter, has_passed_rows)
 
@@ -157,8 +159,8 @@ def with_messages(network: Network, options: Options, method: type[Method], repo
     polynomial, why_plain = _polynomial(options, local, network.failures, gossip_step)
     may_be_compressed_later = options.tune and options.max_bytes and not options.compress
     if options.gossip_step and not (gossip_step or may_be_compressed_later):
-        reporter.remark("--gossip-step has no use without sparse messages, or ones of 4 or 2 bits")
-    if why_plain and options.mixing != "plain":
+        reporter.remark("--gossip-step has no use without --mixing damped, or messages that are sparse or coarse")
+    if why_plain and options.mixing not in ("plain", "damped"):
         reporter.remark(f"mixing is plain, without Chebyshev acceleration, since {why_plain}")
     return network._replace(polynomial=polynomial, share=share, gossip_step=gossip_step)
 
@@ -169,7 +171,10 @@ def method_mixer(network: Network, exchange: Exchange, traffic: Traffic, options
     if options.compress:
         codec = build_codec(options.compress, options.dtype, network.local.agents, options.seed)
         compressor = Compressor(exchange, codec, start)
-    return Mixer(exchange, network.polynomial, options.dtype, traffic, compressor, network.failures)
+    polynomial = network.polynomial
+    if options.mixing == "damped":  # --tune may have chosen that since the network was built
+        polynomial, _ = _polynomial(options, network.local, network.failures, options.gossip_step)
+    return Mixer(exchange, polynomial, options.dtype, traffic, compressor, network.failures)
 
 
 def message_bytes(options: Options, network: Network, width: int) -> int:
@@ -312,7 +317,8 @@ def _gossip_step(options: Options, method: type[Method], local: LocalNetwork, sh
     if isinstance(options.compress, int) and options.compress in COARSE_GOSSIP_STEPS:
         return options.gossip_step or COARSE_GOSSIP_STEPS[options.compress]
     if not _sparse_kind(options):
-        return None
+        is_damped = options.mixing == "damped" and not _has_failures(options)
+        return (options.gossip_step or DAMPED_GOSSIP_STEP) if is_damped else None
     if options.gossip_step:
         return options.gossip_step
     if local.kind != "symmetric" and share < 1:  # old news then also turns the disagreement, and feeds it sooner
@@ -328,7 +334,7 @@ def _polynomial(
     """The polynomial, and the reason if it cannot be Chebyshev's."""
     if failures:
         return Polynomial.failing(local.spectrum, failures.delivered), "links fail"
-    if gossip_step and gossip_step < 1:
+    if gossip_step and (gossip_step < 1 or options.mixing == "damped"):
         messages = "sparse" if _sparse_kind(options) else "coarse"
         reason = f"messages are {messages}; each round goes {gossip_step:g} of the way"
         return Polynomial.damped(local.spectrum, gossip_step), reason

@@ -62,7 +62,9 @@ class Options(Reading):
     directed: bool = option(False, bool, "a graph file's edges carry messages one way only")
     weights: str = option("fdla", str, "fdla, metropolis or a file with an n x n matrix", free=True)
     lazy: bool | None = option(None, bool, "mix with (I+W)/2 (default: where the method wants it, without --step-size)")
-    mixing: str = option("chebyshev", str, "polynomial that K rounds apply", ("chebyshev", "shifted", "plain"))
+    mixing: str = option(
+        "chebyshev", str, "polynomial that K rounds apply", ("chebyshev", "shifted", "plain", "damped")
+    )
     graph_seed: int | None = option(None, int, "seed of a random graph (default: --seed)", NOT_NEGATIVE)
     link_failure: float = option(0.0, float, "the chance that a link is out of a round", BELOW_ONE)
     agent_failure: float = option(0.0, float, "the chance that an agent is out of a round", BELOW_ONE)
@@ -70,7 +72,10 @@ class Options(Reading):
         None, str, "16, 8, 4 or 2 bits a number, or top:F or random:F of the coordinates", check=checked_compression
     )
     gossip_step: float | None = option(
-        None, float, "the share of the way that a round goes, with sparse messages or 4 or 2 bits", PROBABILITY
+        None,
+        float,
+        "the share of the way that a round goes, if mixing is damped or messages are sparse or coarse",
+        PROBABILITY,
     )
 
     algorithm: str = option(

@@ -160,3 +160,14 @@ def test_diloco_with_adam_on_the_complete_graph_and_as_fedavg():
         steps = reference_methods.diloco(reference.Logistic(DATA, 0.05), mean, 0.05, 4, 5, RULES["adam"](), **fields)
         found = iterates(algorithm="diloco", topology="complete", step_rule="adam", step_size=0.05, set=fields)
         assert_equal(found[1:], np.array(list(islice(steps, 4, 20, 5))))
+
+
+@pytest.mark.parametrize("gossip_step", [None, 0.5, 1.0])
+def test_damped_mixing(gossip_step):
+    f = reference.Logistic(DATA, 0.05)
+    share = gossip_step or 0.85
+    damped = np.linalg.matrix_power(share * W + (1 - share) * np.eye(5), 2)
+    x = [np.zeros((5, 6))]
+    for _ in range(20):
+        x.append(damped @ (x[-1] - 0.1 * f.sampled(4, x[-1])))
+    assert_equal(iterates(algorithm="dsgd", step_size=0.1, k_in=2, mixing="damped", gossip_step=gossip_step), x[::5])

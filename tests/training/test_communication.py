@@ -100,7 +100,7 @@ def test_auto_refuses_a_budget_that_it_cannot_keep():
     "options",
     [
         {"tune": True, "max_bytes": 150_000},
-        {"tune": True, "max_rounds": 60},
+        {"tune": True, "max_rounds": 60, "topology": "grid"},
         {"tune": True, "max_gradients": 1000},
         {"tune": True, "model": "softmax", "step_size": 4.0, "outer_loops": 12},
         {"compress": 4, "repeats": 2, "averaging": "close", "outer_loops": 5},
