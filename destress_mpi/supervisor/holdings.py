@@ -3,13 +3,18 @@
 These are quick looks at the files, without numpy or MPI. The job itself checks them in full.
 """
 
+import glob
 import json
 import os
 import zipfile
+from collections.abc import Sequence
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from ..data.folders import names_several
+from ..models.item_factory import names_factory
 from ..options import agent_numbers
 
 PATH_OPTIONS = ("data", "labels", "test", "test_labels")
@@ -34,6 +39,7 @@ class Holdings(NamedTuple):
     run_id: str | None  # of the record in its run folder
     readable: list[int]  # the agents whose data it can read
     checkpoints: dict[str, list[int]]  # by the folder of an outer loop, the agents whose state it has
+    unreadable: Sequence[str | None] = ()  # for each agent, the first of its paths that cannot be read
 
 
 def recorded_run(folder: Path) -> RecordedRun | None:
@@ -67,19 +73,42 @@ def newest_checkpoint(folder: Path) -> int:
 
 def holdings(folder: Path, run_id: str | None, agents: int, paths: dict[str, str | None]) -> Holdings:
     own_record = recorded_run(folder)
-    readable = [agent for agent in range(agents) if _can_read(agent, paths)]
+    can_read = cache(_can_read)  # agents may share a path
+    unreadable = [
+        next((path for path in _paths_of(agent, paths) if not can_read(path)), None) for agent in range(agents)
+    ]
+    readable = [agent for agent in range(agents) if unreadable[agent] is None]
     checkpoints: dict[str, list[int]] = {}
     for path in folder.glob("checkpoints/*/rank-*.npz"):
         with suppress(*_UNREADABLE):
             header = _checkpoint_header(path)
             if header["run"] == run_id:
                 checkpoints.setdefault(path.parent.name, []).extend(header["agents"])
-    return Holdings(own_record.id if own_record else None, readable, checkpoints)
+    return Holdings(own_record.id if own_record else None, readable, checkpoints, unreadable)
 
 
-def _can_read(agent: int, paths: dict[str, str | None]) -> bool:
-    files = [path for path in paths.values() if path and path != "digits"]
-    return all(os.access(path.replace("{rank}", str(agent)), os.R_OK) for path in files)
+def _paths_of(agent: int, paths: dict[str, str | None]) -> list[str]:
+    """The digits have none. Nor has a factory: all agents call the same one, and what it opens is unknown."""
+    given = {name: path for name, path in paths.items() if path}
+    if given["data"] == "digits" or names_factory(given["data"]):
+        del given["data"]
+    return [path.replace("{rank}", str(agent)) for path in given.values()]
+
+
+def _can_read(path: str) -> bool:
+    """A folder or a pattern may stand for millions of files, so one that can be read is enough."""
+    if not names_several(path):
+        return os.access(path, os.R_OK)
+    matches = [path] if os.path.isdir(path) else glob.iglob(path, recursive=True)
+    return any(map(_has_readable_file, matches))
+
+
+def _has_readable_file(path: str) -> bool:
+    """At or below the path. A disk that is not mounted leaves an empty folder."""
+    if not os.path.isdir(path):
+        return os.access(path, os.R_OK)
+    below = glob.iglob(os.path.join(glob.escape(path), "**"), recursive=True)  # without hidden files
+    return any(os.path.isfile(file) and os.access(file, os.R_OK) for file in below)
 
 
 def _checkpoint_header(path: Path) -> dict[str, Any]:

@@ -126,8 +126,31 @@ def test_what_a_host_holds(tmp_path):
     run = holdings.recorded_run(tmp_path / "run")
     assert (run.agents, run.paths["data"], run.absent, run.has_checkpoint) == (3, "digits", [], True)
     held = holdings.holdings(tmp_path / "run", run.id, 3, {"data": f"{tmp_path}/site-{{rank}}.csv"})
-    assert held == (run.id, [1], {"00000002": [0, 1, 2]})
-    assert holdings.holdings(tmp_path / "run", "another run", 3, run.paths) == (run.id, [0, 1, 2], {})
+    assert held == (run.id, [1], {"00000002": [0, 1, 2]}, [f"{tmp_path}/site-0.csv", None, f"{tmp_path}/site-2.csv"])
+    assert holdings.holdings(tmp_path / "run", "another run", 3, run.paths) == (run.id, [0, 1, 2], {}, [None] * 3)
+
+
+@pytest.mark.parametrize(
+    ("paths", "readable"),
+    [
+        ({"data": "p0/*.parquet"}, [0, 1, 2]),
+        ({"data": "p{rank}/*.parquet"}, [0]),
+        ({"data": "p{rank}/**/*.parquet"}, [0, 1]),
+        ({"data": "p{rank}"}, [0, 1]),
+        ({"data": "p*/*.csv"}, []),
+        ({"data": "odd[{rank}].csv"}, [1]),
+        ({"data": "package.module:factory"}, [0, 1, 2]),
+        ({"data": "digits", "test": None}, [0, 1, 2]),
+        ({"data": "p0", "test": "digits"}, []),
+        *(({"data": "p0", name: "p{rank}/*.parquet"}, [0]) for name in ("labels", "test", "test_labels")),
+    ],
+)
+def test_every_form_of_data_is_judged(tmp_path, monkeypatch, paths, readable):
+    monkeypatch.chdir(tmp_path)
+    for name in ("p0/a.parquet", "p1/deep/a.parquet", "p2/.hidden", "odd[1].csv"):
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).touch()
+    assert holdings.holdings(tmp_path / "run", None, 3, paths).readable == readable
 
 
 @needs_proc
