@@ -5,6 +5,7 @@ A lost rank moves whole to another host, so that each host can take just the age
 
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
+from types import MappingProxyType
 from typing import NamedTuple
 
 from ..errors import RunError, listing
@@ -31,6 +32,8 @@ class Situation(NamedTuple):
     absent: Collection[int] = ()  # from the last attempt; they need no checkpoint to come back
     fewest_agents: int = 1
     is_searching: bool = False  # for a model, which takes all agents
+    # For each agent that was taken back, the outer loop that the others had reached without it.
+    returned_at: Mapping[int, int] = MappingProxyType({})
 
 
 class NoPlacementError(RunError):
@@ -57,7 +60,7 @@ def blocks(agents: Sequence[int], ranks: int) -> list[Sequence[int]]:
 def place(situation: Situation, usable: Mapping[str, Holdings]) -> Placement:
     """The placement that keeps the most agents, and moves the fewest."""
     all_agents = range(situation.agents)
-    home_ranks = [rank for rank, block in enumerate(blocks(all_agents, len(situation.homes))) for _ in block]
+    home_ranks = _home_ranks(situation)
     homes = [situation.homes[rank] for rank in home_ranks]
     wanted = [agent for agent in all_agents if agent not in situation.kept_away]
     with_state = _agents_with_state(situation, usable)
@@ -65,6 +68,8 @@ def place(situation: Situation, usable: Mapping[str, Holdings]) -> Placement:
     present = [agent for agent in wanted if candidates[agent]]
     absent = tuple(agent for agent in all_agents if not candidates.get(agent))
     _check_enough(situation, present, [agent for agent in wanted if not candidates[agent]])
+    if present != wanted:
+        _check_one_is_current(situation, present, usable)
 
     groups = blocks(present, len({home_ranks[agent] for agent in present}))
     choices = [set.intersection(*(candidates[agent] for agent in group)) for group in groups]
@@ -81,8 +86,29 @@ def place(situation: Situation, usable: Mapping[str, Holdings]) -> Placement:
     return Placement(tuple(hosts), absent, tuple(moved))
 
 
+def why_absent(agent: int, situation: Situation, usable: Mapping[str, Holdings]) -> str:
+    """For a message about an agent that `place` left out."""
+    if agent in situation.kept_away:
+        return "as --absent asked"
+    home = situation.homes[_home_ranks(situation)[agent]]
+    if home not in usable:
+        return f"no host but {home} has the data and the checkpoint"
+    if agent not in usable[home].readable:
+        return f"{home} cannot read {usable[home].unreadable[agent]}"
+    return f"{home} has lost its run folder"
+
+
+def _home_ranks(situation: Situation) -> list[int]:
+    """Each agent's rank when nothing has failed."""
+    return [rank for rank, block in enumerate(blocks(range(situation.agents), len(situation.homes))) for _ in block]
+
+
 def _agents_with_state(situation: Situation, usable: Mapping[str, Holdings]) -> dict[str, set[int]]:
-    """For each host, the agents that it has in the newest of the most complete checkpoints."""
+    """For each host, the agents that it has in the newest of the most complete checkpoints.
+
+    This foresees the choice of `Checkpoints.load`, which takes the newest that has all of the job's agents. Those are
+    not chosen yet, so completeness comes first: a half-written checkpoint must not make the others absent.
+    """
     if not situation.has_checkpoint:
         return {host: set(range(situation.agents)) for host in usable}
     covered: dict[str, set[int]] = {}
@@ -120,6 +146,19 @@ def _check_enough(situation: Situation, present: list[int], lost: list[int]) -> 
         raise NoPlacementError(
             f"only {len(present)} of {situation.agents} agents can run, and --min-agents is {situation.fewest_agents}"
         )
+
+
+def _check_one_is_current(situation: Situation, present: list[int], usable: Mapping[str, Holdings]) -> None:
+    """Agents that have all missed some loops would begin a second history, which could never join the first."""
+    if not situation.has_checkpoint:
+        return
+    for agent in set(present) - set(situation.absent):
+        if agent not in situation.returned_at:
+            return
+        loops = [int(name) for held in usable.values() for name, agents in held.checkpoints.items() if agent in agents]
+        if max(loops, default=0) >= situation.returned_at[agent]:
+            return
+    raise NoPlacementError(f"only {named(present)} can run, and the newest model is with the others")
 
 
 def _least_crowded(homes: list[str], choices: list[set[str]], slots: Sequence[str]) -> list[str]:

@@ -121,8 +121,8 @@ class Supervisor:
                 attempt.clean_up(self.attempts)
             end = attempt.end
             if end and restarts.is_final(end, is_restart=self.attempts > 1):
-                if end.code == 0 and placement.absent:
-                    self._say(f"the run ended with {named(placement.absent)} absent")
+                if end.code == 0:
+                    self._say_how_it_ended(placement)
                 return end.code
             stopped_in_order = end is not None and end.code == EXIT_INTERRUPTED
             if self.signals and stopped_in_order:
@@ -138,6 +138,12 @@ class Supervisor:
 
     def _say(self, text: str) -> None:
         self.printer.write(sys.stderr, f"launch: {text}\n")
+
+    def _say_how_it_ended(self, placement: Placement) -> None:
+        if placement.absent:
+            self._say(f"the run ended with {named(placement.absent)} absent")
+        if set(placement.hosts) != set(self.launcher.homes):
+            self._say(f"the results are in {self.survey.out} on {listing(dict.fromkeys(placement.hosts))}")
 
     def _how_to_go_on(self) -> str:
         flags = shlex.join(["--resume", "--out", self.survey.out])
@@ -269,4 +275,6 @@ class Supervisor:
             parts.append(f"with {named(placement.moved)} moved")
         if placement.absent:
             parts.append(f"with {named(placement.absent)} absent")
+        if placement.absent and self.survey.reasons_for_absence():
+            parts[-1] += f" ({listing(self.survey.reasons_for_absence())})"
         return ", ".join(parts) or "with all agents in place"

@@ -3,8 +3,9 @@
 import numpy as np
 import pytest
 
+from destress_mpi import InputError
 from destress_mpi.supervisor.holdings import Holdings, RecordedRun
-from destress_mpi.supervisor.placing import NoPlacementError, Placement, Situation, blocks, connected, place
+from destress_mpi.supervisor.placing import NoPlacementError, Placement, Situation, blocks, connected, place, why_absent
 from destress_mpi.supervisor.survey import Survey
 
 RUNNING = Situation(homes="abcd", agents=4, run_id="run", has_checkpoint=True)
@@ -90,6 +91,8 @@ def test_a_half_written_checkpoint_makes_nobody_absent():
         ({"run_id": None, "has_checkpoint": False}, own_disks("abc"), "agent 3, or has a record"),
         ({}, {"b": holding([1], run_id=None), "c": holding([2], run_id="other")}, "an agent has the run's record"),
         ({"is_searching": True}, own_disks("abd"), "agent 2, and --model auto needs all"),
+        ({"absent": [2, 3]}, own_disks("cd"), "the newest model is with the others"),
+        ({"returned_at": {2: 9, 3: 9}}, own_disks("cd"), "the newest model is with the others"),
     ],
 )
 def test_no_placement(changes, usable, message):
@@ -161,3 +164,30 @@ def test_a_restart_never_resumes_a_run_that_the_user_did_not_name():
     keepers = MadeUpKeepers(recorded())
     survey = Survey(keepers, list("abcd"), {"out": "o"}, None)
     assert next_start(survey, keepers, "abcd") == ("abcd", "--out=o")
+
+
+def test_agents_that_have_caught_up_can_go_on_alone():
+    assert place(RUNNING._replace(returned_at={2: 7, 3: 7}), own_disks("cd")).absent == (0, 1)
+
+
+def test_why_an_agent_is_absent():
+    situation = RUNNING._replace(kept_away=[0], absent=[1])
+    usable = {"b": Holdings("run", [], {}, ["s0.csv", "s1.csv", "s2.csv", "s3.csv"]), "c": Holdings(None, [2], {})}
+    assert [why_absent(agent, situation, usable) for agent in range(4)] == [
+        "as --absent asked",
+        "b cannot read s1.csv",
+        "c has lost its run folder",
+        "no host but d has the data and the checkpoint",
+    ]
+
+
+@pytest.mark.parametrize(("run", "absent"), [(None, "0"), (recorded(), "0,1,2,3"), (recorded(absent=[2]), "7")])
+def test_a_bad_list_of_absent_agents_reaches_the_job(run, absent):
+    keepers = MadeUpKeepers(run)
+    survey = Survey(keepers, list("abcd"), {"out": "o", "resume": True, "absent": absent}, None)
+    assert next_start(survey, keepers, "abcd", is_restart=False) == ("abcd", f"--out=o --absent={absent}")
+
+
+def test_more_agents_than_the_job_has_cannot_be_demanded():
+    with pytest.raises(InputError, match="--min-agents is 5, but the job has only 4"):
+        Survey(MadeUpKeepers(), list("abcd"), {"out": "o"}, 5)
