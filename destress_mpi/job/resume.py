@@ -3,11 +3,13 @@
 import math
 from collections.abc import Collection, Mapping
 from dataclasses import fields, replace
+from itertools import combinations
 from typing import Any
 
-from ..errors import InputError
+from ..errors import InputError, listing
 from ..options import BUDGETS, Options, agent_numbers, flag
 from ..runtime.team import Team
+from ..storage.attendance import Attendance, describe, went_apart
 from ..storage.checkpoints import Checkpoint, Checkpoints, Handover
 from ..storage.copies import Copies
 from ..storage.folder import METRICS, POOLED
@@ -88,6 +90,8 @@ def find_checkpoint(
     """The newest one that is whole; None if the run is to start from the beginning."""
     found = None
     if copies and record and checkpoints:
+        if copies.are_several:
+            _check_one_history(team, copies, checkpoints, record.agents)
         newest = _last_row(team, copies) if options.absent else math.inf
         found = checkpoints.load(reporter.note, record.excused, newest)
     if not found and record and record.checkpoints > 1:  # what comes before a damaged first one is the start
@@ -109,6 +113,26 @@ def find_checkpoint(
     if not found and options.resume:
         reporter.note("there is no checkpoint to resume from, so the run starts from the beginning")
     return found
+
+
+def _check_one_history(team: Team, copies: Copies, checkpoints: Checkpoints, agents: int) -> None:
+    """Going on with one of two histories would overwrite the other's checkpoints, metrics and result."""
+    doing = "reading checkpoints"
+    own = copies.each(doing, checkpoints.histories_on_this_disk) or []
+    holders: dict[Attendance, list[int]] = {}
+    for rank, history in team.gather_joined([(team.rank, history) for history in own], doing):
+        holders.setdefault(history, []).append(rank)
+    for pair in combinations(holders, 2):
+        if went_apart(pair[0], pair[1], agents):
+            first, second = (
+                f"{describe(history)} (on the disk of {listing(f'rank {rank}' for rank in holders[history])})"
+                for history in pair
+            )
+            message = (
+                f"cannot resume {copies.path}: two groups of agents went on apart, one with {first}, and one with "
+                f"{second}. Choose one, move {copies.path} away on the hosts of the other, and resume again."
+            )
+            raise team.agreed(InputError(message))
 
 
 def _last_row(team: Team, copies: Copies) -> int:

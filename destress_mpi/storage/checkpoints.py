@@ -12,7 +12,7 @@ import json
 import math
 import zipfile
 import zlib
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
 from contextlib import suppress
 from dataclasses import asdict
 from functools import partial
@@ -155,7 +155,9 @@ class Checkpoints:
     ) -> Checkpoint | Handover | None:
         """This rank's part of the newest generation that is whole. `note` hears of the others.
 
-        It need not have the agents that are absent now, nor those that were then, nor the `excused` ones.
+        Newest means the latest outer loop up to `newest`, and of one loop's versions that with the most changes of
+        attendance, since it was made from the others. Whole means that it has each of the job's agents, but for those
+        that were absent then, and the `excused` ones (see `RunRecord`). These get the model from their neighbours.
         """
         seen_anywhere = set().union(*self.team.gather(self._generations(), DOING))
         for outer in sorted(seen_anywhere, reverse=True):
@@ -165,14 +167,17 @@ class Checkpoints:
             part = self.team.each(DOING, partial(self._read_generation, outer), slow=True)
             holdings = self.team.gather(_Holding(self.agents, part.agents, part.attendance), DOING)
             versions = dict.fromkeys(holding.attendance for holding in holdings if holding.found)
-            lacking_ranks = [0]
-            for attendance in sorted(versions, key=len, reverse=True):
-                lacking_ranks = _ranks_that_lack(holdings, attendance, excused)
-                if not lacking_ranks:
-                    self.latest = outer
-                    self.loaded_attendance = self.attendance = attendance
-                    return self._going_on_from(outer, part, holdings)
-            note(f"the checkpoint of outer loop {outer} is damaged or incomplete on rank {lacking_ranks[0]}")
+            if not versions:
+                note(f"the checkpoint of outer loop {outer} is damaged or incomplete on every rank")
+                continue
+            lacking_ranks = {version: _ranks_that_lack(holdings, version, excused) for version in versions}
+            whole_versions = [version for version in versions if not lacking_ranks[version]]
+            if whole_versions:
+                self.latest = outer
+                self.loaded_attendance = self.attendance = max(whole_versions, key=len)
+                return self._going_on_from(outer, part, holdings)
+            rank = min(lacking_ranks.values(), key=len)[0]
+            note(f"the checkpoint of outer loop {outer} is damaged or incomplete on rank {rank}")
         return None
 
     def _going_on_from(self, outer: int, part: _RankFile, holdings: list[_Holding]) -> Checkpoint | Handover:
@@ -192,12 +197,20 @@ class Checkpoints:
     def loaded_is_on_this_disk(self) -> bool:
         """Whether the folder that this rank sees took part in the generation that was loaded."""
         assert self.latest is not None
-        for path in self._path(self.latest).parent.glob("rank-*.npz"):
+        return self.loaded_attendance in self._attendances(self.latest)
+
+    def histories_on_this_disk(self) -> list[Attendance]:
+        """The attendances of all the checkpoints that this rank sees, the newest first."""
+        generations = sorted(self._generations(), reverse=True)
+        return list(dict.fromkeys(attendance for outer in generations for attendance in self._attendances(outer)))
+
+    def _attendances(self, outer: int) -> Iterator[Attendance]:
+        """That of each of this run's files in a generation."""
+        for path in self._path(outer).parent.glob("rank-*.npz"):
             with suppress(*_DAMAGE), np.load(path, allow_pickle=False) as members:
                 header = _header(path, members)
-                if header["run"] == self.run_id and _attendance(header) == self.loaded_attendance:
-                    return True
-        return False
+                if header["run"] == self.run_id:
+                    yield _attendance(header)
 
     def _read_generation(self, outer: int) -> _RankFile:
         """The state of those of this rank's agents that are in a whole file."""

@@ -2,6 +2,9 @@
 
 On one host or a shared file system there is just one. Each is kept by the lowest rank that sees it, and all hold the
 same files but for the checkpoints. A host that was away for a time has an outdated copy, or none.
+
+The newest copy is that whose record has the highest revision. It gives the options and what set-up found. It does not
+decide where training goes on, since a record is written before its job has a checkpoint; `Checkpoints.load` does.
 """
 
 import os

@@ -100,6 +100,40 @@ def test_a_wiped_host_comes_back_before_the_others_have_a_checkpoint_without_it(
     assert len(metric_rows("run")) == 9
 
 
+def test_groups_that_went_on_apart_are_refused_until_one_is_moved_away(sites):
+    sites.fit(stop=2)
+    sites.fit(absent=[0], stop=4)
+    sites.fit(absent=range(1, sites.comm.size), stop=5)
+
+    def contents():
+        return {path: path.read_bytes() for path in sites.disk.glob("run/**/[!.]*.*")}
+
+    before = contents()
+    with pytest.raises(InputError, match=r"apart, one with --absent 1,2,3.* rank 0.* --absent 0 after outer loop 2"):
+        sites.fit()
+    assert contents() == before
+    sites.on_rank(0, lambda: shutil.move("run", "aside"))
+    sites.fit()
+    sites.assert_every_disk_has(sites.in_one_process(([], 2), ([0], 4), ([], None)))
+
+
+def test_a_change_that_reached_no_checkpoint_is_no_second_history(sites):
+    sites.fit(stop=2)
+    sites.fit(absent=range(1, sites.comm.size), stop=3, checkpoint_every=0)
+    sites.fit(absent=[0], stop=4)
+    sites.fit(checkpoint_every=8)
+    sites.assert_every_disk_has(sites.in_one_process(([], 2), ([0], 4), ([], None)))
+
+
+def test_a_change_that_was_made_again_is_no_second_history(sites):
+    sites.fit(stop=2)
+    sites.fit(absent=[2, 3], stop=5)
+    sites.on_rank(1, lambda: shutil.rmtree("run/checkpoints/00000005"))
+    sites.fit(absent=[0], stop=4)
+    sites.fit()
+    sites.assert_every_disk_has(sites.in_one_process(([], 2), ([0], 4), ([], None)))
+
+
 def test_another_run_on_one_host_is_never_overwritten(sites):
     sites.fit(absent=[0, *range(2, sites.comm.size)], resume=False)
     with pytest.raises(InputError, match=r"where rank 1 runs, run already exists and is not empty"):
