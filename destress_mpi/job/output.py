@@ -1,7 +1,6 @@
 """Where a run's results go: its folder, or nowhere but the returned value."""
 
 from contextlib import ExitStack
-from dataclasses import replace
 from importlib import import_module
 from typing import TYPE_CHECKING, Any, Protocol
 
@@ -133,8 +132,7 @@ class InFolder:
 
     def save(self, outer: int, checkpoint: Checkpoint) -> None:
         self._checkpoints.save(outer, checkpoint, before=self._sync_metrics)
-        written = min(self._record.checkpoints + 1, 2)  # a resume only needs to know whether there have been several
-        record = replace(self._record, checkpoints=written, excused=())
+        record = self._record.after_checkpoint()
         if record != self._record:
             self._record = record
             self._copies.write_record(record)

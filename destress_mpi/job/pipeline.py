@@ -17,7 +17,6 @@ from ..network.exchange import Exchange
 from ..options import flag
 from ..runtime.allocator import mapping_vectors
 from ..runtime.team import Team
-from ..storage.attendance import last_absent
 from ..storage.checkpoints import Checkpoints, Handover
 from ..storage.record import RunRecord
 from ..storage.saved_model import SavedModel
@@ -57,7 +56,9 @@ def run_job(team: Team, request: Request, reporter: Reporter, callback: Callback
         checkpoints = _earlier_checkpoints(job, network)
         start = _find_start(job, exchange, problem, checkpoints)
         record = job.earlier or new_record(job, problem, network, start.ledger, start.x)
-        record = _with_attendance(replace(record, module=problem.module), checkpoints)
+        record = replace(record, module=problem.module)
+        if checkpoints:
+            record = record.going_on(checkpoints.loaded_attendance, checkpoints.attendance)
         record, timed_gradients = with_speeds(job, record, problem, network.local, start.x)
         plan = make_plan(job, record, problem, network)
         output = _open_output(job, record, network, checkpoints)
@@ -94,14 +95,6 @@ def _find_start(job: Job, exchange: Exchange, problem: Problem, checkpoints: Che
     if saved_model and problem.label_scaling:
         x = problem.label_scaling.for_standardised_labels(x)
     return Start(exchange, ledger, x, checkpoint)
-
-
-def _with_attendance(record: RunRecord, checkpoints: Checkpoints | None) -> RunRecord:
-    """It follows the checkpoint. An absence that ended before it reached one has left no trace."""
-    if not checkpoints:
-        return record
-    excused = {*record.excused, *last_absent(checkpoints.attendance)} - set(last_absent(checkpoints.loaded_attendance))
-    return replace(record, attendance=checkpoints.attendance, excused=tuple(sorted(excused)))
 
 
 def _open_output(job: Job, record: RunRecord, network: Network, checkpoints: Checkpoints | None) -> Output:

@@ -35,7 +35,7 @@ def inherit(options: Options, given: Collection[str], record: RunRecord, ranks: 
         names |= set(BUDGETS)
     changes = {name: getattr(options, name) for name in names}
     changes["agents"] = record.agents
-    record = replace(record, excused=tuple(sorted({*record.excused, *was_absent})))
+    record = record.excusing(was_absent)
     return replace(record, asked=replace(record.asked, **changes), resolved=replace(record.resolved, **changes))
 
 

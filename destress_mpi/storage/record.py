@@ -1,6 +1,7 @@
 """The file run.json: what --resume needs to know of the run so far."""
 
-from dataclasses import asdict, dataclass, field, fields
+from collections.abc import Collection
+from dataclasses import asdict, dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +9,7 @@ from ..errors import InputError
 from ..files import check_version, read_json, write_json
 from ..models.module_record import ModuleRecord
 from ..options import Options
-from .attendance import Attendance, attendance_from_json
+from .attendance import Attendance, attendance_from_json, last_absent
 from .migration.records import upgraded
 from .search import Search
 from .versions import FORMAT_VERSION
@@ -31,9 +32,26 @@ class RunRecord:
     module: ModuleRecord | None = None  # of a torch module
     speeds: list[float | None] | None = None  # under --balance, each agent's rows a second; None if it was absent
     attendance: Attendance = ()
-    # Agents that have been absent since the last checkpoint that holds them. They can come back without its files.
+    # Agents that can come back without their files of the checkpoint, which they may have lost while they were away.
+    # A checkpoint names those that were absent from it. These left after it, so only the record can tell.
     excused: tuple[int, ...] = ()
     revision: int = 0  # rises with each change, which tells the newest among the hosts' copies
+
+    def excusing(self, absent: Collection[int]) -> "RunRecord":
+        return replace(self, excused=tuple(sorted({*self.excused, *absent})))
+
+    def going_on(self, loaded: Attendance, upcoming: Attendance) -> "RunRecord":
+        """For a job that goes on from a checkpoint with the `loaded` attendance.
+
+        The attendance follows the checkpoint, so an absence that ended before it reached one leaves only an excuse.
+        """
+        excused = {*self.excused, *last_absent(upcoming)} - set(last_absent(loaded))
+        return replace(self, attendance=upcoming, excused=tuple(sorted(excused)))
+
+    def after_checkpoint(self) -> "RunRecord":
+        """The new checkpoint holds each agent or names it as absent, so none needs an excuse."""
+        written = min(self.checkpoints + 1, 2)  # a resume only needs to know whether there have been several
+        return replace(self, checkpoints=written, excused=())
 
     def write(self, path: Path) -> None:
         write_json(path, {"format_version": FORMAT_VERSION, **asdict(self)})
