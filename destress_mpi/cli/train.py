@@ -7,23 +7,26 @@ import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from .. import __version__
 from ..config import read_config
-from ..errors import EXIT_FAILED, EXIT_INTERRUPTED, InputError, JobError, listing
+from ..errors import EXIT_FAILED, EXIT_INTERRUPTED, InputError, JobError
 from ..options import Options
 from ..runtime import supervision
 from ..runtime.heartbeat import start_heartbeat
 from ..runtime.launcher import launch, start_mpi
 from ..runtime.launcher_pipe import stand_in_as_reader
 from ..runtime.shared_memory import unlink_segments
+from ..storage.attendance import named
 from .arguments import Parser, add_options, given_options
 from .subcommands import SUBCOMMANDS
 
 if TYPE_CHECKING:
     from ..inference.result import Run
     from ..runtime.team import Team
+    from .console import Console
 
 # Launchers end a job at the first exit, so a rank that cannot start MPI gives the first process this long to explain.
 EXPLAINING_SECONDS = 2
@@ -136,7 +139,8 @@ def run(words: list[str]) -> int:
             team.set_timeout(options.timeout)
             console = Console(options.progress)
             try:
-                result = run_job(team, Request(options, given, default_folder=True), console)
+                request = Request(options, given, default_folder=True)
+                result = run_job(team, request, console, on_options=partial(_keep_style, console))
             finally:
                 console.close()
             if team.rank == 0:
@@ -151,6 +155,12 @@ def run(words: list[str]) -> int:
     team.leave()
     gc.freeze()  # spares the exit a search for cycles
     return end.code
+
+
+def _keep_style(console: "Console", options: Options) -> None:
+    """A resumed run shows its progress as it did before, unless --progress is given anew."""
+    if options.progress != "auto":
+        console.style = options.progress
 
 
 def _divergence(summary: dict[str, Any]) -> str:
@@ -205,6 +215,18 @@ def _scores(summary: dict[str, Any]) -> str:
     return ", ".join(phrases)
 
 
+def _far_from_converged(summary: dict[str, Any]) -> str:
+    """The likely cause, or the remedy."""
+    changes = summary["attendance"]
+    if changes and changes[-1]["after_outer_loop"] == summary["outer_loops"]:
+        return "this run ended far from converged, since it has made no outer loop with its present agents"
+    if summary["options"]["tune"]:
+        return (
+            "this run probably ended far from converged, since its columns differ widely in size; try --scale standard"
+        )
+    return "this run ended far from converged; --tune usually gets much further in as many rounds"
+
+
 def _print_ending(result: "Run") -> None:
     """What the run cost and reached, what to do next, and where its files are."""
     summary = result.summary
@@ -216,17 +238,13 @@ def _print_ending(result: "Run") -> None:
     print(_scores(summary))
     _print_site_scores(summary)
     if summary["absent"]:
-        print(f"the agents {listing(summary['absent'])} are absent, and their own rows are in no score")
+        print(f"the own rows of the absent {named(summary['absent'])} are in no score")
     if summary["validation_rows"]:
         print(f"the result is that of outer loop {summary['kept_outer_loop']}, which had the best validation loss")
     if result.status == "completed" and options["tol"]:
         print(f"the budget ran out before --tol {options['tol']:g} was reached")
-    if summary["far_from_converged"] and options["tune"]:
-        print(
-            "this run probably ended far from converged, since its columns differ widely in size; try --scale standard"
-        )
-    elif summary["far_from_converged"]:
-        print("this run ended far from converged; --tune usually gets much further in as many rounds")
+    if summary["far_from_converged"]:
+        print(_far_from_converged(summary))
     if "tuning" in summary and not (summary["attendance"] or "balance" in summary):  # no options could repeat those
         replaced = "--model auto --tune" if "auto" in summary else "--tune"
         print(f"to repeat this result, replace {replaced} with: {summary['tuning']['repeat']}")

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from ..models.built_in import BuiltIn
+from ..storage.attendance import named
 from ..training.scoring import Outcome, Scorer
 from .opening import Job
 from .problem import Problem, class_counts
@@ -42,10 +43,20 @@ def _overfitting(job: Job, problem: Problem, outcome: Outcome, scorer: Scorer, d
     if not test_loss - data_loss > OVERFIT_GAP * _loss_of_the_mean(job, problem, outcome):
         return None
     unit = problem.loss_unit
-    return (
-        f"the model has overfitted: its loss is {test_loss * unit:.3g} on the test rows, and {data_loss * unit:.3g} on "
-        f"the training rows. {_remedy_for_overfitting(job, problem)}"
-    )
+    losses = f"its loss is {test_loss * unit:.3g} on the test rows, and {data_loss * unit:.3g} on the training rows"
+    if job.absent and _shares_test_rows(job):
+        return (
+            f"the model does badly on the test set: {losses}. The likely cause is that it no longer trains on the rows "
+            f"of the absent {named(job.absent)}, while the test set is whole"
+        )
+    return f"the model has overfitted: {losses}. {_remedy_for_overfitting(job, problem)}"
+
+
+def _shares_test_rows(job: Job) -> bool:
+    """As against each site having its own, which leave with it."""
+    if job.options.test:
+        return "{rank}" not in job.options.test
+    return not job.request.own_data
 
 
 def _loss_of_the_mean(job: Job, problem: Problem, outcome: Outcome) -> float:

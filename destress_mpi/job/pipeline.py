@@ -3,6 +3,7 @@
 Each stage takes values and returns a whole one. Nothing is written until all input has been accepted.
 """
 
+from collections.abc import Callable
 from contextlib import ExitStack, closing
 from dataclasses import replace
 from functools import partial
@@ -10,13 +11,13 @@ from functools import partial
 import numpy as np
 
 from ..data.shard import Shard
-from ..errors import listing
 from ..inference.result import Run
 from ..models.catalogue import is_torch_model
 from ..network.exchange import Exchange
-from ..options import flag
+from ..options import Options, flag
 from ..runtime.allocator import mapping_vectors
 from ..runtime.team import Team
+from ..storage.attendance import named
 from ..storage.checkpoints import Checkpoints, Handover
 from ..storage.record import RunRecord
 from ..storage.saved_model import SavedModel
@@ -40,10 +41,21 @@ from .summary import describe_method, summarise
 from .wiring import Network, connect
 
 
-def run_job(team: Team, request: Request, reporter: Reporter, callback: Callback | None = None) -> Run:
-    """All ranks call this together, and all get the result. Bad input raises InputError on every one."""
+def run_job(
+    team: Team,
+    request: Request,
+    reporter: Reporter,
+    callback: Callback | None = None,
+    on_options: Callable[[Options], None] | None = None,
+) -> Run:
+    """All ranks call this together, and all get the result. Bad input raises InputError on every one.
+
+    `on_options` hears the options as soon as those of a resumed run are known.
+    """
     with ExitStack() as cleanup, np.errstate(all="ignore"):  # overflow is reported as divergence
         job = open_job(team, request, reporter, cleanup)
+        if on_options:
+            on_options(job.options)
         check_tensorboard(job)
         network = connect(job)
         shard = load_rows(job, network)
@@ -133,7 +145,7 @@ def _start_training(
 
 
 def _announce_handover(job: Job, driver: Driver) -> None:
-    who = f"without the agents {listing(job.absent)}" if job.absent else "with all agents"
+    who = f"without {named(job.absent)}" if job.absent else "with all agents"
     job.reporter.note(f"the method starts anew from the present model, {who}")
     if not driver.loops_left():
         job.reporter.remark(f"the budget was spent, so the model has not been trained {who}; a larger budget goes on")

@@ -9,7 +9,7 @@ from typing import Any
 from ..errors import InputError, listing
 from ..options import BUDGETS, Options, agent_numbers, flag
 from ..runtime.team import Team
-from ..storage.attendance import Attendance, describe, went_apart
+from ..storage.attendance import Attendance, describe, named, went_apart
 from ..storage.checkpoints import Checkpoint, Checkpoints, Handover
 from ..storage.copies import Copies
 from ..storage.folder import METRICS, POOLED
@@ -156,9 +156,9 @@ def check_data(options: Options, record: RunRecord, checksums: Mapping[int, int]
 def needs_all_agents(options: Options, cause: str) -> InputError:
     """For a run that began before set-up's findings were kept."""
     return InputError(
-        f"cannot resume {options.out} without the agents {options.absent}: it has no {POOLED} with what set-up learned "
-        f"from all rows, and {cause}. Resume it once with all agents, or start a new run from its model with --init "
-        f"{options.out} and another --out."
+        f"cannot resume {options.out} without {named(agent_numbers(options.absent))}: it has no {POOLED} with "
+        f"what set-up learned from all rows, and {cause}. Resume it once with all agents, or start a new run from "
+        f"its model with --init {options.out} and another --out."
     )
 
 

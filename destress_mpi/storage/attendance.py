@@ -4,6 +4,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from ..errors import listing
+
 
 @dataclass(frozen=True)
 class Change:
@@ -44,3 +46,9 @@ def describe(attendance: Attendance) -> str:
         absent = ",".join(map(str, change.absent)) or "none"
         phrases.append(f"--absent {absent} after outer loop {change.after_outer_loop}")
     return ", then ".join(phrases)
+
+
+def named(agents: Sequence[int]) -> str:
+    """For a message."""
+    noun = "agent" if len(agents) == 1 else "agents"
+    return f"{noun} {listing(agents)}"

@@ -8,7 +8,8 @@ from collections.abc import Collection, Mapping, Sequence
 from types import MappingProxyType
 from typing import NamedTuple
 
-from ..errors import RunError, listing
+from ..errors import RunError
+from ..storage.attendance import named
 from .holdings import Holdings
 
 
@@ -173,9 +174,3 @@ def _least_crowded(homes: list[str], choices: list[set[str]], slots: Sequence[st
             load[host] += 1
         hosts.append(host)
     return hosts
-
-
-def named(agents: Sequence[int]) -> str:
-    """For a message."""
-    noun = "agent" if len(agents) == 1 else "agents"
-    return f"{noun} {listing(agents)}"

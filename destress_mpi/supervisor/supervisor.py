@@ -16,11 +16,12 @@ from ..errors import EXIT_INTERRUPTED, InputError, Interrupted, RunError, listin
 from ..options import Options
 from ..runtime.signals import STOP_SIGNALS
 from ..runtime.supervision import SETTINGS, Settings
+from ..storage.attendance import named
 from . import restarts
 from .attempt import Attempt
 from .connections import Keepers
 from .launchers import Launcher
-from .placing import NoPlacementError, Placement, named
+from .placing import NoPlacementError, Placement
 from .processes import MARK
 from .relay import Printer
 from .stalls import StallDetector

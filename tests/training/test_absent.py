@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from destress_mpi import InputError, Method, Options, load_run, train
+from destress_mpi.cli.train import _print_ending
 from tests.support import absences
 from tests.support.absences import stopping_at
 from tests.support.jobs import metric_rows
@@ -274,3 +275,14 @@ def test_the_plot_marks_the_changes(fit, cli, tmp_path):
     cli("plot", run.folder, "-o", tmp_path / "run.svg", "-x", "rounds")
     picture = (tmp_path / "run.svg").read_text()
     assert picture.count("without 2, 5") == picture.count("all agents") == 1
+
+
+def test_the_advice_after_a_loss_names_the_absence(tmp_path, capsys):
+    options = {"agents": 3, "partition": "label", "model": "softmax", "out": tmp_path, "resume": True}
+    train(options=Options(**options, outer_loops=2))
+    _print_ending(train(options=Options(**options, absent="0")))
+    printed = capsys.readouterr().out
+    assert "the absent agent 0 are" in printed and "no outer loop with its present agents" in printed
+    assert "--tune" not in printed
+    notes = " ".join(train(options=Options(**options, outer_loops=8)).summary["notes"])
+    assert "rows of the absent agent 0" in notes and "overfitted" not in notes
