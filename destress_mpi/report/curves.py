@@ -44,6 +44,7 @@ HIDDEN_CLIMB = 0.1
 LEGEND_ENTRY_WIDTH = 0.9
 LEGEND_LETTER_WIDTH = 0.07
 MOST_NAMED_CHANGES = 6  # of who is absent, in one figure; the words of more would cover the curves
+NAME_WIDTH = 0.06  # of a panel; what one upright line of those words takes
 
 
 def plot_runs(
@@ -83,15 +84,32 @@ def _mark_changes(
     axes: Axes, curves: Sequence[Metrics], attendances: Sequence[Attendance], cost: str, named: bool
 ) -> None:
     """A thin upright line in the run's colour wherever agents left or returned. Its loss is another from there on."""
+    names = []
     for index, (curve, attendance) in enumerate(zip(curves, attendances, strict=True)):
         colour = line_style(index)["color"]
         for change in attendance:
             for spent in curve[cost][curve["outer"] == change.after_outer_loop]:
                 axes.axvline(spent, color=colour, linewidth=0.7, linestyle=":")
-                if named:
-                    words = f"without {listing(change.absent, 4)}" if change.absent else "all agents"
-                    style: dict[str, Any] = {"color": colour, "fontsize": 7, "rotation": 90, "ha": "right", "va": "top"}
-                    axes.annotate(words, (spent, 1), (-2, -2), axes.get_xaxis_transform(), "offset points", **style)
+                words = f"without {listing(change.absent, 4)}" if change.absent else "all agents"
+                names.append((spent / axes.get_xlim()[1], words, colour))
+    if not named:
+        return
+    names.sort()
+    places = spread_out([place for place, _, _ in names])
+    style: dict[str, Any] = {"fontsize": 7, "rotation": 90, "ha": "right", "va": "top"}
+    for place, (_, words, colour) in zip(places, names, strict=True):
+        axes.annotate(words, (place, 1), (-2, -2), "axes fraction", "offset points", color=colour, **style)
+
+
+def spread_out(places: Sequence[float]) -> list[float]:
+    """Ascending shares of a panel's width, moved so that a name fits to the left of each."""
+    spread = []
+    previous = 0.0
+    for index, place in enumerate(places):
+        room_for_the_rest = NAME_WIDTH * (len(places) - 1 - index)
+        previous = min(max(place, previous + NAME_WIDTH), 1 - room_for_the_rest)
+        spread.append(previous)
+    return spread
 
 
 def measures_with_values(runs: Sequence[Metrics]) -> list[str]:

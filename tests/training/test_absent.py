@@ -10,6 +10,7 @@ import pytest
 
 from destress_mpi import InputError, Method, Options, load_run, train
 from destress_mpi.cli.train import _print_ending
+from destress_mpi.report.curves import spread_out
 from tests.support import absences
 from tests.support.absences import stopping_at
 from tests.support.jobs import metric_rows
@@ -286,3 +287,7 @@ def test_the_advice_after_a_loss_names_the_absence(tmp_path, capsys):
     assert "--tune" not in printed
     notes = " ".join(train(options=Options(**options, outer_loops=8)).summary["notes"])
     assert "rows of the absent agent 0" in notes and "overfitted" not in notes
+
+
+def test_the_names_of_close_changes_do_not_overlap():
+    assert spread_out([0.0, 0.5, 0.51, 0.99, 1.0]) == pytest.approx([0.06, 0.5, 0.56, 0.94, 1.0])
