@@ -238,7 +238,8 @@ def _print_ending(result: "Run") -> None:
     print(_scores(summary))
     _print_site_scores(summary)
     if summary["absent"]:
-        print(f"the own rows of the absent {named(summary['absent'])} are in no score")
+        verb, whose = ("is", "its") if len(summary["absent"]) == 1 else ("are", "their")
+        print(f"{named(summary['absent'])} {verb} absent, and {whose} own rows are in no score")
     if summary["validation_rows"]:
         print(f"the result is that of outer loop {summary['kept_outer_loop']}, which had the best validation loss")
     if result.status == "completed" and options["tol"]:

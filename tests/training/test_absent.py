@@ -279,13 +279,16 @@ def test_the_plot_marks_the_changes(fit, cli, tmp_path):
 
 
 def test_the_advice_after_a_loss_names_the_absence(tmp_path, capsys):
-    options = {"agents": 3, "partition": "label", "model": "softmax", "out": tmp_path, "resume": True}
-    train(options=Options(**options, outer_loops=2))
+    rows = [f"{row % 3 + row / 1000},{row % 3 == 1:d},{'abc'[row % 3]}" for row in range(150)]
+    (tmp_path / "rows.csv").write_text("\n".join(["u,v,y", *rows]))
+    options = {"data": tmp_path / "rows.csv", "label": "y", "test_fraction": 0.2, "partition": "label", "agents": 3}
+    options |= {"model": "softmax", "l2": 0.05, "out": tmp_path / "run", "resume": True}
+    train(options=Options(**options, outer_loops=1))
     _print_ending(train(options=Options(**options, absent="0")))
     printed = capsys.readouterr().out
-    assert "the absent agent 0 are" in printed and "no outer loop with its present agents" in printed
+    assert "agent 0 is absent, and its" in printed and "no outer loop with its present agents" in printed
     assert "--tune" not in printed
-    notes = " ".join(train(options=Options(**options, outer_loops=8)).summary["notes"])
+    notes = " ".join(train(options=Options(**options, outer_loops=20)).summary["notes"])
     assert "rows of the absent agent 0" in notes and "overfitted" not in notes
 
 
