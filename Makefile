@@ -33,7 +33,7 @@ MPI_TESTS := -m pytest -q --only-mpi -m mpi -p no:cacheprovider --timeout-method
 ON_RANKS := $(PY) $(MPI_TESTS)
 SEVEN_RANKS := tests/training/test_agents.py
 
-.PHONY: install run test test-openmpi test-openmpi5 test-slow test-lowest test-cluster lint paper paper-quick comparison bench bench-auto bench-files bench-restart bench-balance scaling clean
+.PHONY: install run test test-openmpi test-openmpi5 test-slow test-lowest test-cluster lint paper paper-quick comparison bench bench-auto bench-files bench-restart bench-balance bench-torch scaling clean
 
 install: $(READY)
 
@@ -106,6 +106,11 @@ bench-auto: $(READY)
 
 bench-files: $(READY)
 	$(RUN) -m launch.benchmarks.large_files
+
+bench-torch: $(READY)
+	$(PY) -m pip install -q -e '.[torch]'
+	$(RUN) -m launch.benchmarks.large_models $(ARGS)
+	$(RUN) -m launch.benchmarks.datasets
 
 bench-restart: $(READY)
 	$(RUN) -m launch.benchmarks.restart $(ARGS)
