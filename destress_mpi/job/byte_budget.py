@@ -1,4 +1,4 @@
-"""What --max-bytes comes to in rounds, and the compression that --tune chooses for it."""
+"""What --max-bytes comes to in rounds."""
 
 import math
 from dataclasses import replace

@@ -48,10 +48,16 @@ def resolve(
     if asked.tune and asked.repeats is None:
         _, cost = build_method(options, method)
         options = replace(options, repeats=tuning.repeats(options, cost, problem, network))
-    if any(getattr(options, name) for name in BUDGETS):
+    if has_end(options, network):
         return options
     loop_steps = values["inner_steps"] * (options.repeats or 1)
     return replace(options, outer_loops=math.ceil(_usual_steps(options, problem) / loop_steps))
+
+
+def has_end(options: Options, network: Network) -> bool:
+    """Whether a budget will run out. An agent without neighbours sends no bytes."""
+    budgets = [name for name in BUDGETS if name != "max_bytes" or network.local.mean_degree]
+    return any(getattr(options, name) for name in budgets)
 
 
 def build_method(options: Options, chosen: ChosenMethod) -> tuple[Method, Cost | None]:

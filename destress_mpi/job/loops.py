@@ -1,7 +1,7 @@
 """The loops that --tune gives Adam and orthogonal steps: their batches, steps and rounds, by the budget that binds.
 
 usual      a few steps for each large batch, each with a correction on a mini-batch and a thorough mixing
-lean       few rounds, or very coarse ones: local steps, then one large batch and a short mixing
+lean       few rounds, or very coarse ones: perhaps local steps, then one large batch and a short mixing
 frugal     few gradients: every step has one small batch of its own, and no correction, which would cost two
 """
 
@@ -29,15 +29,17 @@ SPARSE_ROUNDS_DIVISOR = 16
 
 FEWEST_USUAL_STEPS = 150  # a budget in rounds that holds fewer gets lean loops
 LEAN_STEPS = 260  # that those should make in all
-# An agent's corrections lead it towards its own rows. On unlike shards only a thorough mixing undoes much of that.
+# An agent's corrections lead it towards its own rows. On unlike shards only a thorough mixing undoes enough of that.
 MOST_LOCAL_STEPS = 4
-MOST_STRAYING_STEPS = 2
+MOST_UNLIKE_LOCAL_STEPS = 2
+SLOWEST_HALVED_RATE = 0.8  # beyond this mixing rate, half the rounds leave the trackers of unlike shards too far apart
 # A lean loop's estimate is late already, so it takes less momentum. Its large batch makes weak directions worth
-# following, and its steps are few.
+# following.
 LEAN_MOMENTUM = 0.6
 LEAN_DAMPING = 3e-5
-LEAN_STEP_FACTOR = 1.7
-LONGEST_LOCAL_WAY = 3.0  # in usual steps. Agents on unlike shards that go further between mixings drift apart
+# A layer with more directions than this has far to go in few steps, and gets longer ones. A narrow one would overshoot.
+NARROW_LAYER = 32
+LONGEST_STEP_FACTOR = 2.0
 
 FEWEST_AFFORDED_STEPS = 300  # a budget in gradients that holds fewer gets frugal loops
 FRUGAL_STEPS = 600  # that those should make
@@ -54,7 +56,7 @@ class Shape(NamedTuple):
 
 def choose(options: Options, rule: str, method: type[Method], problem: Problem, network: Network) -> Shape:
     rounds = affordable_rounds(options, problem, network)
-    shape = Shape(_batches(options, problem) | {"k_in": usual_rounds(network)})
+    shape = Shape(_batches(options, problem) | {"k_in": usual_rounds(options, network)})
     is_short_of_rounds = rounds < FEWEST_USUAL_STEPS * shape.values["k_in"]
     if may_be_lean(options, rule, method, network) and (is_short_of_rounds or options.compress in COARSE_GOSSIP_STEPS):
         shape = _lean(options, rounds, problem, network)
@@ -63,7 +65,7 @@ def choose(options: Options, rule: str, method: type[Method], problem: Problem, 
     return shape
 
 
-def usual_rounds(network: Network) -> int:
+def usual_rounds(options: Options, network: Network) -> int:
     """K in a usual loop."""
     polynomial = network.polynomial
     thorough = polynomial.rounds_for(CONTRACTION)
@@ -71,14 +73,17 @@ def usual_rounds(network: Network) -> int:
         return max(1, thorough // SPARSE_ROUNDS_DIVISOR)
     if polynomial.cycle > 1:
         return max(2, polynomial.cycle // UNSTEADY_ROUNDS_DIVISOR)
-    if network.failures:
+    if network.failures or options.compress in COARSE_GOSSIP_STEPS:
         return max(2, thorough // UNSTEADY_ROUNDS_DIVISOR)
     return thorough
 
 
-def lean_rounds(options: Options, network: Network) -> int:
-    """K in a lean loop: half of what exact messages usually get."""
-    return max(1, _exact_polynomial(options, network).rounds_for(CONTRACTION) // 2)
+def lean_rounds(options: Options, problem: Problem, network: Network) -> int:
+    """K in a lean loop: half of what exact messages usually get, unless unlike shards are on a slow graph."""
+    thorough = _exact_polynomial(options, network).rounds_for(CONTRACTION)
+    if problem.like_shards or network.local.spectrum.alpha <= SLOWEST_HALVED_RATE:
+        return max(1, thorough // 2)
+    return thorough
 
 
 def _exact_polynomial(options: Options, network: Network) -> Polynomial:
@@ -106,12 +111,9 @@ def _batches(options: Options, problem: Problem) -> Values:
 
 
 def _lean(options: Options, rounds: float, problem: Problem, network: Network) -> Shape:
-    mixing_rounds = lean_rounds(options, network)
+    mixing_rounds = lean_rounds(options, problem, network)
     mixings = max(rounds / mixing_rounds, 1)
-    is_thorough = _exact_polynomial(options, network).contraction(mixing_rounds) <= CONTRACTION
-    stays_together = problem.like_shards or is_thorough
-    most_steps = MOST_LOCAL_STEPS if stays_together else MOST_STRAYING_STEPS
-    steps = min(max(round(LEAN_STEPS / mixings), 1), most_steps)
+    steps = min(max(round(LEAN_STEPS / mixings), 1), _most_local_steps(options, mixing_rounds, problem, network))
     values = _batches(options, problem) | {
         "k_in": mixing_rounds,
         "inner_steps": steps,
@@ -122,7 +124,21 @@ def _lean(options: Options, rounds: float, problem: Problem, network: Network) -
     is_usual_gossip = options.mixing == "chebyshev" and not network.gossip_step
     if mixing_rounds == 1 and is_usual_gossip and _swings(network):
         values |= {"mixing": "damped", "gossip_step": options.gossip_step or DAMPED_GOSSIP_STEP}
-    return Shape(values, min(LEAN_STEP_FACTOR, LONGEST_LOCAL_WAY / steps), left_alone=frozenset({"rounds"}))
+    step_factor = _lean_step_factor(problem) / math.sqrt(steps)
+    # Its rounds are short on purpose, and its step is as long as it bears.
+    return Shape(values, step_factor, left_alone=frozenset({"rounds", "step"}))
+
+
+def _lean_step_factor(problem: Problem) -> float:
+    directions = max((min(layer.outputs, layer.inputs) for layer in problem.loss.model.layers), default=1)
+    return min(max(directions / NARROW_LAYER, 1), LONGEST_STEP_FACTOR)
+
+
+def _most_local_steps(options: Options, mixing_rounds: int, problem: Problem, network: Network) -> int:
+    if problem.like_shards:
+        return MOST_LOCAL_STEPS
+    is_thorough = _exact_polynomial(options, network).contraction(mixing_rounds) <= CONTRACTION
+    return MOST_UNLIKE_LOCAL_STEPS if is_thorough else 1
 
 
 def _swings(network: Network) -> bool:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..algorithms.base import Cost, Method
+from ..algorithms.destress import Destress
 from ..arrays import Array
 from ..errors import InputError
 from ..models.built_in import BuiltIn
@@ -144,6 +145,8 @@ def _build_plan(
     record: RunRecord, chosen: ChosenMethod, problem: Problem, network: Network, setting: Setting, balance: _Balance
 ) -> Plan:
     options = record.resolved
+    if not defaults.has_end(options, network):
+        raise InputError("one agent sends no bytes, so --max-bytes would never end the run. Add another budget.")
     method, loop_cost = defaults.build_method(options, chosen)
     adapt = frozenset(options.adapt.split(",") if options.adapt else ())
     pass_rows: float = math.inf
@@ -185,9 +188,13 @@ def _stops_by_itself(record: RunRecord) -> bool:
 
 
 def _check_budget(plan: Plan, method: Method, loop_cost: Cost, vector_bytes: int) -> None:
-    """A message may hold more than one vector, which only the first loop shows."""
+    """Only the first loop shows for sure how many vectors share a message."""
+    averaging = plan.averaging
     loop = plan.loop_price(loop_cost)
-    least_bytes = loop.rounds * vector_bytes * plan.averaging.network.mean_degree + plan.averaging.finishing_bytes
+    vectors = 2 if getattr(method, "one_message", False) else 1
+    least_bytes = loop.rounds * vectors * vector_bytes * averaging.network.mean_degree + averaging.finishing_bytes
+    if isinstance(method, Destress):
+        least_bytes += averaging.starting_bytes
     first_loop = np.add(plan.start_price(), loop._replace(bytes_sent=least_bytes))
     for name, most, needed in zip(BUDGETS, plan.budget, first_loop, strict=True):
         if most < needed:

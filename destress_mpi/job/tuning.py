@@ -17,7 +17,7 @@ from ..training.plan import LARGE_MODEL
 from . import loops
 from .byte_budget import affordable_rounds
 from .problem import Problem
-from .wiring import Network
+from .wiring import COARSE_GOSSIP_STEPS, Network
 
 SMALL_MODEL = 2000  # parameters; up to here, a model of unknown shape is tried with quasi-Newton steps
 SMALL_MODEL_PAIRS = 80  # twice the usual. They cost a small model little, and save it a fifth of its steps
@@ -41,7 +41,7 @@ ROUNDS_FOR_EACH_SUM = 5  # at the least. On a slow link a global sum takes as lo
 
 # The steps that --max-bytes should hold, before coarser messages are worth their errors.
 WANTED_STEPS = {"orthogonal": 150, "adam": 300, "quasi-newton": 100, "plain": 1000}
-FEWEST_BITS = 8  # but for DESTRESS's orthogonal steps, which bear 2
+FINE_BITS = (None, 16, 8)  # that any steps bear; lean loops bear the coarse ones too
 
 # A run's steps without a budget. A convex problem usually converges, and stops, long before.
 CONVEX_STEPS = 2000
@@ -53,12 +53,13 @@ def compression(options: Options, method: type[Method], problem: Problem, networ
     """The most bits a number with which --max-bytes holds enough rounds; None for whole numbers."""
     if network.failures or network.local.kind == "directed":
         return None
+    # The rule that the run would take if bytes were free. Compression is there to make it affordable.
     rule = options.step_rule or _choose_rule(replace(options, max_bytes=None), method, problem, network)
     rounds_a_step = network.polynomial.rounds_for(FIRST_CONTRACTION if rule == "quasi-newton" else CONTRACTION)
     wanted = min(WANTED_STEPS[rule] * rounds_a_step, options.max_rounds or math.inf)
-    choices = [None, 16, FEWEST_BITS]
+    choices: list[int | None] = list(FINE_BITS)
     if loops.may_be_lean(options, rule, method, network):
-        choices += [4, 2]
+        choices += COARSE_GOSSIP_STEPS
     for bits in choices:
         if affordable_rounds(replace(options, compress=bits), problem, network) >= wanted:
             return bits
@@ -155,8 +156,9 @@ def _suits_fixed_length(options: Options, method: type[Method], problem: Problem
     rounds = affordable_rounds(options, problem, network)
     rule = "orthogonal" if problem.loss.model.layers else "adam"
     if loops.may_be_lean(options, rule, method, network):
-        return rounds / loops.lean_rounds(options, network) >= FEWEST_LEAN_MIXINGS
-    return rounds / (options.k_in or loops.usual_rounds(network)) >= FEWEST_FIXED_LENGTH_STEPS
+        is_coarse = options.compress in COARSE_GOSSIP_STEPS  # plain steps would then need even more rounds
+        return is_coarse or rounds / loops.lean_rounds(options, problem, network) >= FEWEST_LEAN_MIXINGS
+    return rounds / (options.k_in or loops.usual_rounds(options, network)) >= FEWEST_FIXED_LENGTH_STEPS
 
 
 def _fixed_length_values(options: Options, rule: str, model: Objective, network: Network, step_factor: float) -> Values:

@@ -29,7 +29,7 @@ class Precision(NamedTuple):
     start: float
     judging: float
     result: float
-    # The same two, for a calm run whose step has fallen to nothing. Its agents have all but agreed by themselves.
+    # In place of the last two, for a calm run whose step has fallen to nothing. Its agents all but agree already.
     settled_judging: float
     settled_result: float
 

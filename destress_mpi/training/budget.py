@@ -38,7 +38,8 @@ class Budget:
         return self._plan.budget.loops_after(self.spent(progress), self.loop_price(method))
 
     def share_spent(self, progress: Progress) -> float:
-        return self._plan.budget.share_used(self.spent(progress), self.costliest_loop, way=0)
+        """Of the budget that is nearest to its end."""
+        return max(used / most for most, used in zip(self._plan.budget, self.spent(progress), strict=True))
 
     def step_factors(self, progress: Progress, method: Method) -> list[float]:
         """The schedule's factor for each of the next outer loop's repeats."""

@@ -137,7 +137,7 @@ class Driver:
         scorer = self.monitor.scorer
         if is_steered(self.plan):
             self.steering = Steering(self.agents, self._snapshots, scorer, self.plan, start, self.first_loss)
-        self._chooser = ResultChooser(self.plan, scorer, self.steering, self.first_loss, self.listeners.reporter)
+        self._chooser = ResultChooser(self.plan, self.monitor, self.steering, self.first_loss, self.listeners.reporter)
 
     @property
     def progress(self) -> Progress:

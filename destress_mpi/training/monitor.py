@@ -41,7 +41,7 @@ class Monitor:
     """
 
     def __init__(self, agents: Agents, scorer: Scorer, kind: str, needs_gradient: bool, loss_unit: float) -> None:
-        self._loss_unit = loss_unit
+        self.loss_unit = loss_unit
         self.agents = agents
         self.scorer = scorer
         self.team = scorer.team
@@ -99,7 +99,7 @@ class Monitor:
         if self.kind == "local":
             progress = replace(
                 progress,
-                loss=loss * self._loss_unit,
+                loss=loss * self.loss_unit,
                 grad_norm_sq=grad_norm_sq,
                 test_accuracy=totals["correct"] / self.scorer.test_labels,
                 consensus_error=self._consensus_error(totals),
@@ -122,7 +122,7 @@ class Monitor:
             losses, gradients = self._evaluation(point)
             parts["loss"] = losses.sum()
             if tracker is None:
-                parts["projections"] = _projections(gradients, pieces, outer)
+                parts["projections"] = _gradient_probes(gradients, pieces, outer)
         return parts
 
     def _evaluation(self, x: Array) -> Evaluation:
@@ -179,7 +179,7 @@ class Monitor:
         totals = sum_named(self.team, doing, mine)
         return replace(
             progress,
-            loss=totals["loss"] / agent_count * self._loss_unit,
+            loss=totals["loss"] / agent_count * self.loss_unit,
             grad_norm_sq=norm_sq(gradient),
             test_accuracy=totals["correct"] / self.scorer.test_labels,
             consensus_error=totals["distance_sq"] / agent_count,
@@ -192,8 +192,11 @@ def _watched_point(state: State) -> Array:
     return state.x if anchor is None else anchor
 
 
-def _projections(gradients: Array, pieces: int, outer: int) -> Array:
-    """Inner products with random signs. The squares of their means over the agents sum to |grad f|^2 on average."""
+def _gradient_probes(gradients: Array, pieces: int, outer: int) -> Array:
+    """Inner products with random signs. The squares of their means over the agents sum to |grad f|^2 on average.
+
+    Unlike `projections` they are few, and have new signs in every loop, so that no error lasts.
+    """
     size = gradients.shape[1]
     signs = 2.0 * generator(0, Stream.MONITOR, outer + 1).integers(2, size=size, dtype=np.int8) - 1
     return np.add.reduceat(gradients.sum(axis=0, dtype=float) * signs, np.arange(pieces) * size // pieces)

@@ -4,13 +4,13 @@ import math
 from typing import NamedTuple
 
 from ..storage.checkpoints import Snapshot
+from .monitor import Monitor
 from .plan import Plan
 from .reporter import Reporter
-from .scoring import Outcome, Scorer
+from .scoring import Outcome
 from .steering.controller import Steering
 
 RUINED = 10.0  # a run that ends at this many times its first loss has diverged
-MANY_SETBACKS = 5  # one or two are usual
 SLIGHT_GAIN = 0.05  # of the first loss
 
 
@@ -39,10 +39,11 @@ class ResultChooser:
     """The loop that validation prefers, if there is any; else the last, unless steering knows a clearly better one."""
 
     def __init__(
-        self, plan: Plan, scorer: Scorer, steering: Steering | None, first_loss: float, reporter: Reporter
+        self, plan: Plan, monitor: Monitor, steering: Steering | None, first_loss: float, reporter: Reporter
     ) -> None:
         self._plan = plan
-        self._scorer = scorer
+        self._scorer = monitor.scorer
+        self._loss_unit = monitor.loss_unit
         self._steering = steering
         self._first_loss = first_loss
         self._reporter = reporter
@@ -72,10 +73,10 @@ class ResultChooser:
             return
         setbacks = self._steering.rollback.standing.total_setbacks
         gain = self._first_loss - outcome.scores.loss
-        if setbacks >= MANY_SETBACKS and gain < SLIGHT_GAIN * abs(self._first_loss):
+        if setbacks and gain < SLIGHT_GAIN * abs(self._first_loss):
             self._reporter.remark(
-                f"the guard went back {setbacks} times, and the model has learned next to nothing. Either the step is "
-                "far too long, or some batches have a loss that is not finite"
+                "the guard had to go back, and the model has learned next to nothing. The budget may be too small to "
+                "recover, the step far too long, or the loss of some batches not finite"
             )
 
     def _is_ruined(self, loss: float) -> bool:
@@ -92,8 +93,9 @@ class ResultChooser:
         outcome = self._scorer.outcome(better.model)
         if outcome.scores.loss >= last_loss:  # rough averages flattered it
             return Ending(status, last, outer)
+        shown = last_loss * self._loss_unit
         self._reporter.remark(
-            f"the result is that of outer loop {better.outer}, since the run ended at the higher loss {last_loss:.6g}"
+            f"the result is that of outer loop {better.outer}, since the run ended at the higher loss {shown:.6g}"
         )
         tol = self._plan.tol
         if status == "converged" and tol and not outcome.scores.grad_norm_sq < tol:

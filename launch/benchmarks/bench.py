@@ -22,7 +22,7 @@ TARGET = 0.97  # the test accuracy on MNIST at which a race ends
 RACE_ROUNDS = 300  # the budget within which --tune is meant to get there
 HOSTS = 4
 DELAY = 10  # milliseconds, one way
-SLOW_BUDGETS = [("max_rounds", 70), ("max_bytes", 8_000_000)]
+SLOW_BUDGETS = [("max_rounds", 50), ("max_bytes", 6_000_000)]
 # As the search of launch/experiments/slow-links.toml chose for unlike shards, with three times its rounds.
 DILOCO: dict[str, Any] = {
     "algorithm": "diloco",

@@ -1,5 +1,6 @@
 """What a tuned run sends, its set-up and global sums included, and the budget in bytes."""
 
+import re
 import shlex
 
 import numpy as np
@@ -115,3 +116,23 @@ def test_it_resumes_to_the_same_bits_and_counts(tmp_path, options):
     np.testing.assert_array_equal(parts.x, whole.x)
     assert jobs.metric_rows(tmp_path / "parts") == jobs.metric_rows(tmp_path / "whole")
     assert all_bytes(parts.summary) == all_bytes(whole.summary)
+
+
+def test_one_agent_sends_no_bytes_and_still_ends():
+    summary = train(*DATA, Options(hidden=2, tune=True, max_bytes=1000)).summary
+    assert summary["bytes_sent"] == 0 and summary["options"]["outer_loops"] == summary["outer_loops"]
+
+
+def test_the_refusal_of_too_few_bytes_names_a_budget_that_works():
+    with pytest.raises(InputError) as refusal:
+        fit(tune=True, max_bytes=1000)
+    least = int(re.search(r"the ([\d,]+) of", str(refusal.value))[1].replace(",", ""))
+    assert fit(tune=True, max_bytes=least + 1).summary["outer_loops"] == 1
+
+
+def test_lean_loops_beat_usual_ones_on_very_unlike_shards():
+    X, _ = classification(600, features=12)
+    values = np.tanh(X @ np.random.default_rng(0).standard_normal((12, 16)) / 2).sum(axis=1)
+    options = {"model": "mlp", "tune": True, "agents": 12, "topology": "star", "max_rounds": 125}
+    lean, usual = (fit((X, values), **options, inner_steps=steps).summary["loss"] for steps in (None, 4))
+    assert lean < usual
