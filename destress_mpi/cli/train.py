@@ -193,6 +193,12 @@ def _print_site_scores(summary: dict[str, Any]) -> None:
     print(f"on each agent's own rows: from {lowest} to {highest}")
 
 
+def _size(bytes_sent: float) -> str:
+    if bytes_sent < 1e6:
+        return f"{bytes_sent / 1e3:.1f} kB"
+    return f"{bytes_sent / 1e6:,.1f} MB"
+
+
 def _costs(summary: dict[str, Any]) -> str:
     """All that the result needed."""
     rounds, gradients, sent = (
@@ -200,8 +206,8 @@ def _costs(summary: dict[str, Any]) -> str:
     )
     return (
         f"{summary['outer_loops']:,} outer loops in {summary['train_seconds']:.1f} s: "
-        f"{rounds:,} rounds, {gradients:,.0f} gradients and {sent / 1e6:,.1f} MB sent per agent, "
-        f"with set-up ({summary['setup_rounds']:,} rounds, {summary['setup_bytes_sent'] / 1e6:,.1f} MB); "
+        f"{rounds:,} rounds, {gradients:,.0f} gradients and {_size(sent)} sent per agent, "
+        f"with set-up ({summary['setup_rounds']:,} rounds, {_size(summary['setup_bytes_sent'])}); "
         f"{summary['global_sums']:,} global sums"
     )
 

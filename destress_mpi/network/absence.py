@@ -53,7 +53,8 @@ def _check_holds_together(name: str, graph: Graph, present: Array, absent: Seque
         if len(parts) == 1:
             continue
         apart = sorted(present[min(parts, key=len)].tolist())
+        noun = "agent" if len(apart) == 1 else "the agents"
         raise InputError(
-            f"{name} falls apart with --absent {','.join(map(str, absent))}, which cuts off the agents "
+            f"{name} falls apart with --absent {','.join(map(str, absent))}, which cuts off {noun} "
             f"{listing(apart)}. Name those in --absent too, or bring back an agent that joins them to the others."
         )
