@@ -15,7 +15,11 @@ from contextlib import ExitStack, contextmanager
 from typing import Any
 from unittest.mock import patch
 
+import numpy as np
+from scipy.special import expit
+
 from destress_mpi import Options
+from destress_mpi.arrays import Array
 from destress_mpi.models.mlp import Mlp
 
 from .jobs import measure
@@ -23,6 +27,8 @@ from .jobs import measure
 RANKS = 4
 SLOWNESS = 5
 TARGET = 0.97
+HIDDEN = 64
+CLASSES = 10
 # The model's calls that take rows, and the place of the rows among their arguments.
 CALLS = {"loss_and_gradient": 1, "gradient_difference": 2, "mean_loss": 1, "predict": 1}
 UNDISTURBED = "undisturbed"
@@ -54,22 +60,44 @@ def _after_each_call(listener: Callable[[str, int, float], None]) -> Iterator[No
         yield
 
 
+def _accuracy(x: Array, rows: Array, labels: Array) -> float:
+    """Of the agents' mean, on all ranks' test rows. It bypasses the model's calls, which may be slowed."""
+    from .timing import WORLD
+
+    mean = WORLD.allreduce(x) / WORLD.size
+    features = rows.shape[1]
+    first, first_biases, second, second_biases = np.split(
+        mean, np.cumsum([HIDDEN * features, HIDDEN, CLASSES * HIDDEN])
+    )
+    hidden = expit(rows @ first.reshape(HIDDEN, features).T + first_biases)
+    scores = hidden @ second.reshape(CLASSES, HIDDEN).T + second_biases
+    return WORLD.allreduce(np.count_nonzero(scores.argmax(axis=1) == labels)) / WORLD.allreduce(len(labels))
+
+
 def _timed_run(options: Options) -> dict[str, float]:
-    from destress_mpi import train
+    """Up to the target. The monitor looks at a slow rank's test rows only now and then, and would notice it late, so
+    the accuracy is measured apart from that, and not timed."""
+    from destress_mpi import Progress, train
+    from destress_mpi.data.shard import load_shard
 
-    from .timing import together
+    from .timing import WORLD, together
 
-    started = together()
-    run = train(options=options)
-    whole = together() - started
-    reached = run.metrics["seconds"][run.metrics["test_accuracy"] >= TARGET]
-    shares = run.summary["balance"]["batch_shares"] if options.balance else [1.0]
-    return {
-        "to_target": float(reached[0]) if len(reached) else math.inf,
-        "whole": whole,
-        "accuracy": run.summary["test_accuracy"],
-        "share": shares[-1],
-    }
+    test = load_shard(options.data, options, [WORLD.rank], WORLD.size).test
+    untimed = 0.0
+    to_target = math.inf
+
+    def has_reached(progress: Progress) -> bool:
+        nonlocal untimed, to_target
+        started = time.perf_counter()
+        assert progress.x is not None
+        if _accuracy(progress.x, test.rows, test.labels) >= TARGET:
+            to_target = progress.seconds - untimed
+        untimed += together() - started
+        return to_target < math.inf
+
+    summary = train(options=options, callback=has_reached).summary
+    shares = summary["balance"]["batch_shares"] if options.balance else [1.0]
+    return {"to_target": to_target, "outer_loops": summary["outer_loops"], "share": shares[-1]}
 
 
 def three_runs(**common: Any) -> dict[str, dict[str, float]]:
@@ -97,13 +125,11 @@ def three_runs(**common: Any) -> dict[str, dict[str, float]]:
 
 
 def _line(name: str, by_seed: list[Mapping[str, Mapping[str, float]]]) -> str:
-    """Medians over the seeds, but the lowest accuracy."""
-    cells = [name]
-    for figure in ("to_target", "whole"):
-        taken = statistics.median(runs[name][figure] for runs in by_seed)
-        ratio = statistics.median(runs[name][figure] / runs[UNDISTURBED][figure] for runs in by_seed)
-        cells.append(f"{taken:.1f} s ({ratio:.2f})")
-    cells.append(f"{min(runs[name]['accuracy'] for runs in by_seed):.2%}")
+    """Medians over the seeds."""
+    taken = statistics.median(runs[name]["to_target"] for runs in by_seed)
+    ratio = statistics.median(runs[name]["to_target"] / runs[UNDISTURBED]["to_target"] for runs in by_seed)
+    cells = [name, f"{taken:.1f} s ({ratio:.2f})"]
+    cells.append(f"{statistics.median(runs[name]['outer_loops'] for runs in by_seed):g}")
     cells.append(f"{statistics.median(runs[name]['share'] for runs in by_seed):.0%}")
     return f"| {' | '.join(cells)} |"
 
@@ -111,12 +137,12 @@ def _line(name: str, by_seed: list[Mapping[str, Mapping[str, float]]]) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--data", default="data/mnist.h5")
-    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--seeds", type=int, default=5)
     arguments = parser.parse_args()
     common = {"data": arguments.data, "partition": "label", "dtype": "float32", "tune": True}
     by_seed = [measure(RANKS, "three_runs", "balance", **common, seed=seed) for seed in range(arguments.seeds)]
-    print(f"| | training until {TARGET:.0%} | the whole run | final accuracy | the last rank's share of a batch |")
-    print("|---|---|---|---|---|")
+    print(f"| | training until {TARGET:.0%} | outer loops | the last rank's share of a batch |")
+    print("|---|---|---|---|")
     for name in by_seed[0]:
         print(_line(name, by_seed))
 
