@@ -71,7 +71,7 @@ def make_plan(job: Job, record: RunRecord, problem: Problem, network: Network) -
     setting = _rule_setting(job.team, problem, record.smoothness)
     setting = setting._replace(pairs=options.pairs, damping=options.root_damping, block_size=options.block_size)
     if options.step_rule == "quasi-newton" or options.tune:
-        setting = setting._replace(standardising=standardising(job.team, problem, job.pooled))
+        setting = setting._replace(standardising=standardising(job, problem))
         for note in outlier_notes(job.team, problem):
             job.reporter.remark(note)
     if job.absent:

@@ -14,7 +14,7 @@ from tests.support import jobs
 from tests.support.problems import classification, write_plain
 
 
-@pytest.mark.parametrize("ranks", [None, 1, 2, 3, 7, pytest.param(20, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("ranks", [None, 1, 2, 3, *(pytest.param(ranks, marks=pytest.mark.slow) for ranks in (7, 20))])
 def test_the_bare_command(tmp_path, ranks):
     job = jobs.run(ranks, cwd=tmp_path)
     (folder,) = tmp_path.glob("runs/*")

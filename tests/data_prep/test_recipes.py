@@ -49,6 +49,7 @@ def test_the_published_gisette_labels_have_the_recipes_checksums(public_data):
     assert len(sources.obtain(labels, [], public_data / "gisette")) == 2
 
 
+@pytest.mark.slow
 def test_only_the_products_of_mnist49_tell_of_the_label(public_data, tmp_path):
     mnist49.build(public_data / "mnist", tmp_path / "out.h5")
     with h5py.File(tmp_path / "out.h5") as file:

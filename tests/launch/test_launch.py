@@ -23,6 +23,7 @@ def test_the_experiments_are_valid(path):
         assert [runs["DESTRESS", graph].k_in for graph in ("er", "grid", "path")] == [2, 2, 8]
 
 
+@pytest.mark.slow
 def test_a_small_scaling_test(tmp_path):
     from destress_mpi.runtime.threads import usable_cores
 
@@ -34,6 +35,7 @@ def test_a_small_scaling_test(tmp_path):
     assert (tmp_path / "runs/scaling/scaling.png").exists()
 
 
+@pytest.mark.slow
 def test_the_watching_benchmark_compares_both_sides_over_the_fewest_loops(tmp_path):
     script = """
 from launch.benchmarks import bench
@@ -94,6 +96,7 @@ def test_host_files(tmp_path):
 
 
 @pytest.mark.skipif(not shutil.which("timeout"), reason="the script needs GNU timeout")
+@pytest.mark.slow
 def test_the_pbs_script_stops_in_time_and_submits_itself_again(tmp_path):
     """Against a stand-in for qsub: there is no PBS here."""
     (tmp_path / "qsub").write_text('#!/bin/sh\necho "submitted $1 for $OUT"\n')

@@ -21,7 +21,10 @@ def running(job, out, rows=3):
     return job.ranks()
 
 
-@pytest.mark.parametrize(("variant", "seeds"), [(crashes.VARIANTS[0], [0, 1]), (crashes.VARIANTS[-1], [2])])
+@pytest.mark.parametrize(
+    ("variant", "seeds"),
+    [(crashes.VARIANTS[0], [0, 1]), pytest.param(crashes.VARIANTS[-1], [2], marks=pytest.mark.slow)],
+)
 def test_a_killed_rank_ends_the_job_and_resuming_loses_nothing(tmp_path, variant, seeds):
     jobs.run(3, *crashes.arguments(variant, tmp_path / "whole"))
     for seed in seeds:
