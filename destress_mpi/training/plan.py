@@ -12,7 +12,7 @@ from ..steps.schedules import Schedule
 from .averaging import Averaging
 
 LARGE_MODEL = 2**20  # parameters, from which a run spares copies of the model
-MOST_BATCH_GROWTH = 4  # in a run that is content with rough averages; the last, tiny steps gain nothing from more
+MOST_BATCH_GROWTH = 2  # in a run that is content with rough averages; the last, tiny steps gain nothing from more
 ENDLESS = 2**62  # loops, where no budget binds
 ROUNDING_SLACK = 1e-9  # of a loop; gradients are means over the agents, so an exact fit may round down
 

@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 from destress_mpi import load_run
 from destress_mpi.algorithms.catalogue import METHODS
 from destress_mpi.job.flags import option_words
-from destress_mpi.options import flag
 from destress_mpi.report.tables import as_markdown
 
 from .jobs import delayed_hosts, measure, run_python
@@ -22,7 +21,7 @@ TARGET = 0.97  # the test accuracy on MNIST at which a race ends
 RACE_ROUNDS = 300  # the budget within which --tune is meant to get there
 HOSTS = 4
 DELAY = 10  # milliseconds, one way
-SLOW_BUDGETS = [("max_rounds", 50), ("max_bytes", 6_000_000)]
+SLOW_BUDGETS = [{"max_rounds": 60}, {"max_bytes": 7_000_000}, {"max_rounds": 70, "max_bytes": 9_000_000}]
 # As the search of launch/experiments/slow-links.toml chose for unlike shards, with three times its rounds.
 DILOCO: dict[str, Any] = {
     "algorithm": "diloco",
@@ -164,7 +163,7 @@ def delayed(settings: Settings) -> Iterator[Row]:
         yield Row("delayed links need root, MPICH, iproute2, vde-switch and vde-wirefilter")
         return
     ring: dict[str, Any] = {"tune": True, "agents": HOSTS, "topology": "ring"}
-    entries = [_enter(settings, f"--tune {flag(name)} {most}", **ring, **{name: most}) for name, most in SLOW_BUDGETS]
+    entries = [_enter(settings, " ".join(["--tune", *_words(budget)]), **ring, **budget) for budget in SLOW_BUDGETS]
     diloco = _enter(settings, "DiLoCo", agents=HOSTS, **DILOCO)
     _best_rate(settings)  # before the links are slow
     name = f"to 97%, {HOSTS} hosts {DELAY} ms apart"
