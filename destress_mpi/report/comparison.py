@@ -90,6 +90,7 @@ def _run_record(setting: str, method: MethodRuns, run: Run, targets: Sequence[Ta
         record[name] = run.summary[name]
     for name in ("setup_bytes_sent", "setup_gradients", "global_sums"):
         record[name] = run.summary.get(name)
+    record["estimates"] = " ".join(_estimates(run))
     for target in targets:
         for cost in COSTS:
             heading = f"{cost} to {target.measure} {target.value:g}"
@@ -108,6 +109,8 @@ def _summary_row(method: MethodRuns, targets: Sequence[Target]) -> dict[str, str
 
     row["loss"] = _describe_losses([_score(run, "loss") for run in runs])
     row["gradient²"] = _if_finite(_median_score(runs, "grad_norm_sq"), ".1e")
+    if row["gradient²"] and any("grad_norm_sq" in _estimates(run) for run in runs):
+        row["gradient²"] = f"about {row['gradient²']}"
     row["test accuracy"] = _if_finite(_median_score(runs, "test_accuracy"), ".1%")
     spent = {cost: median(run.summary[cost] + _setup(run, cost) for run in runs) for cost in COSTS}
     row[SPENT] = _describe_costs(**spent)
@@ -118,6 +121,11 @@ def _summary_row(method: MethodRuns, targets: Sequence[Target]) -> dict[str, str
         needed = {cost: median(cost_to_reach(run, target, cost) + _setup(run, cost) for run in runs) for cost in COSTS}
         row[_heading(target)] = _describe_costs(**needed)
     return row
+
+
+def _estimates(run: Run) -> list[str]:
+    """The scores that are only estimates. Older runs had none."""
+    return list(run.summary.get("estimates", []))
 
 
 def _score(run: Run, name: str) -> float:
