@@ -6,15 +6,13 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from ..arrays import norm_sq
 from ..errors import InputError
 from ..options import flag
 from ..steps.catalogue import RULES, rule_name
 from ..storage.checkpoints import Checkpoint, Handover, Snapshot, prefixed, with_prefix
 from ..storage.metrics import FIGURES, Progress
-from . import contract
+from . import contract, freezing
 from .agents import Agents
 from .budget import Budget
 from .checkpoint_timer import CheckpointTimer
@@ -184,7 +182,8 @@ class Driver:
     def _advance(self) -> bool:
         """Make one outer loop, and say whether the run can go on."""
         self.team.watchdog.stage = f"outer loop {self.outer + 1}"
-        if self._freezing_is_due():
+        self.agents.solver = self.solver
+        if freezing.is_due(self.options.freeze_statistics, self.agents, self._budget, self.progress):
             self._freeze_statistics()
         method = self.solver.method
         before = self.progress
@@ -207,21 +206,8 @@ class Driver:
         self._count_sums()
         return can_go_on
 
-    def _freezing_is_due(self) -> bool:
-        model = self.agents.loss.model
-        share = self.options.freeze_statistics
-        if share is None or model.statistics is None or not model.learns_statistics:
-            return False
-        averager = self.agents.averager
-        next_loop = self._budget.loop_price(self.solver.method)
-        is_affordable = averager.affords(averager.plan.pooling_bytes + next_loop.bytes_sent)
-        return is_affordable and self._budget.share_spent(self.progress) >= share
-
     def _freeze_statistics(self) -> None:
-        """From here on every agent normalises alike, and the loss is a plain mean over the rows."""
-        loss = self.agents.loss
-        loss.statistics = list(self.monitor.scorer.pooled(np.array(loss.statistics)))
-        loss.model.learns_statistics = False
+        freezing.freeze(self.agents, self.monitor.scorer)
         if self.steering:
             self.steering.start_over(self.outer, self._snapshots.to_go_back_to(self.state))
         self.listeners.reporter.note(f"from outer loop {self.outer + 1}, normalisation uses the pooled statistics")
@@ -230,7 +216,6 @@ class Driver:
         agents = self.agents
         is_last = self.loops_left() == 1
         start = self._snapshots.to_go_back_to(self.state) if self.steering else {}
-        agents.solver = self.solver
         agents.trace = Trace(detailed=needs_detailed_trace(self.plan))
         method = self.solver.method
         for factor in self._budget.step_factors(self.progress, method):
