@@ -27,8 +27,9 @@ USUAL_INNER_STEPS = 4
 UNSTEADY_ROUNDS_DIVISOR = 4
 SPARSE_ROUNDS_DIVISOR = 16
 
-FEWEST_USUAL_STEPS = 150  # a budget in rounds that holds fewer gets lean loops
+FEWEST_USUAL_STEPS = 300  # a budget in rounds that holds fewer gets lean loops
 LEAN_STEPS = 260  # that those should make in all
+FEW_MIXINGS = 140  # with more, a lean loop needs neither so long a step nor so large a batch
 # An agent's corrections lead it towards its own rows. On unlike shards only a thorough mixing undoes enough of that.
 MOST_LOCAL_STEPS = 4
 MOST_UNLIKE_LOCAL_STEPS = 2
@@ -97,10 +98,10 @@ def may_be_lean(options: Options, rule: str, method: type[Method], network: Netw
     return rule == "orthogonal" and method.corrects_local_steps and is_steady and is_open
 
 
-def _batches(options: Options, problem: Problem) -> Values:
+def _batches(options: Options, problem: Problem, pooled_rows: float = POOLED_LARGE_BATCH) -> Values:
     rows = float(problem.sizes.mean())
     batch = options.batch_size or min(math.ceil(2 * math.sqrt(rows)), math.ceil(rows), LARGEST_BATCH)
-    large = POOLED_LARGE_BATCH / len(problem.sizes)
+    large = pooled_rows / len(problem.sizes)
     if options.max_gradients:
         large = min(large, LARGE_BATCH_SHARE * options.max_gradients / WANTED_LOOPS)
     large = max(math.ceil(large), SMALLEST_LARGE_BATCH * batch)
@@ -114,7 +115,8 @@ def _lean(options: Options, rounds: float, problem: Problem, network: Network) -
     mixing_rounds = lean_rounds(options, problem, network)
     mixings = max(rounds / mixing_rounds, 1)
     steps = min(max(round(LEAN_STEPS / mixings), 1), _most_local_steps(options, mixing_rounds, problem, network))
-    values = _batches(options, problem) | {
+    scarcity = min(FEW_MIXINGS / mixings, 1) if math.isfinite(mixings) else 1
+    values = _batches(options, problem, POOLED_LARGE_BATCH * scarcity) | {
         "k_in": mixing_rounds,
         "inner_steps": steps,
         "local_steps": steps,
@@ -124,7 +126,7 @@ def _lean(options: Options, rounds: float, problem: Problem, network: Network) -
     is_usual_gossip = options.mixing == "chebyshev" and not network.gossip_step
     if mixing_rounds == 1 and is_usual_gossip and _swings(network):
         values |= {"mixing": "damped", "gossip_step": options.gossip_step or DAMPED_GOSSIP_STEP}
-    step_factor = _lean_step_factor(problem) / math.sqrt(steps)
+    step_factor = max(_lean_step_factor(problem) * math.sqrt(scarcity), 1) / math.sqrt(steps)
     # Its rounds are short on purpose, and its step is as long as it bears.
     return Shape(values, step_factor, left_alone=frozenset({"rounds", "step"}))
 
