@@ -86,7 +86,7 @@ def _draw_row(row: Sequence[Axes], methods: Methods, coloured: list[str], measur
             else:
                 axes.plot(band.costs, band.middle, color="#d4d4d4", linewidth=0.7, zorder=1)
         frame_panel(axes, [band.middle for band in bands.values()], cost, measure)
-        axes.set_xlabel(f"{axes.get_xlabel()}, with set-up")
+        axes.set_xlabel(f"{axes.get_xlabel()},\nwith set-up")
 
         totals = [band.costs[-1] for band in bands.values() if len(band.costs) and band.costs[-1] > 0]
         if totals and max(totals) > LOG_AXIS_RATIO * min(totals):

@@ -68,7 +68,7 @@ def test_mnist_in_few_rounds_or_bytes(mnist, partition):
     assert few_rounds["test_accuracy"] >= 0.97 and few_rounds["all_rounds"] <= 150
     few_bytes = tuned(**common, max_bytes=40_000_000)
     assert few_bytes["test_accuracy"] >= 0.97 and few_bytes["all_bytes_sent"] <= 40_000_000
-    assert tuned(**common, max_rounds=100)["test_accuracy"] >= 0.965
+    assert tuned(**common, max_rounds=100)["test_accuracy"] >= 0.97
 
 
 @pytest.mark.parametrize(("topology", "rounds"), [("grid", 600), ("path", 2000)])
