@@ -12,7 +12,9 @@ from ..steps.schedules import Schedule
 from .averaging import Averaging
 
 LARGE_MODEL = 2**20  # parameters, from which a run spares copies of the model
-MOST_BATCH_GROWTH = 2  # in a run that is content with rough averages; the last, tiny steps gain nothing from more
+# How far a rough run's large batch may grow. A pass over a huge shard would buy the last, tiny steps nothing.
+MOST_BATCH_GROWTH = 8
+MOST_LEAN_BATCH_GROWTH = 2  # where every mixing has a large batch of its own
 ENDLESS = 2**62  # loops, where no budget binds
 ROUNDING_SLACK = 1e-9  # of a loop; gradients are means over the agents, so an exact fit may round down
 
@@ -92,9 +94,11 @@ class Plan:
         """The large batch under --adapt batch. A run can settle only as far as the noise lets it."""
         first = self.options.large_batch or 0
         grown = math.ceil(first / step_factor**2)
-        if self.averaging.kind == "rough":
-            return min(grown, MOST_BATCH_GROWTH * first)
-        return grown
+        if self.averaging.kind != "rough":
+            return grown
+        method = self.solver.method
+        mixes_once = method.inner_steps <= getattr(method, "local_steps", 1)
+        return min(grown, first * (MOST_LEAN_BATCH_GROWTH if mixes_once else MOST_BATCH_GROWTH))
 
     def start_price(self) -> Spending:
         """Of the method's `init`, in the units of the budgets."""
