@@ -118,7 +118,8 @@ def test_global_sums_are_the_reductions_between_the_first_row_of_metrics_and_the
 @pytest.mark.parametrize("compress", [None, 2])
 def test_all_ranks_end_with_the_same_bits_after_rough_averages(comm, compress):
     data = shards([30] * comm.size, classes=3)[comm.rank]
-    run = train(*data, Options(hidden=70, topology="path", tune=True, max_rounds=60, compress=compress), comm=comm)
+    options = Options(hidden=70, topology="path", tune=True, step_rule="orthogonal", max_rounds=60, compress=compress)
+    run = train(*data, options, comm=comm)
     assert run.summary["options"]["averaging"] == "rough"
     assert len(set(comm.allgather(run.x.tobytes()))) == 1
 
@@ -128,11 +129,12 @@ def test_returning_agents_get_the_model_from_their_neighbours(comm, shared_path)
     data = shards([20] * comm.size, features=FEATURES)[comm.rank]
     train(*data, Options(**options), comm=comm, callback=stopping_at(1))
     group = comm.Split(comm.rank < 2)
-    x = None
+    seen = [None]
     if comm.rank >= 2:
-        x = train(*data, Options(**options, absent="0,1"), comm=group).x
+        train(*data, Options(**options, absent="0,1"), comm=group, callback=lambda at: seen.append(at.x.copy()))
     group.Free()
-    x = comm.bcast(x, root=2)
+    stayed = comm.allgather(seen[-1])[2:]
+    x = np.mean([stayed[0], stayed[0], *stayed], axis=0)  # on the path, both get agent 2's
     calls = []
     run = train(*data, Options(**options, absent="none"), comm=spied(comm, calls))
     np.testing.assert_allclose(run.x, x, atol=1e-12)
