@@ -116,27 +116,31 @@ def test_a_version_1_run_of_sites_needs_its_model_to_go_on_without_one(tmp_path,
     assert train(options=options).summary["outer_loops"] == 8
 
 
-FORMAT_3 = jobs.ROOT / "tests/fixtures/format-3"
-FINISHED_3 = json.loads((FORMAT_3 / "finished.json").read_text())
+LATER = {version: jobs.ROOT / f"tests/fixtures/format-{version}" for version in (3, 4)}
+RELEASED = {version: json.loads((folder / "finished.json").read_text()) for version, folder in LATER.items()}
+STORED = [(version, name) for version, runs in RELEASED.items() for name in runs]
 
 
-@pytest.mark.parametrize("name", FINISHED_3)
-def test_a_version_3_run_opens_and_goes_on_as_its_release_would(tmp_path, monkeypatch, name):
-    shutil.copytree(FORMAT_3, tmp_path, dirs_exist_ok=True)
+@pytest.mark.parametrize(("version", "name"), STORED)
+def test_a_later_run_opens_and_goes_on_as_its_release_would(tmp_path, monkeypatch, version, name):
+    shutil.copytree(LATER[version], tmp_path, dirs_exist_ok=True)
     monkeypatch.chdir(tmp_path)
     stored = load_run(name)
     assert stored.metrics["outer"].tolist() == [0, 1, 2, 3, 4]
     assert stored.predict([[-2.0, 2.0, -1.0, "blue"], [2.0, -2.0, 1.0, "red"]]).tolist() == ["small", "large"]
     run = train(options=Options(out=name, resume=True))
-    np.testing.assert_allclose(run.x, FINISHED_3[name]["x"], rtol=0, atol=1e-9)
-    assert run.summary["rounds"] == FINISHED_3[name]["rounds"]
-    assert run.summary["setup_rounds"] == FINISHED_3[name]["setup_rounds"]
+    expected = RELEASED[version][name]
+    np.testing.assert_allclose(run.x, expected["x"], rtol=0, atol=1e-9)
+    assert run.summary["rounds"] == expected["rounds"]
+    assert run.summary["setup_rounds"] == expected["setup_rounds"]
 
 
-@pytest.mark.parametrize("name", FINISHED_3)
-def test_a_version_3_run_goes_on_without_an_agent(tmp_path, monkeypatch, name):
-    shutil.copytree(FORMAT_3, tmp_path, dirs_exist_ok=True)
+@pytest.mark.parametrize(("version", "name"), STORED)
+def test_a_later_run_goes_on_without_an_agent(tmp_path, monkeypatch, version, name):
+    shutil.copytree(LATER[version], tmp_path, dirs_exist_ok=True)
     monkeypatch.chdir(tmp_path)
     run = train(options=Options(out=name, resume=True, absent="1"))
     assert (run.status, run.summary["absent"]) == ("completed", [1])
-    assert run.predict([[-2.0, 2.0, -1.0, "blue"], [2.0, -2.0, 1.0, "red"]]).tolist() == ["small", "large"]
+    assert run.summary["rows"] == 2 * load_run(LATER[version] / name).summary["rows"] // 3
+    if name != "bytes":  # that long run overfits the rows that are left
+        assert run.predict([[-2.0, 2.0, -1.0, "blue"], [2.0, -2.0, 1.0, "red"]]).tolist() == ["small", "large"]

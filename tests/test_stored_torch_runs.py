@@ -12,9 +12,9 @@ from tests.support import jobs
 
 torch = pytest.importorskip("torch", reason="the torch extra is not installed")
 
-from tests.support.stored_modules import RUNS, rows_and_labels  # noqa: E402
+from tests.support.stored_modules import RUNS, dataset_runs, rows_and_labels  # noqa: E402
 
-FOLDERS = {version: jobs.ROOT / f"tests/fixtures/format-{version}/torch" for version in (2, 3)}
+FOLDERS = {version: jobs.ROOT / f"tests/fixtures/format-{version}/torch" for version in (2, 3, 4)}
 # What each release predicted with the stored model, and how the run ended when it went on.
 RELEASED = {version: json.loads((folder / "finished.json").read_text()) for version, folder in FOLDERS.items()}
 STORED = [(version, name) for version, runs in RELEASED.items() for name in runs]
@@ -29,7 +29,7 @@ def test_a_stored_module_predicts_and_loads(version, name):
     assert run.predict(rows[:12]).tolist() == expected["stored_predictions"]
     np.testing.assert_allclose(run.probabilities(rows[:4]), expected["stored_probabilities"], atol=1e-12)
     module = destress_mpi.TorchModel(make().double()).load(run).eval()
-    scores = module(torch.tensor(rows[:4])).detach()[:, : len(classes)]
+    scores = module(torch.tensor(rows[:4])).detach()[:, : len(run.classes)]
     np.testing.assert_allclose(scores.softmax(1), expected["stored_probabilities"], atol=1e-12)
 
 
@@ -56,3 +56,18 @@ def test_a_stored_run_goes_on_without_an_agent(tmp_path, version, name):
     shutil.copytree(FOLDERS[version] / name, tmp_path / name)
     run = train(rows, labels, Options(out=tmp_path / name, resume=True, absent="0"), model=make())
     assert (run.summary["outer_loops"], run.summary["rows"]) == (8, 2 * len(labels) // 3)
+
+
+ON_DATASETS = jobs.ROOT / "tests/fixtures/format-4/datasets"
+RELEASED_ON_DATASETS = json.loads((ON_DATASETS / "finished.json").read_text())
+
+
+@pytest.mark.parametrize("name", RELEASED_ON_DATASETS)
+def test_a_stored_run_on_a_dataset_goes_on_as_its_release_would(tmp_path, name):
+    items, model = dataset_runs()[name]
+    expected = RELEASED_ON_DATASETS[name]
+    assert load_run(ON_DATASETS / name, model).x.tolist() == expected["stored_x"]
+    shutil.copytree(ON_DATASETS / name, tmp_path / name)
+    run = train(items, options=Options(out=tmp_path / name, resume=True), model=model)
+    np.testing.assert_allclose(run.x, expected["x"], rtol=0, atol=1e-9)
+    assert run.summary["rounds"] == expected["rounds"]

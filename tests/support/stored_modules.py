@@ -3,6 +3,9 @@
 import numpy as np
 import torch
 from torch import nn
+from torch.utils.data import TensorDataset
+
+from destress_mpi import TorchModel
 
 
 def rows_and_labels(classes):
@@ -48,3 +51,32 @@ RUNS = {
     "frozen": (with_frozen_layers, [0, 1, 2]),
     "subset": (with_wide_head, [3, 5, 8]),
 }
+
+
+def with_one_output():
+    return _with_fixed_weights(nn.Sequential(nn.Linear(4, 5), nn.Tanh(), nn.Linear(5, 1)))
+
+
+def with_softmax():
+    return _with_fixed_weights(nn.Sequential(nn.Linear(4, 3), nn.Softmax(1)))
+
+
+def squeezed_error(outputs, labels):
+    return ((outputs - labels) ** 2).mean()
+
+
+def dataset_runs():
+    """For each run on a Dataset, its items and its model."""
+    rows, labels = map(torch.tensor, rows_and_labels([0, 1, 2]))
+    classes = TensorDataset(rows, labels)
+    numbers = TensorDataset(rows, rows[:, 0] - rows[:, 3])
+
+    def batch_loss(module, batch):
+        return nn.functional.cross_entropy(module(batch[0]), batch[1])
+
+    return {
+        "items": (classes, TorchModel(with_normalisation().double())),
+        "softmax": (classes, TorchModel(with_softmax().double())),
+        "batch-loss": (classes, TorchModel(with_dropout().double(), batch_loss=batch_loss)),
+        "own-loss": (numbers, TorchModel(with_one_output().double(), squeezed_error)),
+    }
