@@ -20,3 +20,7 @@ PARAMETERS = 250_000_000  # of a built-in model: 2 GB for each of the many vecto
 # Comparisons
 STUDY_RUNS = 100_000  # in one comparison, pilots included
 STEP_PILOTS = 500  # each may quadruple the step size, and more would overflow a float
+
+# Launches
+RANKS_ON_HOST = 1024  # each is a Python process of its own
+RESTARTS = 100_000  # of one job
