@@ -118,6 +118,8 @@ class Cost(NamedTuple):
     passes: float = 0  # calls of full_gradient
     batches: float = 0  # gradients on a mini-batch; a difference is two
     rows: float = 0  # sample gradients besides
+    vectors: int = 1  # like x, in the message of a round
+    trackers: int = 0  # calls of first_tracker
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -48,7 +48,7 @@ class Beer(Method):
         return state
 
     def cost(self) -> Cost:
-        return Cost(rounds=self.inner_steps, batches=self.inner_steps)
+        return Cost(rounds=self.inner_steps, batches=self.inner_steps, vectors=2)
 
     def vectors(self) -> int:
         return 12

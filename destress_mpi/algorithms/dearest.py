@@ -21,6 +21,7 @@ class Dearest(Tracking):
 
     order = Order.UPDATE_THEN_MIX
     lazy = False
+    start_cost = Cost(passes=1, trackers=1)
 
     def init(self, agent: Agent, x: Array) -> State:
         v = agent.full_gradient(x)

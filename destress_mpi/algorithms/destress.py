@@ -40,7 +40,7 @@ class Destress(Method):
     tracks_gradient = True
     bears_long_gossip_steps = True
     corrects_local_steps = True
-    start_cost = Cost(passes=1)
+    start_cost = Cost(passes=1, trackers=1)
 
     def init(self, agent: Agent, x: Array) -> State:
         gradient = agent.full_gradient(x)

@@ -40,7 +40,7 @@ class KGt(Method):
         return State(x, state.correction + (mixed - z) / self.inner_steps)
 
     def cost(self) -> Cost:
-        return Cost(rounds=self.k_in, batches=self.inner_steps)
+        return Cost(rounds=self.k_in, batches=self.inner_steps, vectors=2)
 
     @classmethod
     def defaults(cls, facts: Facts) -> Values:

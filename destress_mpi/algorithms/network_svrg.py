@@ -50,7 +50,7 @@ class NetworkSvrg(Method):
         return state._replace(x=u)
 
     def cost(self) -> Cost:
-        return Cost(rounds=self.k_in, passes=1, batches=2 * (self.inner_steps - 1))
+        return Cost(rounds=self.k_in, passes=1, batches=2 * (self.inner_steps - 1), vectors=2)
 
     @classmethod
     def defaults(cls, facts: Facts) -> Values:

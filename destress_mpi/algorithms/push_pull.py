@@ -40,7 +40,7 @@ class PushPull(Method):
         return State(x, y, v)
 
     def cost(self) -> Cost:
-        return Cost(rounds=self.inner_steps * self.k_in, batches=self.inner_steps)
+        return Cost(rounds=self.inner_steps * self.k_in, batches=self.inner_steps, vectors=2)
 
     @classmethod
     def defaults(cls, facts: Facts) -> Values:

@@ -1,6 +1,7 @@
 """Where a run's results go: its folder, or nowhere but the returned value."""
 
 from contextlib import ExitStack
+from dataclasses import replace
 from importlib import import_module
 from typing import TYPE_CHECKING, Any, Protocol
 
@@ -12,7 +13,7 @@ from ..files import replacing, write_json
 from ..storage.checkpoints import Checkpoint, Checkpoints
 from ..storage.folder import FORMAT_VERSION, METRICS, MODEL, NETWORK, POOLED, RECORD, SUMMARY
 from ..storage.metrics import COLUMNS, MetricsFile, Progress, read_metrics, whole_lines
-from ..storage.record import RunRecord
+from ..storage.record import Closing, RunRecord
 from ..storage.saved_model import SavedModel
 from .opening import Job
 
@@ -136,6 +137,11 @@ class InFolder:
         if record != self._record:
             self._record = record
             self._copies.write_record(record)
+
+    def keep(self, closing: Closing) -> None:
+        """For the counts of a job that extends this run."""
+        self._record = replace(self._record, closing=closing)
+        self._copies.write_record(self._record)
 
     def _sync_metrics(self) -> None:
         """A resume needs every row up to its checkpoint."""

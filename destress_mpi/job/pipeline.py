@@ -171,4 +171,6 @@ def _deliver(job: Job, record: RunRecord, problem: Problem, driver: Driver, endi
         if is_torch_model(model):
             model.finish(outcome.statistics)
     metrics = output.close(summary, saved)
+    if driver.closing and isinstance(output, InFolder):
+        output.keep(driver.closing)
     return Run(summary, metrics, job.folder, saved, model)

@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ..algorithms.base import Cost, Method
-from ..algorithms.destress import Destress
 from ..arrays import Array
 from ..errors import InputError
 from ..models.built_in import BuiltIn
@@ -163,9 +162,10 @@ def _build_plan(
         pass_rows=float(batch_rows(pass_rows, problem.sizes, balance.by_rank).mean()),
         batch_rows=float(batch_rows(method.batch_size, problem.sizes, balance.by_rank).mean()),
         repeats=options.repeats or 1,
-        averaging=averaging_of(options, problem, network),
+        averaging=replace(averaging_of(options, problem, network), exact_small_norms=record.exact_small_norms),
         options=options,
         batch_shares=balance.by_number,
+        closing=record.closing,
     )
     if loop_cost:
         _check_budget(plan, method, loop_cost, message_bytes(options, network, len(problem.start)))
@@ -188,16 +188,14 @@ def _stops_by_itself(record: RunRecord) -> bool:
 
 
 def _check_budget(plan: Plan, method: Method, loop_cost: Cost, vector_bytes: int) -> None:
-    """Only the first loop shows for sure how many vectors share a message."""
+    """By the cost that the method states, so that a refusal can come before anything is sent or written."""
     averaging = plan.averaging
     loop = plan.loop_price(loop_cost)
-    vectors = 2 if getattr(method, "one_message", False) else 1
+    vectors = 2 if getattr(method, "one_message", False) else loop_cost.vectors
     least_bytes = loop.rounds * vectors * vector_bytes * averaging.network.mean_degree + averaging.finishing_bytes
-    if isinstance(method, Destress):
-        least_bytes += averaging.starting_bytes
     first_loop = np.add(plan.start_price(), loop._replace(bytes_sent=least_bytes))
     for name, most, needed in zip(BUDGETS, plan.budget, first_loop, strict=True):
         if most < needed:
             remedy = "Raise it, or lower --inner-steps" if method.inner_steps > 1 else "Raise it"
             what = "one outer loop and the final averaging" if name == "max_bytes" else "one outer loop"
-            raise InputError(f"{flag(name)} is less than the {needed:,.0f} of {what}. {remedy}.")
+            raise InputError(f"{flag(name)} is less than the {math.ceil(needed):,} of {what}. {remedy}.")

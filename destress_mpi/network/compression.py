@@ -70,6 +70,10 @@ class Compressor:
             results.append((flux, moved))
         return results
 
+    def message_bytes(self, vectors: Sequence[Array]) -> int:
+        """Of one agent's message that holds these."""
+        return self._layout(tuple(vector.shape[1] for vector in vectors)).itemsize
+
     def _known_at_first(self, vector: Array, channel: str, index: int) -> Array:
         """What the neighbours take a quantity to be before its first message. It is alike on all, so it has no flux."""
         is_first = channel == FIRST_CHANNEL and index == 0

@@ -16,6 +16,16 @@ from .versions import FORMAT_VERSION
 
 
 @dataclass(frozen=True)
+class Closing:
+    """What forming a run's result took after the checkpoint of this outer loop, in the mean over the agents."""
+
+    outer: int
+    rounds: int
+    gradients: float
+    bytes_sent: float
+
+
+@dataclass(frozen=True)
 class RunRecord:
     """How a run began. Its fields are the keys of run.json."""
 
@@ -36,6 +46,9 @@ class RunRecord:
     # A checkpoint names those that were absent from it. These left after it, so only the record can tell.
     excused: tuple[int, ...] = ()
     revision: int = 0  # rises with each change, which tells the newest among the hosts' copies
+    closing: Closing | None = None  # of the latest result; a run that goes on from there counts it
+    # Whether a small model gets its true gradient norm. That takes some of --max-bytes, so a run keeps it as it began.
+    exact_small_norms: bool = True
 
     def excusing(self, absent: Collection[int]) -> "RunRecord":
         return replace(self, excused=tuple(sorted({*self.excused, *absent})))
@@ -67,6 +80,8 @@ class RunRecord:
             content["module"] = ModuleRecord(**content["module"]) if content["module"] else None
             content["attendance"] = attendance_from_json(content["attendance"])
             content["excused"] = tuple(content["excused"])
+            content["closing"] = Closing(**content["closing"]) if content.get("closing") else None
+            content.setdefault("exact_small_norms", False)
             return cls(**{spec.name: content[spec.name] for spec in fields(cls)})
         except (KeyError, TypeError) as error:
             raise InputError(f"{path} is damaged, so the run cannot be resumed.") from error

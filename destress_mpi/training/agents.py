@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array, norm_sq
+from ..errors import InputError
 from ..models.block_loss import BlockLoss, Picks
 from ..network.mixing import Mixer
 from ..steps.base import Memory
@@ -18,6 +19,10 @@ from .ledger import Ledger
 from .plan import Plan
 from .sampling import Sampler, UniformDraw
 from .trace import Trace
+
+
+class OutOfBytes(InputError):
+    """A method's call would pass --max-bytes. It is raised on all ranks, before anything is sent."""
 
 
 class Agents:
@@ -49,6 +54,7 @@ class Agents:
         self.draws_output = options.output == "uniform"
         self.channels = Channels()
         self.rule_memory: Memory = {}
+        self.keeps_byte_budget = bool(options.max_bytes)
         self.steps = 0  # calls of `direction`
         self._largest_shard = largest_shard
         self._spares_memory = plan.spares_memory
@@ -70,6 +76,7 @@ class Agents:
             rounds = self.solver.method.k_in
         if not isinstance(rounds, int | np.integer) or rounds < 1:
             raise MistakeError(f"agent.mix got rounds={rounds!r}, but needs a whole number above 0")
+        self._pay_for_rounds(flat, rounds)
         if pushed and self.network.kind == "directed":
             mixed = self.mixer.push_and_pull(flat[: len(vectors)], flat[len(vectors) :], rounds)
         else:
@@ -78,14 +85,18 @@ class Agents:
         return _shaped_like(mixed, given)
 
     def flux(self, *vectors: Array) -> Any:
-        return _shaped_like(self.mixer.flux(self._flat(vectors, "flux"), self._channel(None)), vectors)
+        flat = self._flat(vectors, "flux")
+        self._pay_for_rounds(flat, 1)
+        return _shaped_like(self.mixer.flux(flat, self._channel(None)), vectors)
 
     def average(self, vector: Array) -> Array:
         (flat,) = self._flat([vector], "average")
+        self._pay(self.averager.plan.mean_bytes(flat.shape[1]))
         return self.ledger.exact.average(flat).reshape(vector.shape)
 
     def first_tracker(self, gradient: Array) -> Array:
         (flat,) = self._flat([gradient], "first_tracker")
+        self._pay(self.averager.plan.tracker_bytes(flat.shape[1]))
         return self.averager.tracker(flat).reshape(gradient.shape)
 
     def full_gradient(self, x: Array) -> Array:
@@ -151,6 +162,20 @@ class Agents:
             self.trace.last_visited = self._unshared(x)
         if self.draws_output:
             self.uniform_draw.visit(x)
+
+    def _pay_for_rounds(self, vectors: list[Array], rounds: int) -> None:
+        if not self.keeps_byte_budget:
+            return
+        message = sum(vector.shape[1] for vector in vectors) * self.mixer.dtype.itemsize
+        if self.mixer.compressor:
+            message = self.mixer.compressor.message_bytes(vectors)
+        self._pay(rounds * message * self.network.mean_degree)
+
+    def _pay(self, bytes_more: float) -> None:
+        """Whatever a method has said of its cost, it sends only what leaves room for the result."""
+        if self.keeps_byte_budget and not self.averager.affords(bytes_more):
+            message = "--max-bytes is less than the method's start, one outer loop and the final averaging. Raise it."
+            raise self.mixer.exchange.team.agreed(OutOfBytes(message))
 
     def _evaluate(self, x: Array, picks: Picks | None, noise: list[int] | None) -> Evaluation:
         self.ledger.gradients += self._row_counts(picks)

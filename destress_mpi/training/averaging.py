@@ -19,7 +19,7 @@ from ..network.mixing import ROUNDING, Mixer
 from ..network.polynomial import Polynomial
 from ..options import Options
 from .ledger import Ledger
-from .projections import projections
+from .projections import MOST_SUMS, projections
 from .sums import sum_named
 
 
@@ -45,6 +45,7 @@ NORM_PRECISION = 1e-4  # of the gradient's norm; its square, which is reported, 
 GRADIENT_BITS = 8
 MODEL_BITS = 16
 FLOAT64_BYTES = 8
+NORM_SHARE = 0.1  # the most of --max-bytes that is kept back for a small model's true gradient norm
 
 
 @dataclass(frozen=True)
@@ -55,6 +56,7 @@ class Averaging:
     options: Options
     parameters: int
     statistics: int  # how many the model has
+    exact_small_norms: bool = True  # see `RunRecord`
 
     @property
     def kind(self) -> str:
@@ -72,9 +74,15 @@ class Averaging:
 
     @property
     def estimates_gradient_norm(self) -> bool:
-        """The true one takes some 25 rounds of whole vectors."""
+        """The true one takes some 25 rounds of whole vectors.
+
+        A small model's are no longer than the estimate's sums, and it has too few coordinates for a sound estimate.
+        """
         options = self.options
         if self.kind == "exact" or options.tol:
+            return False
+        is_small = self.exact_small_norms and self.parameters <= MOST_SUMS
+        if is_small and self._norm_bytes <= NORM_SHARE * (options.max_bytes or math.inf):
             return False
         return self.kind == "rough" or bool(options.compress or options.max_rounds or options.max_bytes)
 
@@ -86,7 +94,10 @@ class Averaging:
 
     @property
     def starting_bytes(self) -> float:
-        message = self._message_bytes(GRADIENT_BITS if self.options.compress and self.kind != "exact" else None)
+        return self.tracker_bytes(self.parameters)
+
+    def tracker_bytes(self, width: int) -> float:
+        message = self._message_bytes(width, GRADIENT_BITS if self.options.compress and self.kind != "exact" else None)
         return self.rounds(self.precision.start) * message * self.network.mean_degree
 
     @property
@@ -97,8 +108,16 @@ class Averaging:
     def finishing_bytes(self) -> float:
         total = self._model_bytes(self.precision.result, more_rounds=self.network.tree.depth)
         if not self.estimates_gradient_norm:
-            total += self.rounds(ROUNDING) * FLOAT64_BYTES * self.parameters * self.network.mean_degree
+            total += self._norm_bytes
         return total
+
+    @property
+    def _norm_bytes(self) -> float:
+        return self.mean_bytes(self.parameters)
+
+    def mean_bytes(self, width: int) -> float:
+        """For the agents' mean of vectors of this width, to rounding error."""
+        return self.rounds(ROUNDING) * FLOAT64_BYTES * width * self.network.mean_degree
 
     @property
     def statistics_precision(self) -> float:
@@ -111,15 +130,15 @@ class Averaging:
         return rounds * FLOAT64_BYTES * self.statistics * self.network.mean_degree
 
     def _model_bytes(self, precision: float, more_rounds: int) -> float:
-        message = self._message_bytes(MODEL_BITS if self.compresses_models else None)
+        message = self._message_bytes(self.parameters, MODEL_BITS if self.compresses_models else None)
         return (self.rounds(precision) + more_rounds) * message * self.network.mean_degree + self.pooling_bytes
 
-    def _message_bytes(self, bits: int | None) -> int:
+    def _message_bytes(self, width: int, bits: int | None) -> int:
         if bits:
-            return Quantiser(bits).layout(self.parameters).itemsize
+            return Quantiser(bits).layout(width).itemsize
         if self.kind == "exact":
-            return FLOAT64_BYTES * self.parameters
-        return np.dtype(self.options.dtype).itemsize * self.parameters
+            return FLOAT64_BYTES * width
+        return np.dtype(self.options.dtype).itemsize * width
 
 
 class Averager:

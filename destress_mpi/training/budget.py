@@ -2,6 +2,7 @@
 
 from ..algorithms.base import Method
 from ..storage.metrics import Progress
+from ..storage.record import Closing
 from .ledger import Ledger
 from .plan import Plan, Spending
 
@@ -14,10 +15,19 @@ class Budget:
         self._ledger = ledger
         self.costliest_loop = Spending(outer_loops=1, rounds=0, gradients=0)  # so far; it goes into checkpoints
         self._finishing_bytes = plan.averaging.finishing_bytes
+        # An earlier result of this outer loop. It counts once the run goes on; until then the next result is the same.
+        self.earlier_result: Closing | None = None
+
+    def begin_loop(self) -> None:
+        if self.earlier_result:
+            self._ledger.add(self.earlier_result)
+            self.earlier_result = None
 
     def spent(self, progress: Progress) -> Spending:
         """The bytes that will form the result are as good as spent."""
         bytes_sent = self._ledger.mean_bytes_sent + self._finishing_bytes
+        if self.earlier_result:
+            bytes_sent += self.earlier_result.bytes_sent
         return Spending(progress.outer, progress.rounds, progress.gradients, bytes_sent)
 
     def note_loop(self, before: Progress, after: Progress) -> None:
@@ -56,12 +66,10 @@ class Budget:
     def overrun(self, progress: Progress, method: Method) -> tuple[str, float] | None:
         """The option of a budget that the first outer loop has broken, and what the loop took.
 
-        Set-up has ruled that out, as far as the method states its cost.
+        Set-up has ruled that out, as far as the method states its cost. Bytes are never sent beyond the budget.
         """
         spent = self.spent(progress)
         budget = self._plan.budget
-        if spent.bytes_sent > budget.bytes_sent:
-            return "max_bytes", spent.bytes_sent
         if method.cost() is None and spent.rounds > budget.rounds:
             return "max_rounds", spent.rounds
         if method.cost() is None and spent.gradients > budget.gradients:

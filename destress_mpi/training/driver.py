@@ -12,8 +12,9 @@ from ..options import flag
 from ..steps.catalogue import RULES, rule_name
 from ..storage.checkpoints import Checkpoint, Handover, Snapshot, prefixed, with_prefix
 from ..storage.metrics import FIGURES, Progress
+from ..storage.record import Closing
 from . import contract, freezing
-from .agents import Agents
+from .agents import Agents, OutOfBytes
 from .budget import Budget
 from .checkpoint_timer import CheckpointTimer
 from .handover import lasting_numbers, solver_after, take_over
@@ -73,11 +74,14 @@ class Driver:
         self._best_progress: Progress | None = None  # the row of steering's best loop
         self._saved_outer: int | None = None
         self.stop_requested = False
+        self.closing: Closing | None = None  # once the run has finished
         self._checkpoint_due = False
         self._any_callback = any(self.team.gather(listeners.callback is not None, "starting the loop"))
         if self.options.freeze_statistics == 0:  # those that the model came with
             agents.loss.model.learns_statistics = False
         self.checkpoint_timer = CheckpointTimer.for_job(self.options)
+        if checkpoint and plan.closing and plan.closing.outer == checkpoint.shared["progress"]["outer"]:
+            self._budget.earlier_result = plan.closing
         if isinstance(checkpoint, Handover):
             self._take_over(checkpoint)
             return
@@ -109,8 +113,10 @@ class Driver:
         self._budget.costliest_loop = Spending(*shared["dearest"])
         self.solver = agents.solver = solver_after(self.solver, shared)
         x = take_over(agents, handover, self.options.seed)
+        agents.keeps_byte_budget = False  # a run must be able to go on with other agents, whatever is left
         with agents.ledger.as_setup():
             state = contract.call(self.team, self.solver.method, "init", agents, x)
+        agents.keeps_byte_budget = bool(self.options.max_bytes)
         self.state = state._replace(**lasting_numbers(self.team, self.solver.method, handover))
 
         now = self._snapshots.to_go_back_to(self.state)
@@ -154,8 +160,11 @@ class Driver:
                 return self._finish("completed")
             if called_off or self.stop_requested:
                 return self._finish("interrupted")
-            with self.team.watchdog.timing_loop():
-                can_go_on = self._advance()
+            try:
+                with self.team.watchdog.timing_loop():
+                    can_go_on = self._advance()
+            except OutOfBytes as error:
+                return self._end_within_loop(error)
             self.listeners.record(self.progress)
             self.listeners.reporter.advance(self.progress, self.outer + self.loops_left())
             if not can_go_on:
@@ -182,6 +191,7 @@ class Driver:
     def _advance(self) -> bool:
         """Make one outer loop, and say whether the run can go on."""
         self.team.watchdog.stage = f"outer loop {self.outer + 1}"
+        self._budget.begin_loop()
         self.agents.solver = self.solver
         if freezing.is_due(self.options.freeze_statistics, self.agents, self._budget, self.progress):
             self._freeze_statistics()
@@ -252,10 +262,15 @@ class Driver:
         overrun = self._budget.overrun(self.progress, method)
         if overrun:
             option, used = overrun
-            what = f"one outer loop of {name}"
-            if option == "max_bytes":
-                what = "one outer loop with set-up"
-            raise self.team.agreed(InputError(f"{flag(option)} is less than the {used:,.0f} of {what}. Raise it."))
+            message = f"{flag(option)} is less than the {used:,.0f} of one outer loop of {name}. Raise it."
+            raise self.team.agreed(InputError(message))
+
+    def _end_within_loop(self, error: OutOfBytes) -> Ending:
+        """The loop needed more bytes than were foreseen. What it has spent counts, and its last `step` is dropped."""
+        if not self.outer:
+            raise error
+        self.measurement = self._measure(math.nan, may_pass=False)
+        return self._finish("completed")
 
     def _has_run_away(self) -> bool:
         if not math.isfinite(self.measurement.means["x_sq"]):
@@ -344,7 +359,12 @@ class Driver:
         """`outcome` is that of the last loop, if it is known."""
         self._checkpoint()
         self.team.watchdog.stage = "the final averaging"
-        return self._chooser.ending(status, self.outer, self._present_model(), outcome)
+        before = self.agents.ledger.setup_so_far()
+        ending = self._chooser.ending(status, self.outer, self._present_model(), outcome)
+        rounds, gradients, bytes_sent = (self.agents.ledger.setup_so_far() - before).tolist()
+        if status != "interrupted":  # such a run is to end with the counts of one that never stopped
+            self.closing = Closing(self.outer, round(rounds), gradients, bytes_sent)
+        return ending
 
     def _needs_checkpoint(self) -> bool:
         """By the count of loops if the user gave one, and else by the clock."""

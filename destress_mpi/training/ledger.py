@@ -7,9 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays import Array
 from ..network.exchange import Exchange
 from ..network.mixing import Mixer
 from ..network.polynomial import Polynomial
+from ..storage.record import Closing
 
 
 class Ledger:
@@ -41,6 +43,23 @@ class Ledger:
         yield
         self.setup_gradients += self.gradients - before
         self.gradients[:] = before
+
+    def setup_so_far(self) -> Array:
+        """Its rounds, and its gradients and bytes in the mean over the agents. All ranks call this together."""
+        (gradients,) = self._team.sum([self.setup_gradients.sum()], "counting gradients")
+        traffic = self.setup_traffic
+        return np.array([traffic.rounds, gradients / self.exact.network.agent_count, traffic.mean_bytes_sent])
+
+    def add(self, closing: Closing) -> None:
+        """Count an earlier result as set-up. Only means are reported, so the first agent takes the sums of all."""
+        agent_count = self.exact.network.agent_count
+        traffic = self.setup_traffic
+        bytes_sent = traffic.bytes_sent
+        if self._team.rank == 0:
+            self.setup_gradients[0] += round(closing.gradients * agent_count)
+            bytes_sent[0] += round(closing.bytes_sent * agent_count)
+        total = round((traffic.mean_bytes_sent + closing.bytes_sent) * agent_count)
+        traffic.restore(traffic.rounds + closing.rounds, bytes_sent.tolist(), total)
 
     def own(self) -> list[dict[str, Any]]:
         """For a checkpoint: each agent's counts."""

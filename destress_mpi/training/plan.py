@@ -9,6 +9,7 @@ from ..arrays import Array
 from ..options import Options
 from ..steps.base import StepRule
 from ..steps.schedules import Schedule
+from ..storage.record import Closing
 from .averaging import Averaging
 
 LARGE_MODEL = 2**20  # parameters, from which a run spares copies of the model
@@ -77,6 +78,7 @@ class Plan:
     averaging: Averaging
     options: Options  # all this as options, for the record and the summary
     batch_shares: Array | None = None  # of a batch, that each of the run's agents takes; None if all take it whole
+    closing: Closing | None = None  # of the result that the run has had before
 
     @property
     def spares_memory(self) -> bool:
@@ -103,7 +105,7 @@ class Plan:
     def start_price(self) -> Spending:
         """Of the method's `init`, in the units of the budgets."""
         cost = self.solver.method.start_cost
-        return Spending(0, cost.rounds, self._gradients(cost))
+        return Spending(0, cost.rounds, self._gradients(cost), cost.trackers * self.averaging.starting_bytes)
 
     def loop_price(self, cost: Cost) -> Spending:
         """Of an outer loop whose steps have this cost each. Only a run can tell its bytes."""

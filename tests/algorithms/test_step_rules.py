@@ -142,15 +142,18 @@ def test_repeats_are_loops_with_their_own_step_sizes():
     assert_equal(iterates(schedule="linear", step_size=0.2, k_in=2, repeats=3), expected[::3])
 
 
-@pytest.mark.parametrize(("averaging", "first_rounds", "last_rounds"), [("rough", 2, 3), ("close", 5, 4)])
-def test_averaging_in_a_few_rounds(averaging, first_rounds, last_rounds):
+@pytest.mark.parametrize(
+    ("averaging", "first_rounds", "last_rounds", "norm_rounds"), [("rough", 2, 3, 8), ("close", 5, 4, 8)]
+)
+def test_averaging_in_a_few_rounds(averaging, first_rounds, last_rounds, norm_rounds):
     """On this ring, 2 to 5 rounds leave 0.11, 0.027, 0.0062 and 0.0015 of a disagreement."""
     f = reference.Logistic(DATA, 0.05)
     expected = rules.destress(f, W, RULES["plain"](), [0.1] * 4, 4, 5, 1, 1, k_0=first_rounds)
     options = COMMON | {"step_size": 0.1, "k_in": 1, "averaging": averaging, "max_rounds": 40}
     run = train(*as_lists(DATA), Options(**options, agents=5))
     np.testing.assert_allclose(run.x, (reference.chebyshev(W, last_rounds) @ expected[-1])[0], rtol=0, atol=1e-7)
-    assert run.summary["setup_rounds"] == first_rounds + last_rounds + 2  # agent 0 is two links from the furthest
+    handing_on = 2  # agent 0 is two links from the furthest
+    assert run.summary["setup_rounds"] == first_rounds + last_rounds + handing_on + norm_rounds
     assert run.summary["loss"] == pytest.approx(f.loss(run.x), rel=1e-12)
 
 

@@ -115,6 +115,18 @@ def test_global_sums_are_the_reductions_between_the_first_row_of_metrics_and_the
     assert run.summary["global_sums"] == len(collectives)
 
 
+def test_a_small_models_true_gradient_norm_comes_from_neighbours_too(comm):
+    calls = []
+    marks = []
+    features = 100
+    data = shards([20] * comm.size, features=features)[comm.rank]
+    options = Options(model="logistic", topology="path", averaging="rough", outer_loops=1)
+    run = train(*data, options, comm=spied(comm, calls), callback=lambda _: marks.append(len(calls)))
+    assert run.summary["estimates"] == []
+    sums = [call for call in calls[marks[-1] :] if "reduce" in call.name]
+    assert max(call.size for call in sums) < 8 * features / 4
+
+
 @pytest.mark.parametrize("compress", [None, 2])
 def test_all_ranks_end_with_the_same_bits_after_rough_averages(comm, compress):
     data = shards([30] * comm.size, classes=3)[comm.rank]
