@@ -1,5 +1,6 @@
 """Training from Python."""
 
+import warnings
 from contextlib import ExitStack, closing
 from dataclasses import asdict, fields, replace
 from typing import Any
@@ -89,7 +90,10 @@ def train(
             if arrays:
                 options = replace(options, data="arrays")
             request = Request(options, given, arrays, test, model, method, before_training=limit_threads)
-            return _run_and_share(team, request, callback)
+            run = _run_and_share(team, request, callback)
+    for error in run.summary["scoring_errors"]:
+        warnings.warn(error, stacklevel=2)
+    return run
 
 
 def _run_and_share(team: Team, request: Request, callback: Callback | None) -> Run:

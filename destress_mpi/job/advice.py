@@ -6,6 +6,7 @@ import numpy as np
 
 from ..models.built_in import BuiltIn
 from ..storage.attendance import named
+from ..training.faults import TEST_ROWS
 from ..training.scoring import Outcome, Scorer
 from .opening import Job
 from .problem import Problem, class_counts
@@ -30,7 +31,7 @@ def remarks_on(job: Job, problem: Problem, outcome: Outcome, scorer: Scorer) -> 
 
 
 def _unscored(outcome: Outcome, scorer: Scorer) -> str | None:
-    if math.isnan(scorer.test_labels) or math.isfinite(outcome.scores.test_loss):
+    if math.isnan(scorer.test_labels) or TEST_ROWS in scorer.faults.told or math.isfinite(outcome.scores.test_loss):
         return None
     return "the test loss is not finite. Look for NaN or huge values in the test rows, which spoil the other scores too"
 

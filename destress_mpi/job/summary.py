@@ -46,6 +46,8 @@ def summarise(
     network = driver.agents.network
     scorer = driver.monitor.scorer
     scores = ending.outcome.scores if ending.outcome else Scores()
+    test_breakdown = _test_breakdown(scorer, ending, classes)
+    driver.faults.tell(driver.listeners.reporter)
     summary = {
         "format_version": FORMAT_VERSION,
         "status": ending.status,
@@ -58,7 +60,8 @@ def summarise(
         **_costs(driver),
         **_finite_or_none(scores._asdict()),
         "estimates": ["grad_norm_sq"] if driver.plan.averaging.estimates_gradient_norm else [],
-        **_test_breakdown(scorer, ending, classes),
+        **test_breakdown,
+        "scoring_errors": list(driver.faults.told.values()),
         "rows": scorer.rows,
         "test_rows": scorer.test_rows,
         "validation_rows": scorer.validation_rows,

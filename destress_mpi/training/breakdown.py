@@ -11,6 +11,7 @@ from ..data.labels import class_values
 from ..models.base import Objective
 from ..models.items import Items
 from ..runtime.team import Team
+from .faults import TEST_ROWS
 from .roc import roc_auc
 from .scoring import DOING, Outcome, Scorer
 
@@ -56,10 +57,12 @@ def break_down(scorer: Scorer, outcome: Outcome, classes: list[str] | None) -> B
     two_classes = len(classes or ()) == 2
     own_statistics = model.statistics
     model.statistics = outcome.statistics
-    if isinstance(test.rows, Items) and not test.rows.has_labels:
-        answers = [_summed_answer(model, outcome.x, part.rows, part.labels) for part in test.parts]
-    else:
-        answers = [_answer(model, outcome.x, part.rows, part.labels, two_classes) for part in test.parts]
+    answers = []
+    for part in test.parts:
+        score = partial(_answer, model, outcome.x, part.rows, part.labels, two_classes)
+        if isinstance(test.rows, Items) and not test.rows.has_labels:
+            score = partial(_summed_answer, model, outcome.x, part.rows, part.labels)
+        answers.append(scorer.faults.attempt(TEST_ROWS, score, _no_answer(len(part.labels))))
     model.statistics = own_statistics
 
     agents = _agent_scores(scorer, answers, has_classes=bool(classes) or model.classifies)
@@ -105,6 +108,11 @@ def _answer(model: Objective, x: Array, all_rows: Rows, all_labels: Array, two_c
             probabilities[chunk] = by_class[:, 1]
     correct = float(hits[all_labels != model.ignored_label].sum()) if all_labels.ndim == 1 else math.nan
     return _Answers(model.counted(all_rows, all_labels), summed_loss, correct, squared_error, hits, probabilities)
+
+
+def _no_answer(rows: int) -> _Answers:
+    unknown = np.full(rows, np.nan)
+    return _Answers(rows, math.nan, math.nan, math.nan, unknown, unknown)
 
 
 def _summed_answer(model: Objective, x: Array, all_rows: Rows, all_labels: Array) -> _Answers:

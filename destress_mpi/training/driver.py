@@ -17,6 +17,7 @@ from . import contract, freezing
 from .agents import Agents, OutOfBytes
 from .budget import Budget
 from .checkpoint_timer import CheckpointTimer
+from .faults import VALIDATION_ROWS
 from .handover import lasting_numbers, solver_after, take_over
 from .monitor import Measurement, Monitor
 from .plan import Plan, Solver, Spending
@@ -69,6 +70,7 @@ class Driver:
         self.outer = 0
         self.seconds = 0.0
         self._snapshots = Snapshots(agents, plan.spares_memory)
+        self.faults = monitor.scorer.faults
         self._budget = Budget(plan, agents.ledger)
         self._sums_counted = 0  # of the team's
         self._best_progress: Progress | None = None  # the row of steering's best loop
@@ -93,7 +95,9 @@ class Driver:
             self._start()
 
     def _start(self) -> None:
+        self.faults.refuses_bad_input = True
         self.measurement = self._measure(math.nan, may_pass=True)
+        self.faults.refuses_bad_input = False
         self.first_loss = self.measurement.own_loss
         if not math.isfinite(self.first_loss):
             raise self.team.agreed(InputError("the loss is not finite at the starting point. Check the data's scale."))
@@ -249,6 +253,8 @@ class Driver:
         measurement = self.monitor.measure(
             self.state, self.outer, self.seconds, loss_so_far, may_pass, {**wishes, **(sums or {})}
         )
+        if measurement.has_faults:
+            self.faults.tell(self.listeners.reporter)
         self.stop_requested = measurement.means["stop"] > 0
         self._checkpoint_due = measurement.means["checkpoint"] > 0
         return measurement
@@ -328,6 +334,8 @@ class Driver:
         return model
 
     def _keep_if_best_validated(self) -> None:
+        if VALIDATION_ROWS in self.faults.told and math.isnan(self.measurement.validation_loss):
+            self._chooser.validated = Validated()  # or the last loop that could be scored would pass for the best
         if self.measurement.validation_loss < self._chooser.validated.loss:
             self._chooser.validated = Validated(self.measurement.validation_loss, self.outer, self._present_model())
 
@@ -344,6 +352,8 @@ class Driver:
         outcome = self.monitor.scorer.outcome(self._present_model())
         if outcome.scores.grad_norm_sq < self.plan.tol or self.options.output == "uniform":
             return self._finish("converged", outcome)
+        if not outcome.has_loss:  # --tol can never be confirmed, though the estimate has met it
+            return self._finish("completed", outcome)
         return None
 
     def _give_up(self) -> Ending:
@@ -361,6 +371,7 @@ class Driver:
         self.team.watchdog.stage = "the final averaging"
         before = self.agents.ledger.setup_so_far()
         ending = self._chooser.ending(status, self.outer, self._present_model(), outcome)
+        self.faults.tell(self.listeners.reporter)
         rounds, gradients, bytes_sent = (self.agents.ledger.setup_so_far() - before).tolist()
         if status != "interrupted":  # such a run is to end with the counts of one that never stopped
             self.closing = Closing(self.outer, round(rounds), gradients, bytes_sent)

@@ -13,6 +13,10 @@ class Evaluation(NamedTuple):
     losses: Array
     gradients: Array
 
+    @classmethod
+    def unknown(cls, x: Array) -> "Evaluation":
+        return cls(np.full(len(x), np.nan), np.full_like(x, np.nan))
+
 
 class LastPass:
     """With `copies`, it allows for a user's method, which may copy its arrays or change them in place."""

@@ -32,6 +32,7 @@ class Measurement(NamedTuple):
     grad_norm_sq: float  # estimated from the trackers or from projections
     validation_loss: float = math.nan
     means: Mapping[str, float] = {}  # over the agents, of the sums that the caller sent along
+    has_faults: bool = False  # whether any rank has an error in scoring to tell of
 
 
 class Monitor:
@@ -87,6 +88,7 @@ class Monitor:
         elif self.kind == "local":
             mine["correct"] = self.scorer.correct(state.x) if may_pass else math.nan
             mine |= self._spread_sums(state.x)
+        mine["faults"] = len(self.scorer.faults.untold)
         totals = sum_named(self.team, "sharing its progress", {**mine, **sums})
 
         loss = totals["loss"] / agent_count
@@ -108,7 +110,7 @@ class Monitor:
             with self.team.uncounted():
                 progress = self._observe_exactly(state.x, progress)
         means = {name: totals[name] / agent_count for name in sums}
-        return Measurement(progress, loss, grad_norm_sq, totals["validation_loss"], means)
+        return Measurement(progress, loss, grad_norm_sq, totals["validation_loss"], means, totals["faults"] > 0)
 
     def _loss_and_gradient(self, state: State, outer: int, loss_so_far: float, may_pass: bool) -> dict[str, Any]:
         """This rank's parts of the loss and of the global gradient's norm."""
@@ -118,16 +120,16 @@ class Monitor:
         parts = {"loss": loss_so_far, "tracker_norm_sq": math.nan, "projections": np.full(pieces, math.nan)}
         if tracker is not None:
             parts["tracker_norm_sq"] = norm_sq(tracker)
-        if self.agents.last_pass.at(point) or outer == 0 or (may_pass and self._makes_passes):
-            losses, gradients = self._evaluation(point)
-            parts["loss"] = losses.sum()
+        evaluation = self.agents.last_pass.at(point)  # the monitor's own passes are not counted
+        if not evaluation and outer == 0:  # no run can do without its first loss
+            evaluation = Evaluation(*self.agents.loss.loss_and_gradient(point))
+        if not evaluation and may_pass and self._makes_passes:
+            evaluation = self.scorer.evaluation(point)
+        if evaluation:
+            parts["loss"] = evaluation.losses.sum()
             if tracker is None:
-                parts["projections"] = _gradient_probes(gradients, pieces, outer)
+                parts["projections"] = _gradient_probes(evaluation.gradients, pieces, outer)
         return parts
-
-    def _evaluation(self, x: Array) -> Evaluation:
-        """It is not counted, and costs nothing if the method has just made that pass."""
-        return self.agents.last_pass.at(x) or Evaluation(*self.agents.loss.loss_and_gradient(x))
 
     def _spread_sums(self, x: Array) -> dict[str, Any]:
         """This rank's parts of the variance of a few projections. Offsets from their last mean cancel the least."""
@@ -173,7 +175,9 @@ class Monitor:
         agent_count = self.agents.network.agent_count
         mean = self.team.sum(x.sum(axis=0, dtype=float), doing) / agent_count
         point = np.broadcast_to(mean.astype(x.dtype), x.shape)
-        losses, gradients = self._evaluation(point)
+        losses, gradients = (
+            self.agents.last_pass.at(point) or self.scorer.evaluation(point) or Evaluation.unknown(point)
+        )
         gradient = self.team.sum(gradients.sum(axis=0, dtype=float), doing) / agent_count
         mine = {"loss": losses.sum(), "distance_sq": norm_sq(x - mean), "correct": self.scorer.correct(point)}
         totals = sum_named(self.team, doing, mine)

@@ -3,6 +3,8 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from ..storage.checkpoints import Snapshot
 from .monitor import Monitor
 from .plan import Plan
@@ -57,6 +59,8 @@ class ResultChooser:
         else:
             ending = self._best_ending(status, outer, outcome or self._scorer.outcome(model, settled), settled)
         assert ending.outcome
+        if not ending.outcome.has_loss and np.isfinite(ending.outcome.x).all():
+            return ending
         self._remark_if_held_back(ending.outcome)
         if (
             status == "completed"
@@ -85,13 +89,13 @@ class ResultChooser:
     def _best_ending(self, status: str, outer: int, last: Outcome, settled: bool) -> Ending:
         last_loss = last.scores.loss
         better = None
-        if self._steering and self._plan.options.output == "average":
+        if self._steering and last.has_loss and self._plan.options.output == "average":
             better = self._steering.better_result(outer, last_loss, settled)
         # The starting point is no result of a run that only ever went wrong.
         if better is None or (better.outer == 0 and self._is_ruined(last_loss)):
             return Ending(status, last, outer)
         outcome = self._scorer.outcome(better.model)
-        if outcome.scores.loss >= last_loss:  # rough averages flattered it
+        if not outcome.has_loss or outcome.scores.loss >= last_loss:  # rough averages flattered it
             return Ending(status, last, outer)
         shown = last_loss * self._loss_unit
         self._reporter.remark(

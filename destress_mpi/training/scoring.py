@@ -9,15 +9,18 @@ import numpy as np
 
 from ..arrays import Array, Stream, generator
 from ..data.shard import Samples
-from ..models.base import Objective
+from ..models.base import Errors, Objective
 from ..models.block_loss import BlockLoss, Picks
 from ..models.local_loss import Penalty
 from ..runtime.team import Team
 from ..storage.checkpoints import Snapshot
 from .agents import Agents
+from .faults import TEST_ROWS, TRAINING_ROWS, VALIDATION_ROWS, Faults
+from .last_pass import Evaluation
 from .sums import sum_named
 
 DOING = "scoring the result"
+UNKNOWN_ERRORS = Errors(math.nan, math.nan)
 
 
 class Scores(NamedTuple):
@@ -39,6 +42,7 @@ class Outcome(NamedTuple):
     x: Array
     statistics: Array | None
     scores: Scores
+    has_loss: bool  # False if scoring the training rows failed, so that the NaN says nothing of the model
 
 
 def _plain_loss(model: Objective, samples: Samples) -> BlockLoss:
@@ -54,6 +58,7 @@ class Scorer:
     ) -> None:
         self.team = team
         self.agents = agents
+        self.faults = Faults(team)
         self._has_classes = has_classes or agents.loss.model.classifies
         self.test = _plain_loss(agents.loss.model.unweighted(), test)
         self._validation = _plain_loss(agents.loss.model, validation) if validation else None
@@ -82,14 +87,25 @@ class Scorer:
         """The test labels that this rank's agents get right."""
         if not (self._has_classes and self.test_rows):
             return math.nan
-        correct, _ = self._with_present_statistics(self.test).errors(x)
-        return correct
+        return self._test_errors(x).correct
+
+    def _test_errors(self, x: Array) -> Errors:
+        test = self._with_present_statistics(self.test)
+        return self.faults.attempt(TEST_ROWS, lambda: test.errors(x), UNKNOWN_ERRORS)
+
+    def evaluation(self, x: Array, picks: Picks | None = None) -> Evaluation | None:
+        """On the training rows; None if that failed on this rank."""
+        return self.faults.attempt(
+            TRAINING_ROWS, lambda: Evaluation(*self.agents.loss.loss_and_gradient(x, picks)), None
+        )
 
     def validation_share(self, x: Array) -> float:
         """This rank's part of the mean loss on the held-out rows."""
         if not self._validation:
             return math.nan
-        return self._with_present_statistics(self._validation).summed_loss(x) / self._validation_labels
+        validation = self._with_present_statistics(self._validation)
+        summed_loss = self.faults.attempt(VALIDATION_ROWS, lambda: validation.summed_loss(x), math.nan)
+        return summed_loss / self._validation_labels
 
     def drawn_output(self, seed: int) -> Array:
         """Vectors whose mean is the drawn iterate of one agent, who is drawn too."""
@@ -130,7 +146,7 @@ class Scorer:
     def _mean_loss(self, x: Array, statistics: Array | None, picks: Picks | None) -> float:
         agents = self.agents
         with self._using(statistics):
-            losses, _ = agents.loss.loss_and_gradient(x, picks)
+            losses, _ = self.evaluation(x, picks) or Evaluation.unknown(x)
         agents.ledger.setup_gradients += agents.loss.sizes if picks is None else picks.counts
         (total,) = self.team.sum([losses.sum()], "judging an outer loop")
         return float(total) / agents.network.agent_count
@@ -142,8 +158,8 @@ class Scorer:
         if "statistics" in model:
             statistics = self.pooled(model["statistics"])
         with self._using(statistics):
-            scores = self._scores(x)
-        return Outcome(x[0].copy(), None if statistics is None else statistics[0], scores)
+            scores, has_loss = self._scores(x)
+        return Outcome(x[0].copy(), None if statistics is None else statistics[0], scores, has_loss)
 
     def pooled(self, statistics: Array) -> Array:
         """The agents' statistics as those of all their rows, with the same bits on each."""
@@ -163,23 +179,26 @@ class Scorer:
         yield
         loss.statistics = own
 
-    def _scores(self, x: Array) -> Scores:
+    def _scores(self, x: Array) -> tuple[Scores, bool]:
+        """The scores, and whether all ranks could take the training loss."""
         train = self.agents.loss
         test = self._with_present_statistics(self.test)
         agent_count = self.agents.network.agent_count
-        losses, gradients = train.loss_and_gradient(x)
+        evaluation = self.evaluation(x)
+        losses, gradients = evaluation or Evaluation.unknown(x)
         grad_norm_sq = self.agents.averager.gradient_norm_sq(gradients)
-        test_correct, test_squares = test.errors(x)
+        test_correct, test_squares = self._test_errors(x)
         mine = {
+            "failed": evaluation is None,
             "loss": losses.sum() / agent_count,
             "train_accuracy": math.nan,
             "validation_loss": self.validation_share(x),
             "test_correct": math.nan,
-            "test_loss": test.summed_loss(x),
+            "test_loss": self.faults.attempt(TEST_ROWS, lambda: test.summed_loss(x), math.nan),
             "test_squares": test_squares,
         }
         if self._has_classes:
-            train_correct, _ = train.errors(x)
+            train_correct, _ = self.faults.attempt(TRAINING_ROWS, lambda: train.errors(x), UNKNOWN_ERRORS)
             mine["train_accuracy"] = train_correct / self._train_labels
             mine["test_correct"] = test_correct
         totals = sum_named(self.team, DOING, mine)
@@ -191,7 +210,7 @@ class Scorer:
             test_loss=totals["test_loss"] / self.test_labels,
             validation_loss=totals["validation_loss"],
         )
-        return self._with_regression_scores(scores, totals["test_squares"] / self.test_labels)
+        return self._with_regression_scores(scores, totals["test_squares"] / self.test_labels), not totals["failed"]
 
     def _with_regression_scores(self, scores: Scores, mean_square: float) -> Scores:
         """`mean_square` is the mean over the test rows of the squared error."""

@@ -1,0 +1,48 @@
+"""Errors of a model's own code while it is scored. They cost a run those scores, but never its model."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+from ..errors import InputError, listing
+from ..runtime.team import Team
+from .contract import blame
+from .reporter import Reporter
+
+T = TypeVar("T")
+TRAINING_ROWS = "the training rows"
+TEST_ROWS = "the test rows"
+VALIDATION_ROWS = "the validation rows"
+
+
+class Faults:
+    """A rank that fails goes on with NaN, which spreads through the sums. So all ranks keep in step."""
+
+    def __init__(self, team: Team) -> None:
+        self._team = team
+        self.refuses_bad_input = False  # for the start, when there is no model to lose
+        self.untold: dict[str, str] = {}  # this rank's first error on each kind of rows
+        self.told: dict[str, str] = {}  # the remark on each kind of rows that failed on any rank
+
+    def attempt(self, rows: str, score: Callable[[], T], instead: T) -> T:
+        """The score on these rows, or else `instead`. `score` must not communicate."""
+        try:
+            return score()
+        except Exception as error:
+            if self.refuses_bad_input and isinstance(error, InputError):
+                raise
+            if rows not in self.told:
+                self.untold.setdefault(rows, str(blame("the model", error)))
+            return instead
+
+    def tell(self, reporter: Reporter) -> None:
+        """Remark once on each kind of rows. All ranks call this together."""
+        by_rank = self._team.gather(self.untold, "sharing the errors in scoring")
+        self.untold = {}
+        for rows in dict.fromkeys(rows for errors in by_rank for rows in errors):
+            ranks = [rank for rank, errors in enumerate(by_rank) if rows in errors]
+            where = f"rank {ranks[0]}" if len(ranks) == 1 else f"ranks {listing(ranks)}"
+            self.told[rows] = (
+                f"scoring {rows} failed on {where}, in {by_rank[ranks[0]][rows]} The trained model is kept, without "
+                "the scores that failed"
+            )
+            reporter.remark(self.told[rows])
