@@ -2,6 +2,7 @@
 
 import math
 
+from .. import limits
 from ..errors import InputError
 from ..runtime.launcher import launch
 from ..supervisor.hosts import Line, in_slurm_job, read_hosts, slurm_hosts
@@ -20,12 +21,20 @@ front. Every host needs ssh without a password, this Python at the same path, an
 def _parser() -> Parser:
     parser = Parser("launch", __doc__, epilog=EPILOG, usage="%(prog)s [-n N | --hosts FILE] [limits] -- OPTIONS")
     where = parser.add_mutually_exclusive_group()
-    where.add_argument("-n", type=int, metavar="N", help="ranks on this machine")
+    where.add_argument(
+        "-n", "-np", type=int, metavar="N", help=f"ranks on this machine, up to {limits.RANKS_ON_HOST:,}"
+    )
     where.add_argument("--hosts", metavar="FILE", help="a list of hosts, in the order of their ranks")
-    limits = parser.add_argument_group("limits")
-    limits.add_argument("--max-restarts", type=int, default=20, metavar="N", help="after failures (default: 20)")
-    limits.add_argument("--min-agents", type=int, metavar="N", help="the fewest to go on with (default: half)")
-    limits.add_argument(
+    group = parser.add_argument_group("limits")
+    group.add_argument(
+        "--max-restarts",
+        type=int,
+        default=20,
+        metavar="N",
+        help=f"after failures, up to {limits.RESTARTS:,} (default: 20)",
+    )
+    group.add_argument("--min-agents", type=int, metavar="N", help="the fewest to go on with (default: half)")
+    group.add_argument(
         "--wait",
         type=float,
         default=60.0,
@@ -35,8 +44,12 @@ def _parser() -> Parser:
     return parser
 
 
-def _check_at_least(flag: str, value: float | None, least: int) -> None:
-    if value is not None and (value < least or math.isnan(value)):
+def _check_range(flag: str, value: float | None, least: int, most: float = math.inf) -> None:
+    if value is None:
+        return
+    if value > most:
+        raise InputError(f"{flag} must be at most {most:,}, not {value}.")
+    if not value >= least:  # which NaN is not
         raise InputError(f"{flag} must be {least} or more, not {value}.")
 
 
@@ -54,10 +67,10 @@ def run(words: list[str]) -> int:
     own, unknown = _parser().parse_known_args(words[:split])
     if unknown:
         raise InputError(f"launch has no option {unknown[0]}. The training options go after `--`.")
-    _check_at_least("-n", own.n, 1)
-    _check_at_least("--max-restarts", own.max_restarts, 0)
-    _check_at_least("--min-agents", own.min_agents, 1)
-    _check_at_least("--wait", own.wait, 0)
+    _check_range("-n", own.n, 1, limits.RANKS_ON_HOST)
+    _check_range("--max-restarts", own.max_restarts, 0, limits.RESTARTS)
+    _check_range("--min-agents", own.min_agents, 1, limits.AGENTS)
+    _check_range("--wait", own.wait, 0)
     if launch().several:
         raise InputError(f"launch starts the ranks itself. Run it once, and not under {launch().launcher}.")
     training = training_parser().parse_args(training_words)

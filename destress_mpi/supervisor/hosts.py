@@ -3,19 +3,22 @@
 import os
 import re
 import subprocess
+from collections import Counter
 from typing import NamedTuple
 
+from .. import limits
 from ..errors import InputError
 
 HOST_LINE = re.compile(
     r"""
     (?: (?P<user> \w[\w.-]* ) @ )?
     (?P<host> \w[\w.-]* )  # It cannot start with a hyphen, which ssh would take for an option.
-    (?: : (?P<ranks> [1-9]\d* ) )?
-    (?P<slots> (?: \s+ (?:max[-_])? slots= [1-9]\d* )* )
+    (?: : (?P<ranks> [1-9]\d{0,99} ) )?
+    (?P<slots> (?: \s+ (?:max[-_])? slots= [1-9]\d{0,99} )* )  # int() refuses thousands of digits.
     """,
     re.ASCII | re.VERBOSE,
 )
+FEWER_RANKS = "Give fewer, and use --agents for more agents than ranks."
 
 
 class Line(NamedTuple):
@@ -34,6 +37,8 @@ def read_hosts(path: str) -> list[Line]:
     from ..formats import streams  # it loads numpy, which a job on one machine need not wait for
 
     lines = []
+    ranks: Counter[str] = Counter()  # on each host so far
+    total = 0
     for number, text in enumerate(streams.Text.of(path, None, [], has_encoding_option=False).lines(), 1):
         content, _, _comment = text.partition("#")
         if not content.strip():
@@ -41,7 +46,15 @@ def read_hosts(path: str) -> list[Line]:
         match = HOST_LINE.fullmatch(content.strip())
         if not match:
             raise InputError(f"{path}, line {number}: expected `host`, `host:RANKS` or `host slots=RANKS`.")
-        lines.append(Line(match["host"], _rank_count(match), match["user"]))
+        line = Line(match["host"], _rank_count(match), match["user"])
+        ranks[line.host] += line.ranks
+        total += line.ranks
+        place = f"--hosts {path}, line {number}"
+        if ranks[line.host] > limits.RANKS_ON_HOST:
+            raise InputError(f"{place}: a host can have at most {limits.RANKS_ON_HOST:,} ranks. {FEWER_RANKS}")
+        if total > limits.AGENTS:
+            raise InputError(f"{place}: a job can have at most {limits.AGENTS:,} ranks. {FEWER_RANKS}")
+        lines.append(line)
     if not lines:
         raise InputError(f"{path} names no host.")
     return lines
