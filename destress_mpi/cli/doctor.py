@@ -1,6 +1,7 @@
 """Check the MPI library, launcher, threads and shared memory, and make a test exchange. Run it as you run jobs."""
 
 from ..errors import EXIT_FAILED
+from ..runtime import failed_start
 from .arguments import Parser
 from .train import join_job
 
@@ -12,7 +13,8 @@ def run(words: list[str]) -> int:
     team = join_job()
     if isinstance(team, int):
         return team
-    from .diagnosis import examine  # it loads numpy, which must wait until the threads are set
+    with failed_start.importing():
+        from .diagnosis import examine  # it loads numpy, which must wait until the threads are set
 
     team.timeout = TIMEOUT
     with team.running():

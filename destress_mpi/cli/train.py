@@ -4,7 +4,6 @@ import argparse
 import gc
 import shlex
 import sys
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -14,7 +13,7 @@ from .. import __version__
 from ..config import read_config
 from ..errors import EXIT_FAILED, EXIT_INTERRUPTED, InputError, JobError
 from ..options import Options
-from ..runtime import supervision
+from ..runtime import failed_start, supervision
 from ..runtime.heartbeat import start_heartbeat
 from ..runtime.launcher import launch, start_mpi
 from ..runtime.launcher_pipe import stand_in_as_reader
@@ -28,8 +27,6 @@ if TYPE_CHECKING:
     from ..runtime.team import Team
     from .console import Console
 
-# Launchers end a job at the first exit, so a rank that cannot start MPI gives the first process this long to explain.
-EXPLAINING_SECONDS = 2
 EXIT_CODES = {"diverged": EXIT_FAILED, "interrupted": EXIT_INTERRUPTED}  # by a run's status; any other gives 0
 # How the last lines show each score of the summary.
 SCORES = {
@@ -81,21 +78,19 @@ def _read_options(team: "Team", words: list[str]) -> dict[str, Any]:
 
 
 def join_job() -> "Team | int":
-    """Start MPI and size the thread pools, which must precede numpy's import. An int is a silent rank's exit code."""
+    """Start MPI and size the thread pools, which must precede numpy's import. An int is a failure's exit code."""
     try:
         comm = start_mpi()
     except InputError as error:
-        if launch().reports_errors:
-            supervision.report(supervision.End(error.exit_code, type(error).__name__))
-            raise
-        time.sleep(EXPLAINING_SECONDS)
+        failed_start.explain(error)
         return error.exit_code
     from ..runtime.threads import describe_host, set_threads
 
     host = describe_host(comm)
     unlink_segments()
     set_threads(host)
-    from ..runtime.team import Team
+    with failed_start.importing():
+        from ..runtime.team import Team
 
     team = Team(comm, host, Options.timeout)
     if supervision.settings():
@@ -126,10 +121,11 @@ def run(words: list[str]) -> int:
         team = join_job()
         if isinstance(team, int):
             return team
-        from ..job.pipeline import run_job
-        from ..job.request import Request
-        from ..runtime.placement import check_placement
-        from .console import Console
+        with failed_start.importing():
+            from ..job.pipeline import run_job
+            from ..job.request import Request
+            from ..runtime.placement import check_placement
+            from .console import Console
 
     try:
         with team.running():

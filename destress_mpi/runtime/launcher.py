@@ -25,6 +25,10 @@ OVERSUBSCRIBED = "OMPI_MCA_mpi_oversubscribe"
 LAUNCHER_PROCESSES = ("mpirun", "mpiexec", "hydra_pmi_proxy", "orterun", "prterun")
 
 
+class SeparateJobsError(InputError):
+    """The launcher and the library belong to different MPIs."""
+
+
 class _Variables(NamedTuple):
     """The environment variables by which a launcher tells a process its part in the job."""
 
@@ -58,7 +62,7 @@ class Launch(NamedTuple):
 
     @property
     def reports_errors(self) -> bool:
-        """Whether this process should explain a failed start. Rank 0 cannot know of one without the size."""
+        """Whether this process is the first to explain a failed start. Rank 0 cannot know of one without the size."""
         return self.rank == 0 or (self.rank == 1 and self.size < 2)
 
 
@@ -89,8 +93,7 @@ def library_name() -> str:
     return f"{name} {'.'.join(map(str, version))}"
 
 
-def _mismatch(started: Launch) -> InputError:
-    """The error for a launcher and a library that belong to different MPIs."""
+def _mismatch(started: Launch) -> SeparateJobsError:
     count = started.size if started.size > started.rank else "several"
     if started.launcher == SRUN:
         remedy = "Use srun --mpi=pmi2 for MPICH or --mpi=pmix for Open MPI (`srun --mpi=list` shows what Slurm offers)."
@@ -99,7 +102,7 @@ def _mismatch(started: Launch) -> InputError:
             "Use the mpirun of that library (activating the environment puts the mpich wheel's first on PATH), "
             "or set MPI4PY_LIBMPI to the launcher's own libmpi."
         )
-    return InputError(
+    return SeparateJobsError(
         f"{started.launcher} started {count} processes, but mpi4py loaded {library_name()}, which cannot "
         f"join them: each would be a separate job of size 1. {remedy}"
     )

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 SETTINGS = "DESTRESS_LAUNCH"  # the environment variable with the `Settings`, as JSON
 REPORT_MARK = b"\x1edestress-mpi "  # it begins with ASCII's record separator, which ordinary output does not have
+GREETING = -1  # the number of a keeper's first reply, for which there is no request
 STDERR = 2
 
 
@@ -39,6 +40,7 @@ class End(NamedTuple):
 
     code: int
     reason: str  # the run's status, or the class of its error
+    message: str = ""  # an error that the rank leaves to the supervisor to show
 
 
 def process_name(pid: int) -> str:
