@@ -7,12 +7,15 @@ import signal
 import subprocess
 import sys
 import threading
+from collections import deque
 from collections.abc import Collection
 from contextlib import suppress
-from typing import Any
+from typing import IO, Any
 
+from ..runtime.supervision import GREETING, REPORT_MARK
 from .clock import Clock
-from .launchers import Launcher
+from .launchers import Launcher, Login
+from .relay import readable_lines
 
 HERE = "(this machine)"  # in place of a host's name, if the machine that runs the launcher is none of the hosts
 PING_SECONDS = 1.0
@@ -23,6 +26,7 @@ RECONNECT_GROWTH = 1.25  # of that pause after each, which spares the host's log
 LONGEST_RECONNECT_PAUSE = 30.0  # seconds
 REQUEST_PATIENCE = 120.0  # seconds for a host that answers pings, but whose disk is slow
 FAREWELL = 3.0  # seconds for a keeper to leave by itself
+LAST_LINES = 4  # of a login that fails; through a jump host, ssh gives the cause before its last lines
 
 Reply = dict[str, Any]  # with a "result" or an "error"
 
@@ -30,10 +34,10 @@ Reply = dict[str, Any]  # with a "result" or an "error"
 class Connection:
     """One keeper, for as long as it lives."""
 
-    def __init__(self, command: list[str], clock: Clock) -> None:
+    def __init__(self, login: Login, clock: Clock) -> None:
         self.opened_at = clock.now
         self.heard_at: float | None = None
-        self.last_words = ""  # the last line that was no reply, such as ssh's error
+        self.last_words: deque[str] = deque(maxlen=LAST_LINES)  # since the last reply, such as ssh's error
         self.replies: dict[int, Reply] = {}
         self.has_ended = False
         self._clock = clock
@@ -41,20 +45,28 @@ class Connection:
         pipe = subprocess.PIPE
         # `env` turns a missing program into a message. The session keeps the terminal's Ctrl-C away.
         self._process = subprocess.Popen(
-            ["env", *command], stdin=pipe, stdout=pipe, stderr=subprocess.STDOUT, start_new_session=True
+            ["env", *login.command], stdin=pipe, stdout=pipe, stderr=subprocess.STDOUT, start_new_session=True
         )
-        threading.Thread(target=self._listen, daemon=True).start()
+        assert self._process.stdin
+        # A long script can fill the pipe. With a descriptor of its own, that holds up nothing else.
+        script_pipe = os.fdopen(os.dup(self._process.stdin.fileno()), "wb")
+        threading.Thread(target=self._listen, args=(script_pipe, login.script), daemon=True).start()
 
-    def _listen(self) -> None:
+    def _listen(self, script_pipe: IO[bytes], script: str) -> None:
         assert self._process.stdout
+        with suppress(OSError), script_pipe:
+            script_pipe.write(os.fsencode(script))
         with self._process.stdout as lines:
             for line in lines:
+                _, _, after_mark = line.partition(REPORT_MARK)
                 try:
-                    reply = json.loads(line)
+                    reply, _ = json.JSONDecoder().raw_decode(after_mark.decode(errors="replace"))
                     self.replies[reply["number"]] = reply
-                    self.heard_at = self._clock.now
                 except (ValueError, KeyError, TypeError):
-                    self.last_words = line.decode(errors="replace").strip() or self.last_words
+                    self.last_words.extend(readable_lines(line))
+                else:
+                    self.heard_at = self._clock.now
+                    self.last_words.clear()
         self.has_ended = True
 
     def send(self, request: str, **arguments: Any) -> int:
@@ -84,11 +96,12 @@ class Connection:
 class Host:
     """Keeps in touch with one host, and connects again whenever its keeper is lost."""
 
-    def __init__(self, command: list[str], clock: Clock, is_remote: bool) -> None:
-        self.connection = Connection(command, clock)
+    def __init__(self, login: Login, clock: Clock, is_remote: bool) -> None:
+        self.connection = Connection(login, clock)
+        self.failure: str | None = None  # how the last connection ended, once one has
         self.heard_at = -float("inf")
         self.activity: dict[str, str] = {}  # of the job's processes, by the last ping
-        self._command = command
+        self._login = login
         self._clock = clock
         self._is_remote = is_remote
         self._reconnect_pause = RECONNECT_PAUSE
@@ -107,6 +120,19 @@ class Host:
     def answers(self) -> bool:
         return self.is_connected and self.silence < HOST_PATIENCE
 
+    def targets(self, name: str) -> list[tuple[str, int]]:
+        """Each address and port by which other hosts might reach this one, once it has answered."""
+        addresses, port = self.connection.replies[GREETING]["result"]
+        return [(address, port) for address in dict.fromkeys([name, *addresses])]
+
+    @property
+    def complaint(self) -> str:
+        """Why it does not answer, in the words of ssh or the host if there are any."""
+        return self.failure or self._last_words() or "it is silent"
+
+    def _last_words(self) -> str:
+        return " ".join(self.connection.last_words.copy())
+
     def tend(self, patience: float | None) -> None:
         """Call this often. `patience` is the silence after which each side gives up the other; None for never."""
         now = self._clock.now
@@ -116,13 +142,17 @@ class Host:
         if self._ping in self.connection.replies:
             self.activity = self.connection.replies.pop(self._ping).get("result", {})
             self._ping = None
-        if self._is_dead(patience) and now - self.connection.opened_at > self._reconnect_pause:
+        is_dead = self._is_dead(patience)
+        if is_dead:
+            self.failure = self._last_words()
+        if is_dead and now - self.connection.opened_at > self._reconnect_pause:
             self._reconnect_pause = min(RECONNECT_GROWTH * self._reconnect_pause, LONGEST_RECONNECT_PAUSE)
             self.connection.close()
-            self.connection = Connection(self._command, self._clock)
+            self.connection = Connection(self._login, self._clock)
             self.activity = {}
             self._ping = None
-        if self._ping is None and now - self._pinged_at > PING_SECONDS:
+        # Until the keeper has greeted, a request would go to the shell that starts it.
+        if self.is_connected and self._ping is None and now - self._pinged_at > PING_SECONDS:
             # A keeper on this machine cannot be cut off, and learns from its pipe when the supervisor is gone.
             self._ping = self.connection.send("ping", patience=patience if self._is_remote else None)
             self._pinged_at = now
@@ -142,13 +172,15 @@ class Keepers:
         self.clock = Clock()
         self.patience: float | None = HOST_PATIENCE
         self.names = list(dict.fromkeys(launcher.homes))
-        self._working_links: set[tuple[str, str]] = set()  # those that have ever been seen to work
-        self._checks_links = launcher.checks_links and len(self.names) > 1
+        self._working_routes: set[tuple[str, str, str]] = set()  # (from, to, address) of all that ever worked
+        self._checks_links = launcher.uses_ssh and len(self.names) > 1
         program = [sys.executable, "-m", f"{__package__}.keeper", launch_id]
-        commands = {name: launcher.on_host(name, program) for name in self.names}
-        if program not in commands.values():
-            commands[HERE] = program
-        self.hosts = {name: Host(command, self.clock, command != program) for name, command in commands.items()}
+        local = Login(program)
+        logins = {name: launcher.on_host(name, program) for name in self.names}
+        if local not in logins.values():
+            logins[HERE] = local
+        self.remote = [name for name, login in logins.items() if login != local]
+        self.hosts = {name: Host(login, self.clock, name in self.remote) for name, login in logins.items()}
 
     def tick(self) -> None:
         """Let a moment pass. Whatever waits must do so with this, or the keepers take the supervisor for lost."""
@@ -158,7 +190,7 @@ class Keepers:
 
     def is_first_contact_over(self) -> bool:
         """Whether every host has answered, refused or taken too long."""
-        settled = all(host.answers or host.connection.has_ended for host in self.hosts.values())
+        settled = all(host.answers or host.failure is not None for host in self.hosts.values())
         return settled or self.clock.now > CONNECT_PATIENCE
 
     def wait_for_the_recently_heard(self) -> None:
@@ -196,11 +228,18 @@ class Keepers:
         """The links between these hosts that once worked, and now do not. Others may just be behind a firewall."""
         if not self._checks_links:
             return set()
-        reached = self.results(names, "reaches", hosts=list(names))
-        tried = {(first, second) for first in reached for second in reached if first != second}
-        working = {(first, second) for first, second in tried if second in reached[first]}
-        self._working_links |= working
-        return (tried - working) & self._working_links
+        connected = [name for name in names if self.hosts[name].is_connected]
+        ends = [(name, target) for name in connected for target in self.hosts[name].targets(name)]
+        answers = self.results(connected, "reaches", targets=[target for _, target in ends])
+        cut = set()
+        for first in answers:
+            for (second, (address, _)), works in zip(ends, answers[first], strict=True):
+                route = (first, second, address)
+                if works:
+                    self._working_routes.add(route)
+                elif route in self._working_routes and second in answers and second != first:
+                    cut.add((first, second))
+        return cut
 
     def close(self) -> None:
         for host in self.hosts.values():

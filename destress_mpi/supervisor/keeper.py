@@ -1,16 +1,15 @@
 """The supervisor's hand on each host: `python -m destress_mpi.supervisor.keeper LAUNCH-ID`.
 
-It takes requests on stdin and answers on stdout, as lines of JSON. Once the supervisor is gone or silent, it ends the
-job's processes on its host and leaves. So none remain on a host that is cut off, or when the supervisor is killed.
+It greets, and then takes requests on stdin and answers on stdout, as lines of JSON. Once the supervisor is gone or
+silent, it ends the job's processes on its host and leaves. So none remain on a host that is cut off, or when the
+supervisor is killed.
 """
 
 import json
 import os
 import queue
-import socket
 import sys
 import threading
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -18,15 +17,12 @@ from typing import Any
 from ..errors import InputError
 from ..files import PARTIAL
 from ..runtime.signals import ignore_stop_signals
-from ..runtime.supervision import process_name
+from ..runtime.supervision import GREETING, REPORT_MARK, process_name
 from ..storage import lease
-from . import holdings, processes
+from . import holdings, links, processes
 
 TICK = 0.25  # seconds. Counting ticks, not reading a clock, lets a job that was suspended as a whole go on.
 DAEMON_GRACE = 2.0  # seconds for the launcher to remove its own files, once its ranks are gone
-SSH_PORT = 22
-LINK_TIMEOUT = 2.5  # seconds; TCP repeats a lost first packet after 1 s
-LINKS_AT_ONCE = 64  # far below the usual limit of 1,024 open files
 
 
 class Keeper:
@@ -103,19 +99,15 @@ class Keeper:
     def holdings(self, folder: str, run_id: str | None, agents: int, paths: dict[str, str | None]) -> Any:
         return holdings.holdings(Path(folder), run_id, agents, paths)
 
-    def reaches(self, hosts: list[str]) -> list[str]:
-        """Those of the job's hosts from which packets come back."""
-        with ThreadPoolExecutor(LINKS_AT_ONCE) as pool:
-            return [host for host, answers in zip(hosts, pool.map(_answers, hosts), strict=True) if answers]
+    def reaches(self, targets: list[tuple[str, int]]) -> list[bool]:
+        return links.which_answer(targets)
 
 
-def _answers(host: str) -> bool:
-    """A refusal is an answer too."""
-    try:
-        socket.create_connection((host, SSH_PORT), LINK_TIMEOUT).close()
-    except OSError as error:
-        return isinstance(error, ConnectionError)
-    return True
+def _say(reply: dict[str, Any]) -> None:
+    """The mark tells a reply from whatever else a login prints, even in the same line."""
+    with suppress(OSError):
+        sys.stdout.buffer.write(REPORT_MARK + json.dumps(reply, default=str).encode() + b"\n")
+        sys.stdout.buffer.flush()
 
 
 def _answer(keeper: Keeper, line: bytes, writing: threading.Lock) -> None:
@@ -124,8 +116,8 @@ def _answer(keeper: Keeper, line: bytes, writing: threading.Lock) -> None:
         reply = {"number": number, "result": getattr(keeper, request)(**arguments)}
     except (InputError, OSError) as error:
         reply = {"number": number, "error": str(error)}
-    with writing, suppress(OSError):
-        print(json.dumps(reply, default=str), flush=True)
+    with writing:
+        _say(reply)
 
 
 def _read_requests(requests: "queue.Queue[bytes]") -> None:
@@ -157,6 +149,7 @@ def serve(keeper: Keeper) -> None:
 def main(launch_id: str) -> None:
     ignore_stop_signals()  # a scheduler sends them to every process, and the ranks need time for their checkpoint
     keeper = Keeper(launch_id)
+    _say({"number": GREETING, "result": links.own_addresses()})
     serve(keeper)
     keeper.sweep(keeper.attempt)
     os._exit(0)  # a thread may still be reading stdin

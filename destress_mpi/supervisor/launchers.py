@@ -3,26 +3,39 @@
 import os
 import re
 import shlex
+import socket
 import subprocess
 import sys
 from collections.abc import Callable, Sequence
-from itertools import groupby, pairwise
+from itertools import groupby, islice, pairwise
 from pathlib import Path
+from typing import NamedTuple
 
 from ..errors import InputError
+from ..runtime.launcher import LAUNCHER_PROCESSES
 from ..runtime.placement import HOSTS, is_this_host
+from . import environment
 from .hosts import Line
 
 # Where a launcher is told what to use in place of ssh: the word before it in the command, or a variable.
 SSH_FLAGS = ("-launcher-exec", "-bootstrap-exec", "plm_rsh_agent", "plm_ssh_agent")
 SSH_VARIABLES = ("HYDRA_LAUNCHER_EXEC", "OMPI_MCA_plm_rsh_agent", "PRTE_MCA_plm_ssh_agent")
-PLAIN_SSH = ["ssh", "-x", "-oBatchMode=yes"]
+PLAIN_SSH = ["ssh", "-x", "-T", "-oBatchMode=yes"]
+# Open MPI applies these options, each with one value, only to the part of its command in which they stand.
+OPTIONS_OF_A_PART = ("x", "wd", "wdir", "path", "preload-files")
+
+
+class Login(NamedTuple):
+    """How to start a program on one host."""
+
+    command: list[str]
+    script: str = ""  # what the command must first read on stdin
 
 
 class Launcher:
     """The MPI launcher in MPIRUN, which starts all ranks on this machine."""
 
-    checks_links = False  # whether it is worth asking the hosts if they reach each other
+    uses_ssh = False
 
     def __init__(self, lines: list[Line]) -> None:
         self.words = shlex.split(os.environ.get("MPIRUN", "")) or [self._usual_program()]
@@ -49,28 +62,44 @@ class Launcher:
             words.append("--oversubscribe")
         return [*words, "-n", str(len(hosts)), *program]
 
-    def on_host(self, host: str, program: list[str]) -> list[str]:
-        """The command that runs the program once on this host, in the present folder."""
-        return program
+    def on_host(self, host: str, program: list[str]) -> Login:
+        """How to run the program once on this host, in the present folder."""
+        return Login(program)
+
+    def what_hosts_need(self) -> str:
+        """For an error message, when the launcher fails on hosts that ssh reaches."""
+        need = "Each host must run the launcher's own helper, and connect back to this machine on any TCP port"
+        if self._arguments is not for_hydra:
+            return f"{need}. Check that mpirun is at the same path on all, and their routes and firewalls."
+        return (
+            f"{need}, by its name {socket.gethostname()}. Check that they resolve that name, and their firewalls, "
+            "or give an address: MPIRUN='mpiexec -localhost ADDRESS'."
+        )
 
 
 class HostListLauncher(Launcher):
     """For hosts that are reached by ssh."""
 
-    checks_links = True
+    uses_ssh = True
 
     def job(self, hosts: Sequence[str], program: list[str], scratch: Path) -> list[str]:
         lines = [Line(host, len(list(ranks)), self._users[host]) for host, ranks in groupby(hosts)]
         checked_program = ["env", f"{HOSTS}={','.join(hosts)}", *program]
-        return [*self.words, *self._arguments(lines, scratch, checked_program)]
+        if self._arguments is for_hydra:
+            return [*self.words, *for_hydra(lines, scratch, checked_program)]
+        common, own = _split_off_options_of_a_part([*self.words, *environment.open_mpi_flags(self.words)])
+        return [*common, *self._arguments(lines, scratch, [*own, *checked_program])]
 
-    def on_host(self, host: str, program: list[str]) -> list[str]:
+    def on_host(self, host: str, program: list[str]) -> Login:
         if is_this_host(host) or ("-launcher", "fork") in pairwise(self.words):
-            return program
-        if "PYTHONPATH" in os.environ:
-            program = ["env", f"PYTHONPATH={os.environ['PYTHONPATH']}", *program]
+            return Login(program)
+        if self._arguments is for_hydra:
+            variables = environment.under_hydra(self.words)
+        else:
+            variables = environment.under_open_mpi(self.words)
         login = Line(host, 1, self._users[host]).login
-        return [*self._ssh(), login, f"cd {shlex.quote(os.getcwd())} && exec {shlex.join(program)}"]
+        # The user's login shell may be of any kind, so it gets no more to do than this.
+        return Login([*self._ssh(), login, "exec sh"], environment.script_for(program, variables))
 
     def _ssh(self) -> list[str]:
         """The same as the launcher uses."""
@@ -85,7 +114,7 @@ class HostListLauncher(Launcher):
 class SlurmLauncher(HostListLauncher):
     """For the nodes of a Slurm job, which are reached by srun."""
 
-    checks_links = False  # the names of nodes need not be those of hosts
+    uses_ssh = False
 
     def _usual_program(self) -> str:
         return "srun"
@@ -104,11 +133,25 @@ class SlurmLauncher(HostListLauncher):
         unset = [f"-u{name}" for name in ("SLURM_NNODES", "SLURM_JOB_NUM_NODES", "SLURM_NTASKS_PER_NODE")]
         return ["env", *unset, f"SLURM_HOSTFILE={host_file}", *self.words, *placing, *program]
 
-    def on_host(self, host: str, program: list[str]) -> list[str]:
+    def on_host(self, host: str, program: list[str]) -> Login:
         if host == os.environ.get("SLURMD_NODENAME"):
-            return program
+            return Login(program)
         one_task = ["--nodes=1", "--ntasks=1", f"--nodelist={host}"]
-        return ["srun", *one_task, "--overlap", "--mpi=none", "--job-name=destress-keeper", *program]
+        return Login(["srun", *one_task, "--overlap", "--mpi=none", "--job-name=destress-keeper", *program])
+
+
+def _split_off_options_of_a_part(words: list[str]) -> tuple[list[str], list[str]]:
+    """Open MPI's command without the OPTIONS_OF_A_PART, and those. A wrapper in front of it keeps its own options."""
+    start = next((place for place, word in enumerate(words) if Path(word).name.startswith(LAUNCHER_PROCESSES)), 0)
+    common = words[:start]
+    own = []
+    remaining = iter(words[start:])
+    for word in remaining:
+        if word.startswith("-") and word.lstrip("-") in OPTIONS_OF_A_PART:
+            own += [word, *islice(remaining, 1)]
+        else:
+            common.append(word)
+    return common, own
 
 
 def _ranks_on(host: str, lines: list[Line]) -> int:

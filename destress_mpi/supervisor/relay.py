@@ -15,6 +15,7 @@ CHUNK = 2**16  # bytes in one read, which empties a full pipe
 REPORT = re.compile(
     rb"(?:^(?:\[[^\]\n]*\](?:<stderr>:)?| *\d+:) ?)?" + re.escape(REPORT_MARK) + rb"(.*)\n", re.MULTILINE
 )
+TERMINAL_CODES = re.compile(r"\x1b\][^\x07\x1b\n]*(?:\x07|\x1b\\)|\x1b\[[0-9;?]*[A-Za-z]")  # a title, or a colour
 
 
 class Printer:
@@ -37,6 +38,16 @@ class Printer:
                 stream.write(text)
                 stream.flush()
             self._texts.task_done()
+
+
+def readable_lines(content: bytes) -> list[str]:
+    """Another program's output, fit to be quoted in a message: without codes for the terminal, and without rules."""
+    lines = []
+    for line in TERMINAL_CODES.sub("", content.decode(errors="replace")).splitlines():
+        printable = "".join(character if character.isprintable() else " " for character in line)
+        if any(character.isalnum() for character in printable):
+            lines.append(printable.strip())
+    return lines
 
 
 def split_reports(content: bytes) -> tuple[bytes, list[Beat | End], bytes]:

@@ -1,6 +1,7 @@
 """The story of a launch: start the job, watch it, clean up, and decide whether and where to start it again."""
 
 import json
+import math
 import os
 import shlex
 import signal
@@ -17,9 +18,9 @@ from ..options import Options
 from ..runtime.signals import STOP_SIGNALS
 from ..runtime.supervision import SETTINGS, Settings
 from ..storage.attendance import named
-from . import restarts
+from . import restarts, trial
 from .attempt import Attempt
-from .connections import Keepers
+from .connections import CONNECT_PATIENCE, Keepers
 from .launchers import Launcher
 from .placing import NoPlacementError, Placement
 from .processes import MARK
@@ -100,6 +101,7 @@ class Supervisor:
         self.signals = signals
         self.scratch = scratch
         self.attempts = 0
+        self._tried_hosts: set[str] = set()  # those on which the launcher has passed its trial
         self._leniency = 1.0
         self._survey_pause = SURVEY_PAUSE
 
@@ -115,12 +117,15 @@ class Supervisor:
     def run(self) -> int:
         placement = self._first_placement()
         while True:
+            self._try_launcher(placement)
             attempt = self._start(placement)
             try:
                 self._watch(attempt)
             finally:
                 attempt.clean_up(self.attempts)
             end = attempt.end
+            if end and end.message:
+                raise InputError(end.message)
             if end and restarts.is_final(end, is_restart=self.attempts > 1):
                 if end.code == 0:
                     self._say_how_it_ended(placement)
@@ -163,8 +168,7 @@ class Supervisor:
     def _first_placement(self) -> Placement:
         self._stop_if_signalled()
         for name in self.survey.lost:
-            last_words = self.keepers.hosts[name].connection.last_words
-            self._say(f"{name} does not answer: {last_words or 'it is silent'}")
+            self._say(f"{name} does not answer: {self.keepers.hosts[name].complaint}")
         try:
             placement = self.survey.placement()
         except NoPlacementError as error:
@@ -172,6 +176,28 @@ class Supervisor:
         if self.survey.lost or placement.absent:
             self._say(f"starting {self._describe(placement)}")
         return placement
+
+    def _try_launcher(self, placement: Placement) -> None:
+        """Raise RunError if it cannot start a process on hosts that answer, which a login alone does not show."""
+        hosts = list(dict.fromkeys(placement.hosts))
+        untried = set(hosts).intersection(self.keepers.remote) - self._tried_hosts
+        if not self.launcher.uses_ssh or not untried:
+            return
+        timeout = self.given.get("timeout", CONNECT_PATIENCE)
+        patience = max(timeout or math.inf, CONNECT_PATIENCE)
+        command = self.launcher.job(placement.hosts, [sys.executable, "-c", "pass"], self.scratch)
+        failure = trial.why_it_fails(command, self.keepers, patience, self._stop_if_signalled)
+        if not failure:
+            self._tried_hosts.update(hosts)
+            return
+        answering = self.keepers.results(hosts, "folder", folder=self.survey.out)
+        if len(answering) < len(hosts):
+            return  # a host was lost meanwhile, which the attempt will find and recover from
+        message = f"the hosts answer, but the MPI launcher cannot start Python on them all: {failure}."
+        sentences = [message, self.launcher.what_hosts_need()]
+        if self.attempts:
+            sentences.append(self._how_to_go_on())
+        raise RunError(" ".join(sentences))
 
     def _start(self, placement: Placement) -> Attempt:
         flags = self.survey.adopt(placement, is_restart=self.attempts > 0)

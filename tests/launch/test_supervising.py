@@ -14,9 +14,8 @@ from destress_mpi.runtime import supervision
 from destress_mpi.runtime.supervision import REPORT_MARK, Beat, End
 from destress_mpi.storage import folder, lease
 from destress_mpi.supervisor import holdings, processes
-from destress_mpi.supervisor.hosts import Line, task_counts
+from destress_mpi.supervisor.hosts import task_counts
 from destress_mpi.supervisor.keeper import Keeper
-from destress_mpi.supervisor.launchers import HostListLauncher
 from destress_mpi.supervisor.relay import split_reports
 from destress_mpi.supervisor.restarts import Restarts, is_final
 from destress_mpi.supervisor.stalls import StallDetector
@@ -79,7 +78,11 @@ def test_reports_are_taken_from_the_output_wherever_it_is_cut():
     for cut in range(len(content)):
         first, early, unfinished = split_reports(content[:cut])
         second, late, unfinished = split_reports(unfinished + content[cut:])
-        assert (first + second, early + late, unfinished) == (b"one\n\r50%\r60% \x1e two\n", [(75, "interrupted")], b"")
+        assert (first + second, early + late, unfinished) == (
+            b"one\n\r50%\r60% \x1e two\n",
+            [End(75, "interrupted")],
+            b"",
+        )
 
 
 def interval_after(timer, costs):
@@ -185,22 +188,6 @@ def test_only_shared_memory_that_is_new_and_unused_is_removed(tmp_path, monkeypa
     assert {path.name for path in tmp_path.iterdir()} == {"mpich_shm_earlier", "mpich_shm_used", "other"}
 
 
-@pytest.mark.parametrize(
-    ("mpirun", "ssh"),
-    [
-        ("true", ["ssh", "-x", "-oBatchMode=yes"]),
-        ("true -launcher-exec /my/ssh", ["/my/ssh"]),
-        ("true --mca plm_rsh_agent 'ssh -p 2222 : rsh'", ["ssh", "-p", "2222"]),
-    ],
-)
-def test_a_host_is_reached_as_the_launcher_reaches_it(monkeypatch, mpirun, ssh):
-    monkeypatch.setenv("MPIRUN", mpirun)
-    monkeypatch.setattr("destress_mpi.supervisor.launchers.is_this_host", lambda _: False)
-    *words, script = HostListLauncher([Line("site", 1, "me")]).on_host("site", ["echo", "a b"])
-    assert words == [*ssh, "me@site"]
-    assert subprocess.check_output(["sh", "-c", script]) == b"a b\n"
-
-
 def test_slurms_task_counts():
     assert task_counts("2(x3),1,12(x2)") == [2, 2, 2, 1, 12, 12]
 
@@ -209,14 +196,36 @@ def test_slurms_task_counts():
     ("words", "message"),
     [
         ("-n 0", "-n must be 1 or more"),
+        ("-n 1025", "-n must be at most 1,024"),
+        ("-np 1000000000", "-n must be at most 1,024"),
+        ("--max-restarts 100001", "--max-restarts must be at most 100,000"),
+        ("--min-agents 8193", "--min-agents must be at most 8,192"),
+        ("--wait nan", "--wait must be 0 or more"),
         ("-n 2 --hosts a", "not allowed with"),
         ("-n 2 --data digits", "go after `--`"),
         ("--hosts no-such-file", "no-such-file"),
         ("-n 2 -- --stepsize 1", "did you mean --step-size"),
     ],
 )
-def test_bad_arguments(cli, words, message):
+def test_bad_arguments(cli, monkeypatch, words, message):
+    monkeypatch.setenv("MPIRUN", "/nothing/may/start")
     assert message in cli("launch", *words.split(), code=2)
+
+
+@pytest.mark.parametrize(
+    ("lines", "message"),
+    [
+        (["localhost slots=1000000000"], "--hosts hosts, line 1: a host can have at most 1,024 ranks"),
+        (["localhost:1000", "localhost max_slots=25"], "line 2: a host can have at most 1,024 ranks"),
+        ([f"127.0.0.{number}:1000" for number in range(1, 10)], "line 9: a job can have at most 8,192 ranks"),
+        (["localhost:" + "9" * 5000], "line 1: expected"),
+    ],
+)
+def test_too_many_ranks_in_a_host_file(cli, monkeypatch, tmp_path, lines, message):
+    monkeypatch.setenv("MPIRUN", "/nothing/may/start")
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "hosts").write_text("\n".join(lines))
+    assert message in cli("launch", "--hosts", "hosts", code=2)
 
 
 def test_the_supervisor_loads_neither_mpi_nor_numpy():
