@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from .models.check import check_gradient
     from .models.custom import Model
     from .models.pytorch import TorchModel
+    from .models.torch_devices import local_device
     from .options import Options
     from .storage.metrics import Progress
 
@@ -34,6 +35,7 @@ __all__ = [
     "TorchModel",
     "check_gradient",
     "load_run",
+    "local_device",
     "train",
 ]
 
@@ -52,6 +54,7 @@ _MODULES = {
     "TorchModel": "models.pytorch",
     "check_gradient": "models.check",
     "load_run": "inference.result",
+    "local_device": "models.torch_devices",
     "train": "api",
 }
 
