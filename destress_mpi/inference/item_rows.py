@@ -19,7 +19,10 @@ def as_items(rows: Any, seed: int) -> Items:
     refuse_streams(rows)
     is_item_list = isinstance(rows, list) and bool(rows) and not isinstance(rows[0], list | int | float)
     if not (is_dataset(rows) or is_item_list):
-        rows = Arrays(rows if hasattr(rows, "detach") or is_sparse(rows) else np.asarray(rows))
+        inputs = rows if hasattr(rows, "detach") or is_sparse(rows) else np.asarray(rows)
+        if not inputs.ndim:
+            raise InputError(f"cannot predict for a {type(rows).__name__}. Pass a Dataset, or an array of inputs.")
+        rows = Arrays(inputs)
     if not len(rows):
         raise InputError("cannot predict: there are no rows.")
     reader = ItemReader([rows], seed)
