@@ -184,9 +184,16 @@ class Supervisor:
         if not self.launcher.uses_ssh or not untried:
             return
         timeout = self.given.get("timeout", CONNECT_PATIENCE)
-        patience = max(timeout or math.inf, CONNECT_PATIENCE)
+        deadline = self.keepers.clock.now + max(timeout or math.inf, CONNECT_PATIENCE)
+
+        def keep_waiting() -> bool:
+            self._stop_if_signalled()
+            self.keepers.tick()
+            return self.keepers.clock.now < deadline
+
+        marked = ["env", f"{MARK}={self.launch_id}:0"]  # so that a keeper ends it, should this process be killed
         command = self.launcher.job(placement.hosts, [sys.executable, "-c", "pass"], self.scratch)
-        failure = trial.why_it_fails(command, self.keepers, patience, self._stop_if_signalled)
+        failure = trial.why_it_fails([*marked, *command], keep_waiting)
         if not failure:
             self._tried_hosts.update(hosts)
             return

@@ -99,7 +99,13 @@ sleep 0.5; echo "the cause" >&2; echo "the end" >&2; exit 255
         assert keepers.hosts["b"].complaint == "the cause the end"
 
 
-def test_a_launcher_that_hangs_fails_its_trial(launcher_for):
-    with closing(Keepers(launcher_for(ssh="exit 255"), os.urandom(8).hex())) as keepers:
-        failure = trial.why_it_fails(["sh", "-c", "echo ----; echo trying; sleep 60"], keepers, 1, lambda: None)
-    assert failure == 'it has not done so in 1 s, which --timeout can raise, and it said "trying"'
+def test_a_launcher_that_hangs_fails_its_trial(tmp_path):
+    command = ["sh", "-c", 'echo ----; echo trying; touch "$0"; sleep 60', str(tmp_path / "hangs")]
+    failure = trial.why_it_fails(command, lambda: not (tmp_path / "hangs").exists())
+    assert failure == 'it took too long, and --timeout can allow more. It said "trying"'
+
+
+def test_a_launcher_that_fails_only_once_passes_its_trial(tmp_path):
+    command = ["sh", "-c", 'test -e "$0" || { touch "$0"; exit 1; }', str(tmp_path / "failed")]
+    assert trial.why_it_fails(command, lambda: True) is None
+    assert trial.why_it_fails(["false"], lambda: True) == "its exit code was 1"
