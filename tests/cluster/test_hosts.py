@@ -6,7 +6,7 @@ import signal
 import pytest
 
 from tests.support import jobs
-from tests.support.cluster import ADDRESSES, OPTIONS
+from tests.support.cluster import ADDRESSES, MPIS, OPTIONS
 
 pytestmark = pytest.mark.cluster
 
@@ -39,7 +39,7 @@ def test_ctrl_c_reaches_every_host(cluster, mpi):
     assert all(list(cluster.disk(rank).glob(f"run/checkpoints/*/rank-{rank}.npz")) for rank in range(4))
 
 
-@pytest.mark.parametrize("mpi", ["mpich", "open mpi", "open mpi 5"])
+@pytest.mark.parametrize("mpi", MPIS)
 def test_ranks_follow_the_file(cluster, mpi):
     """A host comes twice, and the launching one is not the first. Each has only its own ranks' files."""
     (cluster.home / "hosts").write_text(
@@ -49,7 +49,7 @@ def test_ranks_follow_the_file(cluster, mpi):
     shutil.move(cluster.disk(3) / "site-3.h5", cluster.disk(0))
     jobs.finish(cluster.train("--outer-loops", 2, mpi=mpi, start_on=ADDRESSES[2]), timeout=60)
     assert jobs.summary(cluster.disk(0) / "run")["rows"] == 1470
-    assert (cluster.home / "users").read_text() == "someone\nsomeone\n"  # the keeper's login, and the launcher's
+    assert (cluster.home / "users").read_text() == "someone\n" * 3  # for the keeper, the trial and the job
 
 
 def test_the_job_notices_a_launcher_that_reorders_the_hosts(cluster):
