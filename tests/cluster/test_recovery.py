@@ -3,25 +3,24 @@
 import os
 import shutil
 import signal
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 
 import numpy as np
 import pytest
 
 from launch.cluster.namespaces import processes_in
 from tests.support import crashes, jobs
-from tests.support.cluster import ADDRESSES, OPTIONS, SITE_SIZES, Cluster
+from tests.support.cluster import ADDRESSES, MPIS, OPTIONS, SITE_SIZES, write_sites
 from tests.support.problems import shards
+from tests.support.sampling import covering
 
 pytestmark = pytest.mark.cluster
 PACED = ["--model", "tests.support.models:Paced", "--outer-loops", 100, "--inner-steps", 3]
-MPIS = ["mpich", "open mpi", "open mpi 5"]
 
 
 @pytest.fixture(scope="module")
 def undisturbed(tmp_path_factory):
-    with ExitStack() as stack:
-        pooled = Cluster(tmp_path_factory.mktemp("undisturbed"), stack).home / "pooled"
+    pooled = write_sites(tmp_path_factory.mktemp("undisturbed") / "pooled")
     jobs.run(4, *OPTIONS, *PACED, cwd=pooled, env={"OMP_NUM_THREADS": "1"})
     return pooled / "run"
 
@@ -126,8 +125,7 @@ def check_optimum(run, agents):
     np.testing.assert_allclose(np.frombuffer(jobs.model_bits(run)), expected, atol=1e-6)
 
 
-@pytest.mark.parametrize("mpi", MPIS)
-@pytest.mark.parametrize("scenario", SCENARIOS, ids=lambda scenario: scenario.__name__)
+@pytest.mark.parametrize(("scenario", "mpi"), covering(SCENARIOS, MPIS))
 def test_launch_finishes_by_itself(cluster, undisturbed, scenario, mpi):
     disks, limits = SCENARIOS[scenario]
     cwd = "disks"

@@ -2,6 +2,7 @@
 
 import csv
 import os
+import random
 import signal
 from contextlib import ExitStack
 
@@ -16,6 +17,7 @@ CONFIGURATION = """
 ClusterName=test
 SlurmctldHost=localhost(127.0.0.1)
 SlurmUser=root
+FirstJobId={first_job}
 AuthInfo=socket={home}/munge.socket,cred_expire=10
 StateSaveLocation={home}/state
 SlurmdSpoolDir={home}/spool-%n
@@ -75,7 +77,9 @@ def running_slurm(home, names):
         f"NodeName={name} NodeHostname=localhost NodeAddr=127.0.0.1 Port={port} CPUs=8"
         for port, name in enumerate(names, 6818)
     ]
-    (home / "slurm.conf").write_text(CONFIGURATION.format(home=home, nodes="\n".join(nodes)))
+    # MPICH names its shared memory after the job's id, so two Slurms on one machine must not give the same.
+    first_job = random.SystemRandom().randrange(1, 10**7)
+    (home / "slurm.conf").write_text(CONFIGURATION.format(home=home, nodes="\n".join(nodes), first_job=first_job))
     (home / "cgroup.conf").write_text("CgroupPlugin=cgroup/v1\n")  # v2 would need systemd
     (home / "key").write_bytes(os.urandom(128))
     (home / "key").chmod(0o600)
@@ -101,7 +105,7 @@ def log(folder):
     return (folder / "log").read_text() if (folder / "log").exists() else ""
 
 
-PACED = ["--model", "tests.support.models:Paced", "--outer-loops", 100, "--inner-steps", 3]
+PACED = ["--model", "tests.support.models:Paced", "--outer-loops", 100, "--inner-steps", 3, "--weights", "metropolis"]
 
 
 def test_a_job_is_warned_requeued_and_ends_with_the_same_model(slurm, tmp_path):

@@ -13,7 +13,7 @@ from destress_mpi import InputError
 from destress_mpi.runtime import cgroups
 from destress_mpi.storage import lease
 from destress_mpi.storage.folder import RunFolder
-from tests.support import jobs
+from tests.support import crashes, jobs
 
 NO_WISH = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"))
 POOLS = """
@@ -98,13 +98,13 @@ sys.exit(main.main([]))
 
 
 def test_each_task_does_its_own_subcommand(tmp_path):
-    for rank in range(3):
+    for rank in range(2):
         (tmp_path / f"s{rank}.csv").write_text("1,0\n2,1\n" * (rank + 1))
     prepare = f"{sys.executable} -m destress_mpi prepare"
-    script = f"n=${{PMI_RANK:-$OMPI_COMM_WORLD_RANK}}; {prepare} s$n.csv -o s$n.h5 && {prepare} s2.csv -o same.h5"
-    jobs.finish(jobs.Job([*jobs.MPIRUN, "-n", 3, "sh", "-c", script], cwd=tmp_path))
-    assert {path.name for path in tmp_path.iterdir() if path.suffix != ".csv"} == {"s0.h5", "s1.h5", "s2.h5", "same.h5"}
-    assert (tmp_path / "same.h5").read_bytes() == (tmp_path / "s2.h5").read_bytes()
+    script = f"n=${{PMI_RANK:-$OMPI_COMM_WORLD_RANK}}; {prepare} s$n.csv -o s$n.h5 && {prepare} s1.csv -o same.h5"
+    jobs.finish(jobs.Job([*jobs.MPIRUN, "-n", 2, "sh", "-c", script], cwd=tmp_path))
+    assert {path.name for path in tmp_path.iterdir() if path.suffix != ".csv"} == {"s0.h5", "s1.h5", "same.h5"}
+    assert (tmp_path / "same.h5").read_bytes() == (tmp_path / "s1.h5").read_bytes()
 
 
 def test_a_folder_is_guarded_where_every_lock_succeeds(tmp_path, monkeypatch):
@@ -122,6 +122,7 @@ def test_a_folder_is_guarded_where_every_lock_succeeds(tmp_path, monkeypatch):
 
 def test_the_host_launcher_takes_several_lines(tmp_path):
     (tmp_path / "hosts").write_text("localhost:2\nlocalhost\n")
-    command = jobs.on_ranks(None, "-m", "launch.cluster.hosts", "hosts", "--outer-loops", 1, "--out", "run")
+    words = [*crashes.SMALL, "--outer-loops", 1, "--out", "run"]
+    command = jobs.on_ranks(None, "-m", "launch.cluster.hosts", "hosts", *words)
     assert "results are in run" in jobs.finish(jobs.Job(command, cwd=tmp_path)).output
     assert jobs.summary(tmp_path / "run")["ranks"] == 3

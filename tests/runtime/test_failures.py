@@ -11,7 +11,7 @@ import pytest
 
 from tests.support import crashes, jobs
 
-ENDLESS = ["--outer-loops", 10**6, "--inner-steps", 3, "--topology", "path"]
+ENDLESS = [*crashes.ENDLESS, "--topology", "path"]
 
 
 def running(job, out, rows=3):
@@ -23,7 +23,7 @@ def running(job, out, rows=3):
 
 @pytest.mark.parametrize(
     ("variant", "seeds"),
-    [(crashes.VARIANTS[0], [0, 1]), pytest.param(crashes.VARIANTS[-1], [2], marks=pytest.mark.slow)],
+    [(crashes.VARIANTS[0], [0]), pytest.param(crashes.VARIANTS[-1], [1, 2], marks=pytest.mark.slow)],
 )
 def test_a_killed_rank_ends_the_job_and_resuming_loses_nothing(tmp_path, variant, seeds):
     jobs.run(3, *crashes.arguments(variant, tmp_path / "whole"))
@@ -79,7 +79,7 @@ def test_a_full_disk_leaves_the_last_checkpoint_whole(tmp_path):
         pytest.skip("a small file system needs a mount namespace")
     (tmp_path / "disk").mkdir()
     script = 'mount -t tmpfs -o size=600k none disk && "$@"; code=$?; cp -r disk/run run; exit $code'
-    options = ["--outer-loops", 5, "--checkpoint-every", 1]
+    options = ["--weights", "metropolis", "--outer-loops", 5, "--checkpoint-every", 1]
     training = jobs.on_ranks(2, "-m", "destress_mpi", *options, "--out", "disk/run")
     command = ["unshare", "-m", "sh", "-c", script, "sh", *training]
     job = jobs.finish(jobs.Job(command, cwd=tmp_path), code=1)

@@ -8,6 +8,7 @@ import pytest
 from destress_mpi import Options, train
 from tests.support import jobs
 from tests.support.problems import classification
+from tests.support.sampling import covering
 
 SWEEP = """
 import os, signal
@@ -19,12 +20,12 @@ def send(progress):
     if progress.outer == 2 and MPI.COMM_WORLD.rank == MPI.COMM_WORLD.size - 1:
         os.kill(os.getpid(), {number:d})
 for name in ("first", "second"):
-    train(*classification(40), Options(model="logistic", outer_loops=9, out=name), callback=send)
+    options = Options(model="logistic", weights="metropolis", outer_loops=9, out=name)
+    train(*classification(40), options, callback=send)
 """
 
 
-@pytest.mark.parametrize("ranks", [None, 2])
-@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
+@pytest.mark.parametrize(("number", "ranks"), covering([signal.SIGTERM, signal.SIGINT], [None, 2]))
 def test_a_script_of_many_runs_ends_after_a_checkpoint(tmp_path, number, ranks):
     with jobs.Job(jobs.on_ranks(ranks, "-c", SWEEP.format(number=number)), cwd=tmp_path) as job:
         code = job.wait(60).code
@@ -63,7 +64,7 @@ def test_sigusr1_without_a_handler_only_stops_the_run(comm):
 
 def test_a_signal_to_one_group_stops_a_whole_comparison(tmp_path):
     study = 'methods = ["dsgd", "destress"]\nseeds = 5000\nagents = 2\nmodel = "softmax"\nouter_loops = 2'
-    (tmp_path / "study.toml").write_text(study)
+    (tmp_path / "study.toml").write_text(f'{study}\nweights = "metropolis"')
     with jobs.start(2, "compare", "study.toml", "-o", "out", "--groups", 2, cwd=tmp_path) as job:
         jobs.eventually(lambda: "seed 1:" in job.output)
         os.kill(job.ranks()[1], signal.SIGTERM)

@@ -4,8 +4,7 @@ import os
 import signal
 
 from tests.support import crashes, jobs
-
-ENDLESS = ["--outer-loops", 10**6, "--inner-steps", 3]
+from tests.support.crashes import ENDLESS, SMALL
 
 
 def test_a_job_outlives_a_kill_and_a_freeze_and_stops_at_a_signal(tmp_path):
@@ -29,7 +28,7 @@ def test_a_job_outlives_a_kill_and_a_freeze_and_stops_at_a_signal(tmp_path):
 
     whole = tmp_path / "whole"
     loops = jobs.summary(out)["outer_loops"]
-    jobs.run(2, "--outer-loops", loops, "--inner-steps", 3, "--momentum", 0.5, "--out", whole)
+    jobs.run(2, *ENDLESS, "--outer-loops", loops, "--momentum", 0.5, "--out", whole)
     assert jobs.model_bits(out) == jobs.model_bits(whole)
 
 
@@ -43,7 +42,7 @@ def test_nothing_outlives_a_killed_supervisor(tmp_path):
 
 
 def test_neither_divergence_nor_bad_input_is_tried_again(tmp_path):
-    words = ["--l2", 1, "--step-size", 1e6, "--out", tmp_path]
+    words = [*SMALL, "--l2", 1, "--step-size", 1e6, "--out", tmp_path]
     diverged = jobs.finish(crashes.launch(1, *words), code=1)
     refused = jobs.finish(crashes.launch(1, *words), code=2)
     assert len(diverged.errors) == 1 and "the run diverged" in diverged.errors[0]

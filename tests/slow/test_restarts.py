@@ -10,9 +10,11 @@ import pytest
 
 from destress_mpi.supervisor import processes
 from tests.support import crashes, jobs
+from tests.support.crashes import ENDLESS
+from tests.support.sampling import FULL
 
 pytestmark = pytest.mark.slow
-ENDLESS = ["--outer-loops", 10**6, "--inner-steps", 3]
+RUNS = 10 if FULL else 2  # of each variant; the seeds then still cover every kind of kill
 HESITANT = '''
 import os, time
 from tests.support.models import Quadratic
@@ -37,12 +39,12 @@ def abandoned_segments():
 
 
 @pytest.mark.parametrize("number", range(5))
-def test_ten_runs_with_kills_end_with_the_same_bits(tmp_path, number):
+def test_runs_with_kills_end_with_the_same_bits(tmp_path, number):
     variant = crashes.VARIANTS[-number]
     whole = tmp_path / "whole"
     jobs.run(2, *crashes.arguments(variant, whole))
     segments = processes.segments()
-    for seed in range(10 * number, 10 * number + 10):
+    for seed in range(RUNS * number, RUNS * (number + 1)):
         out = tmp_path / str(seed)
         job = crashes.kill_under_launch(variant, out, seed)
         kills = 2 if seed % 3 == 0 else 1

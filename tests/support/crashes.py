@@ -9,7 +9,11 @@ from contextlib import suppress
 
 from . import jobs
 
-LOOPS = 60
+# Where the problem does not matter. The usual weights need scipy, whose import is half of a small job's time.
+SMALL = ["--weights", "metropolis", "--hidden", 8]
+ENDLESS = ["--outer-loops", 10**6, "--inner-steps", 3, "--weights", "metropolis"]
+LOOPS = 40
+LATEST_KILL = 10  # in loops; the rest is time for the kill to come before the end
 VARIANTS = (
     ["--momentum", 0.9, "--compress", 8],
     ["--algorithm", "dsgd"],
@@ -21,7 +25,8 @@ VARIANTS = (
 
 
 def arguments(variant, out):
-    return [*variant, "--inner-steps", 3, "--outer-loops", LOOPS, "--checkpoint-every", 1, "--out", out, "--resume"]
+    budget = ["--inner-steps", 3, "--outer-loops", LOOPS]
+    return [*variant, *SMALL, *budget, "--checkpoint-every", 1, "--out", out, "--resume"]
 
 
 def crash_and_resume(variant, out, seed):
@@ -30,7 +35,7 @@ def crash_and_resume(variant, out, seed):
     with jobs.start(3, *arguments(variant, out)) as job:
         jobs.eventually(lambda: len(job.ranks()) == 3)
         victim = rng.randrange(3)
-        rows = rng.randrange(LOOPS // 2)
+        rows = rng.randrange(LATEST_KILL)
         pid = job.ranks()[victim]
         jobs.eventually(lambda: len(jobs.metric_rows(out)) >= rows, pause=0.001)
         if seed % 2:
@@ -74,7 +79,7 @@ def kill_under_launch(variant, out, seed, ranks=2):
         jobs.eventually(lambda: len(job.ranks()) == ranks)
         first_ranks = job.ranks()
         victim = rng.randrange(ranks)
-        rows = rng.randrange(LOOPS // 2)
+        rows = rng.randrange(LATEST_KILL)
         jobs.eventually(lambda: len(jobs.metric_rows(out)) >= rows, pause=0.001)
         if seed % 2:
             time.sleep(rng.random() * (0.01 if rows else 0.3))
