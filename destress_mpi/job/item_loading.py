@@ -16,6 +16,7 @@ from ..models.catalogue import is_torch_model
 from ..models.item_reader import Collate, ItemReader
 from ..models.items import ITEMS, Items
 from . import item_survey
+from .item_classes import match_classes
 from .item_sources import Source, find_sources
 from .loading_checks import DOING, refuse_raw_file_options
 from .opening import Job
@@ -31,10 +32,13 @@ def load_items(job: Job, own: list[int], agents: int, pools: Pools) -> Shard:
     if not job.request.arrays and options.partition != "random":
         job.reporter.remark(f"--partition has no use here: {options.data} gives each agent its rows")
 
-    reader = ItemReader([source.dataset for source in sources.train + sources.test], options.seed)
+    datasets, named_because = match_classes(job, sources.train + sources.test)
+    reader = ItemReader(datasets, options.seed)
     job.cleanup.callback(reader.close)
     reader.start_workers(options.workers)
-    parts = [Items(reader, reader.numbers(number)) for number in range(len(reader.datasets))]
+    parts = [
+        Items(reader, reader.numbers(number), named_because=named_because) for number in range(len(reader.datasets))
+    ]
     train_parts = parts[: len(sources.train)]
     test_parts = parts[len(sources.train) :]
     _remark_on_digests(job, train_parts)

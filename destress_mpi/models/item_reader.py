@@ -109,6 +109,8 @@ class ItemReader:
 def _item(dataset: Any, row: int) -> Any:
     try:
         item = dataset[row]
+    except JobError:
+        raise
     except Exception as error:
         raise InputError(
             f"reading item {row} of {type(dataset).__name__} failed with {type(error).__name__}: {error}"

@@ -26,6 +26,7 @@ class Items:
     class_bound: int = 0  # one more than the largest whole number among labels that the array does not hold
     relabel: Callable[[Array], Array] | None = None  # from labels as they are read to those in that array
     counts: Array | None = None  # by the reader's numbers: how many of an item's labels count in the loss
+    named_because: str | None = None  # if the names of the Datasets' classes stand in for their numbers
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -22,6 +22,11 @@ class ModuleRecord:
     dense: bool = False  # whether a row has labels for its tokens or pixels
     class_axis: int | None = None  # of the outputs, if those labels are classes
     loss: str | None = None  # its name
+    # The defaults of the rest are what runs did before these were recorded.
+    shapes: list[bool] | None = None  # in which a loss of the user's gets its arguments; see `torch_losses.Shapes`
+    conversions: dict[str, str] = field(default_factory=dict)  # of the outputs, in the modes "train" and "eval"
+    first_label: int = 0  # of those in a row that a batch_loss counts: 1 if it shifts them
+    named_labels: bool = False  # whether the names of the Datasets' classes stand in for their numbers
 
     def differences(self, found: dict[str, Fingerprint]) -> str:
         """The names of the fixed tensors that `found` lacks or has with other values; empty if there is none."""

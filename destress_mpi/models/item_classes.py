@@ -1,0 +1,116 @@
+"""The names that Datasets give their class numbers, as torchvision's ImageFolder does in `class_to_idx`."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any, NamedTuple
+
+import numpy as np
+from torch.utils.data import ConcatDataset, Dataset, Subset
+
+from ..errors import InputError, listing
+from .items import LABEL_KEYS, is_pair
+
+REMEDY = "Give all Datasets the same `classes` and `class_to_idx`, and labels by those"
+
+
+class Numbering(NamedTuple):
+    """Of the classes of one Dataset, or of one part of it."""
+
+    names: dict[int, str]  # empty if it has none
+    is_certain: bool  # else its labels may be changed on their way out, or never have been these numbers
+
+
+def numberings(dataset: Any, outer: tuple[int, ...] = ()) -> list[Numbering]:
+    """One for each Dataset that is behind this one. `outer` has the ids of those in front, to which it may point."""
+    outer = (*outer, id(dataset))
+    parts = [numbering for part in _parts(dataset) for numbering in numberings(part, outer)]
+    if _have_names(parts):
+        return parts
+    own = _own_numbering(dataset)
+    if own.names:
+        return [own]
+    attributes = getattr(dataset, "__dict__", {}).values()
+    wrapped = [value for value in attributes if isinstance(value, Dataset) and id(value) not in outer]
+    inner = [numbering for value in wrapped for numbering in numberings(value, outer)]
+    return [Numbering(numbering.names, is_certain=False) for numbering in inner if numbering.names] or [own]
+
+
+def _have_names(found: list[Numbering]) -> bool:
+    return any(numbering.names for numbering in found)
+
+
+def _parts(dataset: Any) -> list[Any]:
+    """The Datasets whose items it hands on as they are."""
+    reading = getattr(type(dataset), "__getitem__", None)
+    if reading is Subset.__getitem__:
+        return [dataset.dataset]
+    if reading is ConcatDataset.__getitem__:
+        return list(dataset.datasets)
+    return []
+
+
+def _own_numbering(dataset: Any) -> Numbering:
+    is_untransformed = getattr(dataset, "target_transform", None) is None
+    numbers = getattr(dataset, "class_to_idx", None)
+    if isinstance(numbers, Mapping) and all(isinstance(number, Integral) for number in numbers.values()):
+        names = {int(number): str(name) for name, number in numbers.items()}
+        return Numbering(names, is_untransformed and len(names) == len(numbers))
+    classes = _listed_classes(dataset)
+    # A list of numbers may just say which labels occur.
+    are_texts = all(isinstance(name, str) for name in classes)
+    return Numbering(dict(enumerate(map(str, classes))), is_untransformed and are_texts)
+
+
+def _listed_classes(dataset: Any) -> list[Any]:
+    classes = getattr(dataset, "classes", None)
+    features = getattr(dataset, "features", None)
+    if classes is None and isinstance(features, Mapping):  # as in the library datasets
+        label = next((features[key] for key in LABEL_KEYS if key in features), None)
+        classes = getattr(label, "names", None)
+    return list(classes) if isinstance(classes, list | tuple | np.ndarray) else []
+
+
+def difference(named: list[tuple[str, Numbering]]) -> str | None:
+    """In words, the first two that disagree on a number or on a name. Each comes after the name of its owner."""
+    by_number: dict[int, tuple[str, str]] = {}
+    by_name: dict[str, tuple[int, str]] = {}
+    for owner, numbering in named:
+        shown = f"{owner} has {listing((f'{name}={number}' for number, name in numbering.names.items()), 4)}"
+        for number, name in numbering.names.items():
+            first_name, first_with_number = by_number.setdefault(number, (name, shown))
+            first_number, first_with_name = by_name.setdefault(name, (number, shown))
+            if first_name != name or first_number != number:
+                first = first_with_number if first_name != name else first_with_name
+                return f"the Datasets number their classes differently, {name!r} for one: {first}, and {shown}"
+    return None
+
+
+@dataclass(frozen=True)
+class NamedLabels:
+    """A Dataset with the names of its classes as its labels."""
+
+    dataset: Any
+    names: dict[int, str]
+    cause: str  # for errors
+
+    def __len__(self) -> int:
+        return len(self.dataset)
+
+    def __getitem__(self, row: int) -> tuple[Any, str]:
+        item = self.dataset[row]
+        label = np.asarray(item[1] if is_pair(item) else None)
+        if label.dtype.kind == "U":
+            return item
+        if label.size != 1 or label.item() not in self.names:
+            raise InputError(f"{self.cause}. Item {row} has no such number as its label. {REMEDY}.")
+        return item[0], self.names[label.item()]
+
+
+def with_named_labels(dataset: Any, cause: str) -> Any:
+    """For a Dataset whose `numberings` all have names, and are certain."""
+    parts = _parts(dataset)
+    if not any(_have_names(numberings(part)) for part in parts):
+        return NamedLabels(dataset, _own_numbering(dataset).names, cause)
+    named = [with_named_labels(part, cause) for part in parts]
+    return Subset(named[0], dataset.indices) if isinstance(dataset, Subset) else ConcatDataset(named)
