@@ -3,7 +3,7 @@
 a row has                       the labels are                              see
 one label, or a few floats      kept in the shard, as for any model         `with_places`, `with_relabelling`
 labels for its tokens           read with each batch, and counted once      `with_dense_labels`
-whatever a batch_loss takes     left to it, and counted if they can be      `with_counted_labels`
+whatever a batch_loss takes     left to it, and counted if they can be      module_counts.py
 """
 
 from dataclasses import replace
@@ -18,7 +18,6 @@ from ..data.spelling import Vocabulary
 from ..errors import InputError, listing
 from ..models.items import Items
 from ..models.pytorch import TorchModel
-from ..models.torch_batches import label_counts
 from ..models.torch_dense_loss import find_class_axis
 from ..models.torch_losses import ignore_index
 from . import classes, item_survey
@@ -138,20 +137,4 @@ def with_dense_labels(model: TorchModel, x: Array, shard: Shard, notes: list[str
             is_counted = (block != model.ignored_label).reshape(len(block), -1)
             counts[items.numbers[done : done + len(block)]] = is_counted.sum(axis=1)
             done += len(block)
-    return map_items(shard, lambda items: replace(items, counts=counts))
-
-
-def with_counted_labels(model: TorchModel, shard: Shard, notes: list[str]) -> Shard:
-    """For a batch_loss. Its means of batches and of shards add up only if each is weighed by the labels in it."""
-    reader = shard.train.rows.reader
-    counts = np.zeros(reader.starts[-1], np.int32)
-    for items in (shard.train.rows, shard.test.rows):
-        for start in range(0, len(items.numbers), item_survey.CHUNK):
-            numbers = items.numbers[start : start + item_survey.CHUNK]
-            found = label_counts(reader.batch(numbers, None, model.collate), len(numbers))
-            if found is None:
-                return shard
-            counts[numbers] = found
-    if len(np.unique(counts[shard.train.rows.numbers])) > 1:
-        notes.append("batch_loss is taken to be a mean over the labels other than -100, so rows with more weigh more")
     return map_items(shard, lambda items: replace(items, counts=counts))

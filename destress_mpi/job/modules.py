@@ -1,13 +1,13 @@
 """Set-up of a torch module: the run's own copy of it, its precision, its labels, and whether all ranks have one."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
-from ..arrays import Array, Rows, Stream, generator
-from ..data.shard import Samples, Shard
-from ..errors import InputError, JobError, listing
+from ..arrays import Array, Stream, generator
+from ..data.shard import Shard
+from ..errors import InputError, listing
 from ..models.item_arrays import Arrays
+from ..models.item_classes import REMEDY
 from ..models.item_reader import ItemReader
 from ..models.items import Items
 from ..models.module_record import ModuleRecord
@@ -16,14 +16,11 @@ from ..models.torch_frozen import frozen_names, notes_on_modes
 from ..options import Earlier
 from ..runtime.team import Team
 from . import classes, item_loading, item_survey, module_labels
-from .module_labels import PROBED_ROWS
+from .module_counts import with_counts
+from .module_trial import TorchError, explaining_failures, try_module
 from .opening import Job
 
 DOING = "trying the module"
-
-
-class _TorchError(InputError):
-    """torch could not run the module, as against a refusal by one of our own checks."""
 
 
 class Fitted(NamedTuple):
@@ -42,9 +39,12 @@ def fit_module(job: Job, given: TorchModel, shard: Shard) -> Fitted:
     _check_same_module(team, model.record)
     shard = _in_its_form(job, model, shard, notes)
     fitted = team.each(DOING, lambda: _fit_in_some_precision(job, model, shard, notes), slow=True)
-    forms = set(team.gather((fitted.start.dtype.name, model.record.class_axis), DOING))
-    if len(forms) > 1:
-        raise team.agreed(InputError("the ranks' modules differ in their precision, or in the shape of their outputs."))
+    record = model.record
+    form = (fitted.start.dtype.name, record.class_axis, record.shapes, record.conversions, model.returns_count)
+    if any(other != form for other in team.gather(form, DOING)):
+        raise team.agreed(InputError("the ranks' modules differ in their precision, their outputs or their loss."))
+    if model.batch_loss:
+        fitted = fitted._replace(shard=with_counts(job, model, fitted.start, fitted.shard, notes))
     for note in dict.fromkeys(team.gather_joined(notes, DOING)):
         job.reporter.remark(note)
     return fitted
@@ -105,6 +105,9 @@ def _in_its_form(job: Job, model: TorchModel, shard: Shard, notes: list[str]) ->
         if not (model.batch_loss or (model.wants_classes and shard.train.labels.ndim > 1)):
             return shard
         shard = _as_items(classes.as_values(shard), job.options.seed)
+    elif shard.train.rows.named_because and (model.collate or model.batch_loss):
+        cause = shard.train.rows.named_because
+        raise job.team.agreed(InputError(f"{cause}. batch_loss and collate get the numbers as they are. {REMEDY}."))
     elif model.collate and not model.batch_loss:
         shard = item_loading.with_labels(job, item_loading.without_labels(shard), model.collate)
         if shard.train.rows.has_labels:
@@ -130,7 +133,7 @@ def _fit_in_some_precision(job: Job, model: TorchModel, shard: Shard, notes: lis
     if not _keeps_own_precision(job, model, shard):
         try:
             return _fit(job, model, shard, dtype, notes)
-        except _TorchError:
+        except TorchError:
             if model.own_dtype != dtype:
                 notes.append(f"the module does not work in {dtype}, so the run is in {model.own_dtype}")
     model.keep_own_precision()
@@ -146,41 +149,23 @@ def _keeps_own_precision(job: Job, model: TorchModel, shard: Shard) -> bool:
 def _fit(job: Job, model: TorchModel, shard: Shard, dtype: str, notes: list[str]) -> Fitted:
     start = model.initial(generator(job.options.seed, Stream.START)).astype(dtype, copy=False)
     own_notes: list[str] = []
-
-    def attempt() -> Shard:
+    with explaining_failures(model, shard.train.rows):
         labelled = _with_its_labels(job, model, start, shard, own_notes)
-        train = labelled.train
-        own_notes.extend(model.try_out(start, train.rows[:PROBED_ROWS], train.labels[:PROBED_ROWS]))
-        return labelled
-
-    labelled = _explaining_failures(attempt, model, shard.train)
-    _try_test_rows(model, start, labelled.test)
+    own_notes += try_module(model, start, labelled, is_resumed=job.earlier is not None)
     notes += own_notes
     return Fitted(model, labelled, start)
-
-
-def _try_test_rows(model: TorchModel, x: Array, test: Samples) -> None:
-    """Else the run might not see them until it has trained."""
-    if not (isinstance(test.rows, Items) and len(test.labels)):
-        return
-    try:
-        model.mean_loss(x, test.rows[:PROBED_ROWS], test.labels[:PROBED_ROWS])
-    except (JobError, MemoryError):
-        raise
-    except Exception as error:
-        cause = " ".join(str(error).split()).rstrip(".")
-        raise InputError(f"the module takes the training rows, but fails on the test rows: {cause}.") from error
 
 
 def _with_its_labels(job: Job, model: TorchModel, x: Array, shard: Shard, notes: list[str]) -> Shard:
     rows = shard.train.rows
     if isinstance(rows, Items):
-        model.record = replace(model.record, input_shape=item_survey.input_shape(rows))
+        input_shape = item_survey.input_shape(rows)
+        model.record = replace(model.record, input_shape=input_shape, named_labels=bool(rows.named_because))
     model.expect(len(shard.schema.classes or ()))
     if model.collate and item_survey.is_random(model.collate, rows):
         notes.append("`collate` draws random numbers, and scores and predictions go through it too")
     if model.batch_loss:
-        return module_labels.with_counted_labels(model, shard, notes)
+        return shard
     if isinstance(rows, Items) and not rows.has_labels:
         return module_labels.with_dense_labels(model, x, shard, notes)
     if not _began_earlier(job):
@@ -190,26 +175,3 @@ def _with_its_labels(job: Job, model: TorchModel, x: Array, shard: Shard, notes:
     if isinstance(rows, Items):
         return module_labels.with_relabelling(model, shard)
     return shard
-
-
-def _explaining_failures(attempt: Callable[[], Shard], model: TorchModel, train: Samples) -> Shard:
-    """A module that does not fit the rows is to fail now, before there is any output."""
-    try:
-        return attempt()
-    except (JobError, MemoryError):
-        raise
-    except Exception as error:
-        raise _TorchError(_explanation(error, model, train.rows)) from error
-
-
-def _explanation(error: Exception, model: TorchModel, rows: Rows) -> str:
-    cause = " ".join(str(error).split()).rstrip(".")
-    if not isinstance(rows, Items):
-        return f"the model cannot take these rows of {rows.shape[1]:,} features: {cause}."
-    failure = f"failed on the first rows with {type(error).__name__}: {cause}."
-    if not (rows.reader.keeps_types or model.takes_indices):
-        failure += " Arrays reach it as floats; a TensorDataset keeps whole numbers."
-    if model.batch_loss:
-        return f"batch_loss {failure}"
-    remedy = "To call it in another way, give TorchModel a function batch_loss(module, batch)."
-    return f"module(inputs) or its loss {failure} {remedy}"

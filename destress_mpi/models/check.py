@@ -34,6 +34,8 @@ def check_gradient(model: object, rows: Rows, labels: Array, x: Array | None = N
         start = objective.initial(rng)
         x = start + START_OFFSET * rng.standard_normal(len(start))
     x = np.asarray(x, float)
+    if is_torch_model(objective):
+        objective.fit_shapes(x, rows, labels)
 
     loss, gradient = objective.loss_and_gradient(x, rows, labels)
     if not (np.isfinite(loss) and np.isfinite(gradient).all()):

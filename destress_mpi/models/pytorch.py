@@ -14,19 +14,21 @@ from torch import Tensor, nn
 
 from ..arrays import Array, Rows
 from ..errors import InputError
-from . import torch_batches, torch_frozen, torch_layers, torch_losses, torch_outputs, torch_trial
+from . import torch_batches, torch_frozen, torch_graph, torch_layers, torch_losses, torch_outputs, torch_trial
 from .base import Errors, Objective
 from .item_reader import Collate
 from .items import Items
 from .module_record import ModuleRecord
 from .torch_batches import Batch, as_array
-from .torch_copy import WorkingCopy
+from .torch_copy import Mode, WorkingCopy
 from .torch_dense_loss import DenseLoss
-from .torch_losses import LossFunction, TorchLoss
+from .torch_losses import LossFunction, Shapes, TorchLoss, checked_mean
+from .torch_meanings import converted
 from .torch_random import seeded
 from .torch_results import check_sizes, write_result
+from .torch_shapes import ALL_SHAPES, choose_shapes
 
-BatchLoss = Callable[[nn.Module, Any], Tensor]
+BatchLoss = Callable[[nn.Module, Any], Tensor | tuple[Tensor, int | Tensor]]
 _TORCH_TYPES = {np.float32: torch.float32, np.float64: torch.float64}
 
 
@@ -53,7 +55,8 @@ class TorchModel(Objective):
     The module takes a batch of inputs. `loss` is one of torch's usual losses (default: cross-entropy on class
     scores), or any `loss(outputs, labels)` that returns their mean loss. For such a one, `classifies` says whether
     labels are class indices. `batch_loss(module, batch)` takes the place of both, and returns the mean loss of a
-    batch of any items. `collate` makes a batch of a list of items, as for a DataLoader.
+    batch of any items, or that and the number of terms in the mean. `collate` makes a batch of a list of items, as for
+    a DataLoader.
 
     A run works on a copy of the module as it is when `train` is called. `load` writes a result back into the module.
     """
@@ -79,6 +82,8 @@ class TorchModel(Objective):
         self.record = ModuleRecord()
         self.began_earlier = False  # the run, in a release that counted ignored labels and dropped gradient hooks
         self.refuses_nan = False  # among its outputs, of which argmax would silently make the first class
+        self.returns_count = False  # whether batch_loss does, as the trial shows
+        self._scoring_mode = Mode.EVALUATION
         self._declared_classifies = classifies
         self._origin: TorchModel | None = None  # the user's object, of which this is one run's copy
         self._last_run: _LastRun | None = None
@@ -103,6 +108,7 @@ class TorchModel(Objective):
     def as_it_is_now(self) -> Self:
         """A model for one run, which no later change to the module or to this object reaches."""
         other = self._for_one_run(torch_frozen.frozen_names(self.module), torch_frozen.layers_to_hold(self.module))
+        torch_trial.refuse_traced_training(self.module)
         other._working.hold_what_the_module_holds()
         other._take(other._frozen, other._working.held)
         fixed = torch_frozen.fingerprints(self.module, other._frozen, other.record.held)
@@ -164,14 +170,24 @@ class TorchModel(Objective):
         if self.batch_loss or self.record.dense:  # The labels are used as they are.
             classes = 0
             declared = self.wants_classes
-        self._loss = TorchLoss.of(self.loss, declared, classes)
-        self.classifies = bool(self._loss.classes)
-        self.regresses = self._loss.is_known and not self.classifies
+        self.torch_loss = TorchLoss.of(self.loss, declared, classes)
+        self.classifies = bool(self.torch_loss.classes)
+        self.regresses = self.torch_loss.is_known and not self.classifies
         self.ignored_label = None
         if self.classifies and not self.began_earlier:
             self.ignored_label = torch_losses.ignore_index(self.loss)
-        self._loss = replace(self._loss, ignored=self.ignored_label)
-        self._dense_loss = DenseLoss(self._loss, self.record.class_axis) if self.record.dense else None
+        self.torch_loss = replace(self.torch_loss, ignored=self.ignored_label)
+        unrecorded = Shapes(flat_outputs=not (self.classifies or self.record.dense))
+        self._take_shapes(Shapes(*self.record.shapes) if self.record.shapes else unrecorded)
+
+    def _take_shapes(self, shapes: Shapes) -> None:
+        self.torch_loss = replace(self.torch_loss, shapes=shapes)
+        self._dense_loss = DenseLoss(self.torch_loss, self.record.class_axis) if self.record.dense else None
+
+    @property
+    def class_axis(self) -> int:
+        """Of the outputs."""
+        return self.record.class_axis or 1
 
     def initial(self, rng: np.random.Generator) -> Array:
         """The module's parameters as they are now. The statistics start from the module's too."""
@@ -221,18 +237,28 @@ class TorchModel(Objective):
         if not isinstance(rows, Items):
             return self._unlabelled_batch(rows)._replace(counted=self.counted(rows, labels)), labels
         if self.batch_loss:
-            return torch_batches.of_whole_items(rows, noise, self.collate, self.takes_indices), labels
+            return self.whole_batch(rows, noise), labels
         batch, labels = torch_batches.of_pairs(rows, noise, self.collate, self.takes_indices)
         if self.classifies:
-            batch = batch._replace(counted=self._loss.counted(labels))
+            batch = batch._replace(counted=self.torch_loss.counted(labels))
         return batch, labels
+
+    def whole_batch(self, items: Items, noise: int | None = None) -> Batch:
+        """For batch_loss."""
+        batch = torch_batches.of_whole_items(items, noise, self.collate, self.takes_indices)
+        if items.counts is None:
+            return batch
+        if self.returns_count:
+            return batch._replace(counted=int(items.counts[items.numbers].sum()))
+        counts = torch_batches.label_counts(batch.inputs, batch.rows, self.record.first_label)
+        return batch if counts is None else batch._replace(counted=int(counts.sum()))
 
     def counted(self, rows: Rows, labels: Array) -> int:
         if isinstance(rows, Batch):
             return rows.counted
         if isinstance(rows, Items) and rows.counts is not None:
             return int(rows.counts[rows.numbers].sum(dtype=np.int64))
-        return self._loss.counted(labels) if self.classifies else len(labels)
+        return self.torch_loss.counted(labels) if self.classifies else len(labels)
 
     def loss_and_gradient(self, x: Array, rows: Rows, labels: Array, noise: int | None = None) -> tuple[float, Array]:
         batch, labels = self.fetch(rows, labels, noise)
@@ -250,8 +276,14 @@ class TorchModel(Objective):
         batch, labels = self.fetch(rows, labels)
         if self.batch_loss and not batch.counted:
             return 0.0
+        loss, _ = self.loss_and_count(x, batch, labels)
+        return loss
+
+    def loss_and_count(self, x: Array, batch: Batch, labels: Array | None = None) -> tuple[float, int | None]:
+        """The mean loss as it is scored, and the count that a batch_loss returned with it."""
         with torch.no_grad(), self._pass(x, batch) as (module, inputs):
-            return float(self._batch_mean(module, inputs, batch, labels))
+            loss, count = self._batch_mean(module, inputs, batch, labels)
+        return 0.0 if count == 0 else float(loss), count
 
     def errors(self, x: Array, rows: Rows, labels: Array) -> Errors:
         if self.batch_loss or (self._dense_loss and not self.classifies):
@@ -266,7 +298,7 @@ class TorchModel(Objective):
         read_labels = read_labels.reshape(predictions.shape)
         is_correct = (predictions == read_labels) & (read_labels != self.ignored_label)
         # A random `collate` may hide other labels than when they were counted.
-        accuracy = np.count_nonzero(is_correct) / max(self._loss.counted(read_labels), 1)
+        accuracy = np.count_nonzero(is_correct) / max(self.torch_loss.counted(read_labels), 1)
         return Errors(accuracy * self.counted(rows, labels), 0.0)
 
     def predict(self, x: Array, rows: Rows) -> Array | None:
@@ -274,28 +306,65 @@ class TorchModel(Objective):
             return None
         if self._dense_loss:
             return self._dense_loss.predict(self.outputs(x, rows))
-        return self._loss.predict(self._scores(x, rows))
+        return self.torch_loss.predict(self._scores(x, rows))
 
     def probabilities(self, x: Array, rows: Rows) -> Array | None:
         if not self.classifies:
             return None
         if self._dense_loss:
             return self._dense_loss.probabilities(self.outputs(x, rows))
-        return self._loss.probabilities(self._scores(x, rows))
+        return self.torch_loss.probabilities(self._scores(x, rows))
 
     def outputs(self, x: Array, rows: Rows) -> Array:
-        """The module's main output in evaluation mode, with a first axis of rows."""
+        """The module's main output in evaluation mode, with a first axis of rows, and converted for the loss."""
         batch = self._unlabelled_batch(rows)
-        with torch.no_grad(), self._pass(x, batch) as (module, inputs):
-            output, _ = torch_outputs.main_output(module(inputs))
-            outputs = as_array(torch_outputs.by_row(output, batch.rows)).copy()
+        with torch.no_grad(), self._pass(x, batch, mode=Mode.EVALUATION) as (module, inputs):
+            outputs = as_array(self._converted(module, _main_output(module, inputs, batch))).copy()
         if self.refuses_nan and np.isnan(outputs).any():
             raise InputError("cannot predict: the module gives NaN for some rows. Look for NaN in their inputs.")
         return outputs
 
-    def try_out(self, x: Array, rows: Rows, labels: Array) -> list[str]:
-        """Make a pass in training that changes nothing, learn what it shows, and return notes on that."""
+    def raw_outputs(self, x: Array, rows: Rows, training: bool) -> Tensor:
+        """The main output as the module gives it, with autograd's record. The pass changes nothing."""
+        batch = self._unlabelled_batch(rows)
+        mode = Mode.FIXED_STATISTICS if training else Mode.EVALUATION
+        with (
+            torch_trial.refusing_changed_buffers(self._working),
+            torch.enable_grad(),
+            self._pass(x, batch, mode=mode) as (module, inputs),
+        ):
+            return _main_output(module, inputs, batch)
+
+    def fit_shapes(self, x: Array, rows: Rows, labels: Array, as_recorded: bool = False) -> list[str]:
+        """Find the shapes that a loss of the user's is written for, or only check them. Returns notes."""
+        if self.torch_loss.is_known:
+            return []
+
+        def loss(shapes: Shapes, outputs: Tensor, labels: Array) -> Tensor:
+            self._take_shapes(shapes)
+            with seeded(0, outputs.device), torch.enable_grad():
+                return (self._dense_loss or self.torch_loss)(outputs, labels)
+
+        candidates = [self.torch_loss.shapes] if as_recorded else ALL_SHAPES
         batch, labels = self.fetch(rows, labels)
+        outputs = self.raw_outputs(x, batch, training=True).detach()
+        with torch.enable_grad():
+            shapes, notes = choose_shapes(loss, outputs, labels, candidates)
+        self._take_shapes(shapes)
+        self.record = replace(self.record, shapes=list(shapes))
+        return notes
+
+    def try_out(self, x: Array, rows: Rows, labels: Array) -> list[str]:
+        """Take gradients as training and scoring do, but change nothing. Learn what that shows, and return notes."""
+        batch, labels = self.fetch(rows, labels)
+        notes = self._try_training(x, batch, labels) + self._try_scoring(x, batch, labels)
+        if self.batch_loss:
+            return notes
+        with torch.no_grad(), self._pass(x, batch, mode=Mode.EVALUATION) as (module, inputs):
+            _, note = torch_outputs.main_output(module(inputs))
+        return [*notes, note] if note else notes
+
+    def _try_training(self, x: Array, batch: Batch, labels: Array) -> list[str]:
         statistics = self.statistics
         trial_x = x.copy()
         working = self._working
@@ -307,20 +376,32 @@ class TorchModel(Objective):
             torch.enable_grad(),
             self._pass(trial_x, batch, noise=0) as (module, inputs),
         ):
-            loss = self._batch_mean(module, inputs, batch, labels)
-            reached = torch_trial.reached_parameters(loss)
+            loss, count = self._batch_mean(module, inputs, batch, labels)
+            self.returns_count = count is not None
+            working.needs_backward = torch_graph.has_reentrant_checkpoint(loss)
             if not self.began_earlier:
-                notes += torch_trial.notes_on_reach(reached, self.module, working)
+                notes += torch_trial.notes_on_reach(loss, self.module, working)
                 notes += torch_trial.copy_gradient_hooks(self.module, working)
-            working.gradient(loss, trial_x)
         self.statistics = statistics
         working.may_write = not np.array_equal(trial_x, x)
         self._rounding = max((float(torch.finfo(dtype).eps) for dtype in types), default=0.0)
-        if self.batch_loss:
-            return notes
-        with torch.no_grad(), self._pass(x, batch) as (module, inputs):
-            _, note = torch_outputs.main_output(module(inputs))
-        return [*notes, note] if note else notes
+        return notes
+
+    def _try_scoring(self, x: Array, batch: Batch, labels: Array) -> list[str]:
+        """A detector, for one, returns its losses only in training."""
+        self._scoring_mode = Mode.EVALUATION
+        try:
+            self._differentiate(x, batch, labels, None)
+        except MemoryError:
+            raise
+        except Exception as error:
+            self._scoring_mode = Mode.STEADY
+            self._differentiate(x, batch, labels, None)
+            return [
+                f"the loss or its gradient fails in eval() with {type(error).__name__}, so losses are scored in "
+                "training mode, with only the layers for dropout and normalisation in eval()"
+            ]
+        return []
 
     def _scores(self, x: Array, rows: Rows) -> Array:
         """Rows by outputs, whatever shape the module gives them."""
@@ -337,7 +418,9 @@ class TorchModel(Objective):
         )
 
     @contextmanager
-    def _pass(self, x: Array, batch: Batch, noise: int | None = None) -> Iterator[tuple[nn.Module, Any]]:
+    def _pass(
+        self, x: Array, batch: Batch, noise: int | None = None, mode: Mode | None = None
+    ) -> Iterator[tuple[nn.Module, Any]]:
         """The module at x, and inputs for it. With `noise` it is in training, and the same seed gives the same mask."""
         working = self._working
         if not self.record.own_precision:
@@ -347,8 +430,11 @@ class TorchModel(Objective):
             dtype = torch.promote_types(dtype, torch.float32)
         inputs = torch_batches.copied(batch.inputs, working.device, dtype, batch.keeps_types)
         training = noise is not None
-        learns = self.learns_statistics and batch.rows > 1  # One row has no spread of its own.
-        with seeded(noise or 0, working.device), working.at(x, self.statistics, training, learns) as module:
+        if training:
+            learns = self.learns_statistics and batch.rows > 1  # One row has no spread of its own.
+            mode = Mode.TRAINING if learns else Mode.FIXED_STATISTICS
+        mode = mode or self._scoring_mode
+        with seeded(noise or 0, working.device), working.at(x, self.statistics, mode) as module:
             yield module, inputs
         if training and self.learns_statistics:
             self.statistics = working.running.read()
@@ -357,20 +443,30 @@ class TorchModel(Objective):
         self, x: Array, batch: Batch, labels: Array, noise: int | None, minus: Array | None = None
     ) -> tuple[float, Array]:
         """The loss, and the gradient as `WorkingCopy.gradient` gives it."""
-        if self.batch_loss and not batch.counted:  # Its mean of nothing would be NaN.
-            return 0.0, np.zeros_like(x) if minus is None else minus
-        with torch.enable_grad(), self._pass(x, batch, noise) as (module, inputs):
-            loss = self._batch_mean(module, inputs, batch, labels)
-            gradient = self._working.gradient(loss, x, minus)
-        return float(loss.detach()), gradient
+        if batch.counted or not self.batch_loss:
+            with torch.enable_grad(), self._pass(x, batch, noise) as (module, inputs):
+                loss, count = self._batch_mean(module, inputs, batch, labels)
+                if count != 0:
+                    return float(loss.detach()), self._working.gradient(loss, x, minus)
+        return 0.0, np.zeros_like(x) if minus is None else minus  # A batch_loss's mean of nothing would be NaN.
 
-    def _batch_mean(self, module: nn.Module, inputs: Any, batch: Batch, labels: Array) -> Tensor:
+    def _batch_mean(
+        self, module: nn.Module, inputs: Any, batch: Batch, labels: Array | None
+    ) -> tuple[Tensor, int | None]:
+        """The mean loss, and the count that a batch_loss returned with it."""
         if self.batch_loss:
-            loss = self.batch_loss(module, inputs)
-        else:
-            output, _ = torch_outputs.main_output(module(inputs))
-            loss = (self._dense_loss or self._loss)(torch_outputs.by_row(output, batch.rows), labels)
-        if not isinstance(loss, Tensor) or loss.numel() != 1:
-            found = f"the shape {tuple(loss.shape)}" if isinstance(loss, Tensor) else f"a {type(loss).__name__}"
-            raise InputError(f"the loss must be a tensor with one number, the mean over the batch, but it is {found}.")
-        return loss
+            return torch_outputs.mean_and_count(self.batch_loss(module, inputs))
+        assert labels is not None
+        outputs = _main_output(module, inputs, batch)
+        if self.torch_loss.is_known:
+            outputs = self._converted(module, outputs)
+        return checked_mean((self._dense_loss or self.torch_loss)(outputs, labels)), None
+
+    def _converted(self, module: nn.Module, outputs: Tensor) -> Tensor:
+        conversion = self.record.conversions.get("train" if module.training else "eval")
+        return converted(outputs, conversion, self.class_axis)
+
+
+def _main_output(module: nn.Module, inputs: Any, batch: Batch) -> Tensor:
+    output, _ = torch_outputs.main_output(module(inputs))
+    return torch_outputs.by_row(output, batch.rows)

@@ -63,19 +63,28 @@ def of_whole_items(items: Items, noise: int | None, collate: Collate | None, tak
         inputs, *labels = collated
         collated = [inputs.double(), *labels]
     rows = len(items.numbers)
-    if items.counts is None:
-        return Batch(collated, rows, rows)
-    counts = label_counts(collated, rows)
-    return Batch(collated, rows, rows if counts is None else int(counts.sum()))
+    return Batch(collated, rows, rows)
 
 
-def label_counts(collated: Any, rows: int) -> Array | None:
-    """How many labels of each row a batch_loss is taken to average over; None unless they are whole numbers."""
+def label_counts(collated: Any, rows: int, first: int) -> Array | None:
+    """How many labels of each row count, from the place `first` on; None unless they are whole numbers."""
     labels = label_of(collated)
     if not isinstance(labels, Tensor) or labels.is_floating_point() or labels.shape[:1] != (rows,):
         return None
     is_counted = as_array(labels).astype(np.int64) != USUAL_IGNORE_INDEX
-    return is_counted.reshape(rows, -1).sum(axis=1)
+    return is_counted.reshape(rows, -1)[:, first:].sum(axis=1)
+
+
+def with_first_labels_only(batch: Batch) -> Batch | None:
+    """A copy in which each row has a first label, and no other; None unless its labels are a row of indices."""
+    labels = label_of(batch.inputs)
+    if not isinstance(labels, Tensor) or labels.dtype != torch.long or labels.ndim != 2:
+        return None
+    inputs = _mapped(batch.inputs, torch.clone, labels.device)
+    changed = label_of(inputs)
+    changed[:, 0] = labels.max().clamp(min=0)
+    changed[:, 1:] = USUAL_IGNORE_INDEX
+    return batch._replace(inputs=inputs)
 
 
 def split(collated: Any) -> tuple[Any, Any]:

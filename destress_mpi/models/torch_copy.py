@@ -2,7 +2,8 @@
 
 import copy
 from collections.abc import Collection, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
+from enum import Enum, auto
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,16 @@ from . import torch_layers
 
 # A parameter on the CPU with more numbers than this is a view of x. Copying a smaller one costs next to nothing.
 LARGEST_COPIED = 2**16
+_PLAIN_RECURRENCES = (nn.RNN.forward, nn.LSTM.forward, nn.GRU.forward)
+
+
+class Mode(Enum):
+    """Of a pass."""
+
+    TRAINING = auto()
+    FIXED_STATISTICS = auto()  # as in training, but normalisation is in eval()
+    STEADY = auto()  # dropout is in eval() too; for the scores of a module that has a loss only in training
+    EVALUATION = auto()
 
 
 class WorkingCopy:
@@ -33,6 +44,10 @@ class WorkingCopy:
         for name, parameter in self.module.named_parameters():
             parameter.requires_grad_(name not in frozen)
         self.parameters = torch_layers.trainable(self.module, frozen)
+        if len(self.parameters) != len(originals):
+            raise InputError("a TorchScript part shares parameters with the rest of the module. Script all or none.")
+        self.has_script = any(isinstance(layer, torch.jit.ScriptModule) for layer in self.module.modules())
+        self.needs_backward = False  # as a reentrant checkpoint does, which refuses torch.autograd.grad
 
         first = next(parameter for parameter in self.module.parameters() if parameter.is_floating_point())
         self.device = first.device
@@ -43,7 +58,8 @@ class WorkingCopy:
         self.held = list(held)
         self._held_layers = [layer for name, layer in self.module.named_modules() if name in self.held]
         self.running = torch_layers.Statistics(self.module, self.held)
-        self._mode: tuple[bool, bool] | None = None
+        self._recurrent = {layer: layer.dropout for layer in self.module.modules() if isinstance(layer, nn.RNNBase)}
+        self._mode: Mode | None = None
 
     @property
     def size(self) -> int:
@@ -51,9 +67,10 @@ class WorkingCopy:
 
     def hold_what_the_module_holds(self) -> None:
         """Add the layers that the module's own train() leaves in eval()."""
-        self._set_mode(training=True, learns_statistics=True)
+        self._train(True)
         self.held = [name for name, layer in self.module.named_modules() if not layer.training]
         self.running = torch_layers.Statistics(self.module, self.held)
+        self._mode = None
 
     def convert(self, dtype: torch.dtype) -> None:
         if any(parameter.dtype != dtype for parameter in self.parameters) or self.dtype != dtype:
@@ -61,28 +78,42 @@ class WorkingCopy:
             self.dtype = dtype
 
     @contextmanager
-    def at(self, x: Array, statistics: Array | None, training: bool, learns_statistics: bool) -> Iterator[nn.Module]:
+    def at(self, x: Array, statistics: Array | None, mode: Mode) -> Iterator[nn.Module]:
         """The module with the parameters x, for one pass."""
-        self._set_mode(training, learns_statistics)
+        self._set_mode(mode)
         if statistics is not None:
             self.running.write(statistics)
         torch.clear_autocast_cache()  # Within one block of autocast, torch would use the last pass's weights again.
         self._assign(x)
+        # TorchScript would rewrite its code after a few passes, and with that its rounding and its dropout masks.
+        as_written = torch.jit.optimized_execution(False) if self.has_script else nullcontext()
         try:
-            yield self.module
+            with as_written, torch.cuda.device_of(self.parameters[0]):
+                yield self.module
         finally:
             for parameter, is_view in zip(self.parameters, self._is_view, strict=True):
                 if is_view:
                     parameter.data = parameter.new_empty(0)  # A view would keep this x in memory.
 
-    def gradient(self, loss: Tensor, like: Array, minus: Array | None = None) -> Array:
-        """The loss's gradient, flat and of the type of `like`; or that minus another, in the other's memory."""
-        parts = list(torch.autograd.grad(loss, self.parameters, allow_unused=True)) if loss.requires_grad else []
+    def gradients(self, loss: Tensor) -> list[Tensor | None]:
+        """For each parameter; None if the loss does not depend on it."""
+        parts: list[Tensor | None] = []
+        if loss.requires_grad and self.needs_backward:
+            loss.backward()
+            parts = [parameter.grad for parameter in self.parameters]
+            self.module.zero_grad()
+        elif loss.requires_grad:
+            parts = list(torch.autograd.grad(loss, self.parameters, allow_unused=True))
         if all(part is None for part in parts):
             raise InputError(
                 "the loss does not depend on the module's parameters. Compute it with torch, without no_grad or "
                 "detach, and in batch_loss(module, batch) from the module that it is given."
             )
+        return parts
+
+    def gradient(self, loss: Tensor, like: Array, minus: Array | None = None) -> Array:
+        """The loss's gradient, flat and of the type of `like`; or that minus another, in the other's memory."""
+        parts = self.gradients(loss)
         result = np.empty(like.shape, like.dtype) if minus is None else minus
         for piece in reversed(self._pieces(result)):
             part = parts.pop()  # Each is freed as soon as it is in the result.
@@ -109,16 +140,28 @@ class WorkingCopy:
                 else:
                     torch_layers.put(parameter, values)
 
-    def _set_mode(self, training: bool, learns_statistics: bool) -> None:
-        if self._mode == (training, learns_statistics):
-            return
-        self._mode = (training, learns_statistics)
+    def _train(self, training: bool) -> None:
         self.module.train(training)
         for layer in self._held_layers:
             layer.training = False
-        if not learns_statistics:
+
+    def _set_mode(self, mode: Mode) -> None:
+        if self._mode is mode:
+            return
+        self._mode = mode
+        self._train(mode is not Mode.EVALUATION)
+        if mode is not Mode.TRAINING:
             for layer in self.running.layers:
                 layer.eval()
+        if mode is Mode.STEADY:
+            for layer in self.module.modules():
+                if torch_layers.is_a(layer, nn.modules.dropout._DropoutNd, nn.MultiheadAttention):
+                    layer.eval()
+        # cuDNN has no backward pass for a recurrent layer in eval(). Training without dropout computes the same.
+        for layer, dropout in self._recurrent.items():
+            layer.dropout = dropout if layer.training and mode is not Mode.STEADY else 0.0
+            if type(layer).forward in _PLAIN_RECURRENCES:
+                layer.training = True
 
 
 def _copy_without(module: nn.Module, left_out: list[nn.Parameter]) -> nn.Module:
@@ -130,7 +173,10 @@ def _copy_without(module: nn.Module, left_out: list[nn.Parameter]) -> nn.Module:
             if isinstance(value, Tensor) and not value.is_leaf:
                 replacements[id(value)] = value.detach().clone()
     try:
-        return copy.deepcopy(module, replacements)
+        with (
+            torch.no_grad()
+        ):  # Else the copies of TorchScript's parameters would pass their gradients to the originals.
+            return copy.deepcopy(module, replacements)
     except (RuntimeError, TypeError) as error:
         raise InputError(
             f"a run works on a copy of the module, but copy.deepcopy fails on it: {error}. Take what it cannot copy "

@@ -47,7 +47,7 @@ class DenseLoss:
                 return outputs.sum() * 0  # torch's mean of nothing would be NaN
             is_index = labels.dtype.kind in "iu" or (self.class_axis is not None and labels.shape != outputs.shape)
             targets = torch.tensor(labels, dtype=torch.long if is_index else outputs.dtype)
-            return self.plain.function(outputs, targets.to(outputs.device))
+            return self.plain.own(outputs, targets.to(outputs.device))
         if self.class_axis is None:
             return self.plain(outputs, labels)
 

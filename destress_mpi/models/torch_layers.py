@@ -1,6 +1,7 @@
 """The layers of a torch module that need care: normalisation with running statistics, embeddings, and unfit ones."""
 
 from collections.abc import Collection
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,6 +14,23 @@ from .base import Layer
 _RUNNING_BUFFERS = ("running_mean", "running_var", "num_batches_tracked")
 
 
+def is_a(layer: nn.Module, *kinds: type) -> bool:
+    """As isinstance, but also for a TorchScript layer, which keeps only the name of its class."""
+    if isinstance(layer, torch.jit.ScriptModule):
+        return issubclass(getattr(nn, getattr(layer, "original_name", ""), object), kinds)
+    return isinstance(layer, kinds)
+
+
+def _has_running_statistics(layer: nn.Module) -> bool:
+    if not is_a(layer, nn.modules.batchnorm._NormBase):
+        return False
+    return bool(getattr(layer, "track_running_stats", hasattr(layer, "running_mean")))  # A trace keeps only tensors.
+
+
+def _embeddings(module: nn.Module) -> list[nn.Module]:
+    return [layer for layer in module.modules() if is_a(layer, nn.Embedding, nn.EmbeddingBag)]
+
+
 class Statistics:
     """The running statistics of a module's normalisation layers, as one vector.
 
@@ -22,9 +40,7 @@ class Statistics:
 
     def __init__(self, module: nn.Module, held: Collection[str] = ()) -> None:
         self.layers = [
-            layer
-            for name, layer in module.named_modules()
-            if isinstance(layer, nn.modules.batchnorm._NormBase) and layer.track_running_stats and name not in held
+            layer for name, layer in module.named_modules() if _has_running_statistics(layer) and name not in held
         ]
 
     @property
@@ -82,19 +98,31 @@ def _as_indices(layer: nn.Embedding | nn.EmbeddingBag, inputs: tuple[Tensor, ...
     return indices, *others
 
 
+def _as_indices_if_whole(_layer: nn.Module, inputs: tuple[Any, ...]) -> tuple[Any, ...]:
+    """The hook for a subclass with a forward of its own, which may take anything, as those for positions do."""
+    features = inputs[0] if inputs else None
+    if not isinstance(features, Tensor) or not features.is_floating_point() or features.requires_grad:
+        return inputs
+    if not torch.equal(features.round(), features):
+        return inputs
+    return features.long(), *inputs[1:]
+
+
 def let_embeddings_take_floats(module: nn.Module) -> bool:
     """Rows are floats, so each embedding converts what reaches it. Returns whether there is any."""
-    layers = [layer for layer in module.modules() if isinstance(layer, nn.Embedding | nn.EmbeddingBag)]
+    layers = _embeddings(module)
     for layer in layers:
-        layer.register_forward_pre_hook(_as_indices)
+        if isinstance(layer, torch.jit.ScriptModule):  # It takes no hooks.
+            continue
+        is_plain = type(layer).forward in (nn.Embedding.forward, nn.EmbeddingBag.forward)
+        layer.register_forward_pre_hook(_as_indices if is_plain else _as_indices_if_whole)
     return bool(layers)
 
 
 def shapes(module: nn.Module, frozen: Collection[str]) -> list[Layer]:
     """The trainable parameters as layers. A kernel is a matrix of its outputs by the rest, and a vector is one row."""
     layers: list[Layer] = []
-    embeddings = [layer for layer in module.modules() if isinstance(layer, nn.Embedding | nn.EmbeddingBag)]
-    tables = {id(parameter) for layer in embeddings for parameter in layer.parameters()}
+    tables = {id(parameter) for layer in _embeddings(module) for parameter in layer.parameters()}
     previous_name = ""
     for name, parameter in module.named_parameters():
         if name in frozen:
@@ -129,7 +157,7 @@ def refuse_unfit_layers(module: nn.Module) -> None:
 
 def _why_unfit(layer: nn.Module) -> str | None:
     parameters = list(layer.parameters(recurse=False))
-    if isinstance(layer, nn.modules.batchnorm._BatchNorm) and not layer.track_running_stats:
+    if is_a(layer, nn.modules.batchnorm._BatchNorm) and not _has_running_statistics(layer):
         return "would make a prediction depend on the other rows. Build it with track_running_stats=True"
     if any(nn.parameter.is_lazy(parameter) for parameter in parameters):
         return "has no parameters yet. Give its sizes, or run the module once first"

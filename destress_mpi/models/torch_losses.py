@@ -4,7 +4,7 @@ import copy
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum, auto
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import torch
@@ -89,6 +89,21 @@ def ignore_index(loss: LossFunction) -> int | None:
     return int(_settings(loss).get("ignore_index", USUAL_IGNORE_INDEX))
 
 
+def checked_mean(loss: object) -> Tensor:
+    """What a loss returned, if that is one number."""
+    if not isinstance(loss, Tensor) or loss.numel() != 1:
+        found = f"the shape {tuple(loss.shape)}" if isinstance(loss, Tensor) else f"a {type(loss).__name__}"
+        raise InputError(f"the loss must be a tensor with one number, the mean over the batch, but it is {found}.")
+    return loss
+
+
+class Shapes(NamedTuple):
+    """How a loss of the user's gets one number a row. By default the outputs are as they come, and labels flat."""
+
+    flat_outputs: bool = False
+    label_column: bool = False
+
+
 @dataclass(frozen=True)
 class TorchLoss:
     """A torch loss as a mean over rows: it makes targets of labels, and predictions of outputs."""
@@ -97,6 +112,7 @@ class TorchLoss:
     kind: Kind
     classes: int  # 0 if the labels are values; it may be UNCOUNTED
     ignored: int | None = None  # the label that the mean leaves out
+    shapes: Shapes = Shapes()  # noqa: RUF009
 
     @classmethod
     def of(cls, loss: LossFunction, classifies: bool | None, classes: int) -> "TorchLoss":
@@ -128,6 +144,12 @@ class TorchLoss:
     def has_probabilities(self) -> bool:
         return self.kind not in (Kind.RANKS, Kind.VALUES, Kind.COUNTS)
 
+    @property
+    def takes_logarithms(self) -> bool:
+        """Of probabilities. Unlike cross-entropy, such a loss does not normalise its outputs."""
+        function = getattr(self.function, "func", self.function)
+        return function is functional.nll_loss or type(function) is nn.NLLLoss
+
     def counted(self, labels: Array) -> int:
         """How many of these class indices count."""
         if self.ignored is None:
@@ -140,11 +162,20 @@ class TorchLoss:
         if not counted:
             return outputs.sum() * 0  # torch's mean of nothing would be NaN
         if not self.is_known:
-            if not self.classes:
-                outputs = outputs.squeeze(-1)  # A column would broadcast against the labels.
-            return self.function(outputs, targets)
+            return self.own(outputs, targets)
         losses = self.each(outputs, targets)
         return losses.mean() if counted == labels.size else losses.sum() / counted
+
+    def own(self, outputs: Tensor, targets: Tensor) -> Tensor:
+        """The mean of a loss of the user's."""
+        if len(outputs) == 1:  # Two such rows have the same mean, and keep their axis if the loss calls squeeze().
+            outputs = torch.cat([outputs, outputs])
+            targets = torch.cat([targets, targets])
+        if self.shapes.flat_outputs and outputs.ndim > 1:
+            outputs = outputs.squeeze(-1)
+        if self.shapes.label_column and targets.ndim == 1:
+            targets = targets.unsqueeze(1)
+        return self.function(outputs, targets)
 
     def each(self, outputs: Tensor, targets: Tensor) -> Tensor:
         """The loss of each target, for one of torch's own."""

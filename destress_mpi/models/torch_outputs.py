@@ -1,12 +1,14 @@
-"""From whatever a module returns to one tensor with a first axis of rows."""
+"""From whatever a module returns to one tensor with a first axis of rows, and what a batch_loss may return."""
 
 from collections.abc import Mapping
+from numbers import Real
 from typing import Any
 
 from torch import Tensor
 
 from ..errors import InputError
 from .torch_batches import at_least_single
+from .torch_losses import checked_mean
 
 MAIN_KEYS = ("logits", "out")  # as the libraries transformers and torchvision name the main output
 REMEDY = "Return one tensor, or give TorchModel a function batch_loss(module, batch)."
@@ -33,6 +35,19 @@ def _main_entry(tensors: dict[Any, Tensor]) -> tuple[Tensor, str | None]:
         if key in tensors:
             return tensors[key], f"the module has {len(tensors)} outputs; the loss is of {key!r} alone"
     raise InputError(f"the module returns the outputs {list(tensors)}, and none is named 'logits' or 'out'. {REMEDY}")
+
+
+def mean_and_count(returned: Any) -> tuple[Tensor, int | None]:
+    """Of a batch_loss, which may leave the count out."""
+    if not (isinstance(returned, tuple) and len(returned) == 2):
+        return checked_mean(returned), None
+    loss, count = returned
+    if isinstance(count, Tensor) and count.numel() == 1:
+        count = count.item()
+    if not (isinstance(count, Real) and float(count) >= 0 and float(count).is_integer()):
+        found = count if isinstance(count, Real) else f"a {type(count).__name__}"
+        raise InputError(f"batch_loss may return its mean and the whole number of terms in that, but not {found}.")
+    return checked_mean(loss), int(float(count))
 
 
 def by_row(outputs: Tensor, rows: int) -> Tensor:

@@ -8,7 +8,11 @@ import torch
 from torch import Tensor, nn
 
 from ..errors import InputError, listing
+from . import torch_graph
 from .torch_copy import WorkingCopy
+
+# TorchScript's operations that differ in training, and which of their arguments says so.
+_TRAINING_ARGUMENTS = {"aten::dropout": 2, "aten::feature_dropout": 2, "aten::batch_norm": 5}
 
 
 @contextmanager
@@ -47,24 +51,9 @@ def recording_types(module: nn.Module) -> Iterator[set[torch.dtype]]:
             hook.remove()
 
 
-def reached_parameters(loss: Tensor) -> set[int]:
-    """The ids of the parameters that the loss's gradient would reach."""
-    reached = set()
-    seen = set()
-    nodes: list[Any] = [loss.grad_fn]
-    while nodes:
-        node = nodes.pop()
-        if node is None or node in seen:
-            continue
-        seen.add(node)
-        if isinstance(getattr(node, "variable", None), nn.Parameter):
-            reached.add(id(node.variable))
-        nodes += [earlier for earlier, _ in node.next_functions]
-    return reached
-
-
-def notes_on_reach(reached: set[int], module: nn.Module, working: WorkingCopy) -> list[str]:
+def notes_on_reach(loss: Tensor, module: nn.Module, working: WorkingCopy) -> list[str]:
     """The gradient should reach all of the copy's trainable parameters, and no others. `module` is the user's."""
+    reached = {id(leaf): leaf for leaf in torch_graph.leaves(loss)}
     originals = [name for name, parameter in module.named_parameters() if id(parameter) in reached]
     if originals:
         raise InputError(
@@ -73,16 +62,36 @@ def notes_on_reach(reached: set[int], module: nn.Module, working: WorkingCopy) -
             "given. For constants, take detach().clone()."
         )
     notes = []
-    if reached - {id(parameter) for parameter in working.parameters}:
+    own = {id(parameter) for parameter in working.parameters}
+    if any(isinstance(leaf, nn.Parameter) and key not in own for key, leaf in reached.items()):
         notes.append("the loss has parameters that are not the module's, and those are not trained. Move them into it")
-    trainable = [(name, parameter) for name, parameter in working.module.named_parameters() if parameter.requires_grad]
-    idle = [name for name, parameter in trainable if id(parameter) not in reached]
+    names = [name for name, parameter in working.module.named_parameters() if id(parameter) in own]
+    idle = [name for name, gradient in zip(names, working.gradients(loss), strict=True) if gradient is None]
     if idle:
         notes.append(
             f"{listing(idle, 4)} got no gradient in a trial pass. If that is meant, freeze them with "
             "requires_grad_(False): they are sent all the same, and --l2 shrinks them"
         )
     return notes
+
+
+def refuse_traced_training(module: nn.Module) -> None:
+    """A trace keeps the mode that it was made in, so such a module would be scored with dropout, or by its batch."""
+    if not isinstance(module, torch.jit.ScriptModule):
+        for part in module.children():
+            refuse_traced_training(part)
+        return
+    if not hasattr(module, "forward"):  # a container
+        return
+    graph = module.inlined_graph  # Its nodes last only as long as it does.
+    for operation, place in _TRAINING_ARGUMENTS.items():
+        for node in graph.findAllNodes(operation, recurse=False):  # One inside a branch may well ask for the mode.
+            drops_nothing = "dropout" in operation and node.inputsAt(1).toIValue() == 0
+            if node.inputsAt(place).toIValue() is True and not drops_nothing:
+                raise InputError(
+                    f"the TorchScript module has {operation} fixed in training mode, as when it is traced in that "
+                    "mode, so it cannot be scored. Use torch.jit.script, or call eval() before tracing."
+                )
 
 
 def copy_gradient_hooks(module: nn.Module, working: WorkingCopy) -> list[str]:

@@ -1,0 +1,136 @@
+"""How many terms each row has in a batch_loss. Means of batches and of shards add up only if they are weighed so.
+
+the loss                        a row counts
+returns a count                 what it returns for that row alone
+has whole numbers as labels     those other than -100; without the first, if the loss shifts them
+any other                       as one
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import TypeVar
+
+import numpy as np
+
+from ..arrays import Array
+from ..data.shard import Shard
+from ..models.items import Items
+from ..models.pytorch import TorchModel
+from ..models.torch_batches import label_counts, with_first_labels_only
+from . import item_survey
+from .item_loading import map_items
+from .module_trial import explaining_failures
+from .opening import Job
+
+T = TypeVar("T")
+DOING = "counting the terms of batch_loss"
+CHECKED_ROWS = 4  # besides those with the fewest and the most terms
+SAME_MEAN = 1e-4  # relative; the order of a sum in float32 changes less
+
+
+def with_counts(job: Job, model: TorchModel, x: Array, shard: Shard, notes: list[str]) -> Shard:
+    """All ranks call this together."""
+    rows = shard.train.rows
+    counts: Array | None
+    if model.returns_count:
+        counts = _each(job, model, rows, lambda: _returned_counts(model, x, shard))
+    else:
+        counts = _counts_of_labels(job, model, x, shard, notes)
+    shard = map_items(shard, lambda items: replace(items, counts=counts))
+    if not _each(job, model, rows, lambda: _adds_up(model, x, shard.train.rows)):
+        notes.append(
+            "batch_loss of some rows is not the mean of their own losses, so shards and pieces of a batch may get the "
+            "wrong weights. Check that it does not broadcast, and have it return its mean and the number of terms"
+        )
+    return shard
+
+
+def _each(job: Job, model: TorchModel, rows: Items, work: Callable[[], T]) -> T:
+    """Work that calls the user's code."""
+
+    def explained() -> T:
+        with explaining_failures(model, rows):
+            return work()
+
+    return job.team.each(DOING, explained, slow=True)
+
+
+def _pieces(shard: Shard, size: int) -> Iterator[Items]:
+    for items in (shard.train.rows, shard.test.rows):
+        for start in range(0, len(items.numbers), size):
+            yield items[start : start + size]
+
+
+def _returned_counts(model: TorchModel, x: Array, shard: Shard) -> Array:
+    counts = np.zeros(shard.train.rows.reader.starts[-1], np.int32)
+    for row in _pieces(shard, 1):
+        _, counts[row.numbers] = model.loss_and_count(x, model.whole_batch(row))
+    return counts
+
+
+def _counts_of_labels(job: Job, model: TorchModel, x: Array, shard: Shard, notes: list[str]) -> Array | None:
+    team = job.team
+    rows = shard.train.rows
+    found = team.each(DOING, lambda: _read_counts(model, shard), slow=True)
+    own_sizes = [] if found is None else np.unique(found[0, np.append(rows.numbers, shard.test.rows.numbers)]).tolist()
+    are_unequal = len(set(team.gather_joined(own_sizes, DOING))) > 1
+    if are_unequal and not job.earlier:
+        shifts = team.each(DOING, lambda: _shifts_labels(model, x, rows), slow=True)
+        model.record = replace(model.record, first_label=int(any(team.gather(shifts, DOING))))
+    if are_unequal:
+        left_out = "-100 and a row's first" if model.record.first_label else "-100"
+        notes.append(
+            f"batch_loss is taken to be a mean over the labels other than {left_out}, so rows with more weigh more"
+        )
+    return None if found is None else found[model.record.first_label]
+
+
+def _read_counts(model: TorchModel, shard: Shard) -> Array | None:
+    """Every row's count from its first label on, and then from its second. None unless they are whole numbers."""
+    reader = shard.train.rows.reader
+    counts = np.zeros((2, reader.starts[-1]), np.int32)
+    for items in _pieces(shard, item_survey.CHUNK):
+        collated = reader.batch(items.numbers, None, model.collate)
+        for first in (0, 1):
+            found = label_counts(collated, len(items.numbers), first)
+            if found is None:
+                return None
+            counts[first, items.numbers] = found
+    return counts
+
+
+def _shifts_labels(model: TorchModel, x: Array, rows: Items) -> bool:
+    """A causal language model does. It then has nothing to take the mean of in rows with only a first label."""
+    batch = with_first_labels_only(model.whole_batch(rows[:2]))
+    if batch is None:
+        return False
+    try:
+        loss, _ = model.loss_and_count(x, batch)
+    except Exception:  # Such rows are none of the user's, and `_adds_up` still checks the counts.
+        return False
+    return loss == 0 or math.isnan(loss)
+
+
+def _adds_up(model: TorchModel, x: Array, rows: Items) -> bool:
+    """Whether the loss of a few rows is the mean of theirs, with the weights that they are given."""
+    counts = np.ones(len(rows.numbers)) if rows.counts is None else rows.counts[rows.numbers]
+    by_count = np.argsort(counts, kind="stable")[np.count_nonzero(counts == 0) :]
+    if len(by_count) < 2:
+        return True
+    spaced = by_count[np.linspace(0, len(by_count) - 1, CHECKED_ROWS + 2).astype(int)]
+    chosen = np.unique(spaced)[: max(model.chunk_rows, 2)]
+
+    def loss_of(places: Array) -> tuple[float, int]:
+        batch = model.whole_batch(rows[places])
+        loss, _ = model.loss_and_count(x, batch)
+        return loss, batch.counted
+
+    together, _ = loss_of(chosen)
+    tolerance = max(SAME_MEAN, model.rounding()) * abs(together)
+    reordered, _ = loss_of(np.roll(chosen, 1))
+    if abs(reordered - together) > tolerance:  # The loss or `collate` is random, so there is nothing to compare.
+        return True
+    # Each goes in twice, which leaves a mean as it is, and suits a loss that cannot take a single row.
+    losses, weights = np.array([loss_of(np.array([row, row])) for row in chosen]).T
+    return bool(abs(together - weights @ losses / weights.sum()) <= tolerance)

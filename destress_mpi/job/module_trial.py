@@ -1,0 +1,109 @@
+"""Trying a torch module on a few rows, in all the ways that a run will use it, before there is any output."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+
+import numpy as np
+
+from ..arrays import Array, Rows
+from ..data.shard import Samples, Shard
+from ..errors import InputError, JobError
+from ..models.items import Items
+from ..models.pytorch import TorchModel
+from ..models.torch_meanings import conversion_for, meaning_of
+from .module_labels import PROBED_ROWS
+
+SPACED_ROWS = 8  # on which a loss of the user's is tried, besides those with extreme labels
+
+
+class TorchError(InputError):
+    """torch could not run the module, as against a refusal by one of our own checks."""
+
+
+def try_module(model: TorchModel, x: Array, shard: Shard, is_resumed: bool) -> list[str]:
+    """Set the model up for what the trial shows, and return notes. A resumed run keeps what it began with."""
+    train = shard.train
+    notes = []
+    with explaining_failures(model, train.rows):
+        if not model.batch_loss:
+            notes += _fit_outputs(model, x, train, is_resumed)
+            varied = _varied_rows(model, train)
+            notes += model.fit_shapes(x, train.rows[varied], train.labels[varied], is_resumed)
+        notes += model.try_out(x, train.rows[:PROBED_ROWS], train.labels[:PROBED_ROWS])
+        _try_scores(model, x, train)
+    try:
+        _try_scores(model, x, shard.test)
+    except (JobError, MemoryError):
+        raise
+    except Exception as error:
+        raise InputError(f"the module takes the training rows, but fails on the test rows: {_cause(error)}.") from error
+    return notes
+
+
+def _fit_outputs(model: TorchModel, x: Array, train: Samples, is_resumed: bool) -> list[str]:
+    """Convert outputs that are not what the loss takes them for. A module may end in a softmax only in eval()."""
+    meanings = {
+        mode: meaning_of(model.raw_outputs(x, train.rows[:PROBED_ROWS], mode == "train"), model.class_axis)
+        for mode in ("train", "eval")
+    }
+    found = {mode: conversion_for(model.torch_loss, meaning) for mode, meaning in meanings.items()}
+    conversions = {mode: conversion for mode, conversion in found.items() if conversion}
+    if not is_resumed:
+        model.record = replace(model.record, conversions=conversions)
+    if not conversions:
+        return []
+    mode, conversion = next(iter(conversions.items()))
+    where = "" if len(conversions) > 1 else f" in {mode}()"
+    fact = f"the module's outputs{where} are {meanings[mode]}"
+    if conversions != model.record.conversions:
+        return [f"{fact}, but this run began by taking them for something else, and goes on so. Start a new one"]
+    if not model.torch_loss.is_known:
+        return [f"{fact}. Predictions take them as such, and the loss must too"]
+    return [f"{fact}, which {model.loss_name} does not take, so it gets their {conversion}"]
+
+
+def _varied_rows(model: TorchModel, train: Samples) -> Array:
+    """A loss may leave rows out by their labels, so these have the least and the greatest of each."""
+    if model.record.dense:  # The outputs may be huge.
+        return np.arange(len(train.labels))[:PROBED_ROWS]
+    labels = train.labels.reshape(len(train.labels), -1)
+    spaced = np.linspace(0, len(labels) - 1, SPACED_ROWS).astype(int)
+    rows = dict.fromkeys([*labels.argmin(axis=0), *labels.argmax(axis=0), *spaced])
+    return np.array(list(rows))[: max(model.chunk_rows, PROBED_ROWS)]
+
+
+def _try_scores(model: TorchModel, x: Array, samples: Samples) -> None:
+    """Else a run might not ask for them until it has trained."""
+    if len(samples.labels):
+        rows = samples.rows[:PROBED_ROWS]
+        labels = samples.labels[:PROBED_ROWS]
+        model.mean_loss(x, rows, labels)
+        model.errors(x, rows, labels)
+
+
+@contextmanager
+def explaining_failures(model: TorchModel, rows: Rows) -> Iterator[None]:
+    """Turn what the user's code raises into an error that all ranks report."""
+    try:
+        yield
+    except (JobError, MemoryError):
+        raise
+    except Exception as error:
+        raise TorchError(_explanation(error, model, rows)) from error
+
+
+def _cause(error: Exception) -> str:
+    return " ".join(str(error).split()).rstrip(".")
+
+
+def _explanation(error: Exception, model: TorchModel, rows: Rows) -> str:
+    if not isinstance(rows, Items):
+        return f"the model cannot take these rows of {rows.shape[1]:,} features: {_cause(error)}."
+    failure = f"failed in a trial with {type(error).__name__}: {_cause(error)}."
+    if not (rows.reader.keeps_types or model.takes_indices):
+        failure += " Arrays reach it as floats; a TensorDataset keeps whole numbers."
+    if model.batch_loss:
+        return f"batch_loss {failure}"
+    remedy = "To call it in another way, give TorchModel a function batch_loss(module, batch)."
+    return f"module(inputs) or its loss {failure} {remedy}"

@@ -1,0 +1,81 @@
+"""What a module's outputs are, and how they become what its loss and its predictions take them for."""
+
+from enum import StrEnum
+
+import torch
+from torch import Tensor
+
+from ..errors import InputError
+from .torch_graph import last_operation
+from .torch_losses import Kind, TorchLoss
+
+LINEAR_OPERATIONS = ("Addmm", "Convolution")  # What these give is unbounded, whatever it looks like at the start.
+# How far a row's probabilities may be from a sum of 1.
+ROUNDED_SUM = 0.05  # after a softmax, which may be in half precision
+EXACT_SUM = 1e-5  # after anything else, where a looser bound would let scores pass by chance
+
+
+class Meaning(StrEnum):
+    """Of a module's outputs. The values are for messages."""
+
+    SCORES = "scores"
+    DISTRIBUTION = "probabilities"  # which sum to 1 over the classes
+    CHANCES = "probabilities from 0 to 1"  # each by itself, as from a sigmoid
+    LOGARITHMS = "log-probabilities"
+    UNCLEAR = "numbers from 0 to 1"  # so far
+
+
+def meaning_of(outputs: Tensor, class_axis: int) -> Meaning:
+    """`outputs` must still have autograd's record of how they were made."""
+    operation = last_operation(outputs)
+    values = outputs.detach().cpu()
+    if operation in LINEAR_OPERATIONS:
+        return Meaning.SCORES
+    tolerance = ROUNDED_SUM if operation.endswith("Softmax") else EXACT_SUM
+
+    def is_distribution(shares: Tensor) -> bool:
+        if operation == "Sigmoid" or shares.ndim < 2 or shares.shape[class_axis] < 2:
+            return False
+        return bool(shares.min() >= 0 and (shares.sum(class_axis) - 1).abs().max() < tolerance)
+
+    if is_distribution(values):
+        return Meaning.DISTRIBUTION
+    if is_distribution(values.exp()) or operation == "LogSigmoid":
+        return Meaning.LOGARITHMS
+    if operation in ("Sigmoid", "Hardsigmoid", "Softmax"):
+        return Meaning.CHANCES
+    return Meaning.SCORES if values.min() < 0 or values.max() > 1 else Meaning.UNCLEAR
+
+
+def conversion_for(loss: TorchLoss, meaning: Meaning) -> str | None:
+    """The name by which `converted` makes such outputs fit the loss; None if they do."""
+    if loss.takes_logarithms:
+        conversions = {Meaning.DISTRIBUTION: "log", Meaning.CHANCES: "log_softmax of logit", Meaning.LOGARITHMS: None}
+        return conversions.get(meaning, "log_softmax")
+    if loss.kind is Kind.SCORES or (loss.kind is Kind.UNKNOWN and loss.classes):
+        return {Meaning.DISTRIBUTION: "log", Meaning.CHANCES: "logit"}.get(meaning)
+    if loss.kind in (Kind.LOGITS, Kind.MARGINS):
+        conversions = {Meaning.DISTRIBUTION: "logit", Meaning.CHANCES: "logit", Meaning.LOGARITHMS: "logit of exp"}
+        return conversions.get(meaning)
+    if loss.kind is Kind.PROBABILITIES and meaning is Meaning.SCORES:
+        raise InputError(
+            "BCELoss needs probabilities, but the module's outputs are scores. Use BCEWithLogitsLoss, or end the "
+            "module with a Sigmoid."
+        )
+    return "exp" if loss.kind is Kind.PROBABILITIES and meaning is Meaning.LOGARITHMS else None
+
+
+def converted(outputs: Tensor, conversion: str | None, class_axis: int) -> Tensor:
+    """A probability that has been rounded to 0 or 1 stays finite."""
+    if not conversion:
+        return outputs
+    limits = torch.finfo(outputs.dtype)
+    functions = {
+        "exp": torch.exp,
+        "log": lambda values: values.clamp(min=limits.tiny).log(),
+        "logit": lambda values: values.clamp(limits.tiny, 1 - limits.eps).logit(),
+        "log_softmax": lambda values: values.log_softmax(class_axis),
+    }
+    for name in reversed(conversion.split(" of ")):
+        outputs = functions[name](outputs)
+    return outputs
