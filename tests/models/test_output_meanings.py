@@ -1,0 +1,76 @@
+"""Outputs that are not what the loss takes them for. The reference is the module without its last layer."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+
+import destress_mpi
+from destress_mpi import InputError, Options, load_run, train
+from tests.support.problems import classification
+
+torch = pytest.importorskip("torch", reason="the torch extra is not installed")
+nn = torch.nn
+TorchModel = destress_mpi.TorchModel
+X, Y = classification(20)
+SHORT = {"outer_loops": 1, "inner_steps": 2, "step_size": 0.3}
+
+
+def ending_in(last, outputs):
+    torch.manual_seed(0)
+    return nn.Sequential(nn.Linear(5, outputs), last)
+
+
+@cache
+def on_scores(outputs):
+    loss = nn.BCEWithLogitsLoss() if outputs == 1 else None
+    return train(X, Y, Options(**SHORT), model=TorchModel(ending_in(nn.Identity(), outputs), loss))
+
+
+class SoftmaxInEval(nn.Module):
+    def forward(self, scores):
+        return scores if self.training else scores.softmax(1)
+
+
+def own_binary(chances, labels):
+    return nn.functional.binary_cross_entropy(chances[:, 0], labels.double())
+
+
+@pytest.mark.parametrize(
+    ("last", "outputs", "loss", "note"),
+    [
+        (nn.Softmax(1), 2, None, "are probabilities, which cross_entropy does not take"),
+        (nn.Softmax(1), 2, nn.NLLLoss(), "are probabilities, which NLLLoss does not take"),
+        (nn.Sigmoid(), 2, None, "gets their logit"),
+        (nn.Identity(), 2, nn.NLLLoss(), "are scores"),
+        (SoftmaxInEval(), 2, None, "in eval() are probabilities"),
+        (nn.Sequential(nn.Sigmoid(), nn.Flatten(0)), 1, nn.BCEWithLogitsLoss(), "gets their logit"),
+        (nn.LogSigmoid(), 1, nn.BCELoss(), "are log-probabilities"),
+        (nn.Sigmoid(), 1, own_binary, "Predictions take them as such"),
+        (nn.LogSoftmax(1), 2, None, None),
+    ],
+)
+def test_these_train_and_predict_as_scores_do(last, outputs, loss, note):
+    run = train(X, Y, Options(**SHORT), model=TorchModel(ending_in(last, outputs), loss, classifies=True))
+    expected = on_scores(outputs)
+    np.testing.assert_allclose(run.probabilities(X), expected.probabilities(X), atol=1e-10)
+    np.testing.assert_array_equal(run.predict(X), expected.predict(X))
+    assert run.summary["loss"] == pytest.approx(expected.summary["loss"])
+    assert [note in text for text in run.summary["notes"]] == ([True] if note else [])
+
+
+def test_a_stored_run_gives_the_module_s_own_probabilities_for_each_pixel(tmp_path):
+    images = X.reshape(5, 4, 5)
+    module = nn.Sequential(nn.Conv1d(4, 3, 1), nn.Softmax(1)).double()
+    train(images, images[:, :3].argmax(axis=1), Options(**SHORT, out=tmp_path), model=module)
+    run = load_run(tmp_path, module)
+    expected = TorchModel(module).load(run)(torch.tensor(images)).detach().movedim(1, -1)
+    np.testing.assert_allclose(run.probabilities(images), expected, atol=1e-12)
+
+
+def test_scores_are_refused_as_probabilities_even_if_they_start_like_some():
+    module = nn.Linear(5, 1)
+    nn.init.zeros_(module.weight)
+    nn.init.constant_(module.bias, 0.5)
+    with pytest.raises(InputError, match=r"BCELoss needs probabilities.*BCEWithLogitsLoss"):
+        train(X, Y, Options(**SHORT), model=TorchModel(module, nn.BCELoss()))
