@@ -80,6 +80,7 @@ class Facts:
     given: Mapping[str, Any]  # the options and fields that are already settled
     cycle: int = 1  # the rounds after which a changing graph repeats
     gossip_step: float = 1.0  # the share of the way that a round goes; less with sparse messages
+    random_coordinates: bool = False  # whether chance decides what a sparse message carries
 
     @property
     def one_way(self) -> bool:
@@ -169,7 +170,7 @@ class Method:
 
     @classmethod
     def defaults(cls, facts: Facts) -> Values:
-        """Values for the fields that are left out. This step size keeps gradient tracking stable."""
+        """Values for the fields that are left out, and perhaps a "schedule". This step size keeps tracking stable."""
         stable = min(facts.caution, (1 + (facts.lowest or 0)) ** 2 / 2)
         return {"step_size": facts.step * stable, "batch_size": facts.batch_size, "inner_steps": 1, "k_in": 1}
 

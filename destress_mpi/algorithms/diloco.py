@@ -11,6 +11,8 @@ from ..errors import InputError
 from .base import Agent, Cost, Facts, Method, Values
 
 LOCAL_STEPS = 20
+OUTER_MOMENTUM = 0.9
+LAGGING_MOMENTUM = 0.6  # random coordinates bring news a loop late, and more momentum then swings the agents apart
 MEAN_CONTRACTION = 0.1  # that the default rounds reach. The outer step magnifies what they leave
 
 
@@ -32,7 +34,7 @@ class DiLoCo(Method):
     """
 
     outer_step: float = 0.7  # gamma
-    outer_momentum: float = 0.9  # beta
+    outer_momentum: float  # beta
 
     takes_step_rule = True
     momenta = ("velocity",)
@@ -65,11 +67,16 @@ class DiLoCo(Method):
     def defaults(cls, facts: Facts) -> Values:
         """The outer momentum lengthens a loop's move several times, so its steps are short. It needs dozens of loops to
         settle, which a thorough mixing of sparse messages would not leave it."""
-        return super().defaults(facts) | {
+        values = super().defaults(facts) | {
             "step_size": facts.step / 4,
+            "outer_momentum": OUTER_MOMENTUM,
             "inner_steps": LOCAL_STEPS,
             "k_in": math.ceil(facts.share * facts.rounds_for(MEAN_CONTRACTION)),
         }
+        if facts.random_coordinates:
+            # They mix unevenly what the local steps put between the agents. Only a falling step ends that noise.
+            values |= {"step_size": facts.step / 2, "outer_momentum": LAGGING_MOMENTUM, "schedule": "cosine"}
+        return values
 
     @classmethod
     def tuned(cls, rule: str) -> Values | None:

@@ -36,7 +36,8 @@ def resolve(
     rule = build_rule(options, method, setting)
     options = _filled(options, _rule_values(rule, method, network), method)
 
-    values = _field_values(options, method, _facts(options, method, problem, network, rule))
+    computed, preset = _proposals(options, method.kind, _facts(options, method, problem, network, rule))
+    values = _field_values(options, method, computed, preset)
     one_round_is_exact = network.polynomial.radius == 0 and network.polynomial.cycle == 1
     if one_round_is_exact:
         values |= {name: 1 for name in ("k_in", "k_out") if name in values}
@@ -44,7 +45,8 @@ def resolve(
 
     user_chose_step = asked.step_size is not None or asked.preset
     guard = asked.tune or bool(asked.adapt) or rule.searches_line or not user_chose_step
-    options = _filled(options, {"guard": guard, "schedule": method.kind.usual_schedule}, method)
+    schedule = computed.get("schedule", method.kind.usual_schedule)
+    options = _filled(options, {"guard": guard, "schedule": schedule}, method)
     if asked.tune and asked.repeats is None:
         _, cost = build_method(options, method)
         options = replace(options, repeats=tuning.repeats(options, cost, problem, network))
@@ -145,12 +147,12 @@ def _facts(options: Options, method: ChosenMethod, problem: Problem, network: Ne
         given=given_fields(options, method) | {"momentum": options.momentum},
         cycle=polynomial.cycle,
         gossip_step=network.gossip_step or 1.0,
+        random_coordinates=network.share < 1 and str(options.compress).startswith("random"),
     )
 
 
-def _field_values(options: Options, method: ChosenMethod, facts: Facts) -> Values:
-    """A value for each of the method's fields that an option or --set can hold."""
-    kind = method.kind
+def _proposals(options: Options, kind: type[Method], facts: Facts) -> tuple[Values, Values]:
+    """The method's defaults for this job, and the values of --preset."""
     try:
         preset = kind.preset(facts) if options.preset else {}
         computed = Method.defaults(facts) | kind.defaults(facts)
@@ -160,7 +162,11 @@ def _field_values(options: Options, method: ChosenMethod, facts: Facts) -> Value
         raise InputError(f"--preset {options.preset} does not apply to {options.algorithm}. Drop it, or --algorithm.")
     # Two digits, so that the last bits of the measured smoothness do not matter, and the value is easy to type.
     computed["step_size"] = float(f"{computed['step_size']:.2g}")
+    return computed, preset
 
+
+def _field_values(options: Options, method: ChosenMethod, computed: Values, preset: Values) -> Values:
+    """A value for each of the method's fields that an option or --set can hold."""
     values = {}
     for name, spec in method.fields.items():
         if has_default(spec) and is_plain(spec.default):

@@ -1,7 +1,7 @@
 """A steered run keeps what it has won, stops when it is done, and pays little for being watched."""
 
 import shlex
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -160,6 +160,16 @@ def test_defaults_are_stable_with_sparse_messages(algorithm):
     options = Options(algorithm=algorithm, agents=7, partition="label", compress="random:0.05", guard=False)
     run = train(rows, labels, options)
     assert run.summary["loss"] < 1e-3 * run.metrics["loss"][0]
+
+
+def test_diloco_comes_to_rest_at_the_optimum_with_random_coordinates():
+    rows, labels = classification(280)
+    options = Options(model="logistic", l2=0.01, agents=7, topology="complete", partition="label", batch_size=40)
+    optimum = train(rows, labels, replace(options, tune=True)).summary["loss"]
+    sparse = replace(options, algorithm="diloco", compress="random:0.2", max_rounds=300, monitor="exact")
+    last_losses = train(rows, labels, sparse).metrics["loss"][-10:]
+    assert last_losses == pytest.approx(optimum, rel=0.005)
+    assert (np.diff(last_losses) < 0).all()
 
 
 @pytest.mark.parametrize(("algorithm", "topology"), [("dsgd", "ring"), ("sgp", "directed-ring")])
