@@ -6,13 +6,12 @@ import sys
 import pytest
 
 from tests.support import jobs
+from tests.support.sampling import covering
 
 pytestmark = pytest.mark.slow
 
 
-@pytest.mark.parametrize(
-    ("source", "kernels"), [("wheel", "compiled"), ("git", "numpy"), ("git", "compiled"), ("wheel", "numpy")]
-)
+@pytest.mark.parametrize(("source", "kernels"), covering(["wheel", "git"], ["compiled", "numpy"]))
 def test_an_install_runs_the_main_job(tmp_path, source, kernels):
     if kernels == "compiled" and not shutil.which("cc"):
         pytest.skip("there is no C compiler")

@@ -7,6 +7,7 @@ import sysconfig
 import pytest
 
 from tests.support import jobs
+from tests.support.sampling import covering
 
 PROBE = """
 import sys, numpy as np
@@ -50,8 +51,9 @@ def by_hand(compiler, *flags):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("flags", ["-Ofast", "-ffast-math -funsafe-math-optimizations"])
-@pytest.mark.parametrize("compiler", ["gcc", "clang", "./icx"])
+@pytest.mark.parametrize(
+    ("compiler", "flags"), covering(["gcc", "clang", "./icx"], ["-Ofast", "-ffast-math -funsafe-math-optimizations"])
+)
 def test_the_build_overrides_a_fast_model(tmp_path, shell, compiler, flags):
     need("gcc" if compiler == "gcc" else "clang")
     (tmp_path / "icx").write_text(ICX)

@@ -4,6 +4,7 @@ import pytest
 from sklearn.linear_model import LogisticRegression
 
 from tests.support import jobs
+from tests.support.sampling import FULL
 
 
 @pytest.mark.parametrize(
@@ -37,19 +38,20 @@ PROBLEMS = {
 
 
 @pytest.mark.parametrize(
-    ("ranks", "more"),
+    ("agents", "more"),
     [(2, []), pytest.param(20, [], marks=pytest.mark.slow), pytest.param(20, ["--tune"], marks=pytest.mark.slow)],
     ids=str,
 )
 @pytest.mark.parametrize("name", PROBLEMS)
-def test_logistic_regression_is_within_a_point_of_scikit_learn(public_data, convert, tmp_path, name, ranks, more):
+def test_logistic_regression_is_within_a_point_of_scikit_learn(public_data, convert, tmp_path, name, agents, more):
     options = dict(PROBLEMS[name])
     if "test" in options:
         options["test"] = public_data / options["test"]
     shard = convert(public_data / name, **options, scale=None)
     rival = LogisticRegression(max_iter=1000).fit(shard.rows, shard.labels)
     flags = [f"--{key.replace('_', '-')}={value}" for key, value in options.items()]
-    jobs.run(ranks, "--data", public_data / name, *flags, "--model", "logistic", *more, "--out", tmp_path / "run")
+    flags += ["--model", "logistic", "--agents", agents, *more]
+    jobs.run(agents if FULL else 2, "--data", public_data / name, *flags, "--out", tmp_path / "run")
     summary = jobs.summary(tmp_path / "run")
     if len(shard.test_labels):
         ours = summary["test_accuracy"]

@@ -2,6 +2,7 @@ import pytest
 
 from destress_mpi import load_run
 from tests.support import jobs
+from tests.support.sampling import FULL
 
 
 @pytest.fixture(scope="session")
@@ -24,3 +25,10 @@ def fit(tmp_path_factory):
         return found
 
     return run
+
+
+@pytest.fixture
+def fit_20(fit):
+    """Train with 20 agents. Other tests hold that the ranks change no result, so they share one unless FULL."""
+    ranks = 20 if FULL else 1
+    return lambda *words: fit(ranks, "--agents", 20, *words)

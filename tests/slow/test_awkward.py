@@ -1,17 +1,24 @@
-"""--tune on a thousand problems of the kinds that trouble an optimizer."""
+"""--tune on many problems of the kinds that trouble an optimizer."""
 
 import pytest
 
-from tests.support.awkward import awkward_problem, pooled_optimum
+from tests.support.awkward import TOPOLOGIES, TRAITS, awkward_problem, pooled_optimum
+from tests.support.sampling import FULL
 
 pytestmark = pytest.mark.slow
 
-PROBLEMS = 1000
+PROBLEMS = 1000 if FULL else 100
 PER_TEST = 50
 
 
 def problems(first):
     return map(awkward_problem, range(first, first + PER_TEST))
+
+
+def test_each_trait_meets_each_model_and_each_graph_occurs():
+    drawn = [awkward_problem(seed) for seed in range(PROBLEMS)]
+    assert len({(trait, problem.options["model"]) for problem in drawn for trait in problem.traits}) == 3 * len(TRAITS)
+    assert {problem.options["topology"] for problem in drawn} == set(TOPOLOGIES)
 
 
 @pytest.mark.parametrize("first", range(0, PROBLEMS, PER_TEST))

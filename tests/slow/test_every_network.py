@@ -1,7 +1,6 @@
 """Every method, on every kind of network that it accepts, with each compression and both partitions."""
 
 import zlib
-from itertools import product
 
 import numpy as np
 import pytest
@@ -10,6 +9,7 @@ from sklearn.datasets import load_digits
 from destress_mpi import InputError, Options, train
 from destress_mpi.algorithms.catalogue import METHODS
 from tests.support.problems import classification
+from tests.support.sampling import covering
 
 pytestmark = pytest.mark.slow
 
@@ -38,15 +38,6 @@ PROBLEMS = [
 ]
 
 
-def networks(folder):
-    for topology, compress in product(TOPOLOGIES, COMPRESSIONS):
-        yield {"topology": topology, "compress": compress}
-    yield {"link_failure": 0.3}
-    yield {"agent_failure": 0.2, "topology": "ring"}
-    np.savetxt(folder / "arcs", ARCS, "%d")
-    yield {"topology": str(folder / "arcs"), "directed": True}
-
-
 def accepted_run(data, **options):
     """None if the method refuses the network."""
     try:
@@ -56,15 +47,35 @@ def accepted_run(data, **options):
         return None
 
 
+def cases(folder, algorithm):
+    """The options of each network that the method accepts, with a partition."""
+    data, model = PROBLEMS[0]
+
+    def is_accepted(network):
+        return accepted_run(data, algorithm=algorithm, outer_loops=1, **model, **network) is not None
+
+    np.savetxt(folder / "arcs", ARCS, "%d")
+    graphs = [{"topology": topology} for topology in TOPOLOGIES]
+    uncompressed = [
+        {"link_failure": 0.3},
+        {"agent_failure": 0.2, "topology": "ring"},
+        {"topology": str(folder / "arcs"), "directed": True},
+    ]
+    turn = zlib.crc32(algorithm.encode())
+    for networks, compressions in ((graphs, COMPRESSIONS), (uncompressed, [None])):
+        accepted = filter(is_accepted, networks)
+        for network, compress, partition in covering(accepted, compressions, ["random", "label"], turn=turn):
+            yield {"algorithm": algorithm, "compress": compress, "partition": partition, **network}
+
+
 @pytest.mark.parametrize("algorithm", METHODS)
 def test_tune_is_never_much_worse_than_no_option(tmp_path, algorithm):
     """The problems and budgets take turns, so that all cases together stay affordable."""
     ratios = {}
-    cases = product(networks(tmp_path), ["random", "label"])
-    for turn, (network, partition) in enumerate(cases, start=zlib.crc32(algorithm.encode())):
+    for turn, case in enumerate(cases(tmp_path, algorithm), start=zlib.crc32(algorithm.encode())):
         data, model = PROBLEMS[turn % len(PROBLEMS)]
         budget = (150, 300, 600)[turn % 3]
-        options = {"algorithm": algorithm, "partition": partition, "max_rounds": budget, **network, **model}
+        options = {"max_rounds": budget, **case, **model}
         default = accepted_run(data, **options, monitor="off")
         if default:
             assert default.status == "completed", options
@@ -79,8 +90,8 @@ def test_no_default_run_diverges_or_circles(tmp_path, algorithm):
     """With whole shards as batches, a run that does not circle comes to rest or goes on downhill."""
     data, model = PROBLEMS[0]
     restless = []
-    for network, partition in product(networks(tmp_path), ["random", "label"]):
-        options = {"algorithm": algorithm, "partition": partition, "batch_size": 40, **network, **model}
+    for case in cases(tmp_path, algorithm):
+        options = {"batch_size": 40, **case, **model}
         run = accepted_run(data, **options, max_rounds=1500, tol=1e-8, monitor="exact")
         if run is None or run.status == "converged":
             continue

@@ -5,12 +5,14 @@ import pytest
 
 from destress_mpi import Options, train
 from tests.support import jobs
+from tests.support.sampling import FULL
 
 pytestmark = pytest.mark.slow
 torch = pytest.importorskip("torch", reason="the torch extra is not installed")
 AGENTS = 4
 ROWS = 25_000  # sample gradients of each agent
 ADAM_BATCH = 64
+ADAM_RATES = (0.001, 0.003, 0.01) if FULL else (0.01,)  # the last is the best
 
 
 def pooled_adam(module, training, test, rate):
@@ -41,6 +43,6 @@ def test_it_ends_near_pooled_adam(public_data, monkeypatch):
 
     options = Options(agents=AGENTS, tune=True, max_gradients=ROWS, monitor="off")
     ours = train(training, options=options, model=module(), test=test).summary["test_loss"]
-    adam = {rate: pooled_adam(module(), training, test, rate) for rate in (0.001, 0.003, 0.01)}
+    adam = {rate: pooled_adam(module(), training, test, rate) for rate in ADAM_RATES}
     print("test loss", ours, "against Adam's", adam)
     assert ours <= min(adam.values()) + 0.15

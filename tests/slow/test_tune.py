@@ -1,6 +1,6 @@
-"""--tune and a budget, on public data. Each figure is the median of three seeds."""
+"""--tune and a budget, on public data. Each figure is the median of three seeds, or one seed's unless FULL."""
 
-from itertools import product
+import zlib
 from statistics import median
 
 import h5py
@@ -11,10 +11,11 @@ from destress_mpi.data.conversion import prepare
 from destress_mpi.data.shard import load_shard
 from destress_mpi.options import Reading
 from tests.support import jobs
+from tests.support.sampling import FULL, covering
 
 pytestmark = pytest.mark.slow
 
-SEEDS = (0, 1, 2)
+SEEDS = (0, 1, 2) if FULL else (0,)
 SETS = {
     "iris": ("tables/iris.csv", {}),
     "sonar": ("tables/sonar.csv", {}),
@@ -106,7 +107,8 @@ def test_it_never_ends_above_the_defaults(prepared, mnist, name):
     _, reading = SETS.get(name, (None, {}))
     common = {"agents": 20, "max_rounds": 400, "hidden": 16, "task": reading.get("task")}
     worse = []
-    for case in product(["mlp", linear], ["er:0.3", "grid", "path"], ["random", "label"], [0.001, 1000]):
+    axes = ["mlp", linear], ["er:0.3", "grid", "path"], ["random", "label"], [0.001, 1000]
+    for case in covering(*axes, turn=zlib.crc32(name.encode())):
         model, topology, partition, scale = case
         options = common | {"model": model, "topology": topology, "partition": partition}
         plain = train(rows * scale, labels, Options(**options)).summary

@@ -12,7 +12,7 @@ def covering(*axes, turn=0):
     Callers that sweep the same axes give another `turn` each, and so meet other combinations.
     """
     axes = [list(axis) for axis in axes]
-    if FULL:
+    if FULL or not all(axes):
         return list(product(*axes))
     starts = []
     for axis in axes:
