@@ -15,7 +15,9 @@ import tests.support.jobs  # noqa: F401  (records the environment before MPI sta
 from destress_mpi.cli.main import main
 from destress_mpi.runtime.launcher import launch
 
+# Tests run side by side, and threads that wait for a busy core only spin. Torch reads the second.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 
 @pytest.hookimpl(trylast=True)
