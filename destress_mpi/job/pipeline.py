@@ -32,9 +32,10 @@ from .auto.search import choose_model
 from .driving import Start, build_driver
 from .opening import Job, open_job
 from .output import InFolder, InMemory, Output, check_tensorboard
-from .planning import check_memory, choose_compression, idle_options, make_plan, new_record, unused_options
+from .planning import choose_compression, idle_options, make_plan, new_record, unused_options
 from .problem import Problem, build_problem, load_rows
 from .request import Request
+from .room import check_memory
 from .speeds import announce_balance, with_speeds
 from .start import common_start
 from .summary import describe_method, summarise
@@ -87,7 +88,7 @@ def _set_up_problem(job: Job, network: Network, shard: Shard) -> Problem:
     if earlier:
         check = partial(resume.check_data, job.options, earlier, problem.checksums, job.pooled.is_complete)
         job.team.each("reading the options", check)
-    check_memory(job.team, problem, network)
+    check_memory(job.team, network.local, problem.load)
     if len(problem.start) >= LARGE_MODEL:
         job.cleanup.enter_context(mapping_vectors(problem.start.nbytes))
     return problem

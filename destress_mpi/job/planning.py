@@ -12,7 +12,6 @@ from ..arrays import Array
 from ..errors import InputError
 from ..models.built_in import BuiltIn
 from ..options import BUDGETS, FIELD_OPTIONS, Options, flag
-from ..runtime.memory import check_fit
 from ..runtime.team import Team
 from ..steps.base import Setting
 from ..steps.catalogue import RULES
@@ -28,11 +27,10 @@ from .methods import ChosenMethod
 from .opening import Job
 from .problem import Problem
 from .refitting import refitted
+from .room import check_memory
 from .smoothness import measure_smoothness
 from .trained_start import step_share
 from .wiring import Network, message_bytes, with_messages
-
-WORKING_VECTORS = 4  # like x, that mixing and the driver hold besides the method's
 
 
 def choose_compression(job: Job, problem: Problem, network: Network) -> tuple[Job, Network]:
@@ -80,22 +78,8 @@ def make_plan(job: Job, record: RunRecord, problem: Problem, network: Network) -
     build = partial(_build_plan, record, job.method, problem, network, setting, balance)
     plan = job.team.each("checking the budget", build)
     method, rule = plan.solver
-    check_memory(job.team, problem, network, method.vectors() + rule.vectors(len(problem.start)))
+    check_memory(job.team, network.local, problem.load, method.vectors() + rule.vectors(len(problem.start)))
     return plan
-
-
-def check_memory(team: Team, problem: Problem, network: Network, solver_vectors: int = WORKING_VECTORS) -> None:
-    """`solver_vectors` are the arrays like x that the method and its step rule hold; by default the fewest of any."""
-    local = network.local
-    halo = max(wiring.halo_size for wiring in local.wirings)
-    vectors = len(local.agents) * (solver_vectors + WORKING_VECTORS) + halo
-    remedies = ["a smaller model"]
-    if local.agent_count > team.size:
-        remedies.insert(0, "fewer --agents")
-    if problem.start.dtype != np.float32:
-        remedies.append("--dtype float32")
-    what = f"{local.agent_count:,} agents with {len(problem.start):,} parameters"
-    check_fit(team, vectors * problem.start.nbytes, what, f"Use {', '.join(remedies)}, or more hosts.")
 
 
 def unused_options(options: Options, method: ChosenMethod) -> list[str]:

@@ -10,7 +10,7 @@ from ..arrays import Array, Stream, generator, is_sparse
 from ..data.partition import Pool
 from ..data.schema import Schema
 from ..data.shard import Samples, Shard
-from ..errors import InputError
+from ..errors import InputError, out_of_memory
 from ..models.base import Objective
 from ..models.block_loss import BlockLoss
 from ..models.built_in import BuiltIn
@@ -28,6 +28,7 @@ from .opening import Job
 from .passed_pools import for_present_agents
 from .passed_rows import load_passed_rows
 from .request import Request
+from .room import Load, check_memory
 from .wiring import Network
 
 DOING = "comparing the models"
@@ -55,6 +56,10 @@ class Problem:
         """If the model is a torch module."""
         model = self.loss.model
         return model.record if is_torch_model(model) else None
+
+    @property
+    def load(self) -> Load:
+        return Load(self.loss.model, len(self.start), self.start.dtype, self.loss.sizes)
 
     @property
     def loss_unit(self) -> float:
@@ -108,7 +113,7 @@ def build_problem(job: Job, loaded: Shard, local: LocalNetwork, held_out: Array 
     """`held_out` marks the training rows to validate on, in place of --validation-fraction."""
     options = job.options
     own = local.agents.tolist()
-    blueprint, model, shard, start = _build_model(job, loaded)
+    blueprint, model, shard, start = _build_model(job, loaded, local)
     for note in classes.notes_on_several_labels(shard, options):
         job.reporter.remark(note)
     own_checksums = _checksums(job, shard.with_own_tests())
@@ -185,7 +190,7 @@ def _new_model(request: Request, shard: Shard) -> tuple[Blueprint, Objective]:
     return blueprint, model
 
 
-def _build_model(job: Job, loaded: Shard) -> _BuiltModel:
+def _build_model(job: Job, loaded: Shard, local: LocalNetwork) -> _BuiltModel:
     doing = "building the model"
     blueprint, model = job.team.each(doing, lambda: _new_model(job.request, loaded), slow=True)
     if is_torch_model(model):
@@ -193,11 +198,17 @@ def _build_model(job: Job, loaded: Shard) -> _BuiltModel:
 
         return _BuiltModel(blueprint, *fit_module(job, model, loaded))
 
+    if isinstance(model, BuiltIn):  # its size is known before anything of that size is made
+        check_memory(job.team, local, Load(model, model.size, np.dtype(job.options.dtype), loaded.train.sizes))
+
     def fit() -> _BuiltModel:
         model.expect(blueprint.classes)
         shard = classes.with_labels_for(model, loaded)
-        start = model.initial(generator(job.options.seed, Stream.START)).astype(job.options.dtype)
-        _try_out(model, start, shard.train)
+        try:
+            start = model.initial(generator(job.options.seed, Stream.START)).astype(job.options.dtype)
+            _try_out(model, start, shard.train)
+        except MemoryError as error:
+            raise InputError(f"the model cannot fit in memory: {out_of_memory(error)}") from error
         return _BuiltModel(blueprint, model, shard, start)
 
     return job.team.each(doing, fit, slow=True)

@@ -24,7 +24,7 @@ class _Demand(NamedTuple):
     host: str
     needed: float
     free_on_host: int
-    own_limit: int  # from `ulimit -v`; not positive if there is none
+    own_room: int  # see `_own_room`
 
 
 def peak_memory() -> int:
@@ -76,8 +76,7 @@ def check_room(needed: float, what: str, remedy: str) -> None:
 
 def check_fit(team: "Team", needed: float, what: str, remedy: str) -> None:
     """Refuse the job on all ranks if any host or rank lacks room. `needed` is a low estimate of this rank's bytes."""
-    own_limit, _ = resource.getrlimit(resource.RLIMIT_AS)
-    demands = team.gather(_Demand(socket.gethostname(), needed, free_memory(), own_limit), "checking the memory")
+    demands = team.gather(_Demand(socket.gethostname(), needed, free_memory(), _own_room()), "checking the memory")
     host_totals: dict[str, float] = defaultdict(float)
     for demand in demands:
         host_totals[demand.host] += demand.needed
@@ -92,5 +91,5 @@ def check_fit(team: "Team", needed: float, what: str, remedy: str) -> None:
     for rank, demand in enumerate(demands):
         if host_totals[demand.host] > demand.free_on_host:
             refuse(demand.host, host_totals[demand.host], demand.free_on_host)
-        if 0 < demand.own_limit < demand.needed:
-            refuse(f"rank {rank}", demand.needed, demand.own_limit)
+        if demand.needed > demand.own_room:
+            refuse(f"rank {rank}", demand.needed, demand.own_room)

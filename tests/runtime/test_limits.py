@@ -34,6 +34,17 @@ def test_a_dense_graph_is_refused_in_a_small_control_group(tmp_path, monkeypatch
         train(*classification(8000), Options(agents=8000, topology=topology))
 
 
+@pytest.mark.parametrize(
+    ("rows", "agents", "needed"), [(30, 30, "15.4"), (1000, 1, "16.3")], ids=["vectors", "activations"]
+)
+def test_a_model_that_cannot_fit_is_refused_before_it_is_made(monkeypatch, rows, agents, needed):
+    """A million hidden units have 8 million parameters here."""
+    monkeypatch.setattr("destress_mpi.runtime.memory.free_memory", lambda: 4 * 10**9)
+    monkeypatch.delattr("destress_mpi.models.mlp.Mlp._layers")
+    with pytest.raises(InputError, match=rf"need at least {needed} GB.*fewer --hidden units"):
+        train(*classification(rows), Options(hidden=10**6, agents=agents, topology="ring", weights="metropolis"))
+
+
 def test_running_out_of_memory_is_one_line(monkeypatch, cli):
     monkeypatch.setattr("destress_mpi.cli.graph.build_layout", lambda *_, **__: np.empty(2**60, np.uint8))
     assert "out of memory (Unable to allocate" in cli("graph", "--agents", 4, code=1)
@@ -58,7 +69,8 @@ def test_a_subcommand_outlasts_its_reader(tmp_path, words):
 def test_a_job_keeps_its_result_when_its_reader_has_left(tmp_path, ranks):
     if ranks and sys.platform != "linux":
         pytest.skip("the launcher's pipe is reached through /proc")
-    into_a_closed_pipe(jobs.on_ranks(ranks, "-m", "destress_mpi", "--outer-loops", 20, "--out", "run"), tmp_path)
+    options = ["--hidden", 2, "--outer-loops", 20, "--out", "run"]
+    into_a_closed_pipe(jobs.on_ranks(ranks, "-m", "destress_mpi", *options), tmp_path)
     assert jobs.summary(tmp_path / "run")["status"] == "completed"
 
 
