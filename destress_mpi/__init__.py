@@ -62,7 +62,13 @@ _MODULES = {
 def __getattr__(name: str) -> Any:
     if name not in _MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    module = import_module(f".{_MODULES[name]}", __name__)
+    try:
+        module = import_module(f".{_MODULES[name]}", __name__)
+    except ModuleNotFoundError as error:
+        if error.name != "torch":
+            raise
+        message = f"{name} needs PyTorch. Install the extra, as with `pip install 'destress-mpi[torch]'`."
+        raise ModuleNotFoundError(message, name="torch") from error
     return getattr(module, name)
 
 

@@ -8,6 +8,7 @@ from typing import Any
 
 from .errors import InputError
 from .options import Options, flag
+from .options.numbers import whole_number
 
 
 def suggestion(word: str, known: Collection[str]) -> str:
@@ -45,7 +46,7 @@ def option_values(path: str, table: dict[str, Any]) -> dict[str, Any]:
 
     Keys are the options' names, with dashes or underscores. As on the command line, `no-NAME` negates a switch.
     """
-    known = {spec.name for spec in fields(Options)}
+    known = {spec.name: spec.metadata for spec in fields(Options)}
     values = {}
     for key, value in table.items():
         name = key.replace("-", "_")
@@ -56,6 +57,8 @@ def option_values(path: str, table: dict[str, Any]) -> dict[str, Any]:
             raise InputError(f"{path}: there is no option {key!r}{suggestion(name.lower(), known)}.")
         if name in values:
             raise InputError(f"{path} sets {flag(name)} twice.")
+        if known[name]["kind"] is int:  # what is no whole number stays, for the option's own check to refuse
+            value = whole_number(value, known[name].get("bytes", False)) or value
         values[name] = value
     return values
 

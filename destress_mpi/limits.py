@@ -4,6 +4,7 @@
 COLUMNS = 200_000  # of dense data, after one-hot encoding
 LINE_LENGTH = 16 * 2**20  # characters in one line of a text file
 SPARSE_INDEX = 50_000_000  # the largest index of a sparse feature
+ROWS = 2**63 - 1  # in a batch, which is cut to the shard; numpy counts no further
 CLASSES = 10_000  # distinct labels in a classification
 CATEGORIES = 10_000  # distinct values in one text column
 EMPTY_ROWS = 10_000_000  # of a sparse matrix; each takes memory, though a few bytes can declare any number

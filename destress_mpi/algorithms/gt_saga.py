@@ -1,11 +1,12 @@
 """GT-SAGA (Xin, Khan and Kar, arXiv:1912.04230)."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from ..arrays import Array
+from ..errors import InputError
 from .base import Agent, Cost, Facts, Values
 from .tracking import State, Tracking
 
@@ -17,7 +18,11 @@ class GtSaga(Tracking):
     The table T has a gradient for each fixed part of about b rows, so b = 1 is SAGA itself, and memory falls with b.
     """
 
-    parts: int
+    parts: int = field(metadata={"most": 10_000_000})
+
+    def __post_init__(self) -> None:
+        if self.parts < 1:
+            raise InputError(f"--set parts must be above 0, not {self.parts}.")
 
     def init(self, agent: Agent, x: Array) -> State:
         table = np.stack([agent.part_gradient(x, part, self.parts) for part in range(self.parts)], axis=1)

@@ -8,6 +8,8 @@ from typing import Any, NoReturn
 from ..config import suggestion
 from ..errors import InputError
 from ..options import Options, Reading, flag
+from ..options.declaration import as_whole_number
+from ..options.numbers import whole_number
 
 UNRECOGNIZED = "unrecognized arguments: "  # how argparse begins that message
 
@@ -24,6 +26,14 @@ class Parser(argparse.ArgumentParser):
             unknown_flag, _, _ = first_word.partition("=")
             message += suggestion(unknown_flag, self._option_string_actions)
         raise InputError(f"{message}. See `{self.prog} --help`.")
+
+
+def count(text: str) -> int:
+    """The type of a subcommand's own flag that takes a whole number."""
+    number = whole_number(text)
+    if number is None:
+        raise argparse.ArgumentTypeError(f"must be a whole number, not {text!r}")
+    return number
 
 
 def add_options(parser: Parser, names: Collection[str] | None = None) -> None:
@@ -54,11 +64,17 @@ def _syntax(spec: Field[Any]) -> dict[str, Any]:
         return {"action": argparse.BooleanOptionalAction}
     if kind is tuple:
         return {"action": "append", "metavar": spec.metadata.get("metavar", "COLUMN")}
+    metavar = {int: "N", float: "X"}.get(kind, "TEXT")
     if type(allowed) is tuple:  # a list of choices, and not a range, which is a named tuple
-        return {"type": kind, "metavar": "{" + "|".join(map(str, allowed)) + "}"}
-    return {"type": kind, "metavar": {int: "N", float: "X"}.get(kind, "TEXT")}
+        metavar = "{" + "|".join(map(str, allowed)) + "}"
+    return {"type": str if kind is int else kind, "metavar": metavar}
 
 
 def given_options(namespace: argparse.Namespace) -> dict[str, Any]:
     """The options that were on the command line, by their names in `Options`."""
-    return {spec.name: getattr(namespace, spec.name) for spec in fields(Options) if hasattr(namespace, spec.name)}
+    given = {}
+    for spec in fields(Options):
+        if hasattr(namespace, spec.name):
+            value = getattr(namespace, spec.name)
+            given[spec.name] = as_whole_number(spec, value) if spec.metadata["kind"] is int else value
+    return given

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple, cast
 
 from ..errors import InputError, Interrupted, JobError
 from ..options import Options
-from .arguments import Parser, add_options, given_options
+from .arguments import Parser, add_options, count, given_options
 from .train import join_job
 
 if TYPE_CHECKING:
@@ -41,7 +41,7 @@ def _parser() -> Parser:
     parser.add_argument("file", metavar="FILE.toml")
     parser.add_argument("-o", dest="folder", metavar="FOLDER", type=Path, required=True)
     parser.add_argument(
-        "--groups", type=int, default=1, metavar="N", help="runs at a time, each on its share of the ranks"
+        "--groups", type=count, default=1, metavar="N", help="runs at a time, each on its share of the ranks"
     )
     add_options(parser)
     return parser

@@ -7,6 +7,7 @@ from .. import limits
 from ..config import option_values, read_toml
 from ..errors import InputError
 from ..options import Options
+from ..options.numbers import whole_number
 from ..report.comparison import Target
 
 Values = dict[str, Any]  # options by name
@@ -80,11 +81,6 @@ def read_study(path: str, flags: Values) -> Study:
     return Study(entries, seeds, _targets(path, content.get("targets", {})), search)
 
 
-def _is_whole(value: object) -> bool:
-    """Unlike isinstance, this does not take TOML's true for 1."""
-    return type(value) is int
-
-
 def _is_number(value: object) -> bool:
     return type(value) in (int, float)
 
@@ -150,8 +146,8 @@ def _search(path: str, table: object) -> Search | None:
     if not (isinstance(variants, list) and variants and all(isinstance(variant, dict) for variant in variants)):
         raise InputError(f"{path}: search.variants must be a list of tables of options.")
 
-    pilots = table.get("pilots", len(variants) + DEFAULT_STEP_PILOTS)
-    if not _is_whole(pilots) or pilots < len(variants):
+    pilots = whole_number(table.get("pilots", len(variants) + DEFAULT_STEP_PILOTS))
+    if pilots is None or pilots < len(variants):
         raise InputError(f"{path}: search.pilots must be a whole number, and at least the {len(variants)} variants.")
     if pilots > len(variants) + limits.STEP_PILOTS:
         raise InputError(f"{path}: search.pilots is {pilots:,}; the limit is {limits.STEP_PILOTS} beyond the variants.")
@@ -178,16 +174,19 @@ def _targets(path: str, table: object) -> list[Target]:
 
 def _seeds(path: str, value: Any) -> list[int]:
     """From a count or a list. A seed that is listed twice runs once."""
-    if _is_whole(value):
-        if value > limits.STUDY_RUNS:
+    count = whole_number(value)
+    if count is not None:
+        if count > limits.STUDY_RUNS:
             raise InputError(
-                f"{path}: `seeds` asks for {value:,} runs of each method; the limit for a study is "
-                f"{limits.STUDY_RUNS:,}. For that one seed, write seeds = [{value}]."
+                f"{path}: `seeds` asks for {count:,} runs of each method; the limit for a study is "
+                f"{limits.STUDY_RUNS:,}. For that one seed, write seeds = [{count}]."
             )
-        value = list(range(value))
-    if not (isinstance(value, list) and value and all(_is_whole(seed) and seed >= 0 for seed in value)):
+        value = list(range(count))
+    listed = value if isinstance(value, list) else []
+    seeds = [seed for seed in map(whole_number, listed) if seed is not None and seed >= 0]
+    if not seeds or len(seeds) < len(listed):
         raise InputError(f"{path}: `seeds` must be a count, or a list of whole numbers from 0.")
-    return list(dict.fromkeys(value))
+    return list(dict.fromkeys(seeds))
 
 
 def _check_size(path: str, settings: int, methods: int, seeds: int, search: Search | None) -> None:

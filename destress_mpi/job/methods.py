@@ -14,6 +14,8 @@ from ..errors import InputError, listing
 from ..importing import find
 from ..method_names import BUILT_IN
 from ..options import FIELD_OPTIONS, Options
+from ..options.declaration import check_limit
+from ..options.numbers import whole_number
 from .request import Request
 
 # A method may take these over from the step rule and the driver, by having a field of that name.
@@ -168,6 +170,9 @@ def _parsed(spec: Field[Any], text: str) -> Any:
     if declared == "str":
         return text
     value = _literal(text)
+    if declared in ("int", "int | None") and whole_number(text) is not None:
+        value = whole_number(text)
+    check_limit(f"--set {spec.name}", spec, value)
     if declared in _ACCEPTED and type(value) not in _ACCEPTED[declared].types:
         raise InputError(f"--set {spec.name} must be {_ACCEPTED[declared].words}, not {text!r}.")
     if declared == "float":

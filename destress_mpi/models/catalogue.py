@@ -68,7 +68,8 @@ class Blueprint:
     def _from_factory(self) -> Objective:
         """Call the user's function that a name such as package.module:factory refers to."""
         if not is_reference(self.name):
-            raise InputError(f"unknown --model {self.name!r}. Use {', '.join(BUILT_IN)} or package.module:factory.")
+            known = ", ".join(["auto", *BUILT_IN])
+            raise InputError(f"unknown --model {self.name!r}. Use {known} or package.module:factory.")
         try:
             factory = find(self.name)
             if "torch" in sys.modules:  # A torch module draws its starting weights while it is built.

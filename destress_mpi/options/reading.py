@@ -62,13 +62,15 @@ class Reading:
     delimiter: str | None = option(None, str, "field separator: one character, 'tab' or 'space'")
     decimal: str | None = option(None, str, "decimal mark", (".", ","))
     header: bool | None = option(None, bool, "whether the table starts with column names")
-    skip_rows: int = option(0, int, "lines to skip at the top", NOT_NEGATIVE)
+    skip_rows: int = option(0, int, "lines to skip at the top", NOT_NEGATIVE, most=10**12)
     index_base: int | None = option(None, int, "first feature index of a LIBSVM file", (0, 1))
     sheet: str | None = option(None, str, "a workbook's sheet (default: the first visible one that is not empty)")
     for_file: tuple[str, ...] = option(
         (), tuple, "one of the last seven options for one file alone", metavar="FILE:OPTION=VALUE"
     )
-    workers: int = option(0, int, "processes that read for each rank", NOT_NEGATIVE, group="torch Datasets", free=True)
+    workers: int = option(
+        0, int, "processes that read for each rank", NOT_NEGATIVE, most=256, group="torch Datasets", free=True
+    )
     seed: int = option(0, int, "the same seed gives the same bits", NOT_NEGATIVE, group="randomness")
 
     def __post_init__(self) -> None:
@@ -130,13 +132,6 @@ def _file_setting(text: str) -> _FileSetting:
         raise InputError(f"--for-file must be FILE:OPTION=VALUE with one of {known}; not {text!r}.")
     spec = next(spec for spec in fields(Reading) if spec.name == name)
     value = match["value"]
-    if spec.metadata["kind"] is not str:
-        value = _number_or_truth_value(value)
+    if spec.metadata["kind"] is bool:  # any other text stays as it is, for the option's own check to refuse
+        value = {"true": True, "false": False}.get(value.lower(), value)
     return _FileSetting(match["file"], name, checked(spec, value))
-
-
-def _number_or_truth_value(text: str) -> int | bool | str:
-    """Any other text stays as it is, for the option's own check to refuse."""
-    if text.isdecimal():
-        return int(text)
-    return {"true": True, "false": False}.get(text.lower(), text)

@@ -3,9 +3,10 @@
 from dataclasses import dataclass, fields
 from typing import Any
 
+from .. import limits
 from ..errors import InputError
 from ..method_names import BUILT_IN
-from .declaration import BELOW_ONE, NOT_NEGATIVE, POSITIVE, PROBABILITY, option
+from .declaration import BELOW_ONE, NOT_NEGATIVE, POSITIVE, PROBABILITY, Recorded, is_past_limit, option
 from .reading import Reading
 from .texts import (
     checked_absent,
@@ -31,7 +32,7 @@ class Options(Reading):
         "(default: mlp for classes, least-squares for numbers)",
         group="model",
     )
-    hidden: int = option(64, int, "hidden units of the mlp", POSITIVE)
+    hidden: int = option(64, int, "hidden units of the mlp", POSITIVE, most=1_000_000)
     nonlinearity: str = option("sigmoid", str, "of the mlp's hidden units", ("sigmoid", "relu"))
     reg: float = option(0.0, float, "weight of the nonconvex regulariser sum x^2/(1+x^2)", NOT_NEGATIVE)
     l2: float = option(0.0, float, "ridge weight: adds l2/2 |x|^2", NOT_NEGATIVE)
@@ -50,7 +51,7 @@ class Options(Reading):
     dtype: str = option("float64", str, "precision of data, iterates and messages", ("float64", "float32"))
 
     agents: int | None = option(
-        None, int, "agents in the graph (default: one for each rank)", POSITIVE, group="network"
+        None, int, "agents in the graph (default: one for each rank)", POSITIVE, most=limits.AGENTS, group="network"
     )
     topology: str | None = option(
         None,
@@ -86,19 +87,23 @@ class Options(Reading):
     )
     tune: bool = option(False, bool, "choose the step rule and all that is left out, and --adapt")
     step_size: float | None = option(None, float, "eta (default: from the measured smoothness)", POSITIVE, field=True)
-    batch_size: int | None = option(None, int, "b, rows in a mini-batch", POSITIVE, field=True)
-    inner_steps: int | None = option(None, int, "S, steps in an outer loop", POSITIVE, field=True)
-    k_in: int | None = option(None, int, "K_in, rounds for each mixing in the inner loop", POSITIVE, field=True)
-    k_out: int | None = option(None, int, "K_out, rounds for the tracking update", POSITIVE, field=True)
+    batch_size: int | None = option(None, int, "b, rows in a mini-batch", POSITIVE, most=limits.ROWS, field=True)
+    inner_steps: int | None = option(None, int, "S, steps in an outer loop", POSITIVE, most=10_000_000, field=True)
+    k_in: int | None = option(
+        None, int, "K_in, rounds for each mixing in the inner loop", POSITIVE, most=1_000_000, field=True
+    )
+    k_out: int | None = option(None, int, "K_out, rounds for the tracking update", POSITIVE, most=1_000_000, field=True)
     activation: float | None = option(
         None, float, "p, the chance that an agent computes in a step", PROBABILITY, field=True
     )
     local_steps: int | None = option(None, int, "steps from one mixing to the next", POSITIVE, field=True)
     one_message: bool | None = option(None, bool, "send the iterate and the gradient estimate together", field=True)
-    large_batch: int | None = option(None, int, "rows that stand in for a full pass, 0 for all", NOT_NEGATIVE)
+    large_batch: int | None = option(
+        None, int, "rows that stand in for a full pass, 0 for all", NOT_NEGATIVE, most=limits.ROWS
+    )
     balance: bool | None = option(None, bool, "slow agents take smaller batches (default: off)", free=True)
     repeats: int | None = option(
-        None, int, "the method's loops in one outer loop, which has one global sum (default: 1)", POSITIVE
+        None, int, "the method's loops in one outer loop, which has one global sum (default: 1)", POSITIVE, most=100_000
     )
     averaging: str | None = option(
         None,
@@ -113,7 +118,9 @@ class Options(Reading):
         ("plain", "adam", "orthogonal", "quasi-newton"),
     )
     momentum: float | None = option(None, float, "momentum of the step rule", BELOW_ONE)
-    pairs: int | None = option(None, int, "the most moves that quasi-Newton steps remember (default: 40)", POSITIVE)
+    pairs: int | None = option(
+        None, int, "the most moves that quasi-Newton steps remember (default: 40)", POSITIVE, most=10_000
+    )
     root_damping: float | None = option(
         None, float, "orthogonal steps slight directions below this share of the strongest (default: 1e-4)", POSITIVE
     )
@@ -148,7 +155,9 @@ class Options(Reading):
     outer_loops: int | None = option(None, int, "T, outer loops to run", POSITIVE, group="stopping", free=True)
     max_rounds: int | None = option(None, int, "budget in neighbour exchanges", POSITIVE, free=True)
     max_gradients: int | None = option(None, int, "budget in sample gradients per agent", POSITIVE, free=True)
-    max_bytes: int | None = option(None, int, "budget in bytes sent per agent, set-up included", POSITIVE, free=True)
+    max_bytes: int | None = option(
+        None, int, "budget in bytes sent per agent, set-up included, such as 10MB", POSITIVE, bytes=True, free=True
+    )
     tol: float | None = option(None, float, "stop once the squared gradient norm is below this", POSITIVE, free=True)
 
     out: str | None = option(None, str, "run folder (default: a new one under runs/)", group="run", free=True)
@@ -181,6 +190,13 @@ class Options(Reading):
             raise InputError("--preset and --tune both choose the parameters. Give one of them.")
         if self.validation_fraction and self.output == "uniform":
             raise InputError("--validation-fraction and --output uniform both choose the result. Give one of them.")
+
+
+def recorded_options(values: dict[str, Any]) -> Options:
+    """Those of a stored run, which the limits do not bind."""
+    past_limit = [spec.name for spec in fields(Options) if is_past_limit(spec, values.get(spec.name))]
+    exempt: dict[str, Any] = {name: Recorded(values[name]) for name in past_limit}
+    return Options(**values | exempt)
 
 
 BUDGETS = ("outer_loops", "max_rounds", "max_gradients", "max_bytes")

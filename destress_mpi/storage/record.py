@@ -9,6 +9,7 @@ from ..errors import InputError
 from ..files import check_version, read_json, write_json
 from ..models.module_record import ModuleRecord
 from ..options import Options
+from ..options.run import recorded_options
 from .attendance import Attendance, attendance_from_json, last_absent
 from .migration.records import upgraded
 from .search import Search
@@ -75,7 +76,7 @@ class RunRecord:
         check_version(path, content.get("format_version"), FORMAT_VERSION)
         try:
             content = upgraded(content)
-            content |= {part: Options(**content[part]) for part in ("asked", "resolved")}
+            content |= {part: recorded_options(content[part]) for part in ("asked", "resolved")}
             content["search"] = Search.from_json(content["search"]) if content.get("search") else None
             content["module"] = ModuleRecord(**content["module"]) if content["module"] else None
             content["attendance"] = attendance_from_json(content["attendance"])
