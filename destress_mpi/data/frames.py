@@ -2,6 +2,9 @@
 
 from typing import Any
 
+import numpy as np
+
+from ..arrays import Array
 from ..errors import InputError
 from .readers.columns import numbered
 from .schema import Schema
@@ -12,11 +15,31 @@ def is_pandas(data: Any) -> bool:
     return hasattr(type(data), "iloc")
 
 
+def is_polars(data: Any) -> bool:
+    """Whether it is a DataFrame or a Series."""
+    return type(data).__module__.partition(".")[0] == "polars"
+
+
 def is_frame(data: Any) -> bool:
     """Whether it is a table with named columns."""
     if is_pandas(data):
         return bool(data.ndim == 2)
     return hasattr(type(data), "__arrow_c_stream__") and hasattr(type(data), "columns")
+
+
+def as_array(values: Any) -> Array:
+    """As `np.asarray`, also for the columns that this would refuse or change."""
+    if is_frame(values) and is_polars(values):
+        return np.column_stack([as_array(series) for series in values.get_columns()])
+    if is_frame(values) and is_pandas(values) and values.shape[1] == 1:
+        return as_array(values.iloc[:, 0])[:, None]
+    if is_polars(values) and str(getattr(values, "dtype", "")).endswith("Int128"):
+        return np.array(values.to_list(), object)
+    categories = getattr(getattr(values, "dtype", None), "categories", None)
+    if hasattr(categories, "closed"):  # Beside a gap, numpy would make (0.0, 5.0] of the interval (0, 5].
+        codes = getattr(values, "array", values).codes
+        return np.append(np.asarray(categories, object), np.nan)[codes]  # a gap has the code -1
+    return np.asarray(values)
 
 
 def column_names(frame: Any) -> list[str]:

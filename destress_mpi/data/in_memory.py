@@ -1,6 +1,7 @@
 """The rows and labels that a caller of the Python API passes: checking them, and making a shard of them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Sequence, Sized
+from datetime import date, time, timedelta
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from ..arrays import Array, Rows, is_sparse
 from ..errors import InputError
 from ..options import Earlier, Options
-from .frames import index_notes, is_frame
+from .frames import as_array, index_notes, is_frame
 from .labels import as_labels, is_absent, is_text, rounded
 from .partition import Pool, share_out
 from .readers.base import Block, Description, incomplete_rows, row_numbers
@@ -102,12 +103,22 @@ def _with_plain_gaps(cells: Array) -> Array:
     return filled
 
 
+def _named(cell: object) -> object:
+    """A label that is no number, time or collection is a class under its text, as an interval of pandas.cut is."""
+    if hasattr(cell, "__float__") or isinstance(cell, Sized | date | time | timedelta) or is_gap(cell):
+        return cell
+    has_name = type(cell).__repr__ is not object.__repr__  # that one shows an address
+    return str(cell) if has_name else cell
+
+
 def _as_label_array(y: Any, options: Options) -> Array:
-    labels = np.asarray(y)
+    labels = as_array(y)
     if labels.dtype.kind in "Mm":
         raise TypeError("y holds dates or times.")
-    if labels.dtype == object or (labels.dtype.kind == "U" and labels is not y):
-        cells = np.asarray(y, object)  # numpy turns a NaN in a list of texts into "nan".
+    if labels.dtype.kind == "U" and labels is not y:
+        labels = np.asarray(y, object)  # numpy turns a NaN in a list of texts into "nan".
+    if labels.dtype == object:
+        cells = np.fromiter(map(_named, labels.flat), object).reshape(labels.shape)
         if not began_by_position(options):
             cells = _with_plain_gaps(cells)
         labels = np.array(cells.tolist())  # From a list, numpy works out whether the objects are numbers or texts.

@@ -24,6 +24,32 @@ def fit(rows=None, labels=LABELS, test=None, **options):
     return train(rows, labels, Options(**options), test=test)
 
 
+@pytest.mark.parametrize("kind", ["Int128", "UInt128", "Object"])
+def test_the_types_that_only_polars_has_are_read_by_their_values(kind):
+    polars = pytest.importorskip("polars")
+    counts = list(range(60))
+    labels = (LABELS == "yes").astype(int).tolist()
+    frame = polars.DataFrame({"a": NUMBERS.a.to_numpy(), "count": polars.Series(counts, dtype=getattr(polars, kind))})
+    run = fit(frame, polars.Series(labels, dtype=getattr(polars, kind)), scale="standard")
+    rows = np.column_stack([NUMBERS.a, counts])
+    np.testing.assert_array_equal(run.x, fit(rows, labels, scale="standard").x)
+    np.testing.assert_array_equal(run.predict(frame), run.predict(rows))
+
+
+@pytest.mark.parametrize("form", [pd.Series, pd.Categorical, pd.DataFrame, list])
+def test_intervals_are_classes_by_their_texts(form):
+    bands = pd.cut(NUMBERS.a, [-9, 0, 9])
+    run = fit(NUMBERS, form(bands))
+    assert run.classes.tolist() == ["(-9, 0]", "(0, 9]"]
+    np.testing.assert_array_equal(run.x, fit(NUMBERS, NUMBERS.a > 0).x)
+
+
+def test_a_value_outside_the_intervals_is_a_gap_and_renames_no_class():
+    run = fit(NUMBERS, pd.cut(NUMBERS.a, [-1, 0, 9]), missing="drop")
+    assert run.classes.tolist() == ["(-1, 0]", "(0, 9]"]
+    assert run.summary["rows"] == (NUMBERS.a > -1).sum() < 60
+
+
 def backwards(frame):
     return frame[frame.columns[::-1]]
 

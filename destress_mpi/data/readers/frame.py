@@ -1,6 +1,7 @@
 """A frame that a caller passes, read as a Parquet file with the same columns would be."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import pyarrow as pa
 
 from ...errors import InputError
 from ...formats.spelling import fold
-from ..frames import column_names, is_pandas
+from ..frames import column_names, is_pandas, is_polars
 from .arrow_columns import is_number, is_opaque
 from .base import Block, ReadContext, column_phrase, row_numbers
 from .records import Batch, RecordSource
@@ -47,6 +48,17 @@ def _from_series(series: Any) -> pa.Array:
     return column
 
 
+def _from_polars(series: Any) -> pa.Array | pa.ChunkedArray:
+    """Types that only polars has, such as Int128 and Object, go by their Python values, or else become texts."""
+    if str(series.dtype) != "Object":  # Arrow would get the objects' addresses
+        with suppress(*_CONVERSION_ERRORS):
+            return pa.table(series.to_frame()).column(0)
+    values = series.to_list()
+    with suppress(*_CONVERSION_ERRORS):
+        return pa.array(values)
+    return pa.array([None if value is None else str(value) for value in values], pa.string())
+
+
 def _plain(column: pa.Array | pa.ChunkedArray) -> pa.Array:
     """The column in one piece, and in a type that pyarrow can compute with. One without values gets no type."""
     if column.null_count == len(column):
@@ -78,6 +90,8 @@ class Frame:
         stored_index = []
         if is_pandas(frame):
             columns = [_from_series(series) for _, series in frame.items()]
+        elif is_polars(frame):
+            columns = [_from_polars(series) for series in frame.get_columns()]
         else:
             table = pa.table(frame)
             columns = table.columns
