@@ -10,7 +10,7 @@ import pytest
 from destress_mpi import Options, train
 from destress_mpi.network.hosting import in_order, local_networks
 from destress_mpi.network.layout import build_layout
-from destress_mpi.training.balance import batch_shares
+from destress_mpi.training.balance import Timing, batch_shares, steady_speeds
 from destress_mpi.training.sampling import Sampler
 from tests.support.absences import gradient_norm_sq, label_sorted_sites, stopping_at
 from tests.support.jobs import metric_rows
@@ -30,6 +30,26 @@ from tests.support.problems import as_lists, shards
 )
 def test_shares(speeds, absent, shares):
     assert batch_shares(speeds, absent).tolist() == shares
+
+
+STEADY = [100] * 5
+
+
+@pytest.mark.parametrize(
+    ("last_rank", "others_speeds", "share"),
+    [
+        pytest.param((STEADY, 0.3, "shared"), STEADY, 1, id="unlucky on the same cores"),
+        pytest.param(([40, 50, 45, 80, 50], 1, "shared"), STEADY, 1, id="usual in one trial"),
+        pytest.param((STEADY, 1, "shared"), [100, 100, 200, 100, 100], 1, id="the others have a lucky trial"),
+        pytest.param(([20, 18, 20, 19, 20], 1, "shared"), STEADY, 0.2, id="slow in every trial"),
+        pytest.param(([20] * 5, 0.3, "shared"), STEADY, 0.2, id="slow and unlucky"),
+        pytest.param((STEADY, 0.5, "own"), STEADY, 0.5, id="crowded on cores of its own"),
+    ],
+)
+def test_only_lasting_slowness_cuts_a_share(last_rank, others_speeds, share):
+    others = [Timing([rank], others_speeds, 1, "shared") for rank in range(3)]
+    speeds = steady_speeds([*others, Timing([3, 4], *last_rank)])
+    assert batch_shares([speeds[agent] for agent in range(5)], []) == pytest.approx([1, 1, 1, share, share])
 
 
 @pytest.mark.parametrize("agents", [3, 70], ids=["generators", "counters"])
