@@ -66,7 +66,7 @@ def test_the_tracker_does_not_drift_in_float32(comm, algorithm):
     order = np.argsort(y, kind="stable")  # unlike shards keep the local gradients large
     data = list(zip(np.split(X[order], comm.size), np.split(y[order], comm.size), strict=True))
     options = {"dtype": "float32", "reg": 0.01, "inner_steps": 2, "k_in": 1, "monitor": "off", "lazy": True}
-    run = fit(comm, data, algorithm=algorithm, outer_loops=2000, **options)
+    run = fit(comm, data, algorithm=algorithm, outer_loops=20, repeats=100, **options)
     assert run.x.dtype == np.float32
     assert np.sum(reference.Logistic(data, 0.01).global_gradient(run.x.astype(float)) ** 2) < 1e-9
 

@@ -52,7 +52,7 @@ def assert_same(one, other):
     ids=str,
 )
 def test_resuming_gives_the_same_bits(fit, options):
-    whole = fit("whole", **options)
+    whole = fit("whole", **options, checkpoint_every=None)
     assert fit("parts", stop=2, **options, resume=True).status == "interrupted"
     fit("parts", stop=5, **options, resume=True)
     assert_same(fit("parts", **options, resume=True), whole)
@@ -85,7 +85,7 @@ def test_a_damaged_checkpoint_falls_back(comm, fit, shared_path, damage):
     comm.Barrier()
     assert sorted(path.name for path in (shared_path / "parts/checkpoints").iterdir()) == ["00000004", "00000005"]
     on_first(comm, lambda: damage(shared_path / "parts/checkpoints/00000005/rank-2.npz"))
-    assert_same(fit("parts", resume=True), fit("whole"))
+    assert_same(fit("parts", resume=True), fit("whole", checkpoint_every=None))
 
 
 def test_losing_every_checkpoint_is_an_error(comm, fit, shared_path):
