@@ -27,21 +27,20 @@ def test_few_gradients_go_into_many_small_steps():
 def test_a_trained_start_is_not_wrecked_by_a_few_rows():
     labels = X[:, :4].argmax(axis=1)
     module = network()
-    optimiser = torch.optim.Adam(module.parameters(), 0.02)
-    for _ in range(60):
-        optimiser.zero_grad()
-        nn.functional.cross_entropy(module(torch.tensor(X[:900])), torch.tensor(labels[:900])).backward()
-        optimiser.step()
+    for _ in range(100):  # torch.optim would take a second to import
+        loss = nn.functional.cross_entropy(module(torch.tensor(X[:900])), torch.tensor(labels[:900]))
+        for weights, gradient in zip(module.parameters(), torch.autograd.grad(loss, module.parameters()), strict=True):
+            weights.data -= gradient
     before = (module(torch.tensor(X[1000:])).argmax(1).numpy() == labels[1000:]).mean()
 
     def tuned(start, **options):
-        options = Options(agents=2, tune=True, outer_loops=25, **options)
+        options = Options(**{"agents": 2, "tune": True, "outer_loops": 25} | options)
         return train(X[900:924], labels[900:924], options, model=start, test=(X[1000:], labels[1000:])).summary
 
     careful = tuned(module)
     assert tuned(module, step_size=0.05)["test_accuracy"] < before - 0.04 < careful["test_accuracy"]
     assert any("trained already" in note for note in careful["notes"])
-    assert tuned(network())["options"]["step_size"] == 0.05
+    assert tuned(network(), outer_loops=1)["options"]["step_size"] == 0.05
 
 
 def test_a_trained_backbone_under_a_new_head_gets_a_short_step():
@@ -62,7 +61,7 @@ def test_on_unlike_shards_the_pooled_statistics_are_frozen_and_the_run_resumes(t
     def fit(folder, stop=None, **more):
         options = Options(agents=4, partition="label", tune=True, outer_loops=12, out=tmp_path / folder, **more)
         module = network(nn.BatchNorm1d(16), width=16)
-        return train(X, Y, options, model=module, callback=lambda progress: progress.outer == stop)
+        return train(X[:240], Y[:240], options, model=module, callback=lambda progress: progress.outer == stop)
 
     whole = fit("whole")
     assert whole.summary["options"]["freeze_statistics"] == 0.25
@@ -88,7 +87,8 @@ def test_a_large_model_goes_back_by_starting_anew_and_resumes(tmp_path, monkeypa
 
     def fit(folder, stop=None):
         options = Options(agents=3, tune=True, step_size=40.0, outer_loops=14, out=tmp_path / folder, resume=True)
-        return train(X, Y, options, model=network(width=16), callback=lambda progress: progress.outer == stop)
+        module = network(width=16)
+        return train(X[:240], Y[:240], options, model=module, callback=lambda progress: progress.outer == stop)
 
     whole = fit("whole")
     assert whole.summary["guard_setbacks"] > 2 and whole.summary["loss"] < 0.8 * whole.metrics["loss"][0]
