@@ -172,7 +172,8 @@ class TorchModel(Objective):
             declared = self.wants_classes
         self.torch_loss = TorchLoss.of(self.loss, declared, classes)
         self.classifies = bool(self.torch_loss.classes)
-        self.regresses = self.torch_loss.is_known and not self.classifies
+        takes_numbers = self.torch_loss.is_known or self._declared_classifies is False
+        self.regresses = takes_numbers and not self.classifies
         self.ignored_label = None
         if self.classifies and not self.began_earlier:
             self.ignored_label = torch_losses.ignore_index(self.loss)

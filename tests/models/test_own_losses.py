@@ -112,3 +112,8 @@ def test_a_resumed_run_keeps_its_shapes_and_says_if_they_broadcast(tmp_path):
     del record["module"]["shapes"]  # as in a run from when all such outputs were flat
     (tmp_path / "run.json").write_text(json.dumps(record))
     assert "it broadcasts" in " ".join(fit(model, Y, out=tmp_path, resume=True, outer_loops=3).summary["notes"])
+
+
+def test_labels_that_are_declared_numbers_get_no_accuracy():
+    summary = fit(TorchModel(linear(), squares, classifies=False), IS_HIGH).summary
+    assert (summary["train_accuracy"], summary["options"]["task"]) == (None, "regression")
