@@ -48,6 +48,7 @@ class Attempt:
         self._timeout = timeout  # the user's --timeout, which then rules in place of the detector
         self._reports: queue.SimpleQueue[Beat | End] = queue.SimpleQueue()
         self._muted = False
+        self._last_texts: dict[TextIO, str] = {}  # what was last shown on each stream
         self._started_at = keepers.clock.now
         self._looked_at = keepers.clock.now
         self._links_checked_at = keepers.clock.now - LINK_CHECK_PAUSE + SILENCE
@@ -63,8 +64,9 @@ class Attempt:
             self._relays[-1].start()
 
     def _show(self, stream: TextIO, text: str) -> None:
-        if not self._muted:
+        if text and not self._muted:
             self._printer.write(stream, text)
+            self._last_texts[stream] = text
 
     @property
     def exit_code(self) -> int | None:
@@ -144,5 +146,9 @@ class Attempt:
         deadline = self._keepers.clock.now + DRAIN_PATIENCE
         while any(thread.is_alive() for thread in self._relays) and self._keepers.clock.now < deadline:
             self._keepers.tick()
+        self._muted = True
+        for stream, text in list(self._last_texts.items()):
+            if not text.endswith("\n"):
+                self._printer.write(stream, "\n")  # or the supervisor's next words would be glued to half a line
         self._read_reports()
         self._keepers.patience = HOST_PATIENCE

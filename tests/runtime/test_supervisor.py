@@ -48,3 +48,11 @@ def test_neither_divergence_nor_bad_input_is_tried_again(tmp_path):
     assert len(diverged.errors) == 1 and "the run diverged" in diverged.errors[0]
     assert len(refused.errors) == 1 and "already exists and is not empty" in refused.errors[0]
     assert crashes.said(diverged) == crashes.said(refused) == []
+
+
+def test_the_supervisor_begins_a_new_line_after_a_job_that_was_cut_short(tmp_path):
+    launcher = "sh -c 'printf \"half a line\" >&2; exit 9'"
+    job = crashes.launch(1, "--out", tmp_path, limits=["--max-restarts", 0], env={"MPIRUN": launcher})
+    half, error = jobs.finish(job, code=1).output.splitlines()
+    assert half == "half a line"
+    assert error.startswith("error: the job died, and its launcher's exit code was 9")

@@ -77,7 +77,8 @@ def test_an_explicit_timeout_is_waited_out(tmp_path):
 def test_a_fault_that_always_comes_ends_the_launch(tmp_path):
     job = crashes.launch(2, *ENDLESS, "--model", "tests.support.models:FailsOnRankOne", "--out", tmp_path)
     jobs.finish(job, code=1)
-    assert "failed with ZeroDivisionError, and 5 restarts in a row have brought no new checkpoint" in job.errors[-1]
+    ending = "failed with ZeroDivisionError, and 5 restarts in a row have brought no new checkpoint"
+    assert ending in job.errors[-1], job.output
     assert [line.partition("after a pause of ")[2] for line in crashes.said(job)] == [
         "",
         "1 s",
