@@ -115,5 +115,6 @@ def test_a_resumed_run_keeps_its_shapes_and_says_if_they_broadcast(tmp_path):
 
 
 def test_labels_that_are_declared_numbers_get_no_accuracy():
-    summary = fit(TorchModel(linear(), squares, classifies=False), IS_HIGH).summary
-    assert (summary["train_accuracy"], summary["options"]["task"]) == (None, "regression")
+    run = fit(TorchModel(linear(), squares, classifies=False), IS_HIGH)
+    assert run.summary["train_accuracy"] is None and run.classes is None
+    np.testing.assert_allclose(run.x, after_a_step(squares, IS_HIGH, flat=True))
