@@ -8,7 +8,7 @@ import pytest
 import destress_mpi
 from destress_mpi import Options, train
 
-REASON = "the models extra is not installed"
+REASON = "the test-models extra is not installed"
 torch = pytest.importorskip("torch", reason=REASON)
 nn = torch.nn
 default_collate = torch.utils.data.default_collate
