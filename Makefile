@@ -39,7 +39,7 @@ MODELS_VENV := .venv-models
 
 QUICK := -m pytest -q -n $(CORES) -m 'not (mpi or slow or cluster)'
 REAL_MODELS := tests/slow/test_real_models.py
-SLOW := -m pytest -n $(CORES) -m slow -rP --timeout=$(if $(FULL),7200,900) --ignore $(REAL_MODELS)
+SLOW := -m pytest -n $(CORES) --dist loadgroup -m slow -rP --timeout=$(if $(FULL),7200,900) --ignore $(REAL_MODELS)
 ON_RANKS := -m pytest -q --only-mpi -m mpi -p no:cacheprovider --timeout-method=thread
 # Every rank imports each file that is named, so only those with tests for it are.
 MPI_TESTS := $(sort $(shell grep -rl --include='test_*.py' 'mark\.mpi' tests))
@@ -111,7 +111,7 @@ test-lowest:
 
 test-cluster: $(READY) $(WHEEL_VENV)/.installed
 	tests/cluster/install.sh
-	$(PY) -m pytest -m cluster -rP $(ARGS)
+	$(PY) -m pytest -n $(CORES) -m cluster -rP $(ARGS)
 
 lint: $(READY)
 	$(PY) -m ruff check .

@@ -10,7 +10,7 @@ import pytest
 
 import destress_mpi
 from destress_mpi import InputError, Options, load_run, train
-from tests.support import jobs
+from tests.support import crashes, jobs
 
 torch = pytest.importorskip("torch", reason="the torch extra is not installed")
 
@@ -223,6 +223,7 @@ def test_datasets_train_alike_on_any_ranks(comm):
 
 
 @pytest.mark.slow
+@crashes.KILLS
 def test_a_killed_run_with_augmentation_and_workers_resumes_to_the_same_bits(tmp_path):
     words = [f"--{name}={value}" for name, value in FACTORIES.items()]
     words += ["--tune", "--outer-loops=40", "--checkpoint-every=1", "--resume"]

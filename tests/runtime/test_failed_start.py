@@ -21,8 +21,10 @@ NO_PACKAGE = "sys.modules['h5py'] = None"
     [
         (True, NO_LIBRARY, "MPI4PY_LIBMPI=/nowhere/libmpi.so does not load"),
         (True, NO_PACKAGE, "h5py"),
-        pytest.param(False, NO_LIBRARY, "MPI4PY_LIBMPI=/nowhere/libmpi.so does not load", marks=pytest.mark.slow),
-        pytest.param(False, NO_PACKAGE, "h5py", marks=pytest.mark.slow),
+        pytest.param(
+            False, NO_LIBRARY, "MPI4PY_LIBMPI=/nowhere/libmpi.so does not load", marks=[pytest.mark.slow, crashes.KILLS]
+        ),
+        pytest.param(False, NO_PACKAGE, "h5py", marks=[pytest.mark.slow, crashes.KILLS]),
     ],
     ids=["library", "package", "library under mpirun", "package under mpirun"],
 )

@@ -23,7 +23,7 @@ def running(job, out, rows=3):
 
 @pytest.mark.parametrize(
     ("variant", "seeds"),
-    [(crashes.VARIANTS[0], [0]), pytest.param(crashes.VARIANTS[-1], [1, 2], marks=pytest.mark.slow)],
+    [(crashes.VARIANTS[0], [0]), pytest.param(crashes.VARIANTS[-1], [1, 2], marks=[pytest.mark.slow, crashes.KILLS])],
 )
 def test_a_killed_rank_ends_the_job_and_resuming_loses_nothing(tmp_path, variant, seeds):
     jobs.run(3, *crashes.arguments(variant, tmp_path / "whole"))

@@ -5,7 +5,7 @@ import pytest
 from tests.support import crashes, jobs
 from tests.support.sampling import FULL
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, crashes.KILLS]
 CRASHES = 10 if FULL else 2  # one in a checkpoint and one in a loop, at the least
 
 

@@ -13,7 +13,7 @@ from tests.support import crashes, jobs
 from tests.support.crashes import ENDLESS
 from tests.support.sampling import FULL
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, crashes.KILLS]
 RUNS = 10 if FULL else 2  # of each variant; the seeds then still cover every kind of kill
 HESITANT = '''
 import os, time

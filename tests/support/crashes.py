@@ -7,11 +7,15 @@ import signal
 import time
 from contextlib import suppress
 
+import pytest
+
 from . import jobs
 
 # Where the problem does not matter. The usual weights need scipy, whose import is half of a small job's time.
 SMALL = ["--weights", "metropolis", "--hidden", 8]
 ENDLESS = ["--outer-loops", 10**6, "--inner-steps", 3, "--weights", "metropolis"]
+# For slow tests that kill a job. They take turns, since some look for the shared memory that is left on the machine.
+KILLS = pytest.mark.xdist_group("kills")
 LOOPS = 40
 LATEST_KILL = 10  # in loops; the rest is time for the kill to come before the end
 VARIANTS = (
