@@ -51,6 +51,8 @@ def test_logistic_regression_is_within_a_point_of_scikit_learn(public_data, conv
     rival = LogisticRegression(max_iter=1000).fit(shard.rows, shard.labels)
     flags = [f"--{key.replace('_', '-')}={value}" for key, value in options.items()]
     flags += ["--model", "logistic", "--agents", agents, *more]
+    if "--tune" in more:  # it reaches the optimum, so it needs the rival's ridge too: wdbc's classes are separable
+        flags += ["--l2", 1 / len(shard.labels)]
     jobs.run(agents if FULL else 2, "--data", public_data / name, *flags, "--out", tmp_path / "run")
     summary = jobs.summary(tmp_path / "run")
     if len(shard.test_labels):
