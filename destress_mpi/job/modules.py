@@ -38,6 +38,8 @@ def fit_module(job: Job, given: TorchModel, shard: Shard) -> Fitted:
     model = team.each(DOING, lambda: _own_copy(job, given, notes), slow=True)
     _check_same_module(team, model.record)
     shard = _in_its_form(job, model, shard, notes)
+    is_column = team.each(DOING, lambda: _has_label_column(job, model, shard))
+    model.has_label_column = any(team.gather(is_column, DOING))
     fitted = team.each(DOING, lambda: _fit_in_some_precision(job, model, shard, notes), slow=True)
     record = model.record
     form = (fitted.start.dtype.name, record.class_axis, record.shapes, record.conversions, model.returns_count)
@@ -115,6 +117,21 @@ def _in_its_form(job: Job, model: TorchModel, shard: Shard, notes: list[str]) ->
     if model.batch_loss or (model.wants_classes and shard.train.labels.ndim > 1):
         return item_loading.without_labels(shard)
     return shard
+
+
+def _has_label_column(job: Job, model: TorchModel, shard: Shard) -> bool:
+    rows = shard.train.rows
+    if model.batch_loss:
+        return False
+    if isinstance(rows, Items):
+        labels = next(item_survey.label_blocks(rows[: module_labels.PROBED_ROWS], model.collate))
+    elif job.request.arrays:
+        _, labels = job.request.arrays
+        if isinstance(labels, list):  # perhaps with an entry for each agent
+            labels = labels[0]
+    else:
+        return False
+    return tuple(getattr(labels, "shape", ()))[1:] == (1,)
 
 
 def _as_items(shard: Shard, seed: int) -> Shard:

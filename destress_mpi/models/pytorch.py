@@ -26,7 +26,7 @@ from .torch_losses import LossFunction, Shapes, TorchLoss, checked_mean
 from .torch_meanings import converted
 from .torch_random import seeded
 from .torch_results import check_sizes, write_result
-from .torch_shapes import ALL_SHAPES, choose_shapes
+from .torch_shapes import choose_shapes, possible_shapes
 
 BatchLoss = Callable[[nn.Module, Any], Tensor | tuple[Tensor, int | Tensor]]
 _TORCH_TYPES = {np.float32: torch.float32, np.float64: torch.float64}
@@ -83,6 +83,7 @@ class TorchModel(Objective):
         self.began_earlier = False  # the run, in a release that counted ignored labels and dropped gradient hooks
         self.refuses_nan = False  # among its outputs, of which argmax would silently make the first class
         self.returns_count = False  # whether batch_loss does, as the trial shows
+        self.has_label_column = False  # whether the user gave labels of the shape (n, 1), which a shard keeps flat
         self._scoring_mode = Mode.EVALUATION
         self._declared_classifies = classifies
         self._origin: TorchModel | None = None  # the user's object, of which this is one run's copy
@@ -346,7 +347,7 @@ class TorchModel(Objective):
             with seeded(0, outputs.device), torch.enable_grad():
                 return (self._dense_loss or self.torch_loss)(outputs, labels)
 
-        candidates = [self.torch_loss.shapes] if as_recorded else ALL_SHAPES
+        candidates = [self.torch_loss.shapes] if as_recorded else possible_shapes(self.has_label_column)
         batch, labels = self.fetch(rows, labels)
         outputs = self.raw_outputs(x, batch, training=True).detach()
         with torch.enable_grad():

@@ -8,19 +8,18 @@ it broadcasts do its tensors grow faster than the rows.
 import math
 import warnings
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
 from ..arrays import Array
 from .torch_graph import gradient_and_sizes
 from .torch_losses import Shapes, checked_mean
 
 LossInShapes = Callable[[Shapes, Tensor, Array], Tensor]
-# In the order of preference. Labels of the shape (n, 1) are kept flat, so the last gives them their shape back.
-ALL_SHAPES = (Shapes(), Shapes(flat_outputs=True), Shapes(label_column=True))
 SAME_LOSS = 1e-3  # relative; far above rounding, and far below what a sum or a norm gains from twice the rows
 
 
@@ -39,6 +38,52 @@ class _Trial(NamedTuple):
         """The worst comes first."""
         is_mean = math.isclose(self.doubling, 1, rel_tol=SAME_LOSS)
         return not self.has_gradient, self.excess, not is_mean
+
+
+class _Calls(TorchFunctionMode):
+    """Records the calls of torch's functions. Unlike autograd it sees detached terms, but not inside a function."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.sizes: list[int] = []  # of the results
+        self.operands: list[list[Tensor]] = []
+
+    def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = function(*args, **kwargs or {})
+        self.operands.append([operand for operand in args if isinstance(operand, Tensor)])
+        if isinstance(result, Tensor):
+            self.sizes.append(result.numel())
+        return result
+
+    def meets_column(self, outputs: Tensor) -> bool:
+        """Whether something of the outputs' shape met a column of fixed values, as a label is."""
+        for operands in self.operands:
+            values = [operand for operand in operands if operand.is_floating_point()]
+            has_column = any(value.shape == (len(outputs), 1) and not value.requires_grad for value in values)
+            if has_column and any(value.shape == outputs.shape for value in values):
+                return True
+        return False
+
+
+class _Pass(NamedTuple):
+    """One call of the loss."""
+
+    loss: float
+    gradient: Tensor
+    sizes: list[int]  # of the tensors on the gradient's way
+    calls: _Calls
+
+    @property
+    def numbers(self) -> int:
+        return sum(self.sizes) + sum(self.calls.sizes)
+
+
+def possible_shapes(has_label_column: bool) -> list[Shapes]:
+    """In the order of preference, which begins with what plain torch would pass."""
+    with_flat_labels = [Shapes(), Shapes(flat_outputs=True)]
+    if has_label_column:
+        return [Shapes(label_column=True), *with_flat_labels]
+    return [*with_flat_labels, Shapes(label_column=True)]
 
 
 def choose_shapes(
@@ -62,23 +107,22 @@ def choose_shapes(
 def _try(loss: LossInShapes, shapes: Shapes, outputs: Tensor, labels: Array) -> _Trial:
     leaf = outputs.detach().requires_grad_()
 
-    def on_copies(copies: int, their_labels: Array) -> tuple[float, Tensor, list[int]]:
-        mean = checked_mean(loss(shapes, torch.cat([leaf] * copies), np.concatenate([their_labels] * copies)))
+    def on_copies(copies: int, their_labels: Array) -> _Pass:
+        with _Calls() as calls:
+            mean = checked_mean(loss(shapes, torch.cat([leaf] * copies), np.concatenate([their_labels] * copies)))
         gradient, sizes = gradient_and_sizes(mean, leaf)
-        return float(mean.detach()), gradient.cpu().nan_to_num(), sizes
+        return _Pass(float(mean.detach()), gradient.cpu().nan_to_num(), sizes, calls)
 
-    loss_of_one, gradient, sizes_of_one = on_copies(1, labels)
-    loss_of_two, _, sizes_of_two = on_copies(2, labels)
-    _, _, sizes_of_three = on_copies(3, labels)
-    _, mispaired_gradient, _ = on_copies(1, np.roll(labels, 1, axis=0))
-    spreads_label = shapes.label_column and outputs.numel() > labels.size
-    spreads_output = outputs.numel() == len(outputs) < labels.size and labels.size in sizes_of_one
+    one, two, three = (on_copies(copies, labels) for copies in (1, 2, 3))
+    mispaired = on_copies(1, np.roll(labels, 1, axis=0))
+    spreads_label = shapes.label_column and outputs.numel() > labels.size and one.calls.meets_column(outputs)
+    spreads_output = outputs.numel() == len(outputs) < labels.size and labels.size in one.sizes
     return _Trial(
         shapes,
-        has_gradient=bool(gradient.any() or mispaired_gradient.any()),
-        excess=max(sum(sizes_of_three) - 2 * sum(sizes_of_two) + sum(sizes_of_one), 0),
-        doubling=loss_of_two / loss_of_one if loss_of_one else 1.0,
-        pairs_rows=bool((gradient - mispaired_gradient).norm() > SAME_LOSS * gradient.norm()),
+        has_gradient=bool(one.gradient.any() or mispaired.gradient.any()),
+        excess=max(three.numbers - 2 * two.numbers + one.numbers, 0),
+        doubling=two.loss / one.loss if one.loss else 1.0,
+        pairs_rows=bool((one.gradient - mispaired.gradient).norm() > SAME_LOSS * one.gradient.norm()),
         spreads_columns=spreads_label or spreads_output,
     )
 

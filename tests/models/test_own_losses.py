@@ -52,6 +52,7 @@ class OwnSquares(nn.MSELoss):
         (lambda out, y: (y[:, 1:] * (out - y[:, :1]) ** 2).mean(), np.column_stack([Y, IS_HIGH]), False),
         (lambda out, y: ((out - y) ** 2).sum(-1).mean(), Y[:, None], False),
         (lambda out, y: functional.binary_cross_entropy_with_logits(out.squeeze(), y.double()), IS_HIGH, False),
+        (lambda out, y: ((out - y) ** 2).mean(-1).sqrt().mean(), Y[:, None], False),
         (squares, Y, True),
         (OwnSquares(), Y, True),
         (lambda out, y: functional.softplus((1 - 2 * y) * out).mean(), IS_HIGH, True),
@@ -71,6 +72,39 @@ def test_a_loss_that_leaves_most_rows_out_is_tried_on_one_that_counts():
     labels = np.column_stack([Y, np.isin(np.arange(12), [2, 5])])
     run = fit(TorchModel(linear(), masked), labels)
     np.testing.assert_allclose(run.x, after_a_step(masked, labels, flat=True), atol=1e-12)
+
+
+def test_a_term_without_a_gradient_does_not_broadcast_either():
+    def huber(outputs, labels):
+        largest_error = (outputs.detach() - labels).abs().max()
+        return functional.huber_loss(outputs.view(-1), labels, delta=float(largest_error) / 2)
+
+    run = fit(TorchModel(linear(), huber), Y)
+    np.testing.assert_allclose(run.x, after_a_step(huber, Y, flat=True), atol=1e-12)
+
+
+def test_a_dataset_s_column_of_labels_stays_one():
+    def distance(outputs, labels):
+        return (outputs - labels).abs().amax(-1).mean()
+
+    items = [(torch.tensor(row), torch.tensor([label])) for row, label in zip(X, Y, strict=True)]
+    run = train(
+        items, options=Options(outer_loops=1, inner_steps=1, step_size=STEP), model=TorchModel(linear(), distance)
+    )
+    np.testing.assert_allclose(run.x, after_a_step(distance, Y[:, None], flat=False), atol=1e-12)
+
+
+def test_a_column_of_labels_that_meets_one_of_several_outputs_gets_no_note():
+    def cross_entropy(outputs, labels):
+        return -outputs.log_softmax(1).gather(1, labels).mean()
+
+    def gaussian(outputs, labels):
+        return ((outputs[:, :1] - labels) ** 2 * (-outputs[:, 1:]).exp() + outputs[:, 1:]).mean()
+
+    for loss, labels in ((cross_entropy, IS_HIGH[:, None]), (gaussian, Y[:, None])):
+        run = fit(TorchModel(linear(2), loss, classifies=loss is cross_entropy), labels)
+        np.testing.assert_allclose(run.x, after_a_step(loss, labels, flat=False, outputs=2), atol=1e-12)
+        assert not [note for note in run.summary["notes"] if "the loss" in note]
 
 
 def test_batches_of_one_row_keep_their_axis():
