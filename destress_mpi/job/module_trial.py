@@ -1,7 +1,7 @@
 """Trying a torch module on a few rows, in all the ways that a run will use it, before there is any output."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 
 import numpy as np
@@ -11,10 +11,11 @@ from ..data.shard import Samples, Shard
 from ..errors import InputError, JobError
 from ..models.items import Items
 from ..models.pytorch import TorchModel
-from ..models.torch_meanings import conversion_for, meaning_of
+from ..models.torch_meanings import Meaning, conversion_for, meaning_of, takes_scores
 from .module_labels import PROBED_ROWS
 
 SPACED_ROWS = 8  # on which a loss of the user's is tried, besides those with extreme labels
+SHAKES = (-3, 3)  # deviations of the noise on each parameter, far beyond their usual size
 
 
 class TorchError(InputError):
@@ -43,24 +44,42 @@ def try_module(model: TorchModel, x: Array, shard: Shard, is_resumed: bool) -> l
 
 def _fit_outputs(model: TorchModel, x: Array, train: Samples, is_resumed: bool) -> list[str]:
     """Convert outputs that are not what the loss takes them for. A module may end in a softmax only in eval()."""
-    meanings = {
-        mode: meaning_of(model.raw_outputs(x, train.rows[:PROBED_ROWS], mode == "train"), model.class_axis)
-        for mode in ("train", "eval")
-    }
+    meanings = {mode: _meaning(model, x, train.rows[:PROBED_ROWS], mode == "train") for mode in ("train", "eval")}
     found = {mode: conversion_for(model.torch_loss, meaning) for mode, meaning in meanings.items()}
     conversions = {mode: conversion for mode, conversion in found.items() if conversion}
     if not is_resumed:
         model.record = replace(model.record, conversions=conversions)
+    if Meaning.BOUNDED in meanings.values() and takes_scores(model.torch_loss):
+        return [
+            "the module's outputs stay between 0 and 1, as probabilities do, but they are taken for scores. End it "
+            "without that step, or in torch's own Sigmoid or Softmax"
+        ]
     if not conversions:
         return []
     mode, conversion = next(iter(conversions.items()))
-    where = "" if len(conversions) > 1 else f" in {mode}()"
-    fact = f"the module's outputs{where} are {meanings[mode]}"
+    fact = f"the module's outputs are {meanings[mode]}"
+    if len(conversions) == 1:
+        (other_mode,) = meanings.keys() - conversions.keys()
+        fact = f"the module's outputs in {other_mode}() pass for {meanings[other_mode]}. "
+        fact += f"Those in {mode}() are {meanings[mode]}"
     if conversions != model.record.conversions:
         return [f"{fact}, but this run began by taking them for something else, and goes on so. Start a new one"]
     if not model.torch_loss.is_known:
         return [f"{fact}. Predictions take them as such, and the loss must too"]
     return [f"{fact}, which {model.loss_name} does not take, so it gets their {conversion}"]
+
+
+def _meaning(model: TorchModel, x: Array, rows: Rows, training: bool) -> Meaning:
+    """Scores may look like probabilities at the start, but not with any parameters whatever."""
+    outputs = model.raw_outputs(x, rows, training)
+    if meaning_of(outputs, model.class_axis) is Meaning.SCORES:
+        return Meaning.SCORES
+    shake = np.random.default_rng(0).standard_normal(len(x), x.dtype)
+    other_outputs = []
+    for distance in SHAKES:
+        with suppress(Exception):  # A module may refuse what such parameters give.
+            other_outputs.append(model.raw_outputs(x + distance * shake, rows, training).detach())
+    return meaning_of(outputs, model.class_axis, other_outputs)
 
 
 def _varied_rows(model: TorchModel, train: Samples) -> Array:

@@ -1,5 +1,6 @@
 """What a module's outputs are, and how they become what its loss and its predictions take them for."""
 
+from collections.abc import Sequence
 from enum import StrEnum
 
 import torch
@@ -9,10 +10,7 @@ from ..errors import InputError
 from .torch_graph import last_operation
 from .torch_losses import Kind, TorchLoss
 
-LINEAR_OPERATIONS = ("Addmm", "Convolution")  # What these give is unbounded, whatever it looks like at the start.
-# How far a row's probabilities may be from a sum of 1.
-ROUNDED_SUM = 0.05  # after a softmax, which may be in half precision
-EXACT_SUM = 1e-5  # after anything else, where a looser bound would let scores pass by chance
+ROUNDED_SUM = 0.05  # how far a row's probabilities may be from a sum of 1; they may be in half precision
 
 
 class Meaning(StrEnum):
@@ -22,21 +20,19 @@ class Meaning(StrEnum):
     DISTRIBUTION = "probabilities"  # which sum to 1 over the classes
     CHANCES = "probabilities from 0 to 1"  # each by itself, as from a sigmoid
     LOGARITHMS = "log-probabilities"
-    UNCLEAR = "numbers from 0 to 1"  # so far
+    BOUNDED = "numbers from 0 to 1"  # but not from a function that is known to give probabilities
 
 
-def meaning_of(outputs: Tensor, class_axis: int) -> Meaning:
-    """`outputs` must still have autograd's record of how they were made."""
+def meaning_of(outputs: Tensor, class_axis: int, other_outputs: Sequence[Tensor] = ()) -> Meaning:
+    """`outputs` must still have autograd's record of how they were made. The others are from other parameters."""
     operation = last_operation(outputs)
-    values = outputs.detach().cpu()
-    if operation in LINEAR_OPERATIONS:
-        return Meaning.SCORES
-    tolerance = ROUNDED_SUM if operation.endswith("Softmax") else EXACT_SUM
+    sound_outputs = [other for other in other_outputs if not other.isnan().any()]
+    values = torch.cat([outputs.detach(), *sound_outputs]).cpu()
 
     def is_distribution(shares: Tensor) -> bool:
         if operation == "Sigmoid" or shares.ndim < 2 or shares.shape[class_axis] < 2:
             return False
-        return bool(shares.min() >= 0 and (shares.sum(class_axis) - 1).abs().max() < tolerance)
+        return bool(shares.min() >= 0 and (shares.sum(class_axis) - 1).abs().max() < ROUNDED_SUM)
 
     if is_distribution(values):
         return Meaning.DISTRIBUTION
@@ -44,7 +40,7 @@ def meaning_of(outputs: Tensor, class_axis: int) -> Meaning:
         return Meaning.LOGARITHMS
     if operation in ("Sigmoid", "Hardsigmoid", "Softmax"):
         return Meaning.CHANCES
-    return Meaning.SCORES if values.min() < 0 or values.max() > 1 else Meaning.UNCLEAR
+    return Meaning.SCORES if values.min() < 0 or values.max() > 1 else Meaning.BOUNDED
 
 
 def conversion_for(loss: TorchLoss, meaning: Meaning) -> str | None:
@@ -63,6 +59,13 @@ def conversion_for(loss: TorchLoss, meaning: Meaning) -> str | None:
             "module with a Sigmoid."
         )
     return "exp" if loss.kind is Kind.PROBABILITIES and meaning is Meaning.LOGARITHMS else None
+
+
+def takes_scores(loss: TorchLoss) -> bool:
+    """Whether the loss, or else the predictions, need outputs without bounds."""
+    if loss.kind is Kind.UNKNOWN:
+        return bool(loss.classes)
+    return loss.kind in (Kind.SCORES, Kind.LOGITS, Kind.MARGINS)
 
 
 def converted(outputs: Tensor, conversion: str | None, class_axis: int) -> Tensor:

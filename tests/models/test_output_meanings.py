@@ -74,3 +74,28 @@ def test_scores_are_refused_as_probabilities_even_if_they_start_like_some():
     nn.init.constant_(module.bias, 0.5)
     with pytest.raises(InputError, match=r"BCELoss needs probabilities.*BCEWithLogitsLoss"):
         train(X, Y, Options(**SHORT), model=TorchModel(module, nn.BCELoss()))
+
+
+class Applying(nn.Module):
+    def __init__(self, function):
+        super().__init__()
+        self.function = function
+
+    def forward(self, scores):
+        return self.function(scores)
+
+
+@pytest.mark.parametrize(
+    ("function", "outputs", "loss", "note"),
+    [
+        (lambda scores: 1 / (1 + torch.exp(-scores)), 1, nn.BCEWithLogitsLoss(), "stay between 0 and 1"),
+        (lambda scores: (scores.tanh() + 1) / 2, 2, None, "stay between 0 and 1"),
+        (lambda scores: scores.softmax(1) + 1e-4, 2, None, "gets their log"),
+        (lambda scores: (scores.softmax(1) + 1e-4).log(), 2, nn.NLLLoss(), None),
+        (lambda scores: scores.clamp(0.01, 0.99), 1, nn.BCELoss(), None),
+        (lambda scores: (scores / 10).relu(), 2, None, None),
+    ],
+)
+def test_outputs_are_known_by_their_values_where_their_last_step_says_nothing(function, outputs, loss, note):
+    run = train(X, Y, Options(**SHORT), model=TorchModel(ending_in(Applying(function), outputs), loss))
+    assert [note in text for text in run.summary["notes"]] == ([True] if note else [])
