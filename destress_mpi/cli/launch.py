@@ -8,7 +8,7 @@ from ..runtime.launcher import launch
 from ..supervisor.hosts import Line, in_slurm_job, read_hosts, slurm_hosts
 from ..supervisor.launchers import HostListLauncher, Launcher, SlurmLauncher
 from ..supervisor.supervisor import Task, supervise
-from .arguments import Parser, given_options
+from .arguments import Parser, count, given_options
 from .train import training_parser
 
 EPILOG = """
@@ -22,18 +22,18 @@ def _parser() -> Parser:
     parser = Parser("launch", __doc__, epilog=EPILOG, usage="%(prog)s [-n N | --hosts FILE] [limits] -- OPTIONS")
     where = parser.add_mutually_exclusive_group()
     where.add_argument(
-        "-n", "-np", type=int, metavar="N", help=f"ranks on this machine, up to {limits.RANKS_ON_HOST:,}"
+        "-n", "-np", type=count, metavar="N", help=f"ranks on this machine, up to {limits.RANKS_ON_HOST:,}"
     )
     where.add_argument("--hosts", metavar="FILE", help="a list of hosts, in the order of their ranks")
     group = parser.add_argument_group("limits")
     group.add_argument(
         "--max-restarts",
-        type=int,
+        type=count,
         default=20,
         metavar="N",
         help=f"after failures, up to {limits.RESTARTS:,} (default: 20)",
     )
-    group.add_argument("--min-agents", type=int, metavar="N", help="the fewest to go on with (default: half)")
+    group.add_argument("--min-agents", type=count, metavar="N", help="the fewest to go on with (default: half)")
     group.add_argument(
         "--wait",
         type=float,

@@ -92,7 +92,7 @@ def as_whole_number(spec: Field[Any], value: Any) -> int:
     in_bytes = spec.metadata.get("bytes", False)
     number = whole_number(value, in_bytes)
     if number is None:
-        examples = "2500000, 2.5e6, 2.5MB or 2MiB" if in_bytes else "20, 2e4 or 20k"
+        examples = "2500000, 2.5e6, 2.5MB or 2MiB (B for bytes, as b would be bits)" if in_bytes else "20, 2e4 or 20k"
         raise InputError(f"{flag(spec.name)} must be a whole number, such as {examples}; not {value!r}.")
     return number
 

@@ -97,6 +97,6 @@ def blame(what: str, error: Exception) -> InputError:
 
 def _first_user_line(error: Exception) -> str | None:
     for frame, line in traceback.walk_tb(error.__traceback__):
-        if not frame.f_globals.get("__name__", "").startswith(_PACKAGE):
+        if not frame.f_globals.get("__name__", "").startswith((_PACKAGE, "torch.")):
             return f"{frame.f_code.co_filename}, line {line}"
     return None

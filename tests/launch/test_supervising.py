@@ -198,6 +198,7 @@ def test_slurms_task_counts():
         ("-n 0", "-n must be 1 or more"),
         ("-n 1025", "-n must be at most 1,024"),
         ("-np 1000000000", "-n must be at most 1,024"),
+        ("-n 2k", "-n must be at most 1,024"),
         ("--max-restarts 100001", "--max-restarts must be at most 100,000"),
         ("--min-agents 8193", "--min-agents must be at most 8,192"),
         ("--wait nan", "--wait must be 0 or more"),
