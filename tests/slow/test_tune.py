@@ -54,12 +54,12 @@ def prepared(public_data, tmp_path):
     return call
 
 
-@pytest.mark.parametrize("partition", ["label", "dirichlet:0.1", "random"])
-def test_mnist(mnist, partition):
-    common = {"data": mnist, "agents": 20, "partition": partition, "monitor": "off"}
-    assert tuned(**common, max_rounds=300)["test_accuracy"] >= 0.97
-    longer = tuned(**common, max_rounds=600)
-    assert longer["test_accuracy"] >= 0.973 and longer["grad_norm_sq"] < 1e-5
+@pytest.mark.parametrize(("partition", "rounds"), covering(["dirichlet:0.1", "label", "random"], [300, 600]))
+def test_mnist(mnist, partition, rounds):
+    found = tuned(data=mnist, agents=20, partition=partition, monitor="off", max_rounds=rounds)
+    assert found["test_accuracy"] >= 0.97
+    if rounds == 600:
+        assert found["test_accuracy"] >= 0.973 and found["grad_norm_sq"] < 1e-5
 
 
 @pytest.mark.parametrize("partition", ["label", "random"])
