@@ -119,14 +119,14 @@ class JsonLinesSource(RecordSource):
     def _syntax_error(self, first_line: int, piece: bytes, arrow_message: str) -> InputError:
         path = self._text.path
         lines = {number: text for number, text in enumerate(piece.split(b"\n"), first_line) if text.strip()}
-        if "changed from" in arrow_message:
-            # A column may change its type, so the true fault may lie elsewhere.
+        cause, _, row = arrow_message.partition(" in row ")
+        # Not every version of pyarrow names the row. And a column may change its type, so that is not the true fault.
+        if not row or "changed from" in cause:
             for number, text in lines.items():
                 try:
                     json.loads(text.strip())
                 except (ValueError, RecursionError):
                     return InputError(f"cannot read {path}, line {number} as JSON Lines: it is no JSON.")
-        cause, _, row = arrow_message.partition(" in row ")
         cause = cause.removeprefix("JSON parse error: ").rstrip(".")
         where = path
         if row.isdecimal():
