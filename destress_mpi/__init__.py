@@ -67,7 +67,7 @@ def __getattr__(name: str) -> Any:
     except ModuleNotFoundError as error:
         if error.name != "torch":
             raise
-        message = f"{name} needs PyTorch. Install the extra, as with `pip install 'destress-mpi[torch]'`."
+        message = f"{name} needs PyTorch. Run `pip install torch`."
         raise ModuleNotFoundError(message, name="torch") from error
     return getattr(module, name)
 

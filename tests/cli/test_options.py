@@ -137,7 +137,7 @@ def test_without_torch_its_names_say_what_to_install(monkeypatch):
     for name in [name for name in sys.modules if name.startswith("torch.") or name.endswith("models.pytorch")]:
         monkeypatch.delitem(sys.modules, name)
     monkeypatch.setitem(sys.modules, "torch", None)
-    with pytest.raises(ModuleNotFoundError, match=r"TorchModel needs PyTorch.*destress-mpi\[torch\]"):
+    with pytest.raises(ModuleNotFoundError, match=r"TorchModel needs PyTorch.*pip install torch"):
         from destress_mpi import TorchModel  # noqa: F401
 
 
