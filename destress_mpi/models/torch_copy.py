@@ -173,9 +173,8 @@ def _copy_without(module: nn.Module, left_out: list[nn.Parameter]) -> nn.Module:
             if isinstance(value, Tensor) and not value.is_leaf:
                 replacements[id(value)] = value.detach().clone()
     try:
-        with (
-            torch.no_grad()
-        ):  # Else the copies of TorchScript's parameters would pass their gradients to the originals.
+        # Else the copies of TorchScript's parameters would pass their gradients to the originals.
+        with torch.no_grad():
             return copy.deepcopy(module, replacements)
     except (RuntimeError, TypeError) as error:
         raise InputError(
