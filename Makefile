@@ -37,10 +37,11 @@ WHEEL := env MPIRUN='$(WHEEL_RUN)' OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_RO
 COMPARE := $(LAUNCH) -n $(CORES) $(PY) -m destress_mpi compare --groups $(CORES)
 MODELS_VENV := .venv-models
 
-QUICK := -m pytest -q -n $(CORES) -m 'not (mpi or slow or cluster)'
+SERIAL := -m pytest -q -n $(CORES)
+NO_RANKS := not (mpi or slow or cluster)
 REAL_MODELS := tests/slow/test_real_models.py
 SLOW := -m pytest -n $(CORES) --dist loadgroup -m slow -rP --timeout=$(if $(FULL),7200,900) --ignore $(REAL_MODELS)
-ON_RANKS := -m pytest -q --only-mpi -m mpi -p no:cacheprovider --timeout-method=thread
+ON_RANKS := -m pytest -q --only-mpi -p no:cacheprovider --timeout-method=thread
 # Every rank imports each file that is named, so only those with tests for it are.
 MPI_TESTS := $(sort $(shell grep -rl --include='test_*.py' 'mark\.mpi' tests))
 SEVEN_RANKS := tests/training/test_agents.py
@@ -49,7 +50,7 @@ FOUR_RANKS := $(filter-out $(SEVEN_RANKS),$(MPI_TESTS))
 JOB_TESTS := $(if $(FULL),tests,tests/runtime tests/launch tests/cli/test_train.py)
 SLOW_JOB_TESTS := $(if $(FULL),tests,$(JOB_TESTS) tests/slow/test_restarts.py tests/slow/test_crashes.py)
 
-.PHONY: install run test test-all test-openmpi test-openmpi5 test-slow test-slow-openmpi test-models test-lowest test-cluster lint paper paper-quick comparison bench bench-auto bench-files bench-restart bench-balance bench-torch scaling clean
+.PHONY: install run test test-lengthy test-all test-openmpi test-openmpi5 test-slow test-slow-openmpi test-models test-lowest test-cluster lint paper paper-quick comparison bench bench-auto bench-files bench-restart bench-balance bench-torch scaling clean
 
 install: $(READY)
 
@@ -63,18 +64,22 @@ run: $(READY)
 	$(LAUNCH) -n $(RANKS) $(PY) -m destress_mpi $(ARGS)
 
 test: $(READY)
-	$(PY) $(QUICK)
-	$(LAUNCH) -n 4 $(PY) $(ON_RANKS) $(FOUR_RANKS)
-	$(LAUNCH) -n 7 $(PY) $(ON_RANKS) $(SEVEN_RANKS)
+	$(PY) $(SERIAL) -m '$(NO_RANKS) and not lengthy'
+	$(LAUNCH) -n 4 $(PY) $(ON_RANKS) -m 'mpi and not lengthy' $(FOUR_RANKS)
+
+test-lengthy: $(READY)
+	$(PY) $(SERIAL) -m '$(NO_RANKS) and lengthy'
+	$(LAUNCH) -n 4 $(PY) $(ON_RANKS) -m 'mpi and lengthy' $(FOUR_RANKS)
+	$(LAUNCH) -n 7 $(PY) $(ON_RANKS) -m mpi $(SEVEN_RANKS)
 
 # One suite at a time, since each takes all the cores, and on past a failure, to show all in one run.
 test-all: $(READY)
 	$(PY) -m pip install -q -e '.[torch]'
-	$(MAKE) --keep-going -j1 lint test test-openmpi test-openmpi5 test-lowest test-models test-slow test-slow-openmpi test-cluster
+	$(MAKE) --keep-going -j1 lint test test-lengthy test-openmpi test-openmpi5 test-lowest test-models test-slow test-slow-openmpi test-cluster
 
 test-openmpi: $(READY)
-	$(OPENMPI) $(PY) $(QUICK) $(JOB_TESTS)
-	$(OPENMPI) $(OPENMPI_RUN) -n 7 $(PY) $(ON_RANKS) $(MPI_TESTS)
+	$(OPENMPI) $(PY) $(SERIAL) -m '$(NO_RANKS)' $(JOB_TESTS)
+	$(OPENMPI) $(OPENMPI_RUN) -n 7 $(PY) $(ON_RANKS) -m mpi $(MPI_TESTS)
 
 $(WHEEL_VENV)/.installed: setup.cfg
 	test -x $(WHEEL_PY) || $(PYTHON) -m venv $(WHEEL_VENV)
@@ -82,9 +87,9 @@ $(WHEEL_VENV)/.installed: setup.cfg
 	touch $@
 
 test-openmpi5: $(WHEEL_VENV)/.installed
-	$(WHEEL) $(WHEEL_PY) $(QUICK) $(JOB_TESTS)
-	$(WHEEL) $(WHEEL_RUN) -n 4 $(WHEEL_PY) $(ON_RANKS) $(FOUR_RANKS)
-	$(WHEEL) $(WHEEL_RUN) -n 7 $(WHEEL_PY) $(ON_RANKS) $(SEVEN_RANKS)
+	$(WHEEL) $(WHEEL_PY) $(SERIAL) -m '$(NO_RANKS)' $(JOB_TESTS)
+	$(WHEEL) $(WHEEL_RUN) -n 4 $(WHEEL_PY) $(ON_RANKS) -m mpi $(FOUR_RANKS)
+	$(WHEEL) $(WHEEL_RUN) -n 7 $(WHEEL_PY) $(ON_RANKS) -m mpi $(SEVEN_RANKS)
 
 test-slow: $(READY)
 	$(PY) $(SLOW) $(ARGS)
@@ -107,7 +112,7 @@ test-lowest:
 	sed -nE 's/^(.* = | +)([a-z][a-z0-9-]+)>=/\2==/p' setup.cfg >.venv-lowest/lowest.txt
 	.venv-lowest/bin/python -m pip install -q -c .venv-lowest/lowest.txt -e '.[test,mpich,$(LOWEST_EXTRAS)]'
 	touch .venv-lowest/.installed-mpich
-	$(MAKE) test VENV=.venv-lowest
+	$(MAKE) -j1 test test-lengthy VENV=.venv-lowest
 
 test-cluster: $(READY) $(WHEEL_VENV)/.installed
 	tests/cluster/install.sh

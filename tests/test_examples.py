@@ -10,10 +10,12 @@ EXAMPLES = jobs.ROOT / "docs/examples"
 @pytest.mark.parametrize(
     ("name", "result"), [("arrays", "converged ['up' 'down']"), ("own_loss", "converged [ 1.  -0.5]")]
 )
+@pytest.mark.lengthy
 def test_script(tmp_path, name, result):
     assert result in jobs.finish(jobs.Job(jobs.on_ranks(3, EXAMPLES / f"{name}.py"), cwd=tmp_path)).output
 
 
+@pytest.mark.lengthy
 def test_torch_factory(tmp_path):
     pytest.importorskip("torch", reason="the torch extra is not installed")
     words = ["--model", "convolution:network", "--dtype", "float32", "--momentum", 0.9, "--outer-loops", 8]

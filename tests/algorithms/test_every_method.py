@@ -90,6 +90,7 @@ def test_on_one_agent_dearest_is_page():
     ],
     ids=str,
 )
+@pytest.mark.lengthy
 def test_exact_methods_solve_a_ridge_problem_on_label_sorted_shards(options):
     common = {"model": "logistic", "l2": 0.05, "agents": 10, "partition": "label", "batch_size": 20, "tol": 1e-16}
     common["max_rounds"] = 20_000
@@ -100,6 +101,7 @@ def test_exact_methods_solve_a_ridge_problem_on_label_sorted_shards(options):
 
 
 @pytest.mark.parametrize("name", METHODS)
+@pytest.mark.lengthy
 def test_its_defaults_train_a_network_and_it_resumes(tmp_path, name):
     def fit(folder, stop=None):
         options = Options(algorithm=name, agents=6, hidden=8, max_rounds=200, out=tmp_path / folder, resume=True)

@@ -42,6 +42,7 @@ def test_the_example_equals_its_dense_form_and_resumes(comm, shared_path):
         np.testing.assert_array_equal(fit(name, **more).x, fit(f"{name} whole", **more).x)
 
 
+@pytest.mark.lengthy
 def test_the_example_from_the_command_line(tmp_path):
     words = ["--agents", 5, "--model", "softmax", "--algorithm", "own_method:Tracking", "--set", "damping=0.9"]
     jobs.run(2, *words, "--max-rounds", 200, "--out", tmp_path / "parts", cwd=EXAMPLES)

@@ -55,6 +55,7 @@ def test_theorem_1_bounds_the_drawn_output():
 
 
 @pytest.mark.mpi(min_size=4)
+@pytest.mark.lengthy
 def test_corollary_1_and_random_activation_with_more_agents_than_rows(comm):
     n = comm.size
     m = 1  # rows of each agent

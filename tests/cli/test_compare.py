@@ -27,6 +27,7 @@ extra = {}
 """
 
 
+@pytest.mark.lengthy
 def test_a_study_runs_reports_and_is_then_skipped(tmp_path):
     (tmp_path / "study.toml").write_text(STUDY)
     words = ["compare", "study.toml", "-o", "out"]

@@ -44,6 +44,7 @@ def test_the_bare_command(tmp_path, ranks):
     ],
     ids=str,
 )
+@pytest.mark.lengthy
 def test_bad_input_gets_one_message_and_changes_nothing(tmp_path, words, message):
     X, y = classification(30)
     write_plain(tmp_path / "two.h5", X[:2], y[:2])
@@ -64,6 +65,7 @@ def test_divergence_exits_with_1(tmp_path):
     assert json.loads((tmp_path / "summary.json").read_text(), parse_constant=pytest.fail)["status"] == "diverged"
 
 
+@pytest.mark.lengthy
 def test_a_config_file_and_the_printed_repeat_give_the_same_bits(tmp_path):
     X, y = classification(90)
     np.savetxt(tmp_path / "rows.csv", np.column_stack([X, y]), delimiter=",")

@@ -43,6 +43,7 @@ PROBLEMS = {
     ids=str,
 )
 @pytest.mark.parametrize("name", PROBLEMS)
+@pytest.mark.lengthy
 def test_logistic_regression_is_within_a_point_of_scikit_learn(public_data, convert, tmp_path, name, agents, more):
     options = dict(PROBLEMS[name])
     if "test" in options:

@@ -90,6 +90,7 @@ def test_other_folders_and_patterns(tmp_path, write, convert):
 
 
 @pytest.mark.parametrize("data", ["parts", "parts/site={rank}/*.parquet"])
+@pytest.mark.lengthy
 def test_parts_on_two_ranks_and_in_predict(tmp_path, parquet, cli, data):
     for site in range(2):
         parquet(f"parts/site={site}/0.parquet", x=X[site::2].tolist(), y=y[site::2])

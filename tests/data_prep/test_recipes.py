@@ -31,6 +31,7 @@ def test_a_download_is_checked_and_falls_back_to_the_next_mirror(tmp_path, monke
     assert sources.obtain(files, [], None) == [path]
 
 
+@pytest.mark.lengthy
 def test_gisette_from_files_of_its_format(tmp_path):
     X = np.random.default_rng(0).integers(0, 1000, (16, 5000))
     for name, part in (("train", slice(12)), ("valid", slice(12, 16))):

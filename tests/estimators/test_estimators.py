@@ -98,6 +98,7 @@ def test_a_frame_is_read_as_train_reads_it():
 
 
 @pytest.mark.parametrize("backend", ["loky", "threading"])
+@pytest.mark.lengthy
 def test_a_search_over_a_pipeline_is_the_same_in_parallel(backend):
     pipeline = make_pipeline(StandardScaler(), quick(agents=2))
     with joblib.parallel_config(backend):

@@ -23,6 +23,7 @@ LIMIT = 1000
     ],
     ids=str,
 )
+@pytest.mark.lengthy
 def test_a_run_in_pieces_has_the_same_result_and_counts(comm, monkeypatch, options, agents_per_rank):
     data = classification(30 + comm.rank, features=300)
     options = Options(

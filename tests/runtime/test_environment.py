@@ -26,6 +26,7 @@ has_open_mpi = pytest.mark.skipif(not shutil.which("mpirun.openmpi"), reason="ne
 
 
 @pytest.mark.parametrize("env", [{}, {"PBS_JOBID": "1.server", "NCPUS": "20", "OMP_NUM_THREADS": "20"}])
+@pytest.mark.lengthy
 def test_every_library_gets_the_ranks_share_of_threads(env):
     ranks = min(os.cpu_count(), 8)
     job = jobs.finish(jobs.Job(jobs.on_ranks(ranks, "-c", POOLS % ranks), env=NO_WISH | env))

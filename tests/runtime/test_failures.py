@@ -25,6 +25,7 @@ def running(job, out, rows=3):
     ("variant", "seeds"),
     [(crashes.VARIANTS[0], [0]), pytest.param(crashes.VARIANTS[-1], [1, 2], marks=[pytest.mark.slow, crashes.KILLS])],
 )
+@pytest.mark.lengthy
 def test_a_killed_rank_ends_the_job_and_resuming_loses_nothing(tmp_path, variant, seeds):
     jobs.run(3, *crashes.arguments(variant, tmp_path / "whole"))
     for seed in seeds:
@@ -42,6 +43,7 @@ def test_an_exception_on_one_rank_ends_the_job(tmp_path):
     assert job.errors == ["error: rank 1 failed with ZeroDivisionError: a fault of this rank alone"]
 
 
+@pytest.mark.lengthy
 def test_a_frozen_rank_ends_the_job_after_the_timeout(tmp_path):
     with jobs.start(3, *ENDLESS, "--timeout", 3, "--out", tmp_path) as job:
         frozen = running(job, tmp_path)[2]
@@ -67,6 +69,7 @@ def test_a_signal_stops_all_ranks_with_a_checkpoint(tmp_path, number, target):
     assert len(list(tmp_path.glob(f"checkpoints/{summary['outer_loops']:08d}/rank-*.npz"))) == 3
 
 
+@pytest.mark.lengthy
 def test_checkpoints_go_by_time_and_two_jobs_cannot_share_a_folder(tmp_path):
     with jobs.start(None, *ENDLESS, "--checkpoint-seconds", 0.2, "--out", tmp_path) as job:
         jobs.eventually(lambda: len(list(tmp_path.glob("checkpoints/*"))) >= 2)
@@ -74,6 +77,7 @@ def test_checkpoints_go_by_time_and_two_jobs_cannot_share_a_folder(tmp_path):
         assert job.process.poll() is None
 
 
+@pytest.mark.lengthy
 def test_a_full_disk_leaves_the_last_checkpoint_whole(tmp_path):
     if not shutil.which("unshare") or subprocess.run(["unshare", "-m", "true"], capture_output=True).returncode:
         pytest.skip("a small file system needs a mount namespace")

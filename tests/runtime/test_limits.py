@@ -76,6 +76,7 @@ def test_a_job_keeps_its_result_when_its_reader_has_left(tmp_path, ranks):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the launcher's pipe is reached through /proc")
 @pytest.mark.parametrize(("reader", "lines"), [("head -1", 1), ("(sleep 3; cat)", 300)])
+@pytest.mark.lengthy
 def test_more_than_a_pipe_holds_neither_stalls_the_job_nor_is_kept_from_a_slow_reader(tmp_path, reader, lines):
     script = """
 import time

@@ -3,10 +3,13 @@
 import os
 import signal
 
+import pytest
+
 from tests.support import crashes, jobs
 from tests.support.crashes import ENDLESS, SMALL
 
 
+@pytest.mark.lengthy
 def test_a_job_outlives_a_kill_and_a_freeze_and_stops_at_a_signal(tmp_path):
     out = tmp_path / "run"
     (tmp_path / "options.toml").write_text("momentum = 0.5")

@@ -11,7 +11,7 @@ from destress_mpi import Options, load_run, train
 from destress_mpi.algorithms.catalogue import METHODS
 from tests.support.problems import classification, shards, write_plain
 
-pytestmark = pytest.mark.mpi(min_size=7)
+pytestmark = [pytest.mark.mpi(min_size=7), pytest.mark.lengthy]
 
 COUNTERS = ("rounds", "gradients", "bytes_sent", "setup_rounds", "setup_gradients", "setup_bytes_sent")
 BASE = {"agents": 7, "partition": "dirichlet:0.5", "batch_size": 4, "inner_steps": 3, "outer_loops": 4, "hidden": 3}

@@ -121,6 +121,7 @@ def test_it_resumes_to_the_same_bits_from_the_search_and_from_training(tmp_path,
     assert resumed.summary["auto"]["rounds"] == whole.summary["auto"]["rounds"]
 
 
+@pytest.mark.lengthy
 def test_per_site_files_on_real_ranks(tmp_path):
     rows, labels = classification(45, 25)
     for site, part in enumerate(np.split(np.column_stack([rows, labels]), [5])):
@@ -150,6 +151,7 @@ def test_labels_of_one_class_are_refused():
         auto(classification(20)[0], np.array(["ill"] * 20))
 
 
+@pytest.mark.lengthy
 def test_sparse_columns_of_little_variance_get_a_ridge_that_is_small_enough():
     rng = np.random.default_rng(0)
     rows = rng.standard_normal((150, 2)) * [0.05, 1.0] + [50.0, 2000.0]  # a latitude and a year

@@ -102,6 +102,7 @@ class Slow(Quadratic):
 
 
 @pytest.mark.mpi(min_size=4)
+@pytest.mark.lengthy
 def test_speeds_are_measured_once_and_so_a_resume_is_exact(comm, shared_path):
     def fit(name, slow_rank, callback=None, balance=True):
         options = Options(

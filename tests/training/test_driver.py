@@ -61,6 +61,7 @@ def test_tol_holds_for_the_result(comm, data, monitor):
 
 
 @pytest.mark.parametrize("algorithm", ["destress", "gt-sarah"])
+@pytest.mark.lengthy
 def test_the_tracker_does_not_drift_in_float32(comm, algorithm):
     X, y = classification(60 * comm.size, 20)
     order = np.argsort(y, kind="stable")  # unlike shards keep the local gradients large

@@ -89,6 +89,7 @@ def observed(comm, **options):
     ],
     ids=str,
 )
+@pytest.mark.lengthy
 def test_vectors_go_to_neighbours_alone(comm, options):
     summary, exchanges, others = observed(comm, **options)
     neighbours = [rank for rank in (comm.rank - 1, comm.rank + 1) if 0 <= rank < comm.size]

@@ -141,12 +141,14 @@ RING = {"model": "logistic", "l2": 0.05, "agents": 7, "topology": "directed-ring
 
 
 @pytest.mark.parametrize("algorithm", ["push-pull", "k-gt", "dsgt", "gt-sarah", "beer"])
+@pytest.mark.lengthy
 def test_defaults_converge_on_a_directed_ring(algorithm):
     options = Options(**RING, algorithm=algorithm, batch_size=40, tol=1e-14, max_rounds=6000, guard=False)
     assert train(*classification(280), options).status == "converged"
 
 
 @pytest.mark.parametrize(("algorithm", "step_size"), [("push-pull", 0.6), ("k-gt", 0.15)])
+@pytest.mark.lengthy
 def test_the_guard_notices_a_run_that_circles(algorithm, step_size):
     common = RING | {"algorithm": algorithm, "batch_size": 40, "step_size": step_size, "tol": 1e-9, "max_rounds": 1500}
     assert train(*classification(280), Options(**common)).summary["grad_norm_sq"] > 1e-6
@@ -154,6 +156,7 @@ def test_the_guard_notices_a_run_that_circles(algorithm, step_size):
 
 
 @pytest.mark.parametrize("algorithm", ["extra", "nids", "qg-dsgdm"])
+@pytest.mark.lengthy
 def test_defaults_are_stable_with_sparse_messages(algorithm):
     rows, _ = classification(280)
     labels = rows @ np.arange(5.0)
