@@ -40,7 +40,7 @@ MODELS_VENV := .venv-models
 SERIAL := -m pytest -q -n $(CORES)
 NO_RANKS := not (mpi or slow or cluster)
 REAL_MODELS := tests/slow/test_real_models.py
-SLOW := -m pytest -n $(CORES) --dist loadgroup -m slow -rP --timeout=$(if $(FULL),7200,900) --ignore $(REAL_MODELS)
+SLOW := -m pytest -n $(CORES) --dist loadgroup -rP --timeout=$(if $(FULL),7200,900) --ignore $(REAL_MODELS)
 ON_RANKS := -m pytest -q --only-mpi -p no:cacheprovider --timeout-method=thread
 # Every rank imports each file that is named, so only those with tests for it are.
 MPI_TESTS := $(sort $(shell grep -rl --include='test_*.py' 'mark\.mpi' tests))
@@ -78,8 +78,8 @@ test-all: $(READY)
 	$(MAKE) --keep-going -j1 lint test test-lengthy test-openmpi test-openmpi5 test-lowest test-models test-slow test-slow-openmpi test-cluster
 
 test-openmpi: $(READY)
-	$(OPENMPI) $(PY) $(SERIAL) -m '$(NO_RANKS)' $(JOB_TESTS)
-	$(OPENMPI) $(OPENMPI_RUN) -n 7 $(PY) $(ON_RANKS) -m mpi $(MPI_TESTS)
+	$(OPENMPI) $(PY) $(SERIAL) -m '$(NO_RANKS) and not lengthy' $(JOB_TESTS)
+	$(OPENMPI) $(OPENMPI_RUN) -n 7 $(PY) $(ON_RANKS) -m 'mpi and not lengthy' $(FOUR_RANKS)
 
 $(WHEEL_VENV)/.installed: setup.cfg
 	test -x $(WHEEL_PY) || $(PYTHON) -m venv $(WHEEL_VENV)
@@ -87,16 +87,17 @@ $(WHEEL_VENV)/.installed: setup.cfg
 	touch $@
 
 test-openmpi5: $(WHEEL_VENV)/.installed
-	$(WHEEL) $(WHEEL_PY) $(SERIAL) -m '$(NO_RANKS)' $(JOB_TESTS)
-	$(WHEEL) $(WHEEL_RUN) -n 4 $(WHEEL_PY) $(ON_RANKS) -m mpi $(FOUR_RANKS)
-	$(WHEEL) $(WHEEL_RUN) -n 7 $(WHEEL_PY) $(ON_RANKS) -m mpi $(SEVEN_RANKS)
+	$(WHEEL) $(WHEEL_PY) $(SERIAL) -m '$(NO_RANKS) and not lengthy' $(JOB_TESTS)
+	$(WHEEL) $(WHEEL_RUN) -n 4 $(WHEEL_PY) $(ON_RANKS) -m 'mpi and not lengthy' $(FOUR_RANKS)
 
 test-slow: $(READY)
-	$(PY) $(SLOW) $(ARGS)
+	$(PY) $(SLOW) -m slow $(ARGS)
 
 test-slow-openmpi: $(READY) $(WHEEL_VENV)/.installed
-	$(OPENMPI) $(PY) $(SLOW) $(SLOW_JOB_TESTS)
-	$(WHEEL) $(WHEEL_PY) $(SLOW) $(SLOW_JOB_TESTS)
+	$(OPENMPI) $(PY) $(SLOW) -m 'slow or (lengthy and not mpi)' $(SLOW_JOB_TESTS)
+	$(OPENMPI) $(OPENMPI_RUN) -n 7 $(PY) $(ON_RANKS) -m 'mpi and lengthy' $(MPI_TESTS)
+	$(WHEEL) $(WHEEL_PY) $(SLOW) -m 'slow or (lengthy and not mpi)' $(SLOW_JOB_TESTS)
+	$(WHEEL) $(WHEEL_RUN) -n 7 $(WHEEL_PY) $(ON_RANKS) -m 'mpi and lengthy' $(MPI_TESTS)
 
 # torchvision needs the build of torch that it was made for, which that of $(VENV) may not be.
 $(MODELS_VENV)/.installed: setup.cfg
@@ -112,7 +113,7 @@ test-lowest:
 	sed -nE 's/^(.* = | +)([a-z][a-z0-9-]+)>=/\2==/p' setup.cfg >.venv-lowest/lowest.txt
 	.venv-lowest/bin/python -m pip install -q -c .venv-lowest/lowest.txt -e '.[test,mpich,$(LOWEST_EXTRAS)]'
 	touch .venv-lowest/.installed-mpich
-	$(MAKE) -j1 test test-lengthy VENV=.venv-lowest
+	$(MAKE) -j1 test $(if $(FULL),test-lengthy) VENV=.venv-lowest
 
 test-cluster: $(READY) $(WHEEL_VENV)/.installed
 	tests/cluster/install.sh
