@@ -73,9 +73,12 @@ class DiLoCo(Method):
             "inner_steps": LOCAL_STEPS,
             "k_in": math.ceil(facts.share * facts.rounds_for(MEAN_CONTRACTION)),
         }
+        if facts.gossip_step < 1:
+            # Sparse and coarse messages garble what the local steps put between the agents. Only a falling step ends
+            # that noise.
+            values |= {"step_size": facts.step / 2, "schedule": "cosine"}
         if facts.random_coordinates:
-            # They mix unevenly what the local steps put between the agents. Only a falling step ends that noise.
-            values |= {"step_size": facts.step / 2, "outer_momentum": LAGGING_MOMENTUM, "schedule": "cosine"}
+            values["outer_momentum"] = LAGGING_MOMENTUM
         return values
 
     @classmethod

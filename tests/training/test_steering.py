@@ -175,6 +175,16 @@ def test_diloco_comes_to_rest_at_the_optimum_with_random_coordinates():
     assert (np.diff(last_losses) < 0).all()
 
 
+@pytest.mark.parametrize("compress", [2, "top:0.1"])
+def test_diloco_comes_to_rest_at_the_optimum_with_coarse_or_sparse_messages(compress):
+    rows, labels = classification(280)
+    options = Options(model="logistic", l2=0.01, agents=7, topology="complete", partition="label", batch_size=40)
+    optimum = train(rows, labels, replace(options, tune=True)).summary["loss"]
+    lossy = replace(options, algorithm="diloco", compress=compress, max_rounds=300, monitor="exact")
+    last_losses = train(rows, labels, lossy).metrics["loss"][-10:]
+    assert last_losses == pytest.approx(optimum, rel=0.005)
+
+
 @pytest.mark.parametrize(("algorithm", "topology"), [("dsgd", "ring"), ("sgp", "directed-ring")])
 def test_tune_is_no_worse_for_a_method_without_a_tracker_on_unlike_shards(algorithm, topology):
     common = {"algorithm": algorithm, "topology": topology, "model": "softmax", "l2": 0.001, "max_rounds": 400}
