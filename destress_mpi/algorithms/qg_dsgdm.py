@@ -25,6 +25,7 @@ class QgDsgdm(Method):
     momentum: float  # beta
 
     lazy = True
+    momenta = ("velocity",)
     usual_schedule = "sqrt"
 
     def init(self, agent: Agent, x: Array) -> State:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pytest
+from sklearn.datasets import load_digits
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import log_loss
 
@@ -180,9 +181,19 @@ def test_diloco_comes_to_rest_at_the_optimum_with_coarse_or_sparse_messages(comp
     rows, labels = classification(280)
     options = Options(model="logistic", l2=0.01, agents=7, topology="complete", partition="label", batch_size=40)
     optimum = train(rows, labels, replace(options, tune=True)).summary["loss"]
-    lossy = replace(options, algorithm="diloco", compress=compress, max_rounds=300, monitor="exact")
+    lossy = replace(options, algorithm="diloco", compress=compress, max_rounds=600, monitor="exact")
     last_losses = train(rows, labels, lossy).metrics["loss"][-10:]
     assert last_losses == pytest.approx(optimum, rel=0.005)
+
+
+@pytest.mark.parametrize(("algorithm", "compress"), [("diloco", 8), ("qg-dsgdm", 16)])
+def test_tune_does_not_take_a_methods_momentum_for_a_short_step(algorithm, compress):
+    rows, labels = load_digits(return_X_y=True)
+    data = rows[:420] / 16, labels[:420]
+    options = Options(algorithm=algorithm, compress=compress, agents=7, topology="base:1", hidden=8, max_rounds=150)
+    tuned = train(*data, replace(options, tune=True))
+    assert tuned.summary["guard_setbacks"] == 0
+    assert tuned.summary["loss"] < 0.7 * train(*data, options).summary["loss"]
 
 
 @pytest.mark.parametrize(("algorithm", "topology"), [("dsgd", "ring"), ("sgp", "directed-ring")])

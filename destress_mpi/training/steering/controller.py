@@ -23,6 +23,10 @@ from .trends import Circling, Convergence
 
 ALARM_ROWS = 2048  # of all agents together; enough to confirm a blow-up, at far less than a pass over large shards
 
+# Times the first step size, so that it doubles once at most. A method's own momentum keeps its moves straight until
+# the step is too long already, and a setback then costs the momentum of many loops.
+TOO_LONG_WITH_MOMENTUM = 4
+
 # Setbacks in a row ...
 RESTART_AFTER = 3  # before a line search's rule forgets what it learned, since shorter steps did not help
 FALL_BACK_AFTER = 8  # before a rule gives way to plain steps
@@ -83,6 +87,8 @@ class Steering:
         step_size = solver.method.step_size
         self._recovering = Recovering(full_step=step_size)
         self._adapting = Adapting(shortest=step_size if isinstance(solver.rule, Plain) else 0.0)
+        if solver.method.momenta:
+            self._adapting.too_long = TOO_LONG_WITH_MOMENTUM * step_size
 
     def start_over(self, outer: int, now: Snapshot, loss: float | None = None) -> None:
         """The loss has become another function, so that no earlier loop can be compared with a later one."""
