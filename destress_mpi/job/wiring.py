@@ -36,6 +36,8 @@ LARGE_TOPOLOGY = "exponential"  # er:0.3 would give each of thousands of agents 
 OWN_WEIGHTS = ("directed-", "base:", "one-peer")
 # By the bits of --compress. So coarse a message can overshoot, and a full step would pass that on and amplify it.
 COARSE_GOSSIP_STEPS = {4: 0.8, 2: 0.6}
+# On a fixed directed graph the errors also travel round. With 2 bits they grow on a ring from a step of about 0.4.
+ONE_WAY_GOSSIP_STEPS = {4: 0.8, 2: 0.3}
 # Of --mixing damped. FDLA weights flip some disagreements in every round, and local steps feed that swing.
 DAMPED_GOSSIP_STEP = 0.85
 
@@ -315,7 +317,9 @@ def _counted(count: int, noun: str) -> str:
 def _gossip_step(options: Options, method: type[Method], local: LocalNetwork, share: float) -> float | None:
     """A coordinate is news once in 1 / share rounds, so a step of more than that share can overshoot."""
     if isinstance(options.compress, int) and options.compress in COARSE_GOSSIP_STEPS:
-        return options.gossip_step or COARSE_GOSSIP_STEPS[options.compress]
+        is_one_way = local.kind != "symmetric" and len(local.wirings) == 1
+        usual_steps = ONE_WAY_GOSSIP_STEPS if is_one_way else COARSE_GOSSIP_STEPS
+        return options.gossip_step or usual_steps[options.compress]
     if not _sparse_kind(options):
         is_damped = options.mixing == "damped" and not _has_failures(options)
         return (options.gossip_step or DAMPED_GOSSIP_STEP) if is_damped else None

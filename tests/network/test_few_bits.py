@@ -76,3 +76,13 @@ def test_dsgd_equals_its_dense_form(bits, gossip_step):
     options = Options(**options, compress=bits, gossip_step=gossip_step)
     train(*as_lists(data), options, callback=lambda at: seen.append(at.x.copy()))
     np.testing.assert_allclose(seen[-1], x, rtol=0, atol=1e-6)
+
+
+@pytest.mark.parametrize("algorithm", ["dsgt", "network-svrg"])
+@pytest.mark.parametrize("bits", [4, 2])
+def test_unlike_agents_on_a_directed_ring_come_to_agree(algorithm, bits):
+    options = {"algorithm": algorithm, "model": "softmax", "l2": 0.001, "compress": bits, "max_rounds": 600}
+    options |= {"agents": 7, "topology": "directed-ring", "partition": "label", "guard": False}
+    run = train(options=Options(**options, monitor="exact", averaging="rough"))
+    assert run.metrics["consensus_error"][-1] < 0.1
+    assert run.metrics["loss"][-1] < 0.9 * run.metrics["loss"][0]
