@@ -57,8 +57,11 @@ class Shape(NamedTuple):
 
 def choose(options: Options, rule: str, method: type[Method], problem: Problem, network: Network) -> Shape:
     rounds = affordable_rounds(options, problem, network)
-    shape = Shape(_batches(options, problem) | {"k_in": usual_rounds(options, network)})
-    is_short_of_rounds = rounds < FEWEST_USUAL_STEPS * shape.values["k_in"]
+    k_in = usual_rounds(options, network)
+    if not method.tracks_gradient:  # its plain steps mix for one round each, and these must not be far fewer
+        k_in = min(k_in, _brief_rounds(network))
+    shape = Shape(_batches(options, problem) | {"k_in": k_in})
+    is_short_of_rounds = rounds < FEWEST_USUAL_STEPS * k_in
     if may_be_lean(options, rule, method, network) and (is_short_of_rounds or options.compress in COARSE_GOSSIP_STEPS):
         shape = _lean(options, rounds, problem, network)
     if options.max_gradients and not _user_shaped_the_batches(options):
@@ -75,8 +78,12 @@ def usual_rounds(options: Options, network: Network) -> int:
     if polynomial.cycle > 1:
         return max(2, polynomial.cycle // UNSTEADY_ROUNDS_DIVISOR)
     if network.failures or options.compress in COARSE_GOSSIP_STEPS:
-        return max(2, thorough // UNSTEADY_ROUNDS_DIVISOR)
+        return _brief_rounds(network)
     return thorough
+
+
+def _brief_rounds(network: Network) -> int:
+    return max(2, network.polynomial.rounds_for(CONTRACTION) // UNSTEADY_ROUNDS_DIVISOR)
 
 
 def lean_rounds(options: Options, problem: Problem, network: Network) -> int:

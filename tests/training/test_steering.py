@@ -186,6 +186,13 @@ def test_diloco_comes_to_rest_at_the_optimum_with_coarse_or_sparse_messages(comp
     assert last_losses == pytest.approx(optimum, rel=0.005)
 
 
+def test_tune_does_not_spend_the_budget_of_a_method_without_a_tracker_on_mixing():
+    data = classification(280, 8, 3)
+    options = Options(algorithm="dsgd", agents=7, topology="directed-ring", hidden=8, l2=0.001, max_rounds=600)
+    tuned = train(*data, replace(options, tune=True))
+    assert tuned.summary["loss"] <= 1.1 * train(*data, options).summary["loss"]
+
+
 @pytest.mark.parametrize(("algorithm", "compress"), [("diloco", 8), ("qg-dsgdm", 16)])
 def test_tune_does_not_take_a_methods_momentum_for_a_short_step(algorithm, compress):
     rows, labels = load_digits(return_X_y=True)
