@@ -26,6 +26,8 @@ USUAL_INNER_STEPS = 4
 # the thorough one, or of a changing graph's cycle.
 UNSTEADY_ROUNDS_DIVISOR = 4
 SPARSE_ROUNDS_DIVISOR = 16
+# The plain steps of a method without a tracker mix for one round each, and its tuned ones must not be far fewer.
+MOST_UNTRACKED_ROUNDS = 2
 
 FEWEST_USUAL_STEPS = 300  # a budget in rounds that holds fewer gets lean loops
 LEAN_STEPS = 260  # that those should make in all
@@ -58,8 +60,8 @@ class Shape(NamedTuple):
 def choose(options: Options, rule: str, method: type[Method], problem: Problem, network: Network) -> Shape:
     rounds = affordable_rounds(options, problem, network)
     k_in = usual_rounds(options, network)
-    if not method.tracks_gradient:  # its plain steps mix for one round each, and these must not be far fewer
-        k_in = min(k_in, _brief_rounds(network))
+    if not method.tracks_gradient:
+        k_in = min(k_in, MOST_UNTRACKED_ROUNDS)
     shape = Shape(_batches(options, problem) | {"k_in": k_in})
     is_short_of_rounds = rounds < FEWEST_USUAL_STEPS * k_in
     if may_be_lean(options, rule, method, network) and (is_short_of_rounds or options.compress in COARSE_GOSSIP_STEPS):
@@ -78,12 +80,8 @@ def usual_rounds(options: Options, network: Network) -> int:
     if polynomial.cycle > 1:
         return max(2, polynomial.cycle // UNSTEADY_ROUNDS_DIVISOR)
     if network.failures or options.compress in COARSE_GOSSIP_STEPS:
-        return _brief_rounds(network)
+        return max(2, thorough // UNSTEADY_ROUNDS_DIVISOR)
     return thorough
-
-
-def _brief_rounds(network: Network) -> int:
-    return max(2, network.polynomial.rounds_for(CONTRACTION) // UNSTEADY_ROUNDS_DIVISOR)
 
 
 def lean_rounds(options: Options, problem: Problem, network: Network) -> int:

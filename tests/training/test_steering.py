@@ -186,9 +186,11 @@ def test_diloco_comes_to_rest_at_the_optimum_with_coarse_or_sparse_messages(comp
     assert last_losses == pytest.approx(optimum, rel=0.005)
 
 
-def test_tune_does_not_spend_the_budget_of_a_method_without_a_tracker_on_mixing():
+@pytest.mark.parametrize("compress", [None, 2])
+def test_tune_does_not_spend_the_budget_of_a_method_without_a_tracker_on_mixing(compress):
     data = classification(280, 8, 3)
-    options = Options(algorithm="dsgd", agents=7, topology="directed-ring", hidden=8, l2=0.001, max_rounds=600)
+    network = {"agents": 7, "topology": "directed-ring", "compress": compress}
+    options = Options(algorithm="dsgd", hidden=8, l2=0.001, max_rounds=600, **network)
     tuned = train(*data, replace(options, tune=True))
     assert tuned.summary["loss"] <= 1.1 * train(*data, options).summary["loss"]
 
