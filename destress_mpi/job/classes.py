@@ -10,6 +10,7 @@ from ..data.labels import LabelSet, as_labels, check_conventions, class_values, 
 from ..data.shard import Shard
 from ..errors import InputError
 from ..models.base import Objective
+from ..models.items import Items
 from ..options import Earlier, Options
 from .opening import Job
 
@@ -103,6 +104,9 @@ def agree(job: Job, shard: Shard, own_data: bool, notes: list[str]) -> Shard:
 
     def decide() -> list[str] | None:
         _check_same_outputs(sites + tests)
+        rows = shard.train.rows
+        if isinstance(rows, Items) and rows.named_because and rows.class_numbers and task != "regression":
+            return list(rows.class_numbers)
         classes = shard.schema.classes
         if task == "regression" or not classes:
             classes = _find_classes(LabelSet.union(sites), LabelSet.union(tests), task, options.model)

@@ -32,12 +32,13 @@ def load_items(job: Job, own: list[int], agents: int, pools: Pools) -> Shard:
     if not job.request.arrays and options.partition != "random":
         job.reporter.remark(f"--partition has no use here: {options.data} gives each agent its rows")
 
-    datasets, named_because = match_classes(job, sources.train + sources.test)
+    datasets, named_because, class_numbers = match_classes(job, sources)
     reader = ItemReader(datasets, options.seed)
     job.cleanup.callback(reader.close)
     reader.start_workers(options.workers)
     parts = [
-        Items(reader, reader.numbers(number), named_because=named_because) for number in range(len(reader.datasets))
+        Items(reader, reader.numbers(number), named_because=named_because, class_numbers=class_numbers)
+        for number in range(len(reader.datasets))
     ]
     train_parts = parts[: len(sources.train)]
     test_parts = parts[len(sources.train) :]

@@ -178,6 +178,7 @@ def _with_its_labels(job: Job, model: TorchModel, x: Array, shard: Shard, notes:
     if isinstance(rows, Items):
         input_shape = item_survey.input_shape(rows)
         model.record = replace(model.record, input_shape=input_shape, named_labels=bool(rows.named_because))
+        model.record = replace(model.record, class_numbers=rows.class_numbers)
     model.expect(len(shard.schema.classes or ()))
     if model.collate and item_survey.is_random(model.collate, rows):
         notes.append("`collate` draws random numbers, and scores and predictions go through it too")

@@ -11,6 +11,7 @@ from ..arrays import Array
 from ..data.feature_order import feature_order
 from ..data.schema import Schema
 from ..errors import InputError, listing
+from ..models.module_record import ModuleRecord
 from ..models.reordering import with_features_in_order
 from ..runtime.team import Team
 from ..storage.saved_model import SavedModel
@@ -49,6 +50,11 @@ def _saved_vector(path: str, problem: Problem, reporter: Reporter) -> Array:
     """A saved model's parameters, and then its statistics if this run's model has any."""
     saved = SavedModel.read(Path(path))
     _check_fits(path, saved, problem)
+    moved = _moved_classes(_class_numbers(saved.module), _class_numbers(problem.module))
+    if moved:
+        reporter.remark(
+            f"the model in {path} has its outputs for other classes than these Datasets: {listing(moved, 4)}"
+        )
     saved = _in_feature_order(path, saved, problem, reporter)
     if not math.isclose(_total_scale(saved.schema), _total_scale(problem.schema)):
         reporter.remark(f"the model in {path} was trained on features that were scaled otherwise")
@@ -76,7 +82,9 @@ def _check_fits(path: str, saved: SavedModel, problem: Problem) -> None:
         )
     if old.name == "mlp" and old.nonlinearity != new.nonlinearity:
         raise InputError(f"--init {path} has {old.nonlinearity} units. Use --nonlinearity {old.nonlinearity}.")
-    if saved.schema.classes != problem.schema.classes:
+    old_numbers = _class_numbers(saved.module)
+    are_named_alike = old_numbers and old_numbers == _class_numbers(problem.module)
+    if saved.schema.classes != problem.schema.classes and not are_named_alike:
         raise InputError(f"--init {path} was trained on other classes than this data has.")
     if saved.module and problem.module:
         different = saved.module.differences(problem.module.fixed)
@@ -88,6 +96,19 @@ def _check_fits(path: str, saved: SavedModel, problem: Problem) -> None:
             f"--init {path} has running statistics for other layers than this module trains. Write it into the module "
             "with TorchModel(module).load(run) instead."
         )
+
+
+def _class_numbers(module: ModuleRecord | None) -> dict[str, int]:
+    return (module.class_numbers or {}) if module else {}
+
+
+def _moved_classes(old: dict[str, int], new: dict[str, int]) -> list[str]:
+    old_names = {number: name for name, number in old.items()}
+    return [
+        f"{number} was {old_names[number]!r} and is {name!r}"
+        for name, number in new.items()
+        if old_names.get(number, name) != name
+    ]
 
 
 def _in_feature_order(path: str, saved: SavedModel, problem: Problem, reporter: Reporter) -> SavedModel:

@@ -6,10 +6,12 @@ from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
+from torch import Tensor
 from torch.utils.data import ConcatDataset, Dataset, Subset
 
 from ..errors import InputError, listing
-from .items import LABEL_KEYS, is_pair
+from .item_reader import ItemReader
+from .items import LABEL_KEYS, is_pair, label_of
 
 REMEDY = "Give all Datasets the same `classes` and `class_to_idx`, and labels by those"
 
@@ -69,6 +71,29 @@ def _listed_classes(dataset: Any) -> list[Any]:
         label = next((features[key] for key in LABEL_KEYS if key in features), None)
         classes = getattr(label, "names", None)
     return list(classes) if isinstance(classes, list | tuple | np.ndarray) else []
+
+
+def labels_are_as_numbered(dataset: Any) -> bool:
+    """A subclass may change the labels of the items that it hands out, and inherit names that no longer hold."""
+    if _parts(dataset):
+        return not _have_names(numberings(dataset)) or all(map(labels_are_as_numbered, _parts(dataset)))
+    targets = getattr(dataset, "targets", None)
+    if not isinstance(targets, list | np.ndarray | Tensor) or np.shape(targets) != (len(dataset),):
+        readers = [kind for kind in type(dataset).__mro__ if "__getitem__" in vars(kind) and kind is not Dataset]
+        return len(readers) == 1
+    numbers, first_rows = np.unique(np.asarray(targets), return_index=True)
+    labels = map(label_of, ItemReader([dataset], seed=0).items(first_rows))
+    are_named = set(numbers.tolist()) <= _own_numbering(dataset).names.keys()
+    return are_named and all(map(np.array_equal, labels, numbers))
+
+
+def common_numbers(training: list[Numbering], others: list[Numbering]) -> dict[str, int]:
+    """For classes that are matched by name. A module may have been trained for the order of a Dataset that has all."""
+    trained = {name for numbering in training for name in numbering.names.values()}
+    whole = next((numbering.names for numbering in training if set(numbering.names.values()) == trained), None)
+    order = [whole[number] for number in sorted(whole)] if whole else sorted(trained)
+    order += sorted({name for numbering in others for name in numbering.names.values()} - trained)
+    return {name: number for number, name in enumerate(order)}
 
 
 def difference(named: list[tuple[str, Numbering]]) -> str | None:

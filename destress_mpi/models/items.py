@@ -27,6 +27,7 @@ class Items:
     relabel: Callable[[Array], Array] | None = None  # from labels as they are read to those in that array
     counts: Array | None = None  # by the reader's numbers: how many of an item's labels count in the loss
     named_because: str | None = None  # if the names of the Datasets' classes stand in for their numbers
+    class_numbers: dict[str, int] | None = None  # the number that each of those names has in this run
 
     @property
     def shape(self) -> tuple[int, int]:

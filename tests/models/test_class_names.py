@@ -45,9 +45,9 @@ def by_name(*names):
     return Wrapped([(CENTRES[name], name) for name in names for _ in range(2)])
 
 
-def fit(sites, test=None, collate=None, **options):
+def fit(sites, test=None, collate=None, module=None, **options):
     torch.manual_seed(0)
-    model = destress_mpi.TorchModel(torch.nn.Linear(3, 3), collate=collate)
+    model = destress_mpi.TorchModel(module or torch.nn.Linear(3, 3), collate=collate)
     return train(sites, options=Options(**SHORT | options), model=model, test=test)
 
 
@@ -97,6 +97,56 @@ def test_what_cannot_be_matched_is_named():
         fit(sites, collate=default_collate)
     run = fit([sites[0], Wrapped(sites[1])])  # It might have put the labels right.
     assert "cat=0, dog=1. Their labels are taken as they come" in run.summary["notes"][0]
+
+
+class IsDog(Folders):
+    def __getitem__(self, row):
+        centre, number = super().__getitem__(row)
+        return centre, int(self.names[number] == "dog")
+
+
+class Doubled(Folders):
+    def __getitem__(self, row):
+        centre, number = super().__getitem__(row)
+        return 2 * centre, number
+
+
+def with_targets(dataset):
+    dataset.targets = [row // 2 for row in range(len(dataset))]
+    return dataset
+
+
+@pytest.mark.parametrize("finish", [with_targets, lambda dataset: dataset])
+def test_a_subclass_that_changes_the_labels_keeps_them(finish):
+    sites = [finish(IsDog(*NAMES)), finish(IsDog("cat", "dog"))]
+    run = fit(sites, module=torch.nn.Linear(3, 2))
+    assert run.predict(sites[0]).tolist() == [0, 0, 0, 0, 1, 1]
+    assert "taken as they come" in run.summary["notes"][0]
+
+
+def test_a_subclass_whose_labels_are_its_targets_is_matched_by_name():
+    sites = [with_targets(Doubled(*NAMES)), with_targets(Doubled("cat", "dog"))]
+    assert fit(sites).predict(sites[1]).tolist() == ["cat", "cat", "dog", "dog"]
+
+
+@pytest.mark.parametrize(("second", "test"), [(("dog", "bird", "cat"), ("dog", "cat")), (("bird", "cat"), None)])
+def test_the_outputs_keep_the_order_of_a_training_dataset_that_has_all_classes(second, test):
+    head = torch.nn.Linear(3, 3, bias=False)
+    head.weight.data = torch.stack([CENTRES[name] for name in ("dog", "bird", "cat")])
+    sites = [Folders("dog", "bird", "cat"), Folders(*second)]
+    run = fit(sites, test and Folders(*test), module=head, step_size=1e-6)
+    assert run.classes.tolist() == ["dog", "bird", "cat"]
+    assert run.summary["train_accuracy"] == 1
+
+
+def test_a_saved_model_s_classes_are_compared_by_name(tmp_path):
+    fit([Folders("bird", "dog"), Folders("cat", "dog")], out=tmp_path / "named")
+    whole = [Folders(*NAMES)] * 2
+    run = fit(whole, init=tmp_path / "named", step_size=1e-6, out=tmp_path / "numbered")
+    assert run.summary["train_accuracy"] == 1
+    assert "other classes" not in " ".join(run.summary["notes"])
+    turned = fit([Folders("dog", "bird", "cat")] * 2, init=tmp_path / "numbered")
+    assert "0 was 'bird' and is 'dog'" in " ".join(turned.summary["notes"])
 
 
 @pytest.mark.mpi(min_size=2)
