@@ -179,6 +179,7 @@ class TorchModel(Objective):
         if self.classifies and not self.began_earlier:
             self.ignored_label = torch_losses.ignore_index(self.loss)
         self.torch_loss = replace(self.torch_loss, ignored=self.ignored_label)
+        # What a run from before the shapes were recorded began with, and any other has until its trial.
         unrecorded = Shapes(flat_outputs=not (self.classifies or self.record.dense))
         self._take_shapes(Shapes(*self.record.shapes) if self.record.shapes else unrecorded)
 

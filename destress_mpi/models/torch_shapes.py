@@ -28,16 +28,17 @@ class _Trial(NamedTuple):
 
     shapes: Shapes
     has_gradient: bool
+    cancellations: int  # how often it takes a tensor from itself, as `out - out.T` does if that is flat
     excess: int  # by how many numbers its tensors outgrow the rows
     doubling: float  # the loss on two copies of the rows, over that on one
     pairs_rows: bool  # whether it matters which label goes with which output
     spreads_columns: bool  # whether a row's one label meets several outputs, or its one output several labels
 
     @property
-    def faults(self) -> tuple[bool, int, bool]:
-        """The worst comes first."""
+    def faults(self) -> tuple[bool, int, int, bool]:
+        """From the gravest fault to the least, so that the smallest of these tuples belongs to the best trial."""
         is_mean = math.isclose(self.doubling, 1, rel_tol=SAME_LOSS)
-        return not self.has_gradient, self.excess, not is_mean
+        return not self.has_gradient, self.cancellations, self.excess, not is_mean
 
 
 class _Calls(TorchFunctionMode):
@@ -47,12 +48,14 @@ class _Calls(TorchFunctionMode):
         super().__init__()
         self.sizes: list[int] = []  # of the results
         self.operands: list[list[Tensor]] = []
+        self.cancellations = 0
 
     def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = function(*args, **kwargs or {})
         self.operands.append([operand for operand in args if isinstance(operand, Tensor)])
         if isinstance(result, Tensor):
             self.sizes.append(result.numel())
+            self.cancellations += _cancels(self.operands[-1], result)
         return result
 
     def meets_column(self, outputs: Tensor) -> bool:
@@ -63,6 +66,14 @@ class _Calls(TorchFunctionMode):
             if has_column and any(value.shape == outputs.shape for value in values):
                 return True
         return False
+
+
+def _cancels(operands: list[Tensor], result: Tensor) -> bool:
+    """Whether two tensors with the same values, not all zero, gave nothing but as many zeros."""
+    if len(operands) != 2 or any(operand.is_sparse or operand.numel() != result.numel() for operand in operands):
+        return False
+    one, other, outcome = (tensor.detach().cpu().flatten().double() for tensor in (*operands, result))
+    return torch.equal(one, other) and bool(one.any()) and not outcome.any()
 
 
 class _Pass(NamedTuple):
@@ -120,6 +131,7 @@ def _try(loss: LossInShapes, shapes: Shapes, outputs: Tensor, labels: Array) -> 
     return _Trial(
         shapes,
         has_gradient=bool(one.gradient.any() or mispaired.gradient.any()),
+        cancellations=one.calls.cancellations,
         excess=max(three.numbers - 2 * two.numbers + one.numbers, 0),
         doubling=two.loss / one.loss if one.loss else 1.0,
         pairs_rows=bool((one.gradient - mispaired.gradient).norm() > SAME_LOSS * one.gradient.norm()),
@@ -129,10 +141,12 @@ def _try(loss: LossInShapes, shapes: Shapes, outputs: Tensor, labels: Array) -> 
 
 def _notes(best: _Trial, trials: list[_Trial]) -> list[str]:
     if best.excess:
-        return [
+        note = (
             "the loss compares each row with all others of its batch. Unless that is meant, it broadcasts, as shapes "
             "of (n, 1) and (n,) do, and the result is wrong. Give its terms one shape, and start a new run"
-        ]
+        )
+        flattened = "the loss gets its outputs in the shape (n,). If it is written for (n, 1), reshape them in it"
+        return [note, flattened] if best.shapes.flat_outputs else [note]
     if best.spreads_columns:
         return ["a row's outputs and labels differ in number, and the loss broadcasts them. Check that it is meant to"]
     if math.isclose(best.doubling, 2, rel_tol=SAME_LOSS):

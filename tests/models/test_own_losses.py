@@ -126,6 +126,25 @@ def test_a_loss_that_means_to_compare_rows_keeps_its_column():
     assert "compares each row with all others" in run.summary["notes"][0]
 
 
+@pytest.mark.parametrize(
+    ("gaps", "flat"),
+    [
+        (lambda out: out - out.t(), False),
+        (lambda out: out.tanh().sub(out.tanh().view(1, -1)), False),
+        (lambda out: out - out.view(1, -1), False),
+        (lambda out: out[:, None] - out[None, :], True),
+    ],
+)
+def test_a_term_that_compares_rows_is_not_lost_beside_one_that_does_not(gaps, flat):
+    def ranking(outputs, labels):
+        order = (labels.view(-1, 1) - labels.view(1, -1)).sign()
+        return squares(outputs.view(-1), labels) + functional.softplus(-order * gaps(outputs)).mean()
+
+    run = fit(TorchModel(linear(), ranking), Y)
+    np.testing.assert_allclose(run.x, after_a_step(ranking, Y, flat), atol=1e-12)
+    assert any("in the shape (n,)" in note for note in run.summary["notes"]) == flat
+
+
 def test_what_no_shape_mends_is_named():
     run = fit(TorchModel(linear(), lambda out, y: squares(out.view(-1, 1), y.view(-1))), Y)
     assert "it broadcasts" in run.summary["notes"][0]
