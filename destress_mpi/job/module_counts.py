@@ -73,12 +73,16 @@ def _counts_of_labels(job: Job, model: TorchModel, x: Array, shard: Shard, notes
     team = job.team
     rows = shard.train.rows
     found = team.each(DOING, lambda: _read_counts(model, shard), slow=True)
-    own_sizes = [] if found is None else np.unique(found[0, np.append(rows.numbers, shard.test.rows.numbers)]).tolist()
-    are_unequal = len(set(team.gather_joined(own_sizes, DOING))) > 1
-    if are_unequal and not job.earlier:
+    numbers = np.append(rows.numbers, shard.test.rows.numbers)
+
+    def are_unequal(first_label: int) -> bool:
+        own_sizes = [] if found is None else np.unique(found[first_label, numbers]).tolist()
+        return len(set(team.gather_joined(own_sizes, DOING))) > 1
+
+    if not job.earlier and (are_unequal(0) or are_unequal(1)):
         shifts = team.each(DOING, lambda: _shifts_labels(model, x, rows), slow=True)
         model.record = replace(model.record, first_label=int(any(team.gather(shifts, DOING))))
-    if are_unequal:
+    if are_unequal(model.record.first_label):
         left_out = "-100 and a row's first" if model.record.first_label else "-100"
         notes.append(
             f"batch_loss is taken to be a mean over the labels other than {left_out}, so rows with more weigh more"

@@ -52,6 +52,14 @@ def test_shards_and_pieces_are_weighed_by_the_terms_of_the_mean(given, mean):
     assert_pooled(*fit(given), mean)
 
 
+def test_a_shift_is_found_where_rows_differ_only_in_their_first_label():
+    tokens = torch.tensor([1, 2, 3, 1, 2])
+    labels = torch.tensor([[1, 2, -100, -100, -100]] * 2 + [[-100, -100, -100, 1, 2]] * 2)
+    items = [{"tokens": tokens, "labels": row} for row in labels]
+    run, module = fit(next_token, items)
+    assert run.summary["loss"] == pytest.approx(next_token(module, torch.utils.data.default_collate(items)).item())
+
+
 def test_a_resumed_run_keeps_its_count(tmp_path):
     fit(next_token, out=tmp_path)
     assert_pooled(*fit(next_token, out=tmp_path, resume=True, outer_loops=2), next_token)
