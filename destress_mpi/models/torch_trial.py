@@ -1,5 +1,6 @@
 """What a module does in a trial pass besides computing its outputs."""
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -11,8 +12,9 @@ from ..errors import InputError, listing
 from . import torch_graph
 from .torch_copy import WorkingCopy
 
-# TorchScript's operations that differ in training, and which of their arguments says so.
-_TRAINING_ARGUMENTS = {"aten::dropout": 2, "aten::feature_dropout": 2, "aten::batch_norm": 5}
+# The names of the arguments by which TorchScript's operations are told of training, and of a rate of dropout.
+_MODE_ARGUMENTS = ("train", "training")
+_RATE_ARGUMENTS = ("p", "dropout", "dropout_p")
 
 
 @contextmanager
@@ -84,14 +86,22 @@ def refuse_traced_training(module: nn.Module) -> None:
     if not hasattr(module, "forward"):  # a container
         return
     graph = module.inlined_graph  # Its nodes last only as long as it does.
-    for operation, place in _TRAINING_ARGUMENTS.items():
-        for node in graph.findAllNodes(operation, recurse=False):  # One inside a branch may well ask for the mode.
-            drops_nothing = "dropout" in operation and node.inputsAt(1).toIValue() == 0
-            if node.inputsAt(place).toIValue() is True and not drops_nothing:
-                raise InputError(
-                    f"the TorchScript module has {operation} fixed in training mode, as when it is traced in that "
-                    "mode, so it cannot be scored. Use torch.jit.script, or call eval() before tracing."
-                )
+    for node in graph.nodes():  # One inside a branch, which this leaves out, may well ask for the mode.
+        if _is_fixed_in_training(node):
+            raise InputError(
+                f"the TorchScript module has {node.kind()} fixed in training mode, as when it is traced in that "
+                "mode, so it cannot be scored. Use torch.jit.script, or call eval() before tracing."
+            )
+
+
+def _is_fixed_in_training(node: Any) -> bool:
+    signature, _, _ = node.schema().partition(" -> ")
+    names = re.findall(r" (\w+)(?:=[^ ]*)?(?:,|\)$)", signature)
+    constants = {name: value.toIValue() for name, value in zip(names, node.inputs(), strict=False)}
+    rate = next((constants[name] for name in _RATE_ARGUMENTS if name in constants), None)
+    if "dropout_p" in constants:  # Attention has no mode, and gets a rate of 0 in eval().
+        return bool(rate)
+    return rate != 0 and any(constants.get(name) is True for name in _MODE_ARGUMENTS)
 
 
 def copy_gradient_hooks(module: nn.Module, working: WorkingCopy) -> list[str]:

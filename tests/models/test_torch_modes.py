@@ -92,6 +92,41 @@ def test_torchscript_trains_as_its_source_does(plain):
         fit(torch.jit.trace(network(), ROWS.tensors[0], check_trace=False))
 
 
+class Through(nn.Module):
+    """A linear layer after one that takes each row as a sequence of one step."""
+
+    def __init__(self, layer, arguments=1):
+        super().__init__()
+        self.layer = layer
+        self.arguments = arguments
+        self.head = nn.Linear(5, 3)
+
+    def forward(self, rows):
+        more = {"need_weights": False} if self.arguments > 1 else {}
+        outputs = self.layer(*[rows[None]] * self.arguments, **more)
+        return self.head(outputs[0].reshape(-1, 5))
+
+
+@pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning")
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda rate: Through(nn.Sequential(nn.Linear(5, 5), nn.Dropout(rate, inplace=True))),
+        lambda rate: Through(nn.AlphaDropout(rate)),
+        lambda rate: Through(nn.LSTM(5, 5, 2, dropout=rate)),
+        lambda rate: Through(nn.MultiheadAttention(5, 1, rate), arguments=3),
+    ],
+)
+def test_a_trace_is_refused_if_and_only_if_it_always_drops(make):
+    def traced(module):
+        return torch.jit.trace(module.double(), ROWS.tensors[0], check_trace=False)
+
+    with pytest.raises(InputError, match="fixed in training mode"):
+        fit(traced(make(0.5)))
+    for module in (make(0.5).eval(), make(0.0)):
+        assert fit(traced(module)).status == "completed"
+
+
 @pytest.mark.filterwarnings("ignore:None of the inputs have requires_grad")
 def test_a_reentrant_checkpoint_has_the_same_gradient(plain):
     class Checkpointed(nn.Sequential):
