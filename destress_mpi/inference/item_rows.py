@@ -21,7 +21,7 @@ def as_items(rows: Any, seed: int) -> Items:
     if not (is_dataset(rows) or is_item_list):
         inputs = rows if hasattr(rows, "detach") or is_sparse(rows) else np.asarray(rows)
         if not inputs.ndim:
-            raise InputError(f"cannot predict for a {type(rows).__name__}. Pass a Dataset, or an array of inputs.")
+            raise InputError(f"cannot predict for this {type(rows).__name__}. Pass a Dataset, or an array of inputs.")
         rows = Arrays(inputs)
     if not len(rows):
         raise InputError("cannot predict: there are no rows.")

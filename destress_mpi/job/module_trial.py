@@ -49,6 +49,10 @@ def _fit_outputs(model: TorchModel, x: Array, train: Samples, is_resumed: bool) 
     conversions = {mode: conversion for mode, conversion in found.items() if conversion}
     if not is_resumed:
         model.record = replace(model.record, conversions=conversions)
+    if model.torch_loss.is_divergence and meanings["train"] is not Meaning.LOGARITHMS:
+        return [
+            f"{model.loss_name} takes log-probabilities, but gets {meanings['train']}. End the module in LogSoftmax"
+        ]
     if Meaning.BOUNDED in meanings.values() and takes_scores(model.torch_loss):
         return [
             "the module's outputs stay between 0 and 1, as probabilities do, but they are taken for scores. End it "

@@ -150,6 +150,16 @@ class TorchLoss:
         function = getattr(self.function, "func", self.function)
         return function is functional.nll_loss or type(function) is nn.NLLLoss
 
+    @property
+    def takes_log_rates(self) -> bool:
+        return self.kind is Kind.COUNTS and _settings(self.function).get("log_input", True)
+
+    @property
+    def is_divergence(self) -> bool:
+        """Torch's own, which takes log-probabilities. It is called as a user's is, since its mean is not over rows."""
+        function = getattr(self.function, "func", self.function)
+        return function is functional.kl_div or isinstance(function, nn.KLDivLoss)
+
     def counted(self, labels: Array) -> int:
         """How many of these class indices count."""
         if self.ignored is None:
@@ -195,7 +205,7 @@ class TorchLoss:
         """What outputs of any shape predict, where the labels are values."""
         if self.kind is Kind.LOGITS:
             return sigmoid(outputs.copy())
-        if self.kind is Kind.COUNTS and _settings(self.function).get("log_input", True):
+        if self.takes_log_rates:
             return np.exp(outputs)
         return outputs
 

@@ -20,6 +20,8 @@ class Meaning(StrEnum):
     DISTRIBUTION = "probabilities"  # which sum to 1 over the classes
     CHANCES = "probabilities from 0 to 1"  # each by itself, as from a sigmoid
     LOGARITHMS = "log-probabilities"
+    LOG_CHANCES = "log-probabilities, each by itself"
+    RATES = "positive numbers"  # from a function that gives no others
     BOUNDED = "numbers from 0 to 1"  # but not from a function that is known to give probabilities
 
 
@@ -36,10 +38,14 @@ def meaning_of(outputs: Tensor, class_axis: int, other_outputs: Sequence[Tensor]
 
     if is_distribution(values):
         return Meaning.DISTRIBUTION
-    if is_distribution(values.exp()) or operation == "LogSigmoid":
+    if operation == "LogSigmoid":
+        return Meaning.LOG_CHANCES
+    if is_distribution(values.exp()):
         return Meaning.LOGARITHMS
     if operation in ("Sigmoid", "Hardsigmoid", "Softmax"):
         return Meaning.CHANCES
+    if operation in ("Softplus", "Exp") and values.max() > 1:
+        return Meaning.RATES
     return Meaning.SCORES if values.min() < 0 or values.max() > 1 else Meaning.BOUNDED
 
 
@@ -50,15 +56,19 @@ def conversion_for(loss: TorchLoss, meaning: Meaning) -> str | None:
         return conversions.get(meaning, "log_softmax")
     if loss.kind is Kind.SCORES or (loss.kind is Kind.UNKNOWN and loss.classes):
         return {Meaning.DISTRIBUTION: "log", Meaning.CHANCES: "logit"}.get(meaning)
+    are_logarithms = meaning in (Meaning.LOGARITHMS, Meaning.LOG_CHANCES)
     if loss.kind in (Kind.LOGITS, Kind.MARGINS):
-        conversions = {Meaning.DISTRIBUTION: "logit", Meaning.CHANCES: "logit", Meaning.LOGARITHMS: "logit of exp"}
-        return conversions.get(meaning)
-    if loss.kind is Kind.PROBABILITIES and meaning is Meaning.SCORES:
+        if are_logarithms:
+            return "logit of exp"
+        return "logit" if meaning in (Meaning.DISTRIBUTION, Meaning.CHANCES) else None
+    if loss.takes_log_rates:
+        return "log" if meaning is Meaning.RATES else None
+    if loss.kind is Kind.PROBABILITIES and meaning in (Meaning.SCORES, Meaning.RATES):
         raise InputError(
             "BCELoss needs probabilities, but the module's outputs are scores. Use BCEWithLogitsLoss, or end the "
             "module with a Sigmoid."
         )
-    return "exp" if loss.kind is Kind.PROBABILITIES and meaning is Meaning.LOGARITHMS else None
+    return "exp" if loss.kind is Kind.PROBABILITIES and are_logarithms else None
 
 
 def takes_scores(loss: TorchLoss) -> bool:

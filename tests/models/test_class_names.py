@@ -78,7 +78,7 @@ def test_numbers_that_agree_stay_and_a_test_dataset_is_compared_too():
     run = fit(sites)
     assert run.classes.tolist() == [0, 1, 2] and not run.summary["notes"]
     assert fit(sites, Folders("cat", "dog")).summary["test_accuracy"] == 1
-    with pytest.raises(InputError, match="cannot predict for a NoneType"):
+    with pytest.raises(InputError, match="cannot predict for this NoneType"):
         run.predict(None)
 
 

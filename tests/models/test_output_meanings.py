@@ -99,3 +99,28 @@ class Applying(nn.Module):
 def test_outputs_are_known_by_their_values_where_their_last_step_says_nothing(function, outputs, loss, note):
     run = train(X, Y, Options(**SHORT), model=TorchModel(ending_in(Applying(function), outputs), loss))
     assert [note in text for text in run.summary["notes"]] == ([True] if note else [])
+
+
+def test_log_probabilities_that_do_not_sum_to_one_are_normalised():
+    module = ending_in(nn.LogSigmoid(), 2)
+    runs = [train(X, Y, Options(**SHORT), model=TorchModel(module, loss)) for loss in (nn.NLLLoss(), None)]
+    np.testing.assert_allclose(runs[0].x, runs[1].x, atol=1e-12)
+    assert "gets their log_softmax" in runs[0].summary["notes"][0]
+
+
+def test_rates_are_not_taken_for_their_logarithms():
+    counts = np.random.default_rng(0).poisson(np.exp(X[:, 0] / 2 + 1))
+    module = ending_in(nn.Softplus(), 1)
+    run, expected = (
+        train(X, counts, Options(**SHORT, task="regression"), model=TorchModel(module, loss))
+        for loss in (nn.PoissonNLLLoss(), nn.PoissonNLLLoss(log_input=False, eps=0))
+    )
+    np.testing.assert_allclose(run.predict(X), expected.predict(X), atol=1e-10)
+    assert "are positive numbers" in run.summary["notes"][0]
+
+
+@pytest.mark.parametrize(("last", "noted"), [(nn.Identity(), True), (nn.Softmax(1), True), (nn.LogSoftmax(1), False)])
+def test_a_divergence_wants_log_probabilities(last, noted):
+    model = TorchModel(ending_in(last, 2), nn.KLDivLoss(reduction="batchmean"), classifies=False)
+    run = train(X, np.eye(2)[Y] * 0.8 + 0.1, Options(**SHORT), model=model)
+    assert any("takes log-probabilities" in note for note in run.summary["notes"]) == noted
