@@ -51,7 +51,7 @@ def _fit_outputs(model: TorchModel, x: Array, train: Samples, is_resumed: bool) 
         model.record = replace(model.record, conversions=conversions)
     if model.torch_loss.is_divergence and meanings["train"] is not Meaning.LOGARITHMS:
         return [
-            f"{model.loss_name} takes log-probabilities, but gets {meanings['train']}. End the module in LogSoftmax"
+            f"{model.loss_name} takes log-probabilities, but the module gives {meanings['train']}. End it in LogSoftmax"
         ]
     if Meaning.BOUNDED in meanings.values() and takes_scores(model.torch_loss):
         return [

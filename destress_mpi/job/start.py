@@ -52,9 +52,7 @@ def _saved_vector(path: str, problem: Problem, reporter: Reporter) -> Array:
     _check_fits(path, saved, problem)
     moved = _moved_classes(_class_numbers(saved.module), _class_numbers(problem.module))
     if moved:
-        reporter.remark(
-            f"the model in {path} has its outputs for other classes than these Datasets: {listing(moved, 4)}"
-        )
+        reporter.remark(f"the model in {path} has its outputs for other classes: {listing(moved, 4)}")
     saved = _in_feature_order(path, saved, problem, reporter)
     if not math.isclose(_total_scale(saved.schema), _total_scale(problem.schema)):
         reporter.remark(f"the model in {path} was trained on features that were scaled otherwise")
