@@ -18,6 +18,7 @@ from ..data.shard import Shard
 from ..models.items import Items
 from ..models.pytorch import TorchModel
 from ..models.torch_batches import label_counts, with_first_labels_only
+from ..models.torch_trial import CountingTerms
 from . import item_survey
 from .item_loading import map_items
 from .module_trial import explaining_failures
@@ -38,7 +39,10 @@ def with_counts(job: Job, model: TorchModel, x: Array, shard: Shard, notes: list
     else:
         counts = _counts_of_labels(job, model, x, shard, notes)
     shard = map_items(shard, lambda items: replace(items, counts=counts))
-    if not _each(job, model, rows, lambda: _adds_up(model, x, shard.train.rows)):
+    adds_up = _each(job, model, rows, lambda: _adds_up(model, x, shard.train.rows))
+    own_ratios = _each(job, model, rows, lambda: _terms_to_weights(model, x, shard.train.rows))
+    ratios = job.team.gather_joined(own_ratios, DOING)
+    if not adds_up or len(set(ratios)) > 1:
         notes.append(
             "batch_loss of some rows is not the mean of their own losses, so shards and pieces of a batch may get the "
             "wrong weights. Check that it does not broadcast, and have it return its mean and the number of terms"
@@ -116,14 +120,31 @@ def _shifts_labels(model: TorchModel, x: Array, rows: Items) -> bool:
     return loss == 0 or math.isnan(loss)
 
 
-def _adds_up(model: TorchModel, x: Array, rows: Items) -> bool:
-    """Whether the loss of a few rows is the mean of theirs, with the weights that they are given."""
+def _checked_rows(model: TorchModel, rows: Items) -> Array:
+    """The places of a few that count, from the least to the most."""
     counts = np.ones(len(rows.numbers)) if rows.counts is None else rows.counts[rows.numbers]
     by_count = np.argsort(counts, kind="stable")[np.count_nonzero(counts == 0) :]
-    if len(by_count) < 2:
+    spaced = np.linspace(0, len(by_count) - 1, min(len(by_count), CHECKED_ROWS + 2)).astype(int)
+    return np.unique(by_count[spaced])[: max(model.chunk_rows, 2)]
+
+
+def _terms_to_weights(model: TorchModel, x: Array, rows: Items) -> list[float]:
+    """For a few rows, if the loss is one cross-entropy. Unlike `_adds_up`, this shows ranks that differ as a whole."""
+    ratios = []
+    for row in _checked_rows(model, rows):
+        batch = model.whole_batch(rows[np.array([row, row])])
+        with CountingTerms() as terms:
+            model.loss_and_count(x, batch)
+        if len(terms.counts) == 1 and batch.counted and not model.returns_count:
+            ratios.append(terms.counts[0] / batch.counted)
+    return ratios
+
+
+def _adds_up(model: TorchModel, x: Array, rows: Items) -> bool:
+    """Whether the loss of a few rows is the mean of theirs, with the weights that they are given."""
+    chosen = _checked_rows(model, rows)
+    if len(chosen) < 2:
         return True
-    spaced = by_count[np.linspace(0, len(by_count) - 1, CHECKED_ROWS + 2).astype(int)]
-    chosen = np.unique(spaced)[: max(model.chunk_rows, 2)]
 
     def loss_of(places: Array) -> tuple[float, int]:
         batch = model.whole_batch(rows[places])

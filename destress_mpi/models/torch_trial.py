@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
 
 from ..errors import InputError, listing
 from . import torch_graph
@@ -51,6 +52,22 @@ def recording_types(module: nn.Module) -> Iterator[set[torch.dtype]]:
     finally:
         for hook in hooks:
             hook.remove()
+
+
+class CountingTerms(TorchFunctionMode):
+    """Records how many class indices count in each call of torch's cross-entropy, wherever a loss makes it."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.counts: list[int] = []
+
+    def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        if function in (nn.functional.cross_entropy, nn.functional.nll_loss) and kwargs["reduction"] == "mean":
+            _, targets = args
+            if not targets.is_floating_point():
+                self.counts.append(int((targets != kwargs["ignore_index"]).sum().cpu()))
+        return function(*args, **kwargs)
 
 
 def notes_on_reach(loss: Tensor, module: nn.Module, working: WorkingCopy) -> list[str]:

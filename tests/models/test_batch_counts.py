@@ -78,3 +78,10 @@ def test_a_rank_with_only_full_rows_counts_as_the_others_do(comm):
     run, module = fit(next_token, shares[comm.rank], agents=comm.size)
     pooled = torch.utils.data.default_collate([item for share in shares for item in share])
     assert run.summary["loss"] == pytest.approx(next_token(module, pooled).item())
+
+
+@pytest.mark.mpi(min_size=2)
+def test_a_count_is_asked_for_where_only_the_ranks_differ(comm):
+    own = [ITEMS[4 if comm.rank else 5]] * 2
+    run, _ = fit(without_twos, own, agents=comm.size)
+    assert "the number of terms" in " ".join(run.summary["notes"])
