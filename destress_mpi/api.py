@@ -2,15 +2,17 @@
 
 import warnings
 from contextlib import ExitStack, closing
-from dataclasses import asdict, fields, replace
+from dataclasses import asdict, replace
 from typing import Any
 
 from threadpoolctl import threadpool_limits
 
+from .options.run import changed
+
 try:
     from mpi4py import MPI
 except (ImportError, RuntimeError) as error:
-    from .runtime.library import explain_failed_load
+    from .runtime.mpi.library import explain_failed_load
 
     error.add_note(explain_failed_load(error))
     raise
@@ -24,10 +26,12 @@ from .job.request import Request
 from .models.base import Objective
 from .models.custom import Model
 from .options import Options, flag
-from .runtime.launcher import check_world
+from .runtime.carrier import Carrier
+from .runtime.mpi.carrier import MpiCarrier
+from .runtime.mpi.starting import check_world
 from .runtime.signals import StopRequest
 from .runtime.team import Team
-from .runtime.threads import describe_host, user_set_threads
+from .runtime.threads import user_set_threads
 from .training.driver import Callback
 from .training.reporter import Reporter
 
@@ -65,35 +69,35 @@ def train(
     arrays = None
     if rows is not None or labels is not None:
         arrays = (rows, labels)
-    with ExitStack() as cleanup:
-        stop = StopRequest()
-        cleanup.callback(stop.pass_on)  # this runs last of all, when the program's own handlers are back
-        cleanup.enter_context(stop)
-        check_world()
-        if comm is None:
-            comm = MPI.COMM_WORLD
-        own_comm = comm.Dup()  # so that the job's messages never meet the caller's
-        host = describe_host(own_comm)
-        team = cleanup.enter_context(closing(Team(own_comm, host, options.timeout, stop)))
-        # If the team is only a part of the world, other groups of ranks may be using the host's spare cores.
-        threads = host.threads if team.size == MPI.COMM_WORLD.size else 1
+    request = Request(options, changed(options), arrays, test, model, method)
+    with StopRequest().passing_on() as stop, closing(open_carrier(comm)) as carrier:
+        run = train_on(Team(carrier, options.timeout, stop), request, callback)
+    for error in run.summary["scoring_errors"]:
+        warnings.warn(error, stacklevel=2)
+    return run
+
+
+def open_carrier(comm: MPI.Intracomm | None) -> Carrier:
+    """For the ranks of the caller's communicator, or of the world. The job's messages never meet the caller's."""
+    check_world()
+    if comm is None:
+        comm = MPI.COMM_WORLD
+    return MpiCarrier(comm.Dup())
+
+
+def train_on(team: Team, request: Request, callback: Callback | None = None) -> Run:
+    """`train`, for a team that exists."""
+    with ExitStack() as cleanup, team.running():
 
         def limit_threads() -> None:
             """This reaches only the libraries that are loaded by now, so the job calls it again after its set-up."""
             if not user_set_threads():
-                cleanup.enter_context(threadpool_limits(threads))
+                cleanup.enter_context(threadpool_limits(team.carrier.host.threads))
 
-        with team.running():
-            limit_threads()
-            _check_agreement(team, options, arrays is not None, model is not None, test is not None, method)
-            given = [spec.name for spec in fields(options) if getattr(options, spec.name) != spec.default]
-            if arrays:
-                options = replace(options, data="arrays")
-            request = Request(options, given, arrays, test, model, method, before_training=limit_threads)
-            run = _run_and_share(team, request, callback)
-    for error in run.summary["scoring_errors"]:
-        warnings.warn(error, stacklevel=2)
-    return run
+        limit_threads()
+        _check_agreement(team, request)
+        options = replace(request.options, data="arrays") if request.arrays else request.options
+        return _run_and_share(team, replace(request, options=options, before_training=limit_threads), callback)
 
 
 def _run_and_share(team: Team, request: Request, callback: Callback | None) -> Run:
@@ -108,26 +112,19 @@ def _run_and_share(team: Team, request: Request, callback: Callback | None) -> R
     return replace(run, metrics=metrics)
 
 
-def _check_agreement(
-    team: Team,
-    options: Options,
-    has_rows: bool,
-    has_model: bool,
-    has_test: bool,
-    method: Method | type[Method] | str | None,
-) -> None:
+def _check_agreement(team: Team, request: Request) -> None:
     """Refuse a call whose arguments differ between the ranks, or do not go together."""
-    mine = {flag(name): value for name, value in asdict(options).items()}
-    mine["whether rows are passed"] = has_rows
-    mine["whether a model is passed"] = has_model
-    mine["the method"] = _method_name(method)
+    mine = {flag(name): value for name, value in asdict(request.options).items()}
+    mine["whether rows are passed"] = request.arrays is not None
+    mine["whether a model is passed"] = request.model is not None
+    mine["the method"] = _method_name(request.method)
     first = team.broadcast(mine, "comparing the options")
 
     def check() -> None:
         for name, value in mine.items():
             if value != first[name]:
                 raise InputError(f"ranks 0 and {team.rank} differ in {name}: {first[name]} and {value}.")
-        if has_test and not has_rows:
+        if request.test is not None and not request.arrays:
             raise InputError("`test` goes with `rows` and `labels`. For a file of test rows, set Options.test.")
 
     team.each("comparing the options", check)

@@ -1,9 +1,10 @@
 """Run methods over settings and seeds, with the same search for each, and write tables and figures."""
 
 import sys
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple, cast
+from typing import TYPE_CHECKING, NamedTuple
 
 from ..errors import InputError, Interrupted, JobError
 from ..options import Options
@@ -11,14 +12,11 @@ from .arguments import Parser, add_options, count, given_options
 from .train import join_job
 
 if TYPE_CHECKING:
-    from mpi4py import MPI
-
     from ..comparison.runner import EntryResult
     from ..comparison.study import Study
     from ..runtime.team import Team
 
 DOING = "comparing"
-STOP_TAG = 1  # of the message by which a group that got a signal stops the others
 
 
 class _Arguments(NamedTuple):
@@ -63,54 +61,51 @@ def _read(words: list[str], ranks: int) -> _Arguments:
     return _Arguments(study, arguments.folder, groups)
 
 
-def _run_share(team: "Team", arguments: _Arguments) -> _GroupOutcome:
-    """Split the ranks into groups, which take the entries in turn, and run this rank's group's up to any failure."""
+def _run_share(team: "Team", arguments: _Arguments, group: int, stopped: Callable[[], bool]) -> _GroupOutcome:
+    """The groups take the entries in turn. Run this group's, up to any failure."""
     from ..comparison.runner import Runner
 
     study, folder, groups = arguments
-    group = team.rank * groups // team.size
-    comm = cast("MPI.Intracomm", team.comm.Split(group))
 
     def say(prefix: str, text: str) -> None:
-        if comm.rank == 0:
+        if team.rank == 0:
             sys.stdout.write(f"{prefix}, {text}\n")  # One write keeps the groups' lines from running together.
-
-    def stopped() -> bool:
-        return team.stop.received or team.comm.iprobe(tag=STOP_TAG)
 
     results = {}
     try:
         for number in range(group, len(study.entries), groups):
             entry = study.entries[number]
             prefix = f"[{number + 1}/{len(study.entries)}] {entry.method} in {entry.setting}"
-            runner = Runner(study, folder, comm, stopped, partial(say, prefix))
+            runner = Runner(study, folder, team, stopped, partial(say, prefix))
             results[number] = runner.complete(entry)
     except JobError as error:
         return _GroupOutcome(results, error)
     return _GroupOutcome(results, None)
 
 
-def _gather_outcomes(team: "Team", own: _GroupOutcome) -> list[_GroupOutcome]:
-    """Wait for every rank's outcome. A rank that was interrupted first tells all the others to stop."""
-    notices = []
+def _run_in_groups(team: "Team", arguments: _Arguments) -> list[_GroupOutcome]:
+    """Every rank's outcome. A group that is interrupted tells all the others to stop."""
+    if arguments.groups == 1:
+        return [_run_share(team, arguments, 0, lambda: team.stop.received)]
+    from ..runtime.mpi.groups import Group
+    from ..runtime.team import Team
+
+    number = team.rank * arguments.groups // team.size
+    group = Group(team.carrier, number)
+    group_team = Team(group.carrier, stop=team.stop)
+    own = _run_share(group_team, arguments, number, lambda: team.stop.received or group.is_stopped())
     if isinstance(own.failure, Interrupted):
-        notices = [team.comm.isend(None, rank, STOP_TAG) for rank in range(team.size)]
+        group.stop_all()
     team.wait_for_all()
     outcomes = team.gather(own, DOING)
-
-    # MPI wants every message received before it ends.
-    for rank, outcome in enumerate(outcomes):
-        if isinstance(outcome.failure, Interrupted):
-            team.comm.recv(source=rank, tag=STOP_TAG)
-    for notice in notices:
-        notice.wait()
+    group.close(stoppers=[rank for rank, outcome in enumerate(outcomes) if isinstance(outcome.failure, Interrupted)])
     return outcomes
 
 
 def _run_study(team: "Team", arguments: _Arguments) -> list["EntryResult"]:
     """Every entry's result, in the study's order. If any group failed, all ranks raise the first failure."""
     results = {}
-    for outcome in _gather_outcomes(team, _run_share(team, arguments)):
+    for outcome in _run_in_groups(team, arguments):
         if outcome.failure:
             raise team.agreed(outcome.failure)
         results.update(outcome.results)

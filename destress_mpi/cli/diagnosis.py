@@ -1,4 +1,4 @@
-"""What `doctor` looks at. This imports numpy and mpi4py, so MPI must have started and the threads be set first."""
+"""What `doctor` looks at. This imports numpy, so the threads must be set first."""
 
 import os
 import platform
@@ -9,9 +9,7 @@ import time
 from collections import defaultdict
 from typing import Literal, NamedTuple
 
-import mpi4py
 import numpy as np
-from mpi4py import MPI
 from threadpoolctl import threadpool_info
 
 from .. import kernels
@@ -19,7 +17,8 @@ from ..network.exchange import Exchange
 from ..network.hosting import in_order, local_networks
 from ..network.layout import build_layout
 from ..network.local import LocalNetwork
-from ..runtime.launcher import launch, library_name
+from ..runtime.launcher import launch
+from ..runtime.mpi.library import belongs_to_another_mpi, describe_library, library_name
 from ..runtime.team import Team
 from ..runtime.threads import usable_cores
 
@@ -50,10 +49,9 @@ def examine(team: Team) -> list[Finding]:
     ranks_by_host = defaultdict(list)
     for resources in team.gather(_own_resources(), "describing the hosts"):
         ranks_by_host[resources.host].append(resources)
-    standard = ".".join(map(str, MPI.Get_version()))
     findings = [
         Finding("python", f"{platform.python_version()} at {sys.executable}, numpy {np.__version__}"),
-        Finding("MPI library", f"{library_name()} (MPI {standard}), through mpi4py {mpi4py.__version__}"),
+        Finding("MPI library", describe_library()),
         _kernels(team),
         _launcher(team),
     ]
@@ -90,17 +88,9 @@ def _launcher(team: Team) -> Finding:
     path = shutil.which("mpirun") or shutil.which("mpiexec")
     if not path:
         return Finding("launcher", "no mpirun on PATH; activate the environment or load your MPI module", "warning")
-    if _belongs_to_another_mpi(path):
+    if belongs_to_another_mpi(path):
         return Finding("launcher", f"{path} belongs to another MPI than {library_name()}; fix PATH", "warning")
     return Finding("launcher", f"not started by one; {path} is first on PATH. Try `mpirun -n 4 destress-mpi doctor`")
-
-
-def _belongs_to_another_mpi(launcher_path: str) -> bool:
-    """mpirun is usually a link, and the name of the program behind it tells MPICH's from Open MPI's."""
-    program = os.path.basename(os.path.realpath(launcher_path))
-    if MPI.get_vendor()[0] == "Open MPI":
-        return "hydra" in program
-    return program.startswith(("orterun", "prterun"))
 
 
 def _threads(host: str, ranks: list[_Resources]) -> Finding:

@@ -13,7 +13,7 @@ def run(words: list[str]) -> int:
     team = join_job()
     if isinstance(team, int):
         return team
-    with failed_start.importing():
+    with failed_start.importing(team.carrier):
         from .diagnosis import examine  # it loads numpy, which must wait until the threads are set
 
     team.timeout = TIMEOUT

@@ -15,9 +15,11 @@ from ..errors import EXIT_FAILED, EXIT_INTERRUPTED, InputError, JobError
 from ..options import Options
 from ..runtime import failed_start, supervision
 from ..runtime.heartbeat import start_heartbeat
-from ..runtime.launcher import launch, start_mpi
+from ..runtime.launcher import launch
 from ..runtime.launcher_pipe import stand_in_as_reader
-from ..runtime.shared_memory import unlink_segments
+from ..runtime.mpi.shared_memory import unlink_segments
+from ..runtime.mpi.starting import start_mpi
+from ..runtime.threads import set_threads
 from ..storage.attendance import named
 from .arguments import Parser, add_options, given_options
 from .subcommands import SUBCOMMANDS
@@ -84,15 +86,14 @@ def join_job() -> "Team | int":
     except InputError as error:
         failed_start.explain(error)
         return error.exit_code
-    from ..runtime.threads import describe_host, set_threads
+    from ..runtime.mpi.carrier import MpiCarrier
 
-    host = describe_host(comm)
+    carrier = MpiCarrier(comm)
     unlink_segments()
-    set_threads(host)
-    with failed_start.importing():
+    set_threads(carrier.host)
+    with failed_start.importing(carrier):
         from ..runtime.team import Team
-
-    team = Team(comm, host, Options.timeout)
+    team = Team(carrier, Options.timeout)
     if supervision.settings():
         start_heartbeat(team)
     elif team.rank == 0:
@@ -121,7 +122,7 @@ def run(words: list[str]) -> int:
         team = join_job()
         if isinstance(team, int):
             return team
-        with failed_start.importing():
+        with failed_start.importing(team.carrier):
             from ..job.pipeline import run_job
             from ..job.request import Request
             from ..runtime.placement import check_placement

@@ -8,19 +8,21 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from mpi4py import MPI
-
-from ..api import train
-from ..errors import InputError, Interrupted, JobError, UnsuitedError
+from ..api import train_on
+from ..errors import InputError, Interrupted, UnsuitedError
 from ..files import slug
 from ..inference.result import load_run
+from ..job.request import Request
 from ..options import BUDGETS, Options
+from ..options.run import changed
+from ..runtime.team import Team
 from ..storage.folder import SUMMARY
 from .outdated import why_outdated
 from .search import PilotResult, best_options
 from .study import Entry, Search, Study, Values
 
 Summary = dict[str, Any]  # as in summary.json
+DOING = "finding the next run"
 DIGEST_LENGTH = 8  # Hex digits in a folder's name. They need only tell apart one method's runs in one setting.
 
 
@@ -40,17 +42,17 @@ class _StoredRun(NamedTuple):
 
 
 class Runner:
-    """Makes a study's runs. All ranks of `comm` work on one run at a time.
+    """Makes a study's runs. All ranks of the team work on one run at a time.
 
     `stopped` says whether this rank has been asked to stop, and `say` gets a line about each run.
     """
 
     def __init__(
-        self, study: Study, out: Path, comm: MPI.Intracomm, stopped: Callable[[], bool], say: Callable[[str], None]
+        self, study: Study, out: Path, team: Team, stopped: Callable[[], bool], say: Callable[[str], None]
     ) -> None:
         self._study = study
         self._out = out
-        self._comm = comm
+        self._team = team
         self._stopped = stopped
         self._say = say
 
@@ -100,23 +102,33 @@ class Runner:
 
     def _run_unless_finished(self, entry: Entry, name: str, options: Values) -> tuple[Path, Summary]:
         """Make or resume one run, and return its folder and summary."""
-        options = {"agents": self._comm.size} | options
+        options = {"agents": self._team.size} | options
         if "checkpoint_seconds" not in options:  # Hundreds of runs' checkpoints would fill a disk.
             options.setdefault("checkpoint_every", 0)
-        if self._comm.allreduce(self._stopped(), MPI.LOR):
+        (stopped_ranks,) = self._team.sum([self._stopped()], DOING)
+        if stopped_ranks:
             raise Interrupted("stopped by a signal. The same command goes on from here.")
 
         started = time.monotonic()
-        folder, summary = self._look_up(self._folder_for(entry, name, options))
+        first = self._folder_for(entry, name, options)
+        folder, summary = self._team.broadcast(self._team.lead(DOING, lambda: self._look_up(first)), DOING)
         if summary:
             taken = "skipped"
         else:
-            summary = train(options=Options(**options, out=str(folder), resume=True), comm=self._comm).summary
+            summary = self._train(Options(**options, out=str(folder), resume=True))
             taken = f"{time.monotonic() - started:.1f} s"
         if summary["status"] == "interrupted":
             raise Interrupted(f"stopped in {folder}. The same command goes on from there.")
         self._say(f"{name}: {_describe(summary)} ({taken})")
         return folder, summary
+
+    def _train(self, options: Options) -> Summary:
+        """The run has a team of its own, for its timeout and its counts."""
+        team = Team(self._team.carrier, options.timeout, self._team.stop)
+        summary = train_on(team, Request(options, changed(options))).summary
+        for error in summary["scoring_errors"]:
+            self._say(error)
+        return summary
 
     def _folder_for(self, entry: Entry, name: str, options: Values) -> Path:
         """The same options give the same folder, which is how a finished run is found again."""
@@ -125,18 +137,8 @@ class Runner:
         return self._out / "runs" / slug(entry.setting) / slug(entry.method) / f"{slug(name)}-{digest}"
 
     def _look_up(self, first: Path) -> _StoredRun:
-        """Rank 0 reads the folder, and all share what it found, or its error."""
-        found: _StoredRun | JobError | None = None
-        if self._comm.rank == 0:
-            try:
-                folder = self._current_folder(first)
-                found = _StoredRun(folder, _summary_if_finished(folder))
-            except JobError as error:
-                found = error
-        shared = self._comm.bcast(found)
-        if isinstance(shared, JobError):
-            raise shared
-        return shared
+        folder = self._current_folder(first)
+        return _StoredRun(folder, _summary_if_finished(folder))
 
     def _current_folder(self, first: Path) -> Path:
         """The first of NAME, NAME-2, ... that holds no outdated run."""

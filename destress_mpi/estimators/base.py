@@ -5,6 +5,7 @@ import threading
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from contextlib import closing
 from dataclasses import fields, replace
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
@@ -19,9 +20,10 @@ from ..data.in_memory import UserData
 from ..errors import InputError, listing
 from ..inference.result import Run
 from ..options import Options
+from ..runtime.team import Team
 from .columns import as_column
 from .groups import count_agents, split_by_group
-from .ranks import on_each_rank
+from .ranks import DOING, on_each_rank
 from .reporting import refuse_divergence, warnings_of
 
 if TYPE_CHECKING:
@@ -80,7 +82,7 @@ class DestressEstimator(BaseEstimator, ABC):
     def _checked_labels(self, y: Any) -> Array:
         """One rank's labels as an array."""
 
-    def _encoded(self, parts: list[Labelled], comm: "MPI.Intracomm") -> list[Labelled]:
+    def _encoded(self, parts: list[Labelled], team: Team) -> list[Labelled]:
         """With the labels that `train` is to get. All ranks call this together."""
         return parts
 
@@ -111,36 +113,36 @@ class DestressEstimator(BaseEstimator, ABC):
         return self
 
     def _train(self, X: Any, y: Any, groups: Any, test: UserData | None, comm: "MPI.Intracomm | None") -> Run:
-        from ..api import MPI, train
+        from ..api import open_carrier, train
 
-        if comm is None:
-            comm = MPI.COMM_WORLD
-        own = on_each_rank(comm, lambda: self._checked_input(X, y, groups, test))
-        own_model = on_each_rank(comm, self._own_model)
-        self._compare_columns(X, y, comm)
-        training, *testing = self._encoded(own.parts, comm)
-        options = self._shared_options(own, comm)
+        with closing(open_carrier(comm)) as carrier:
+            team = Team(carrier)
+            own = on_each_rank(team, lambda: self._checked_input(X, y, groups, test))
+            own_model = on_each_rank(team, self._own_model)
+            self._compare_columns(X, y, team)
+            training, *testing = self._encoded(own.parts, team)
+            options = self._shared_options(own, team)
         data: UserData = training
         if own.groups is not None:
             data = split_by_group(training.rows, training.labels, own.groups)
         run = train(*data, options, model=own_model, test=testing[0] if testing else None, comm=comm)
         return replace(run, _model=own_model)  # A built-in model is built again, without the buffers of training.
 
-    def _shared_options(self, own: _Input, comm: "MPI.Intracomm") -> Options:
+    def _shared_options(self, own: _Input, team: Team) -> Options:
         """The options, with what follows from the input of all ranks."""
         options = own.options
-        agents = count_agents(comm.allgather(own.distinct_groups), asked=comm.bcast(options.agents))
+        agents = count_agents(team.gather(own.distinct_groups, DOING), asked=team.broadcast(options.agents, DOING))
         if own.groups is not None:
             options = replace(options, agents=agents)
-        rank_0_seed = comm.bcast(options.seed)
+        rank_0_seed = team.broadcast(options.seed, DOING)
         if isinstance(self.random_state, np.random.RandomState):  # it has drawn another seed on each rank
             options = replace(options, seed=rank_0_seed)
-        return on_each_rank(comm, lambda: self._with_class_weight(options))
+        return on_each_rank(team, lambda: self._with_class_weight(options))
 
-    def _compare_columns(self, X: Any, y: Any, comm: "MPI.Intracomm") -> None:
+    def _compare_columns(self, X: Any, y: Any, team: Team) -> None:
         """The ranks' features are matched by name, but several labels for each row go by position."""
-        self._has_one_column_order = len(_column_orders(X, comm)) <= 1
-        label_orders = _column_orders(y, comm)
+        self._has_one_column_order = len(_column_orders(X, team)) <= 1
+        label_orders = _column_orders(y, team)
         if len({frozenset(names) for names in label_orders}) < len(label_orders):
             shown = ", and also ".join(map(listing, label_orders))
             raise InputError(f"y has the columns {shown}. Give all ranks one order.")
@@ -241,10 +243,10 @@ def _check_further_options(further: Any, taken: set[str]) -> None:
             raise InputError(f"options has {name!r}. Set the estimator's parameter {parameter} instead.")
 
 
-def _column_orders(table: Any, comm: "MPI.Intracomm") -> list[tuple[str, ...]]:
+def _column_orders(table: Any, team: Team) -> list[tuple[str, ...]]:
     """The distinct lists of column names, of the ranks whose table is a frame."""
     own_names = column_names(table) if is_frame(table) else []
-    return sorted({tuple(names) for names in comm.allgather(own_names) if names})
+    return sorted({tuple(names) for names in team.gather(own_names, DOING) if names})
 
 
 def _check_indexes(name: str, X: Any, values: Any) -> None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from sklearn.base import ClassifierMixin
@@ -12,12 +12,10 @@ from ..data.labels import FEW_CLASSES, MOSTLY_DISTINCT
 from ..errors import InputError, listing
 from ..inference.result import Run
 from ..options import Options
+from ..runtime.team import Team
 from .base import DestressEstimator, Labelled
 from .columns import as_column
-from .ranks import on_each_rank
-
-if TYPE_CHECKING:
-    from mpi4py import MPI
+from .ranks import DOING, on_each_rank
 
 
 class DestressClassifier(ClassifierMixin, DestressEstimator):
@@ -74,10 +72,10 @@ class DestressClassifier(ClassifierMixin, DestressEstimator):
     def _checked_labels(self, y: Any) -> Array:
         return as_column(y, "y")
 
-    def _encoded(self, parts: list[Labelled], comm: "MPI.Intracomm") -> list[Labelled]:
-        own_sets = on_each_rank(comm, lambda: [np.unique(part.labels) for part in parts])
-        label_sets = [labels for rank_sets in comm.allgather(own_sets) for labels in rank_sets]
-        rows = comm.allreduce(sum(len(part.labels) for part in parts))
+    def _encoded(self, parts: list[Labelled], team: Team) -> list[Labelled]:
+        own_sets = on_each_rank(team, lambda: [np.unique(part.labels) for part in parts])
+        label_sets = team.gather_joined(own_sets, DOING)
+        (rows,) = team.sum([sum(len(part.labels) for part in parts)], DOING)
         self.classes_ = _classes(label_sets, rows)
         return [Labelled(part.rows, np.searchsorted(self.classes_, part.labels)) for part in parts]
 

@@ -1,22 +1,21 @@
 """Checking the input of `fit` on all ranks, so that none is left waiting for one that has given up."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, TypeVar
+from typing import TypeVar
 
 from ..errors import InputError
+from ..runtime.team import Team
 
-if TYPE_CHECKING:
-    from mpi4py import MPI
-
+DOING = "checking the input of fit"
 T = TypeVar("T")
 
 
-def on_each_rank(comm: "MPI.Intracomm", work: Callable[[], T]) -> T:
+def on_each_rank(team: Team, work: Callable[[], T]) -> T:
     """Do local work. If it fails on any of several ranks, all raise an InputError with the first failure.
 
     `Team.each` would abort the job here, since scikit-learn refuses input with exceptions of its own.
     """
-    if comm.size == 1:
+    if team.size == 1:
         return work()
     failure = None
     message = None
@@ -24,8 +23,8 @@ def on_each_rank(comm: "MPI.Intracomm", work: Callable[[], T]) -> T:
         result = work()
     except Exception as error:
         failure = error
-        message = f"rank {comm.rank}: {error}"
-    for reported in comm.allgather(message):
+        message = f"rank {team.rank}: {error}"
+    for reported in team.gather(message, DOING):
         if reported:
             raise InputError(reported) from failure
     return result

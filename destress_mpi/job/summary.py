@@ -7,13 +7,12 @@ from dataclasses import asdict
 from typing import Any
 
 import h5py
-import mpi4py
 import numpy as np
 
 from .. import __version__, kernels
 from ..options import METHOD_OPTIONS, Options
-from ..runtime.launcher import library_name
 from ..runtime.memory import peak_memory
+from ..runtime.mpi.library import binding_version
 from ..storage.record import RunRecord
 from ..storage.search import Search
 from ..storage.versions import FORMAT_VERSION
@@ -72,7 +71,7 @@ def summarise(
         "guard_setbacks": driver.steering.rollback.standing.total_setbacks if driver.steering else 0,
         "notes": driver.team.broadcast(list(dict.fromkeys(notes)), DOING),
         "options": asdict(driver.options),
-        "versions": _versions(),
+        "versions": _versions(driver.team.carrier.library),
     }
     if driver.options.tune:
         summary["tuning"] = _tuning(driver, ending, record)
@@ -175,13 +174,13 @@ def _tuning(driver: Driver, ending: Ending, record: RunRecord) -> dict[str, Any]
     }
 
 
-def _versions() -> dict[str, str]:
+def _versions(mpi: str | None) -> dict[str, str | None]:
     return {
         "destress_mpi": __version__,
         "python": platform.python_version(),
         "numpy": np.__version__,
         "h5py": h5py.__version__,
-        "mpi4py": mpi4py.__version__,
-        "mpi": library_name(),
+        "mpi4py": binding_version(),
+        "mpi": mpi,
         "kernels": "compiled" if kernels.compiled else "numpy",
     }

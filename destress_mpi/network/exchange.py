@@ -6,7 +6,6 @@ always 0 on a fixed graph.
 
 import time
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -14,18 +13,11 @@ from numpy.typing import DTypeLike
 from .. import limits
 from ..arrays import Array
 from ..runtime.team import Team
-from ..runtime.waiting import wait_politely
 from .local import LocalNetwork, Wiring
-
-if TYPE_CHECKING:
-    from mpi4py import MPI
 
 HUGE_PAGE = 2**21  # bytes
 HUGE_PAGES_FROM = HUGE_PAGE // 4  # bytes; a smaller buffer would leave most of such a page unused
 CONNECTING = "connecting to its neighbours"
-
-# A buffer of `Neighbor_alltoallv`: the values, and how many of them belong to each neighbouring rank.
-_Counted = tuple[Array, list[int]]
 
 
 class Traffic:
@@ -102,18 +94,11 @@ def _allocate(length: int) -> Array:
     return block[start : start + length]
 
 
-class _Collective(NamedTuple):
-    """The two forms of the MPI call that carries one phase's messages."""
-
-    blocking: Callable[..., None]
-    non_blocking: Callable[..., "MPI.Request"]
-
-
 class Exchange:
-    """Sends vectors to the neighbours, through a graph communicator for each phase.
+    """Sends vectors to the neighbours, through a `Link` for each phase.
 
-    With one agent on each rank, all neighbours get the same vector, by `Neighbor_allgather`. With more, each
-    neighbouring rank gets just the vectors that it needs, by `Neighbor_alltoallv`.
+    With one agent on each rank, all neighbours get the same vector. With more, each neighbouring rank gets just the
+    vectors that it needs.
     """
 
     def __init__(self, team: Team, network: LocalNetwork) -> None:
@@ -123,18 +108,14 @@ class Exchange:
         self.buffer = Buffer()  # for callers to build their messages in
         self._outbox = Buffer()
         self._one_agent_each = network.agent_count == team.size
-        self._nap = team.nap
         self._watchdog = team.watchdog
         self._watchdog.neighbours = sorted({rank for wiring in network.wirings for rank in wiring.sources})
         with self._watchdog.during(CONNECTING):
-            self._comms = [_graph_communicator(team, wiring) for wiring in network.wirings]
-        self._collectives = [self._collective(comm) for comm in self._comms]
+            self._links = [
+                team.carrier.connect(wiring.sources, wiring.destinations, self._one_agent_each)
+                for wiring in network.wirings
+            ]
         self._most_row_bytes = _most_row_bytes(team, network)
-
-    def _collective(self, comm: "MPI.Distgraphcomm") -> _Collective:
-        if self._one_agent_each:
-            return _Collective(comm.Neighbor_allgather, comm.Ineighbor_allgather)
-        return _Collective(comm.Neighbor_alltoallv, comm.Ineighbor_alltoallv)
 
     def new_traffic(self) -> Traffic:
         """A new count of rounds and bytes, at zero."""
@@ -145,7 +126,7 @@ class Exchange:
     ) -> None:
         """One round: send each row of `mine` to the ranks of its agent's neighbours, and fill `theirs` with the halo.
 
-        If one rank has work to do `meanwhile`, all must, since blocking and non-blocking collectives do not match.
+        If one rank has work to do `meanwhile`, all must.
         """
         row_bytes = mine.nbytes // len(mine)
         traffic.count(row_bytes, 1, phase)
@@ -160,23 +141,15 @@ class Exchange:
     def _transfer(
         self, mine: Array, theirs: Array, traffic: Traffic, phase: int, meanwhile: Callable[[], None] | None
     ) -> None:
-        """One MPI call. Its time is added to `traffic`, without that of the work done meanwhile."""
-        buffers = (mine, theirs) if self._one_agent_each else self._packed(mine, theirs, self.network.wirings[phase])
-        collective = self._collectives[phase]
+        """One call of the link. Its time is added to `traffic`, without that of the work done meanwhile."""
+        sent = mine if self._one_agent_each else self._outgoing(mine, self.network.wirings[phase])
         started = time.perf_counter()
-        request = None
-        if self._nap or meanwhile:
-            request = collective.non_blocking(*buffers)
+        wait = self._links[phase].send(sent, theirs, in_background=meanwhile is not None)
         if meanwhile:
             meanwhile()
             started = time.perf_counter()
         with self._watchdog.during("exchanging vectors with its neighbours"):
-            if request is None:
-                collective.blocking(*buffers)
-            elif self._nap:
-                wait_politely(request, self._nap)
-            else:
-                request.Wait()
+            wait()
         traffic.seconds += time.perf_counter() - started
 
     def _transfer_in_pieces(
@@ -192,23 +165,14 @@ class Exchange:
             theirs[:, piece] = received
             meanwhile = None  # the work is done once, during the first piece
 
-    def _packed(self, mine: Array, theirs: Array, wiring: Wiring) -> tuple[_Counted, _Counted]:
-        """The buffers to send and to receive, with the outgoing rows copied in the order of their destinations."""
-        width = mine.shape[1]
-        outbox = self._outbox.take(len(wiring.outgoing), width, mine.dtype)
-        mine.take(wiring.outgoing, axis=0, out=outbox, mode="clip")  # the default mode would go through a copy
-        send_counts = [width * rows for rows in wiring.destinations.values()]
-        receive_counts = [width * rows for rows in wiring.sources.values()]
-        return (outbox, send_counts), (theirs, receive_counts)
+    def _outgoing(self, mine: Array, wiring: Wiring) -> Array:
+        """A copy of the rows that are sent, in the order of their destinations."""
+        outbox = self._outbox.take(len(wiring.outgoing), mine.shape[1], mine.dtype)
+        return mine.take(wiring.outgoing, axis=0, out=outbox, mode="clip")  # the default mode would go through a copy
 
     def close(self) -> None:
-        for comm in self._comms:
-            comm.Free()
-
-
-def _graph_communicator(team: Team, wiring: Wiring) -> "MPI.Distgraphcomm":
-    # With reorder=True, Open MPI 4.1 can hang.
-    return team.comm.Create_dist_graph_adjacent(list(wiring.sources), list(wiring.destinations), reorder=False)
+        for link in self._links:
+            link.close()
 
 
 def _most_row_bytes(team: Team, network: LocalNetwork) -> int:

@@ -205,3 +205,8 @@ FIELD_OPTIONS = tuple(spec.name for spec in fields(Options) if spec.metadata.get
 _METHOD_OPTION_NAMES = (*FIELD_OPTIONS, "algorithm", "set", "tune", "step_rule", "momentum", "preset", "adapt")
 # All that choose a method and its parameters, as (name, default).
 METHOD_OPTIONS = tuple((spec.name, spec.default) for spec in fields(Options) if spec.name in _METHOD_OPTION_NAMES)
+
+
+def changed(options: Options) -> list[str]:
+    """The names of those that differ from their defaults. From Python, they stand for the ones that were given."""
+    return [spec.name for spec in fields(options) if getattr(options, spec.name) != spec.default]

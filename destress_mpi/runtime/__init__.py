@@ -1,1 +1,1 @@
-"""MPI start-up, threads, signals and failure."""
+"""The processes of a job: how they start, reach each other, share their hosts and fail."""

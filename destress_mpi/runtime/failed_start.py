@@ -9,10 +9,12 @@ from contextlib import contextmanager, suppress
 
 from ..errors import InputError
 from . import supervision
-from .launcher import HYDRA, OPEN_MPI, SeparateJobsError, launch
+from .carrier import Carrier
+from .failure import OUTPUT_DELAY, abort
+from .launcher import HYDRA, OPEN_MPI, launch
+from .mpi.starting import SeparateJobsError
 
 EXPLAINING_SECONDS = 5.0  # for the first rank to explain and so end the job, before another takes itself for alone
-OUTPUT_DELAY = 0.2  # seconds; launchers drop output that is still on its way when the job aborts
 
 
 def explain(error: InputError) -> None:
@@ -45,29 +47,25 @@ def _another_rank_explains(error: InputError) -> bool:
 
 def _abort_under_hydra(code: int) -> None:
     """It overlooks the exit of a rank that never started MPI. This is MPI_Abort, in the wire protocol of PMI-1."""
-    abort = f"cmd=abort exitcode={code}\n".encode()
+    command = f"cmd=abort exitcode={code}\n".encode()
     with suppress(OSError, KeyError, ValueError):
         if "PMI_FD" in os.environ:
-            os.write(int(os.environ["PMI_FD"]), abort)
+            os.write(int(os.environ["PMI_FD"]), command)
             return
         host, _, port = os.environ["PMI_PORT"].rpartition(":")
         with socket.create_connection((host, int(port)), EXPLAINING_SECONDS) as launcher:
             launcher.sendall(f"cmd=initack pmiid={os.environ['PMI_ID']}\n".encode())
             launcher.recv(1)
-            launcher.sendall(abort)
+            launcher.sendall(command)
             time.sleep(OUTPUT_DELAY)  # to close with its answer unread would reset the connection
 
 
 @contextmanager
-def importing() -> Iterator[None]:
+def importing(carrier: Carrier) -> Iterator[None]:
     """Wrap the imports that follow MPI's start in this, since one host may lack a package that the others have."""
     try:
         yield
     except ImportError as error:
-        from mpi4py import MPI
-
-        from .failure import abort
-
-        if MPI.COMM_WORLD.size > 1:
-            abort(MPI.COMM_WORLD, InputError(_as_this_ranks(f"{error}. Install the same packages on every host.")))
+        if carrier.size > 1:
+            abort(carrier, InputError(_as_this_ranks(f"{error}. Install the same packages on every host.")))
         raise

@@ -4,9 +4,8 @@ import sys
 import time
 import traceback
 
-from mpi4py import MPI
-
 from ..errors import EXIT_FAILED, JobError, out_of_memory
+from .carrier import Carrier
 from .supervision import End, report
 
 # If many ranks fail alike, the lowest should report, and its abort then silences the rest. So each waits its turn.
@@ -15,18 +14,18 @@ LONGEST_DELAY = 1.5  # seconds; a high rank that fails alone must still end the 
 OUTPUT_DELAY = 0.2  # seconds; launchers drop output that is still on its way when the job aborts
 
 
-def abort(comm: MPI.Comm, error: BaseException) -> None:
+def abort(carrier: Carrier, error: BaseException) -> None:
     """Report the error and end all ranks, even if the report itself fails."""
     code = error.exit_code if isinstance(error, JobError) else EXIT_FAILED
     try:
-        time.sleep(min(DELAY_PER_RANK * comm.rank, LONGEST_DELAY))
-        sys.stderr.write(_report(comm.rank, error))
+        time.sleep(min(DELAY_PER_RANK * carrier.rank, LONGEST_DELAY))
+        sys.stderr.write(_report(carrier.rank, error))
         sys.stdout.flush()
         sys.stderr.flush()
         report(End(code, type(error).__name__))
         time.sleep(OUTPUT_DELAY)
     finally:
-        comm.Abort(code)
+        carrier.abort(code)
 
 
 def _report(rank: int, error: BaseException) -> str:

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from types import FrameType
 
-from .shared_memory import unlink_segments
+from .mpi.shared_memory import unlink_segments
 
 STOP_SIGNALS = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
 KILLED_BY_SIGNAL = 128  # shells report such a death as this exit code plus the signal's number
@@ -60,11 +60,17 @@ class StopRequest:
     def _receive(self, number: int, _frame: object) -> None:
         self.numbers.add(number)
 
-    def pass_on(self) -> None:
-        """After the last exit, give each signal to the program's own handler, or let it have its usual effect.
+    @contextmanager
+    def passing_on(self) -> Iterator["StopRequest"]:
+        """Enter, and after the exit give each signal to the program's own handler, or let it have its usual effect."""
+        try:
+            with self:
+                yield self
+        finally:
+            self._pass_on()
 
-        SIGUSR1 only asks for the run to stop, so without a handler it does no more.
-        """
+    def _pass_on(self) -> None:
+        """SIGUSR1 only asks for the run to stop, so without a handler it does no more."""
         for number in STOP_SIGNALS:
             if number not in self.numbers:
                 continue

@@ -1,5 +1,6 @@
 """All global collectives. They carry set-up and a few scalars; vectors go through `network.exchange`."""
 
+import pickle
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -8,16 +9,13 @@ from contextlib import contextmanager
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
-from mpi4py import MPI
-from mpi4py.util import pkl5
 
 from .. import limits
 from ..arrays import Array
 from ..errors import Interrupted, JobError, RunError
+from .carrier import Carrier
 from .failure import abort
 from .signals import StopRequest, ignore_stop_signals
-from .threads import Host
-from .waiting import nap_length, wait_politely
 from .watchdog import Watchdog
 
 T = TypeVar("T")
@@ -25,7 +23,6 @@ HEARTBEAT = 0.25  # seconds between the ranks' reports on slow work, and so the 
 LEAST_PROGRESS = 1e-3  # seconds of processor time in a heartbeat; slow work that uses no more counts as idle
 COMMON_WITHIN = 3.0  # seconds that a rank with an error waits to learn whether all the others have one too
 # The seconds between polls. A longer wait has a longer nap, which leaves more of the cores to the ranks that work.
-ERROR_NAP = 1e-3
 HEARTBEAT_NAP = 0.005
 IDLE_NAP = 0.05
 
@@ -44,19 +41,15 @@ class Team:
     `doing` is a phrase such as "reading the data", with which a report of a stall says what the rank was waiting for.
     """
 
-    def __init__(self, comm: MPI.Intracomm, host: Host, timeout: float = 0.0, stop: StopRequest | None = None) -> None:
-        self.comm = comm
-        self.rank = comm.rank
-        self.size = comm.size
+    def __init__(self, carrier: Carrier, timeout: float = 0.0, stop: StopRequest | None = None) -> None:
+        self.carrier = carrier
+        self.rank = carrier.rank
+        self.size = carrier.size
         self.timeout = timeout
-        # Blocking and non-blocking collectives do not match, so if one host is crowded, all use the latter.
-        self.nap = max(comm.allgather(nap_length(host)))
         self.watchdog = Watchdog(self.rank)
         self.stop = stop or StopRequest()
         self.agreed_error: JobError | None = None
         self.sums = 0  # how many `sum` has made
-        # `agreed_if_common` needs its own communicator, since other ranks may be in the middle of a collective.
-        self._error_comm = comm.Dup()
 
     @contextmanager
     def running(self) -> Iterator["Team"]:
@@ -67,21 +60,20 @@ class Team:
                 yield self
         except BaseException as error:
             if error is not self.agreed_error and self.size > 1:
-                abort(self.comm, error)
+                abort(self.carrier, error)
             raise
         finally:
             self.watchdog.start(0)
 
     def leave(self) -> None:
-        """Shut MPI down under the watchdog, and let no late signal change the exit code.
+        """Close the carrier under the watchdog, and let no late signal change the exit code.
 
-        This is the last act of a process that owns MPI.
+        This is the last act of a process that is nothing but a rank of this job.
         """
         ignore_stop_signals()
         self.watchdog.start(self.timeout)
         with self.watchdog.during("shutting MPI down"):
-            self.comm.Barrier()  # no rank may exit before rank 0 has printed its last line
-            MPI.Finalize()
+            self.carrier.close()
 
     def set_timeout(self, timeout: float) -> None:
         self.timeout = timeout
@@ -94,22 +86,15 @@ class Team:
 
     def agreed_if_common(self, error: JobError) -> JobError:
         """Mark an error if every rank comes here with one soon. If not, it stays this rank's own, and aborts."""
-        request = self._error_comm.Ibarrier()
-        deadline = time.monotonic() + COMMON_WITHIN
-        while not request.Test():
-            if time.monotonic() > deadline:
-                return error
-            time.sleep(ERROR_NAP)
-        return self.agreed(self._error_comm.bcast(error))
+        first = self.carrier.first_if_all_come(pickle.dumps(error), COMMON_WITHIN)
+        if first is None:
+            return error
+        return self.agreed(pickle.loads(first))
 
     def share_signals(self) -> None:
         """Make a signal that one rank received count as received by all."""
         for numbers in self.gather(list(self.stop.numbers), "sharing the signals"):
             self.stop.numbers.update(numbers)
-
-    def close(self) -> None:
-        self._error_comm.Free()
-        self.comm.Free()
 
     def sum(self, values: Sequence[float] | Array, doing: str) -> Array:
         """The sum over the ranks of each value, in float64."""
@@ -119,10 +104,7 @@ class Team:
             return np.concatenate([self.sum(half, doing) for half in halves]).reshape(total.shape)
         self.sums += 1
         with self.watchdog.during(doing):
-            if self.nap:
-                wait_politely(self.comm.Iallreduce(MPI.IN_PLACE, total), self.nap)
-            else:
-                self.comm.Allreduce(MPI.IN_PLACE, total)
+            self.carrier.add_up(total)
         return total
 
     @contextmanager
@@ -132,20 +114,14 @@ class Team:
         yield
         self.sums = before
 
-    def _meet(self) -> None:
-        """Call this before a collective that has no non-blocking form, so that no rank spins in it for long."""
-        if self.nap:
-            wait_politely(self.comm.Ibarrier(), self.nap)
-
     def wait_for_all(self) -> None:
         """Sleep until all ranks are here, with no timeout: the others may be at work in teams of their own."""
-        wait_politely(self.comm.Ibarrier(), IDLE_NAP)
+        self.carrier.add_up(np.zeros(1), IDLE_NAP)
 
     def gather(self, value: T, doing: str) -> list[T]:
         """Every rank's value, on every rank."""
         with self.watchdog.during(doing):
-            self._meet()
-            return self.comm.allgather(value)
+            return [pickle.loads(message) for message in self.carrier.gather(pickle.dumps(value))]
 
     def gather_joined(self, items: list[T], doing: str) -> list[T]:
         """The items of all ranks, in one list."""
@@ -153,14 +129,14 @@ class Team:
 
     def broadcast(self, value: Any, doing: str, root: int = 0) -> Any:
         """The value of rank 0, or of another `root`. What the other ranks pass is ignored."""
-        with self.watchdog.during(doing):
-            self._meet()
-            return self.comm.bcast(value, root)
+        return self.gather(value if self.rank == root else None, doing)[root]
 
     def scatter(self, values: Sequence[T] | None, doing: str) -> T:
         """This rank's item of rank 0's values."""
+        messages = [b"", *map(pickle.dumps, values[1:])] if values else []  # rank 0's own need not be copied
         with self.watchdog.during(doing):
-            return pkl5.Intracomm(self.comm).scatter(values)  # a dense graph's weights can pass 2 GiB
+            message = self.carrier.scatter(messages)
+        return values[0] if values else pickle.loads(message)
 
     def each(self, doing: str, work: Callable[[], T], slow: bool = False) -> T:
         """Do local work on every rank. If it raises a JobError anywhere, all ranks raise the first one.
@@ -215,7 +191,7 @@ class Team:
         """Each flag is set if it is on any rank. This always naps, since the ranks that work may need the cores."""
         counts = np.array(mine, float)
         with self.watchdog.during(doing):
-            wait_politely(self.comm.Iallreduce(MPI.IN_PLACE, counts), HEARTBEAT_NAP)
+            self.carrier.add_up(counts, HEARTBEAT_NAP)
         return _Heartbeat(*(counts > 0))
 
 

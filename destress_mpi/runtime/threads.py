@@ -3,9 +3,7 @@
 import os
 from typing import NamedTuple
 
-from mpi4py import MPI
-
-from .cgroups import cpu_quota
+from .cgroups import CpuQuota, cpu_quota
 
 THREAD_VARIABLES = (
     "OMP_NUM_THREADS",
@@ -25,6 +23,13 @@ class Host(NamedTuple):
     threads: int  # this rank's fair share, at least 1
 
 
+class Cores(NamedTuple):
+    """What one rank may use of its machine."""
+
+    numbers: set[int]
+    quota: CpuQuota
+
+
 def usable_cores() -> set[int]:
     """The numbers of the cores that this process may run on."""
     if hasattr(os, "sched_getaffinity"):
@@ -41,17 +46,17 @@ def _threads_from_pbs() -> int | None:
     return None
 
 
-def describe_host(comm: MPI.Intracomm) -> Host:
-    """Count the ranks and cores of this rank's machine. All ranks of `comm` must call this."""
-    own_cores = usable_cores()
-    host_comm = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    core_sets, quotas = zip(*host_comm.allgather((own_cores, cpu_quota())), strict=True)
-    host_comm.Free()
-    ranks = len(core_sets)
-    cores_in_use = len(set().union(*core_sets))
-    cores_by_quota = sum(quota.cores for quota in set(quotas))  # the ranks in one group share its quota
-    cores = max(1, int(min(cores_in_use, cores_by_quota)))
-    threads = min(len(own_cores), cores // ranks, _threads_from_pbs() or cores)
+def own_cores() -> Cores:
+    return Cores(usable_cores(), cpu_quota())
+
+
+def share_of(host_ranks: list[Cores]) -> Host:
+    """From the cores of each rank on this rank's machine."""
+    ranks = len(host_ranks)
+    cores_in_use = len(set().union(*(rank.numbers for rank in host_ranks)))
+    quotas = {rank.quota for rank in host_ranks}  # the ranks in one group share its quota
+    cores = max(1, int(min(cores_in_use, sum(quota.cores for quota in quotas))))
+    threads = min(len(usable_cores()), cores // ranks, _threads_from_pbs() or cores)
     return Host(ranks, cores, max(1, threads))
 
 

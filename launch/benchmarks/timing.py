@@ -14,12 +14,12 @@ from mpi4py import MPI
 from destress_mpi import Options, train
 from destress_mpi.arrays import Array
 from destress_mpi.runtime.failure import abort
+from destress_mpi.runtime.mpi.carrier import MpiCarrier
 from destress_mpi.runtime.team import Team
-from destress_mpi.runtime.threads import describe_host
 
 WORLD = MPI.COMM_WORLD
-HOST = describe_host(WORLD)
-TEAM = Team(WORLD, HOST)
+TEAM = Team(MpiCarrier(WORLD))
+HOST = TEAM.carrier.host
 
 
 def together() -> float:
@@ -68,6 +68,6 @@ def serve(functions: dict[str, Any]) -> None:
         name, arguments = sys.argv[1:]
         result = functions[name](**json.loads(arguments))
     except Exception as error:
-        abort(WORLD, error)
+        abort(TEAM.carrier, error)
     if WORLD.rank == 0:
         print(json.dumps(result))

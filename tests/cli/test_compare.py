@@ -5,10 +5,12 @@ import shutil
 import pytest
 
 from destress_mpi import InputError, Options, train
+from destress_mpi.api import open_carrier
 from destress_mpi.comparison.outdated import why_outdated
 from destress_mpi.comparison.runner import Runner
 from destress_mpi.comparison.search import PilotResult, best_options
 from destress_mpi.comparison.study import Search, read_study
+from destress_mpi.runtime.team import Team
 from tests.support import jobs
 
 STUDY = """
@@ -103,7 +105,7 @@ def test_only_runs_whose_options_now_mean_something_else_are_outdated():
 
 
 @pytest.mark.parametrize(("name", "line"), [("dsgt", 'algorithm = "dsgt"'), ("base", 'topology = "base:1"')])
-def test_a_run_whose_options_now_mean_something_else_is_made_anew(tmp_path, monkeypatch, comm, name, line):
+def test_a_run_whose_options_now_mean_something_else_is_made_anew(tmp_path, monkeypatch, name, line):
     shutil.copytree(jobs.ROOT / "tests/fixtures/format-2", tmp_path, dirs_exist_ok=True)
     monkeypatch.chdir(tmp_path)
     assert why_outdated(tmp_path / name)
@@ -114,7 +116,7 @@ def test_a_run_whose_options_now_mean_something_else_is_made_anew(tmp_path, monk
     said = []
 
     def complete():
-        runner = Runner(study, tmp_path / "out", comm, stopped=lambda: False, say=said.append)
+        runner = Runner(study, tmp_path / "out", Team(open_carrier(None)), stopped=lambda: False, say=said.append)
         return runner.complete(study.entries[0]).folders[0]
 
     first = complete()

@@ -199,14 +199,14 @@ def test_factories_train_predict_and_compare(tmp_path, cli):
         with open(tmp_path / "predictions.csv") as file:
             assert [int(row["prediction"]) for row in csv.DictReader(file)] == run.predict(inputs).tolist()
 
-    from mpi4py import MPI
-
+    from destress_mpi.api import open_carrier
     from destress_mpi.comparison.runner import Runner
     from destress_mpi.comparison.study import read_study
+    from destress_mpi.runtime.team import Team
 
     (tmp_path / "study.toml").write_text('methods = ["destress"]\nseeds = 1')
     study = read_study(tmp_path / "study.toml", SHORT | FACTORIES)
-    result = Runner(study, tmp_path, MPI.COMM_SELF, lambda: False, print).complete(study.entries[0])
+    result = Runner(study, tmp_path, Team(open_carrier(None)), lambda: False, print).complete(study.entries[0])
     np.testing.assert_array_equal(load_run(result.folders[0]).x, run.x)
 
 

@@ -21,17 +21,19 @@ SIZE = 300
 @contextmanager
 def mixer_on(comm, layout, mixing="chebyshev", dtype=float, bits=None, crowded=True):
     """A mixer for one agent on each rank. A crowded host waits by polling, and any other in blocking calls."""
+    from destress_mpi.runtime.mpi.carrier import MpiCarrier
     from destress_mpi.runtime.team import Team
-    from destress_mpi.runtime.threads import Host
 
     network = local_networks(layout, np.arange(comm.size))[comm.rank]
-    host = Host(ranks=comm.size, cores=1 if crowded else comm.size, threads=1)
-    exchange = Exchange(Team(comm, host), network)
+    carrier = MpiCarrier(comm.Dup())
+    carrier.nap = 1e-4 if crowded else 0.0
+    exchange = Exchange(Team(carrier), network)
     compressor = None
     if bits:
         compressor = Compressor(exchange, Quantiser(bits), np.zeros((1, SIZE)))
     yield Mixer(exchange, Polynomial.choose(network.spectrum, mixing), dtype, exchange.new_traffic(), compressor)
     exchange.close()
+    carrier.close()
 
 
 def vectors(comm, seed=0):

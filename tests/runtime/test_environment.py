@@ -11,6 +11,9 @@ import pytest
 
 from destress_mpi import InputError
 from destress_mpi.runtime import cgroups
+from destress_mpi.runtime.launcher import launch
+from destress_mpi.runtime.mpi.starting import check_world
+from destress_mpi.runtime.threads import Host, own_cores, share_of
 from destress_mpi.storage import lease
 from destress_mpi.storage.folder import RunFolder
 from tests.support import crashes, jobs
@@ -46,22 +49,18 @@ def test_every_library_gets_the_ranks_share_of_threads(env):
         ),
     ],
 )
-def test_a_cpu_quota_limits_the_cores(tmp_path, monkeypatch, comm, membership, files):
-    from destress_mpi.runtime.threads import Host, describe_host
-
+def test_a_cpu_quota_limits_the_cores(tmp_path, monkeypatch, membership, files):
     for name, text in {"membership": membership, **files}.items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text + "\n")
     monkeypatch.setattr(cgroups, "MEMBERSHIP", tmp_path / "membership")
     monkeypatch.setattr(cgroups, "MOUNT", tmp_path)
     assert cgroups.cpu_quota().cores == 1.5
-    assert describe_host(comm) == Host(ranks=1, cores=1, threads=1)
+    assert share_of([own_cores()]) == Host(ranks=1, cores=1, threads=1)
 
 
 @pytest.mark.parametrize("env", [{"PMIX_RANK": "1"}, {"PALS_RANKID": "0", "PALS_LOCAL_SIZE": "4"}])
 def test_other_launchers_are_recognised(monkeypatch, comm, env):
-    from destress_mpi.runtime.launcher import check_world, launch
-
     for name, value in env.items():
         monkeypatch.setenv(name, value)
     with pytest.raises(InputError, match="separate job of size 1"):
@@ -74,8 +73,8 @@ def test_open_mpi_does_not_spin_on_slots_that_are_no_cores(tmp_path):
     script = """
 import os
 from destress_mpi.cli.train import join_job
-from destress_mpi.runtime.launcher import YIELDING
-print(bool(join_job().nap or os.environ.get(YIELDING)))
+from destress_mpi.runtime.mpi.starting import YIELDING
+print(bool(join_job().carrier.nap or os.environ.get(YIELDING)))
 """
     ranks = os.cpu_count() + 1
     launcher = f"mpirun.openmpi --allow-run-as-root --bind-to none --host localhost:{ranks} -n {ranks}".split()

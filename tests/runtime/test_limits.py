@@ -115,7 +115,7 @@ def test_debians_mpich_is_named_with_its_remedy(tmp_path, kind):
     """mpi4py raises the first if it finds no library, and the second if MPI4PY_LIBMPI leads it to this one."""
     path = library(tmp_path, "libmpich.so.12")
     script = f"""
-from destress_mpi.runtime.library import explain_failed_load
+from destress_mpi.runtime.mpi.library import explain_failed_load
 print(explain_failed_load({kind}("libmpi.so.12: cannot open shared object file: No such file or directory")))
 """
     environment = {"LD_LIBRARY_PATH": str(tmp_path), "MPI4PY_LIBMPI": None}

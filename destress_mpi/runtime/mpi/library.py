@@ -1,4 +1,4 @@
-"""Why mpi4py could not load an MPI library, and the way out."""
+"""Which MPI library mpi4py has loaded; or why it could load none, and the way out."""
 
 import ctypes
 import os
@@ -7,6 +7,8 @@ import shlex
 import sys
 from contextlib import suppress
 from pathlib import Path
+
+import mpi4py
 
 DEBIAN_MPICH = "libmpich.so.12"  # MPICH's own build calls it libmpi.so.12, and mpi4py's wheel is linked to that name
 # What the loader says of a name that mpi4py merely tried, on Linux and on macOS.
@@ -61,3 +63,30 @@ def explain_failed_load(error: ImportError | RuntimeError) -> str:
             "missing on LD_LIBRARY_PATH. Or run `pip install --force-reinstall mpich mpi4py`."
         )
     return "no MPI library was found. Run `pip install mpich`, or load your site's MPI module."
+
+
+def library_name() -> str:
+    """The name and version of the MPI library that mpi4py loaded."""
+    from mpi4py import MPI
+
+    name, version = MPI.get_vendor()
+    return f"{name} {'.'.join(map(str, version))}"
+
+
+def describe_library() -> str:
+    from mpi4py import MPI
+
+    standard = ".".join(map(str, MPI.Get_version()))
+    return f"{library_name()} (MPI {standard}), through mpi4py {binding_version()}"
+
+
+def belongs_to_another_mpi(launcher_path: str) -> bool:
+    """mpirun is usually a link, and the name of the program behind it tells MPICH's from Open MPI's."""
+    program = os.path.basename(os.path.realpath(launcher_path))
+    if library_name().startswith("Open MPI"):
+        return "hydra" in program
+    return program.startswith(("orterun", "prterun"))
+
+
+def binding_version() -> str:
+    return mpi4py.__version__

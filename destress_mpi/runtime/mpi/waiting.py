@@ -5,8 +5,8 @@ import time
 
 from mpi4py import MPI
 
-from .launcher import OVERSUBSCRIBED, YIELDING
-from .threads import Host
+from ..threads import Host
+from .starting import OVERSUBSCRIBED, YIELDING
 
 POLLS = 14  # MPICH handles one message for each poll, and a round is several messages for each neighbour
 NAP_PER_RANK = 1e-4  # seconds, for each rank that shares a core
@@ -28,8 +28,11 @@ def _open_mpi_yields() -> bool:
     return setting in ("1", "true") and MPI.get_vendor()[0] == "Open MPI"
 
 
-def wait_politely(request: MPI.Request, nap: float) -> None:
-    """Wait for the request, and sleep for `nap` seconds after each burst of polls."""
+def wait(request: MPI.Request, nap: float) -> None:
+    """Wait for the request. With a `nap`, sleep for so many seconds after each burst of polls."""
+    if not nap:
+        request.Wait()
+        return
     while True:
         for _ in range(POLLS):
             if request.Test():

@@ -1,0 +1,1 @@
+"""All that calls MPI. No other folder imports mpi4py."""
