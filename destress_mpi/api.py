@@ -107,18 +107,18 @@ def _run_and_share(team: Team, request: Request, callback: Callback | None) -> R
     except Interrupted:
         team.share_signals()
         raise
-    metrics = team.broadcast(run.metrics, "sharing the metrics")
+    metrics = team.broadcast(run.metrics, dict[str, Array], "sharing the metrics")
     team.share_signals()
     return replace(run, metrics=metrics)
 
 
 def _check_agreement(team: Team, request: Request) -> None:
     """Refuse a call whose arguments differ between the ranks, or do not go together."""
-    mine = {flag(name): value for name, value in asdict(request.options).items()}
-    mine["whether rows are passed"] = request.arrays is not None
-    mine["whether a model is passed"] = request.model is not None
+    mine = {flag(name): str(value) for name, value in asdict(request.options).items()}
+    mine["whether rows are passed"] = str(request.arrays is not None)
+    mine["whether a model is passed"] = str(request.model is not None)
     mine["the method"] = _method_name(request.method)
-    first = team.broadcast(mine, "comparing the options")
+    first = team.broadcast(mine, dict[str, str], "comparing the options")
 
     def check() -> None:
         for name, value in mine.items():

@@ -42,6 +42,11 @@ class Interrupted(JobError):
     exit_code = EXIT_INTERRUPTED
 
 
+ERRORS = {
+    kind.__name__: kind for kind in (JobError, InputError, UnsuitedError, FolderInUseError, RunError, Interrupted)
+}
+
+
 def listing(items: Iterable[object], most: int = 8) -> str:
     """The first few items, for a message."""
     shown = [str(item) for item in islice(items, most + 1)]

@@ -26,19 +26,31 @@ def pytest_configure(config):
         config.get_terminal_writer()._file = io.StringIO()
 
 
+def _refuse_pickles(*_, **__):
+    raise AssertionError("nothing that comes from another rank may be unpickled")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _no_unpickling():
+    if launch().several:
+        from mpi4py import MPI
+
+        MPI.pickle.__init__(_refuse_pickles, _refuse_pickles)
+
+
 def _all_others_failed(comm):
     """Tell the other ranks that this one failed, and give them a moment to say the same."""
     from mpi4py import MPI
 
     others = [rank for rank in range(comm.size) if rank != comm.rank]
-    sent = [comm.isend(None, rank) for rank in others]
+    sent = [comm.Isend(b"", rank) for rank in others]
     time.sleep(3)
     for rank in others:
-        if not any(comm.iprobe(rank) for _ in range(100)):  # MPI may need several calls to see a message
+        if not any(comm.Iprobe(rank) for _ in range(100)):  # MPI may need several calls to see a message
             return False
     for rank in others:
-        comm.recv(source=rank)
-    MPI.Request.waitall(sent)
+        comm.Recv(bytearray(), rank)
+    MPI.Request.Waitall(sent)
     return True
 
 
@@ -67,7 +79,9 @@ def comm():
 @pytest.fixture
 def shared_path(comm):
     """A new folder that all ranks see."""
-    path = Path(comm.bcast(tempfile.mkdtemp() if comm.rank == 0 else None))
+    from tests.support.ranks import from_all  # numpy must not load before the threads are set, above
+
+    path = Path(from_all(comm, tempfile.mkdtemp() if comm.rank == 0 else None)[0])
     yield path
     comm.Barrier()
     if comm.rank == 0:

@@ -12,7 +12,7 @@ from .arguments import Parser, add_options, count, given_options
 from .train import join_job
 
 if TYPE_CHECKING:
-    from ..comparison.runner import EntryResult
+    from ..comparison.runner import EntryResult, Outcome
     from ..comparison.study import Study
     from ..runtime.team import Team
 
@@ -25,13 +25,6 @@ class _Arguments(NamedTuple):
     study: "Study"
     folder: Path
     groups: int
-
-
-class _GroupOutcome(NamedTuple):
-    """How far one group of ranks got with its share of the study."""
-
-    results: dict[int, "EntryResult"]  # by the entry's place in the study
-    failure: JobError | None
 
 
 def _parser() -> Parser:
@@ -61,9 +54,9 @@ def _read(words: list[str], ranks: int) -> _Arguments:
     return _Arguments(study, arguments.folder, groups)
 
 
-def _run_share(team: "Team", arguments: _Arguments, group: int, stopped: Callable[[], bool]) -> _GroupOutcome:
+def _run_share(team: "Team", arguments: _Arguments, group: int, stopped: Callable[[], bool]) -> "Outcome":
     """The groups take the entries in turn. Run this group's, up to any failure."""
-    from ..comparison.runner import Runner
+    from ..comparison.runner import Outcome, Runner
 
     study, folder, groups = arguments
 
@@ -79,14 +72,15 @@ def _run_share(team: "Team", arguments: _Arguments, group: int, stopped: Callabl
             runner = Runner(study, folder, team, stopped, partial(say, prefix))
             results[number] = runner.complete(entry)
     except JobError as error:
-        return _GroupOutcome(results, error)
-    return _GroupOutcome(results, None)
+        return Outcome(results, error)
+    return Outcome(results, None)
 
 
-def _run_in_groups(team: "Team", arguments: _Arguments) -> list[_GroupOutcome]:
+def _run_in_groups(team: "Team", arguments: _Arguments) -> list["Outcome"]:
     """Every rank's outcome. A group that is interrupted tells all the others to stop."""
     if arguments.groups == 1:
         return [_run_share(team, arguments, 0, lambda: team.stop.received)]
+    from ..comparison.runner import Outcome
     from ..runtime.mpi.groups import Group
     from ..runtime.team import Team
 
@@ -97,7 +91,7 @@ def _run_in_groups(team: "Team", arguments: _Arguments) -> list[_GroupOutcome]:
     if isinstance(own.failure, Interrupted):
         group.stop_all()
     team.wait_for_all()
-    outcomes = team.gather(own, DOING)
+    outcomes = team.gather(own, Outcome, DOING)
     group.close(stoppers=[rank for rank, outcome in enumerate(outcomes) if isinstance(outcome.failure, Interrupted)])
     return outcomes
 

@@ -47,7 +47,7 @@ class _Resources(NamedTuple):
 def examine(team: Team) -> list[Finding]:
     """Make all the checks. Every rank must call this."""
     ranks_by_host = defaultdict(list)
-    for resources in team.gather(_own_resources(), "describing the hosts"):
+    for resources in team.gather(_own_resources(), _Resources, "describing the hosts"):
         ranks_by_host[resources.host].append(resources)
     findings = [
         Finding("python", f"{platform.python_version()} at {sys.executable}, numpy {np.__version__}"),
@@ -73,7 +73,9 @@ def _own_resources() -> _Resources:
 def _kernels(team: Team) -> Finding:
     """Hosts may have installs of their own, so a fault on any rank is shown."""
     mine = kernels.loaded
-    for rank, (faulty, reason) in enumerate(team.gather((mine.faulty, mine.reason), "checking the kernels")):
+    for rank, (faulty, reason) in enumerate(
+        team.gather((mine.faulty, mine.reason), tuple[bool, str], "checking the kernels")
+    ):
         if faulty:
             return Finding("kernels", f"numpy on rank {rank}, since {reason}", "warning")
     if mine.module:
@@ -116,7 +118,7 @@ def _ring(ranks: int) -> list[LocalNetwork]:
 def _test_exchange(team: Team) -> Finding:
     """Send numbers that depend on the rank and the round to both neighbours in a ring, and check what arrives."""
     ring = team.lead("building a ring", lambda: _ring(team.size))
-    exchange = Exchange(team, team.scatter(ring, "receiving its neighbours"))
+    exchange = Exchange(team, team.scatter(ring, LocalNetwork, "receiving its neighbours"))
     neighbours = np.array(list(exchange.network.wirings[0].sources))
     pattern = np.arange(TEST_LENGTH, dtype=float)[None]
     received = np.empty((len(neighbours), TEST_LENGTH))

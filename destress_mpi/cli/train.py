@@ -74,9 +74,7 @@ def _parse(words: list[str]) -> dict[str, Any]:
 
 def _read_options(team: "Team", words: list[str]) -> dict[str, Any]:
     """Rank 0 reads them for all, so only its host needs the --config file."""
-    doing = "reading the options"
-    given = team.lead(doing, lambda: _parse(words))
-    return team.broadcast(given, doing)
+    return team.decide("reading the options", lambda: _parse(words), dict[str, Any])
 
 
 def join_job() -> "Team | int":

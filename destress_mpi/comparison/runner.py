@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ..api import train_on
-from ..errors import InputError, Interrupted, UnsuitedError
+from ..errors import InputError, Interrupted, JobError, UnsuitedError
 from ..files import slug
 from ..inference.result import load_run
 from ..job.request import Request
@@ -32,6 +32,13 @@ class EntryResult(NamedTuple):
     entry: Entry
     chosen: Values  # by the search
     folders: list[Path]  # one for each seed; none if the method cannot use the setting
+
+
+class Outcome(NamedTuple):
+    """How far one group of ranks got with its share of the study."""
+
+    results: dict[int, EntryResult]  # by the entry's place in the study
+    failure: JobError | None
 
 
 class _StoredRun(NamedTuple):
@@ -111,7 +118,7 @@ class Runner:
 
         started = time.monotonic()
         first = self._folder_for(entry, name, options)
-        folder, summary = self._team.broadcast(self._team.lead(DOING, lambda: self._look_up(first)), DOING)
+        folder, summary = self._team.decide(DOING, lambda: self._look_up(first), _StoredRun)
         if summary:
             taken = "skipped"
         else:

@@ -17,11 +17,11 @@ from ..files import check_output, replacing
 from ..options import Reading
 from . import folders, index_base
 from .parsing import Hints, OnProgress, ParsedSite, SiteParser, SiteProfile, preview
-from .readers.base import ReadContext, explaining_errors
+from .readers.base import Description, ReadContext, explaining_errors
 from .scaling import Moments
 from .schema import Schema
 from .shared_schema import SharedSchema, share_schema
-from .writing import SiteWriter
+from .writing import SiteResult, SiteWriter
 
 T = TypeVar("T")
 
@@ -29,7 +29,7 @@ T = TypeVar("T")
 class Gather(Protocol):
     """Runs a pass on every rank, and gives each rank the results of all, joined in the order of the sites."""
 
-    def __call__(self, work: Callable[[], list[T]]) -> list[T]: ...
+    def __call__(self, work: Callable[[], list[T]], kind: type[T]) -> list[T]: ...
 
 
 class Site(NamedTuple):
@@ -82,7 +82,7 @@ class ConversionReport:
         return self.overview() + [f"note      {note}" for note in self.notes]
 
 
-def _in_one_process(work: Callable[[], list[T]]) -> list[T]:
+def _in_one_process(work: Callable[[], list[T]], kind: type[T]) -> list[T]:
     return work()
 
 
@@ -115,14 +115,14 @@ def convert(
             site_moments.append(writer.write_unscaled())
         return site_moments
 
-    previews = gather(lambda: [file for site in sites for file in preview(site.path, site.context)])
+    previews = gather(lambda: [file for site in sites for file in preview(site.path, site.context)], Description)
     hints = settled.hints if settled and settled.hints else Hints.of(previews)
     with cleanup:
-        profiles = gather(parse)
-        moments = reduce(operator.add, gather(write_unscaled))
+        profiles = gather(parse, SiteProfile)
+        moments = reduce(operator.add, gather(write_unscaled, Moments))
     # Over sites, the sum of the squared norms bounds the pooled one, so the loss is at most 1-smooth.
-    norm_squared = sum(gather(lambda: [writer.fit_scaling(moments) for writer in writers]))
-    results = gather(lambda: [writer.finish(norm_squared, moments.rows) for writer in writers])
+    norm_squared = sum(gather(lambda: [writer.fit_scaling(moments) for writer in writers], float))
+    results = gather(lambda: [writer.finish(norm_squared, moments.rows) for writer in writers], SiteResult)
 
     return ConversionReport(
         schema=writers[0].schema,

@@ -111,7 +111,7 @@ def _look_like_classes(numbers: list[float], rows: int) -> bool:
 class LabelSet:
     """The distinct labels seen so far, up to one more than the limit on classes."""
 
-    values: set[float | str] = field(default_factory=set)
+    values: set[int | float | str] = field(default_factory=set)
     rows: int = 0
     outputs: tuple[int, ...] = ()  # the shape of one row's labels
 

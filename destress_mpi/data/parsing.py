@@ -1,7 +1,6 @@
 """The first pass of a conversion: parse one site's raw files, keep their rows, and profile what they hold."""
 
 import re
-from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
@@ -19,8 +18,8 @@ from .labels import LabelSet, is_absent, rounded
 from .readers.base import (
     Block,
     Description,
-    ImageShape,
     ReadContext,
+    ShapeCounts,
     Source,
     column_phrase,
     explaining_errors,
@@ -98,7 +97,7 @@ def preview(path: str, context: ReadContext) -> list[Description]:
         with suppress(InputError):  # If the fault is real, parsing will report it.
             description = open_source(name, replace(context, labelled=False)).description()
             if name != path:
-                description.image_shapes = Counter()  # The training images alone choose the shape.
+                description.image_shapes = []  # The training images alone choose the shape.
             previews.append(description)
     return previews
 
@@ -109,17 +108,16 @@ class Hints(NamedTuple):
     decimal: str | None  # the mark, if all files that show one agree
     header: list[str]  # of the first file that has one
     text_columns: list[str]
-    image_shapes: list[tuple[ImageShape, int]]  # with how many images have each
+    image_shapes: ShapeCounts
 
     @classmethod
     def of(cls, previews: list[Description]) -> "Hints":
         marks = {file.decimal for file in previews} - {None}
-        image_shapes: Counter[ImageShape] = sum((file.image_shapes for file in previews), Counter())
         return cls(
             decimal=marks.pop() if len(marks) == 1 else None,
             header=next((file.layout for file in previews if file.named), []),
             text_columns=sorted({fold(name) for file in previews for name in file.text}),
-            image_shapes=list(image_shapes.items()),
+            image_shapes=[counted for file in previews for counted in file.image_shapes],
         )
 
     def inform(self, context: ReadContext) -> ReadContext:
@@ -128,9 +126,7 @@ class Hints(NamedTuple):
             decimal=self.decimal,
             site_header=self.header if context.has_other_sites else [],
             text_columns=frozenset(self.text_columns),
-            image_shapes=Counter(
-                {(height, width, channels): count for (height, width, channels), count in self.image_shapes}
-            ),
+            image_shapes=self.image_shapes,
         )
 
 

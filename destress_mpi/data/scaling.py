@@ -17,7 +17,7 @@ CONSTANT_SPREAD = 1e-12  # of a column's mean; a standard deviation below this i
 def _update_largest(largest: Array, sparse_rows: Rows) -> Array:
     """Raise each column's largest absolute value to that in these rows, in place."""
     sizes = np.nan_to_num(np.abs(sparse_rows.data), copy=False)
-    sizes = sizes.view(np.float64)  # `maximum.at` is slow on a dtype that was unpickled.
+    sizes = sizes.view(np.float64)  # `maximum.at` is slow on a dtype that was unpickled, as those of a `Spool` are.
     np.maximum.at(largest, sparse_rows.indices.astype(np.intp), sizes)
     return largest
 

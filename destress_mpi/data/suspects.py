@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Collection
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -25,31 +26,31 @@ _DATE = re.compile("|".join(_DATE_FORMS), re.IGNORECASE)
 _NUMBER_WITH_UNIT = re.compile(r"\D{0,3}[\d.,]+\D{0,5}")
 
 
+@dataclass
 class RowNumberFinder:
     """Finds the columns that hold each whole number of a range once, as row numbers do in any order.
 
     The first block names the candidates: whole numbers with no repeat. Of the later blocks only the range is kept.
     """
 
-    def __init__(self) -> None:
-        self._ranges: dict[int, tuple[float, float]] = {}  # the lowest and highest value of each candidate
-        self._rows = 0
+    ranges: dict[int, tuple[float, float]] = field(default_factory=dict)  # each candidate's lowest and highest value
+    rows: int = 0
 
     def add(self, numbers: Array) -> None:
-        if not self._rows:
+        if not self.rows:
             whole = np.flatnonzero((numbers == np.rint(numbers)).all(axis=0))
             steps = np.diff(np.sort(numbers[:, whole], axis=0), axis=0)
             candidates = whole[steps.all(axis=0)]
-            self._ranges = dict.fromkeys(candidates.tolist(), (np.inf, -np.inf))
-        for column, (low, high) in self._ranges.items():
+            self.ranges = dict.fromkeys(candidates.tolist(), (np.inf, -np.inf))
+        for column, (low, high) in self.ranges.items():
             values = numbers[:, column]
-            self._ranges[column] = (min(low, values.min()), max(high, values.max()))
-        self._rows += len(numbers)
+            self.ranges[column] = (min(low, values.min()), max(high, values.max()))
+        self.rows += len(numbers)
 
     def columns(self) -> set[int]:
-        if self._rows < FEW_ROWS:
+        if self.rows < FEW_ROWS:
             return set()
-        return {column for column, (low, high) in self._ranges.items() if high - low + 1 == self._rows}
+        return {column for column, (low, high) in self.ranges.items() if high - low + 1 == self.rows}
 
 
 def id_notes(names: list[str], row_number_columns: set[int]) -> list[str]:

@@ -21,7 +21,7 @@ from ..errors import InputError, listing
 from ..inference.result import Run
 from ..options import Options
 from ..runtime.team import Team
-from .columns import as_column
+from .columns import Plain, as_column, as_plain
 from .groups import count_agents, split_by_group
 from .ranks import DOING, on_each_rank
 from .reporting import refuse_divergence, warnings_of
@@ -47,7 +47,7 @@ class _Input(NamedTuple):
     options: Options
     parts: list[Labelled]  # the training rows, and then any test rows
     groups: Array | None
-    distinct_groups: list[Any] | None
+    distinct_groups: list[Plain] | None
 
 
 class DestressEstimator(BaseEstimator, ABC):
@@ -131,10 +131,11 @@ class DestressEstimator(BaseEstimator, ABC):
     def _shared_options(self, own: _Input, team: Team) -> Options:
         """The options, with what follows from the input of all ranks."""
         options = own.options
-        agents = count_agents(team.gather(own.distinct_groups, DOING), asked=team.broadcast(options.agents, DOING))
+        groups_by_rank = team.gather(own.distinct_groups, list | None, DOING)
+        agents = count_agents(groups_by_rank, asked=team.broadcast(options.agents, int | None, DOING))
         if own.groups is not None:
             options = replace(options, agents=agents)
-        rank_0_seed = team.broadcast(options.seed, DOING)
+        rank_0_seed = team.broadcast(options.seed, int, DOING)
         if isinstance(self.random_state, np.random.RandomState):  # it has drawn another seed on each rank
             options = replace(options, seed=rank_0_seed)
         return on_each_rank(team, lambda: self._with_class_weight(options))
@@ -164,7 +165,7 @@ class DestressEstimator(BaseEstimator, ABC):
         column = as_column(groups, "groups")
         check_consistent_length(parts[0].rows, column)
         _check_indexes("groups", X, groups)
-        return _Input(options, parts, column, np.unique(column).tolist())
+        return _Input(options, parts, column, as_plain(np.unique(column)))
 
     def _as_options(self) -> Options:
         values = self.get_params(deep=False)
@@ -246,7 +247,7 @@ def _check_further_options(further: Any, taken: set[str]) -> None:
 def _column_orders(table: Any, team: Team) -> list[tuple[str, ...]]:
     """The distinct lists of column names, of the ranks whose table is a frame."""
     own_names = column_names(table) if is_frame(table) else []
-    return sorted({tuple(names) for names in team.gather(own_names, DOING) if names})
+    return sorted({tuple(names) for names in team.gather(own_names, list[str], DOING) if names})
 
 
 def _check_indexes(name: str, X: Any, values: Any) -> None:

@@ -10,6 +10,8 @@ from ..data.frames import as_array
 from ..data.in_memory import is_gap
 from ..errors import InputError
 
+Plain = bool | int | float | str | bytes
+
 
 def as_column(values: Any, name: str) -> Array:
     """The values in their own dtype. Refuses gaps, and a mix of texts and numbers."""
@@ -25,3 +27,8 @@ def as_column(values: Any, name: str) -> Array:
     if len({isinstance(cell, str) for cell in cells}) > 1:
         raise InputError(f"{name} holds both texts and numbers. Give all its values one type.")
     return column
+
+
+def as_plain(column: Array) -> list[Plain]:
+    """In a form that can be sent to other ranks: an object such as a date or an interval goes by its `repr`."""
+    return [value if isinstance(value, Plain) else repr(value) for value in column.tolist()]

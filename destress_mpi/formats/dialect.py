@@ -48,10 +48,6 @@ class QuoteError(InputError):
         super().__init__(f"{path}, line {line}: {cause}. Check its quotes.")
         self.line = line
 
-    def __reduce__(self) -> tuple[type, tuple[str]]:
-        """Errors are pickled on their way to other ranks, which need only the message."""
-        return InputError, (str(self),)
-
 
 def sample_of(lines: Iterable[str]) -> list[str]:
     """The first lines, as many as it takes to guess a layout."""

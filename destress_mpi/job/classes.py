@@ -98,7 +98,7 @@ def agree(job: Job, shard: Shard, own_data: bool, notes: list[str]) -> Shard:
     options = job.options
     task = _task(shard, options)
     shard = team.each(DOING, lambda: _with_original_labels(shard, options.data))
-    ranks = team.gather(_distinct_labels(shard, own_data), DOING)
+    ranks = team.gather(_distinct_labels(shard, own_data), _RankLabels, DOING)
     sites = [site for rank in ranks for site in rank.sites]
     tests = [rank.test for rank in ranks]
 

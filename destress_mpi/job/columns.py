@@ -113,7 +113,7 @@ def outlier_notes(team: Team, problem: Problem) -> list[str]:
     """One huge value hides the rest of its column. The loss then has a plateau that passes for its minimum."""
     if not isinstance(problem.loss.model, Linear):
         return []
-    columns = sorted(set(team.gather_joined(_outlying_columns(problem.loss.rows), DOING)))
+    columns = sorted(set(team.gather_joined(_outlying_columns(problem.loss.rows), int, DOING)))
     if not columns:
         return []
     numeric = problem.schema.numeric

@@ -50,7 +50,7 @@ def match_classes(job: Job, sources: Sources) -> Matched:
 
 
 def _all_numberings(job: Job, sources: list[Source]) -> Owned:
-    return job.team.gather_joined(job.team.each(DOING, lambda: _own_numberings(sources)), DOING)
+    return job.team.collect(DOING, lambda: _own_numberings(sources), tuple[str, Numbering])
 
 
 def _own_numberings(sources: list[Source]) -> Owned:
@@ -68,4 +68,4 @@ def _all_are_as_numbered(job: Job, datasets: list[Any]) -> bool:
     def check() -> bool:
         return all(item_classes.labels_are_as_numbered(dataset) for dataset in datasets if len(dataset))
 
-    return all(job.team.gather(job.team.each(DOING, check, slow=True), DOING))
+    return all(job.team.gather(job.team.each(DOING, check, slow=True), bool, DOING))

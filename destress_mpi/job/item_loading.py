@@ -45,7 +45,7 @@ def load_items(job: Job, own: list[int], agents: int, pools: Pools) -> Shard:
     _remark_on_digests(job, train_parts)
 
     shared = team.each(DOING, lambda: _share_out(job, sources.train, train_parts, pools.train), slow=True)
-    shape = team.broadcast(team.each(DOING, lambda: item_survey.input_shape(shared.rows)), DOING)
+    shape = team.broadcast(team.each(DOING, lambda: item_survey.input_shape(shared.rows)), list[int] | None, DOING)
     features = job.pooled.get("item_features", lambda: 0 if shape is None else math.prod(shape))
     train = shared._replace(rows=replace(shared.rows, features=features))
     test = _test_samples(train, test_parts, pools.test)
@@ -66,8 +66,7 @@ def _check_options(job: Job) -> None:
 
 
 def _remark_on_digests(job: Job, parts: list[Items]) -> None:
-    own_digests = job.team.each(DOING, lambda: [item_survey.digest(part) for part in parts], slow=True)
-    digests = job.team.gather_joined(own_digests, DOING)
+    digests = job.team.collect(DOING, lambda: [item_survey.digest(part) for part in parts], int | None, slow=True)
     if None in digests:
         job.reporter.remark(
             "the Dataset gives other items for the same seed, so this run cannot be repeated or resumed to the same "
@@ -130,11 +129,11 @@ def with_labels(job: Job, shard: Shard, collate: Collate | None = None) -> Shard
     train, test = team.each(doing, lambda: [item_survey.survey_labels(part.rows, collate) for part in parts], slow=True)
     found = [train, test] if len(shard.test.labels) else [train]
     own_forms = [None if labels.kept is None else (is_text(labels.kept), labels.kept.shape[1:]) for labels in found]
-    forms = set(team.gather_joined(own_forms, doing))
+    forms = set(team.gather_joined(own_forms, tuple[bool, tuple[int, ...]] | None, doing))
     are_alike = None not in forms and len(forms) == 1
     if not (job.pooled.get("labels_are_kept", lambda: are_alike) and are_alike):
         own_bound = max(train.class_bound, test.class_bound)
-        class_bound = job.pooled.get("class_bound", lambda: max(team.gather(own_bound, doing)))
+        class_bound = job.pooled.get("class_bound", lambda: max(team.gather(own_bound, int, doing)))
         return map_items(without_labels(shard), lambda items: replace(items, class_bound=class_bound))
 
     assert train.kept is not None

@@ -69,15 +69,14 @@ class _FileLoader:
     def load_shared_file(self) -> Shard:
         """One file for all. Rank 0 converts a raw one, once."""
         source = self.options.data
-        prepared = self.team.lead(DOING, lambda: store.is_store(source) and not raw_file_flags(self.options))
-        prepared, scratch_name = self.team.broadcast((prepared, _scratch_name()), DOING)
+        prepared = self.team.decide(DOING, lambda: store.is_store(source) and not raw_file_flags(self.options), bool)
         if prepared:
             self._report_stored_notes([source] if self.team.rank == 0 else [])
             return self._read_shared(source)
 
-        with _scratch_file(self.options, scratch_name) as target:
+        with _scratch_file(self.options, self.team.broadcast(_scratch_name(), str, DOING)) as target:
             self.team.lead("converting the data", lambda: self._convert_shared(target), slow=True)
-            if not all(self.team.gather(target.exists(), DOING)):
+            if not all(self.team.gather(target.exists(), bool, DOING)):
                 message = (
                     f"not every rank can see {target.parent}, where {source} was converted. Put --out on a shared "
                     "file system, or run `prepare` and copy its result to each host."
@@ -95,8 +94,7 @@ class _FileLoader:
             self._report(convert([site], self.reporter.converting))
 
     def _read_shared(self, path: str) -> Shard:
-        whole_size = self.team.lead(DOING, lambda: stored_bytes(path, self.options.dtype))
-        whole_size = self.team.broadcast(whole_size, DOING)
+        whole_size = self.team.decide(DOING, lambda: stored_bytes(path, self.options.dtype), int)
         self._check_memory(whole_size * len(self.pool.own) / self.pool.agents)
         return self.team.each(DOING, lambda: load_shard(path, self.options, *self.pool), slow=True)
 
@@ -126,8 +124,7 @@ class _FileLoader:
 
     def _prepared_alike(self, paths: list[str]) -> bool:
         """Whether the files of all ranks are data files with one schema."""
-        own_fingerprints = self.team.each(DOING, lambda: {_schema_fingerprint(path) for path in paths})
-        fingerprints = set().union(*self.team.gather(own_fingerprints, DOING))
+        fingerprints = set(self.team.collect(DOING, lambda: list(map(_schema_fingerprint, paths)), str | None))
         return len(fingerprints) == 1 and None not in fingerprints
 
     def _check_for_file_names(self) -> None:
@@ -142,12 +139,12 @@ class _FileLoader:
 
         doing = "converting the sites' files"
 
-        def gather(work: Callable[[], list[T]]) -> list[T]:
+        def gather(work: Callable[[], list[T]], kind: type[T]) -> list[T]:
             def attempt() -> list[T]:
                 with _writing_to(targets[0]):
                     return work()
 
-            return self.team.gather_joined(self.team.each(doing, attempt, slow=True), doing)
+            return self.team.collect(doing, attempt, kind, slow=True)
 
         own_sites = [
             Site(site.data, target, ReadContext(site, has_other_sites=True))
@@ -179,7 +176,7 @@ class _FileLoader:
 
     def _count_test_rows_once(self, shards: list[Shard]) -> tuple[Shard, int]:
         """If all sites have the same test rows, each keeps only its share. Also returns how many there are in all."""
-        digests = self.team.gather_joined([_TestDigest.of(shard.test) for shard in shards], DOING)
+        digests = self.team.gather_joined([_TestDigest.of(shard.test) for shard in shards], _TestDigest, DOING)
         first = digests[0]
         are_alike = all(digest.matches(first) for digest in digests)
         if not (self.pooled.get("same_test_rows", lambda: are_alike) and are_alike):
@@ -205,8 +202,8 @@ class _FileLoader:
 
     def _report_stored_notes(self, paths: list[str]) -> None:
         """Repeat what was noted when all ranks' `paths` were prepared, each note once."""
-        own_notes = self.team.each(DOING, lambda: [note for path in paths for note in store.stored_notes(path)])
-        for note in dict.fromkeys(self.team.gather_joined(own_notes, DOING)):
+        notes = self.team.collect(DOING, lambda: [note for path in paths for note in store.stored_notes(path)], str)
+        for note in dict.fromkeys(notes):
             self.reporter.remark(note)
 
 

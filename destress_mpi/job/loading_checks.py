@@ -15,7 +15,7 @@ _RAW_FILE_OPTIONS = [spec for spec in fields(Reading) if spec.name not in _GENER
 
 def check_widths(team: Team, own_widths: dict[str, int]) -> None:
     """Refuse rows, on any ranks, that differ in their number of features. The keys name them for the error."""
-    widths = team.gather_joined(list(own_widths.items()), DOING)
+    widths = team.gather_joined(list(own_widths.items()), tuple[str, int], DOING)
     first_name, first_width = widths[0]
     for name, width in widths:
         if width != first_width:

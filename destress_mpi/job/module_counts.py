@@ -41,7 +41,7 @@ def with_counts(job: Job, model: TorchModel, x: Array, shard: Shard, notes: list
     shard = map_items(shard, lambda items: replace(items, counts=counts))
     adds_up = _each(job, model, rows, lambda: _adds_up(model, x, shard.train.rows))
     own_ratios = _each(job, model, rows, lambda: _terms_to_weights(model, x, shard.train.rows))
-    ratios = job.team.gather_joined(own_ratios, DOING)
+    ratios = job.team.gather_joined(own_ratios, float, DOING)
     if not adds_up or len(set(ratios)) > 1:
         notes.append(
             "batch_loss of some rows is not the mean of their own losses, so shards and pieces of a batch may get the "
@@ -81,11 +81,11 @@ def _counts_of_labels(job: Job, model: TorchModel, x: Array, shard: Shard, notes
 
     def are_unequal(first_label: int) -> bool:
         own_sizes = [] if found is None else np.unique(found[first_label, numbers]).tolist()
-        return len(set(team.gather_joined(own_sizes, DOING))) > 1
+        return len(set(team.gather_joined(own_sizes, int, DOING))) > 1
 
     if not job.earlier and (are_unequal(0) or are_unequal(1)):
         shifts = team.each(DOING, lambda: _shifts_labels(model, x, rows), slow=True)
-        model.record = replace(model.record, first_label=int(any(team.gather(shifts, DOING))))
+        model.record = replace(model.record, first_label=int(any(team.gather(shifts, bool, DOING))))
     if are_unequal(model.record.first_label):
         left_out = "-100 and a row's first" if model.record.first_label else "-100"
         notes.append(

@@ -39,15 +39,15 @@ def fit_module(job: Job, given: TorchModel, shard: Shard) -> Fitted:
     _check_same_module(team, model.record)
     shard = _in_its_form(job, model, shard, notes)
     is_column = team.each(DOING, lambda: _has_label_column(job, model, shard))
-    model.has_label_column = any(team.gather(is_column, DOING))
+    model.has_label_column = any(team.gather(is_column, bool, DOING))
     fitted = team.each(DOING, lambda: _fit_in_some_precision(job, model, shard, notes), slow=True)
     record = model.record
-    form = (fitted.start.dtype.name, record.class_axis, record.shapes, record.conversions, model.returns_count)
-    if any(other != form for other in team.gather(form, DOING)):
+    form = repr((fitted.start.dtype, record.class_axis, record.shapes, record.conversions, model.returns_count))
+    if len(set(team.gather(form, str, DOING))) > 1:
         raise team.agreed(InputError("the ranks' modules differ in their precision, their outputs or their loss."))
     if model.batch_loss:
         fitted = fitted._replace(shard=with_counts(job, model, fitted.start, fitted.shard, notes))
-    for note in dict.fromkeys(team.gather_joined(notes, DOING)):
+    for note in dict.fromkeys(team.gather_joined(notes, str, DOING)):
         job.reporter.remark(note)
     return fitted
 
@@ -82,7 +82,7 @@ def _check_unchanged(given: TorchModel, recorded: ModuleRecord) -> None:
 
 def _check_same_module(team: Team, record: ModuleRecord) -> None:
     """Only the trainable parameters are handed on from agent 0, so all the rest must be the same already."""
-    first = team.broadcast(record, DOING)
+    first = team.broadcast(record, ModuleRecord, DOING)
 
     def check() -> None:
         different = first.differences(record.fixed) or record.differences(first.fixed)

@@ -9,7 +9,7 @@ from ..errors import InputError
 from ..options import Options, agent_numbers
 from ..runtime.team import Team
 from ..storage.copies import Copies
-from ..storage.pooled import Pooled, pooled_in_model, read_pooled
+from ..storage.pooled import Findings, Pooled, pooled_in_model, read_pooled
 from ..storage.record import RunRecord
 from ..storage.search import Search
 from ..training.reporter import Reporter
@@ -84,7 +84,7 @@ def open_job(team: Team, request: Request, reporter: Reporter, cleanup: ExitStac
         asked=options,
         method=method,
         copies=copies,
-        run_id=stored.id if stored else team.broadcast(uuid.uuid4().hex, DOING),
+        run_id=stored.id if stored else team.broadcast(uuid.uuid4().hex, str, DOING),
         earlier=earlier,
         pooled=_stored_findings(copies) if copies and options.absent else Pooled(),
     )
@@ -103,7 +103,7 @@ def _check_auto(options: Options) -> None:
 
 def _stored_findings(copies: Copies) -> Pooled:
     doing = "reading what set-up found"
-    values = copies.fetch(doing, lambda: read_pooled(copies.path))
-    if values is None:
-        return Pooled(copies.fetch(doing, lambda: pooled_in_model(copies.path)), is_complete=False)
-    return Pooled(values)
+    findings = copies.fetch(doing, lambda: read_pooled(copies.path), Findings)
+    if findings is None:
+        return Pooled(copies.fetch(doing, lambda: pooled_in_model(copies.path), Findings), is_complete=False)
+    return Pooled(findings)

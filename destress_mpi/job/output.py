@@ -77,7 +77,7 @@ class InFolder:
         latest = checkpoints.latest
         kept_rows = 0 if latest is None else latest + 1
         if self._copies.are_several:
-            network = team.broadcast(network, DOING)
+            network = team.broadcast(network, dict[str, Any], DOING)
             if kept_rows:
                 self._update_outdated_metrics(kept_rows)
 
@@ -114,7 +114,7 @@ class InFolder:
                 scratch.write_bytes(b"".join(good_lines))
 
         lines = self._copies.each(DOING, own_lines)
-        good_lines = self._copies.fetch(DOING, lambda: lines)
+        good_lines = self._copies.fetch(DOING, lambda: lines, list[bytes])
         self._copies.each(DOING, update)
 
     def _open_events(self, cleanup: ExitStack) -> "EventFile":

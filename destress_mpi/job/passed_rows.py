@@ -52,14 +52,14 @@ def load_passed_rows(job: Job, own: list[int], pools: Pools) -> Shard:
         schema = replace(settled, classes=None)
         check_widths(team, {"the run's data": schema.features, name: width})
     elif schema is None:
-        sparse = any(team.gather(any(is_sparse(part.rows) for part in passed.train), DOING))
+        sparse = any(team.gather(any(is_sparse(part.rows) for part in passed.train), bool, DOING))
         schema = Schema("sparse" if sparse else "matrix", width, missing=options.missing)
     schema.scaling = _scaling(options, schema.kind)
     if needs_statistics:
         passed = _scaled(team, passed, schema, options.dtype, is_fitted=bool(settled))
     job.pooled.keep("schema", replace(schema))
 
-    for note in dict.fromkeys(team.gather_joined(notes, DOING)):
+    for note in dict.fromkeys(team.gather_joined(notes, str, DOING)):
         job.reporter.remark(note)
     return team.each(DOING, lambda: as_shard(passed, schema, *pools, options))
 
@@ -73,7 +73,7 @@ def _refuse_test_dataset(test: object) -> None:
 
 def _goes_by_names(team: Team, passed: RankRows, options: Options, notes: list[str]) -> bool:
     """Whether any rank trains on a frame. Also refuses the options that do not suit what was passed."""
-    are_frames = team.gather_joined([is_frame(part.rows) for part in passed.train], DOING)
+    are_frames = team.gather_joined([is_frame(part.rows) for part in passed.train], bool, DOING)
     if all(are_frames):
         team.each(DOING, lambda: refuse_raw_file_options(options, "frames", FRAME_OPTIONS))
     else:
@@ -89,7 +89,7 @@ def _goes_by_names(team: Team, passed: RankRows, options: Options, notes: list[s
 def _check_label_columns(team: Team, passed: RankRows) -> None:
     """Several labels for each row go by position, so frames of them must not have them in different orders."""
     own_names = [column_names(part.labels) for part in passed.parts if is_frame(part.labels)]
-    all_names = team.gather_joined(own_names, DOING)
+    all_names = team.gather_joined(own_names, list[str], DOING)
     for names in all_names:
         first = all_names[0]
         if names != first and sorted(names) == sorted(first):
@@ -100,15 +100,16 @@ def _check_label_columns(team: Team, passed: RankRows) -> None:
 def _encode_frames(job: Job, passed: RankRows, notes: list[str]) -> tuple[RankRows, Schema]:
     """The rows as matrices whose columns mean the same on all ranks, and the schema of those columns."""
     from ..data.frame_encoding import FrameEncoding  # It loads pyarrow, which arrays do not need.
+    from ..data.parsing import SiteProfile
 
     team = job.team
     encoding = FrameEncoding(passed, job.options, notes)
-    text_columns = team.gather_joined(team.each(DOING, encoding.open, slow=True), DOING)
+    text_columns = team.collect(DOING, encoding.open, str, slow=True)
     settled = job.pooled.stored("schema")
     if settled:
         settled = replace(settled, classes=job.pooled.stored("classes"))
     text_columns = job.pooled.get("text_columns", lambda: sorted(set(text_columns)))
-    profiles = team.gather_joined(team.each(DOING, lambda: encoding.parse(text_columns), slow=True), DOING)
+    profiles = team.collect(DOING, lambda: encoding.parse(text_columns), SiteProfile, slow=True)
     return team.each(DOING, lambda: encoding.encode(profiles, settled), slow=True)
 
 
@@ -133,7 +134,7 @@ def _own_copy(part: Passed, schema: Schema) -> Passed:
 
 def _fit_scaling(team: Team, train: list[Rows], schema: Schema) -> None:
     """Fit the schema's means and scaling to the training rows of all ranks."""
-    moments = reduce(operator.add, team.gather_joined([Moments.of(rows) for rows in train], DOING))
+    moments = reduce(operator.add, team.gather_joined([Moments.of(rows) for rows in train], Moments, DOING))
     scaling.fit(schema, moments)
 
     def norm_squared(rows: Rows) -> float:
@@ -141,9 +142,9 @@ def _fit_scaling(team: Team, train: list[Rows], schema: Schema) -> None:
         return scaling.norm_squared(lambda: [filled], schema.features)
 
     if schema.scaling == "smooth":
-        own_norms = team.each(DOING, lambda: [norm_squared(rows) for rows in train], slow=True)
+        norms = team.collect(DOING, lambda: [norm_squared(rows) for rows in train], float, slow=True)
         # As for the files of sites, the sum of the squared norms bounds the pooled one.
-        scaling.fit_smooth(schema, sum(team.gather_joined(own_norms, DOING)), moments.rows)
+        scaling.fit_smooth(schema, sum(norms), moments.rows)
 
 
 def _scaled(team: Team, passed: RankRows, schema: Schema, dtype: str, is_fitted: bool) -> RankRows:

@@ -121,7 +121,7 @@ def _balance(team: Team, record: RunRecord, network: Network) -> _Balance:
     shares = batch_shares(record.speeds or [], local.absent)
     if (shares == 1).all():
         return _Balance(None, np.ones(local.agent_count))
-    return _Balance(shares, shares[team.gather_joined(local.agents.tolist(), "sharing out the batches")])
+    return _Balance(shares, shares[team.gather_joined(local.agents.tolist(), int, "sharing out the batches")])
 
 
 def _build_plan(

@@ -103,7 +103,7 @@ def load_rows(job: Job, network: Network) -> Shard:
 
 
 def _are_items(job: Job) -> bool:
-    answers = set(job.team.gather(job.team.each(loading.DOING, lambda: are_items(job.request)), loading.DOING))
+    answers = set(job.team.collect(loading.DOING, lambda: [are_items(job.request)], bool))
     if len(answers) > 1:
         raise job.team.agreed(InputError("some ranks have flat rows, and others a Dataset or rows with a shape."))
     return answers.pop()
@@ -131,7 +131,7 @@ def build_problem(job: Job, loaded: Shard, local: LocalNetwork, held_out: Array 
     if options.class_weight:
         model = _with_class_weights(job, model, train, blueprint.classes)
     _check_same_size(job.team, len(start))
-    sizes = np.array(job.team.gather_joined(train.sizes.tolist(), DOING))
+    sizes = np.array(job.team.gather_joined(train.sizes.tolist(), int, DOING))
     checksums = all_checksums(job.team, own, own_checksums)
     units = _units(job, model, train, shard.schema)
     if units is not None:
@@ -336,11 +336,11 @@ def _penalty(job: Job, model: Objective) -> Penalty:
 
 def all_checksums(team: Team, own: list[int], own_checksums: list[int]) -> dict[int, int]:
     """Every present agent's checksum, by its number and in that order, from those of each rank's `own` agents."""
-    return dict(sorted(team.gather_joined(list(zip(own, own_checksums, strict=True)), DOING)))
+    return dict(sorted(team.gather_joined(list(zip(own, own_checksums, strict=True)), tuple[int, int], DOING)))
 
 
 def _check_same_size(team: Team, parameters: int) -> None:
-    lengths = team.gather(parameters, DOING)
+    lengths = team.gather(parameters, int, DOING)
     if min(lengths) != max(lengths):
         raise team.agreed(InputError(f"the ranks' models differ in size: from {min(lengths)} to {max(lengths)}."))
 

@@ -120,7 +120,7 @@ def _check_one_history(team: Team, copies: Copies, checkpoints: Checkpoints, age
     doing = "reading checkpoints"
     own = copies.each(doing, checkpoints.histories_on_this_disk) or []
     holders: dict[Attendance, list[int]] = {}
-    for rank, history in team.gather_joined([(team.rank, history) for history in own], doing):
+    for rank, history in team.gather_joined([(team.rank, history) for history in own], tuple[int, Attendance], doing):
         holders.setdefault(history, []).append(rank)
     for pair in combinations(holders, 2):
         if went_apart(pair[0], pair[1], agents):
@@ -140,7 +140,7 @@ def _last_row(team: Team, copies: Copies) -> int:
     doing = "reading the metrics"
     lines = copies.each(doing, lambda: len(whole_lines(copies.path / METRICS)))
     header_and_start = 2
-    return max(team.gather(lines or 0, doing)) - header_and_start
+    return max(team.gather(lines or 0, int, doing)) - header_and_start
 
 
 def check_data(options: Options, record: RunRecord, checksums: Mapping[int, int], has_pooled: bool = True) -> None:

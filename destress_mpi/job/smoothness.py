@@ -30,7 +30,7 @@ def measure_smoothness(team: Team, problem: Problem, ledger: Ledger, x: Array, o
             ledger.setup_gradients[row] += gradients
         return values
 
-    values = team.gather_joined(team.each(DOING, own_curvatures), DOING)
+    values = team.collect(DOING, own_curvatures, float)
     smoothness = max(values) if worst_row else math.fsum(values) / len(values)
     return smoothness or 1.0  # a loss with no curvature sets no limit
 

@@ -7,7 +7,6 @@ again would make a resumed run differ from one that went on.
 import os
 import socket
 import time
-from collections.abc import Hashable
 from dataclasses import replace
 from pathlib import Path
 
@@ -43,7 +42,7 @@ def with_speeds(
     counts = np.minimum(loss.sizes, min(max(options.batch_size or 1, options.large_batch or 1), MOST_ROWS))
     stopwatch = _Stopwatch(loss, x, counts, local.agents.tolist())
     while True:
-        timings = job.team.gather(job.team.each(DOING, stopwatch.more_trials), DOING)
+        timings = job.team.gather(job.team.each(DOING, stopwatch.more_trials), Timing, DOING)
         measured = steady_speeds(timings)
         speeds = [float(f"{measured[agent]:.3g}") if agent in measured else None for agent in range(local.run_agents)]
         seems_slow = batch_shares(speeds, local.absent).min() < 1
@@ -99,7 +98,7 @@ def _seconds_without_a_core() -> float:
     return int(waiting) / 1e9
 
 
-def _cores() -> Hashable:
+def _cores() -> tuple[str, frozenset[int], int]:
     """See `Timing.cores`."""
     allowed = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else ()
     return socket.gethostname(), frozenset(allowed), os.getpriority(os.PRIO_PROCESS, 0)

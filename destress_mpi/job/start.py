@@ -38,7 +38,7 @@ def common_start(team: Team, saved_model: str | None, problem: Problem, ledger: 
 
     vector = team.each(DOING, own_vector)
     rows = vector[None] if len(network.agents) == 1 else np.tile(vector, (len(network.agents), 1))
-    ranks_differ = len(set(team.gather(zlib.crc32(vector.data), DOING))) > 1
+    ranks_differ = len(set(team.gather(zlib.crc32(vector.data), int, DOING))) > 1
     if ranks_differ or (saved_model and network.agent_count > 1):
         rows = ledger.exact.hand_on(rows)
     if statistics is not None:

@@ -69,7 +69,7 @@ def summarise(
         "smoothness": record.smoothness,
         "final_step_size": driver.solver.method.step_size,
         "guard_setbacks": driver.steering.rollback.standing.total_setbacks if driver.steering else 0,
-        "notes": driver.team.broadcast(list(dict.fromkeys(notes)), DOING),
+        "notes": driver.team.broadcast(list(dict.fromkeys(notes)), list[str], DOING),
         "options": asdict(driver.options),
         "versions": _versions(driver.team.carrier.library),
     }
@@ -134,7 +134,7 @@ def _costs(driver: Driver) -> dict[str, float]:
         "train_seconds": driver.progress.seconds,
         "exchange_seconds": totals["exchange_seconds"] / team.size,
         "checkpoint_seconds": driver.checkpoint_timer.spent,
-        "peak_memory_bytes": max(team.gather(peak_memory(), DOING)),
+        "peak_memory_bytes": max(team.gather(peak_memory(), int, DOING)),
     }
 
 

@@ -38,7 +38,7 @@ def step_share(team: Team, problem: Problem, ledger: Ledger, x: Array, seed: int
         return 1.0
     share = min(_unlearned(team, problem, ledger, x, seed) / UNTRAINED_SHARE, 1) ** 3
     has_backbone = model.batches_seen() >= TRAINED_BATCHES or _has_strong_directions(x[0], model.layers)
-    if team.broadcast(has_backbone, DOING):
+    if team.broadcast(has_backbone, bool, DOING):
         share = min(share, BACKBONE_STEP_SHARE)
     share = max(share, rows_per_parameter, SHORTEST_STEP_SHARE)
     return float(f"{share:.1g}")  # so that the last bits of a sum do not matter

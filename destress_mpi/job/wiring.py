@@ -74,7 +74,11 @@ def connect(job: Job) -> Network:
     if not (job.earlier and copies):
         return build_network(job.team, job.options, job.method.kind, in_order, None, job.reporter)
     path = copies.path / NETWORK
-    recorded = copies.fetch_for_rank_0("reading the network", lambda: read_versioned(path) if path.exists() else None)
+
+    def read() -> NetworkRecord | None:
+        return read_versioned(path) if path.exists() else None
+
+    recorded = copies.fetch_for_rank_0("reading the network", read, NetworkRecord)
     began = job.earlier.resolved
     options = replace(job.options, topology=began.topology, lazy=began.lazy)
     options = replace(options, compress=began.compress, mixing=began.mixing, gossip_step=began.gossip_step)
@@ -131,7 +135,7 @@ def build_network(
 
     built = team.lead("building the graph and its weights", build, slow=True)
     parts, record = built or (None, None)  # on all ranks but 0
-    part = team.scatter(parts, "receiving its weights")
+    part = team.scatter(parts, _Part, "receiving its weights")
 
     failures = None
     if _has_failures(options):

@@ -181,5 +181,5 @@ def _most_row_bytes(team: Team, network: LocalNetwork) -> int:
     Every rank must cut a round into the same pieces, so all go by the one that moves the most rows.
     """
     own_rows = max(max(len(wiring.outgoing), wiring.halo_size, 1) for wiring in network.wirings)
-    most_rows = max(team.gather(own_rows, CONNECTING))
+    most_rows = max(team.gather(own_rows, int, CONNECTING))
     return limits.MESSAGE_BYTES // most_rows

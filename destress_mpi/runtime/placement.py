@@ -38,19 +38,19 @@ def is_this_host(name: str) -> bool:
 
 def check_placement(team: "Team") -> None:
     """Refuse the job if a rank is not on its listed host, if there is a list."""
-    host_list = team.broadcast(os.environ.get(HOSTS), DOING)
+    host_list = team.broadcast(os.environ.get(HOSTS), str | None, DOING)
     if not host_list:
         return
     hosts = host_list.split(",")
     if len(hosts) != team.size:
         raise team.agreed(InputError(f"the list of hosts has {len(hosts)} ranks, but the job has {team.size}."))
     listed = hosts[team.rank]
-    locations = team.gather(_Location(listed, socket.gethostname(), is_this_host(listed)), DOING)
+    locations = team.gather(_Location(listed, socket.gethostname(), is_this_host(listed)), _Location, DOING)
 
     # A name that no host answers to, such as an alias of ssh's, proves nothing. One that another host answers to does.
     unmatched = {location.listed for location in locations if not location.matches}
     answered_here = {name for name in unmatched if is_this_host(name)}
-    answered = set().union(*team.gather(answered_here, DOING))
+    answered = set().union(*team.gather(answered_here, set[str], DOING))
     for rank, location in enumerate(locations):
         if not location.matches and location.listed in answered:
             message = (

@@ -1,6 +1,5 @@
 """All global collectives. They carry set-up and a few scalars; vectors go through `network.exchange`."""
 
-import pickle
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -15,6 +14,7 @@ from ..arrays import Array
 from ..errors import Interrupted, JobError, RunError
 from .carrier import Carrier
 from .failure import abort
+from .messages import MessageError, decode, encode
 from .signals import StopRequest, ignore_stop_signals
 from .watchdog import Watchdog
 
@@ -39,6 +39,7 @@ class Team:
     """The ranks of one job. Every method that communicates is collective.
 
     `doing` is a phrase such as "reading the data", with which a report of a stall says what the rank was waiting for.
+    `kind` is the type that a value must have when it arrives; see `messages.py` for those that can be sent.
     """
 
     def __init__(self, carrier: Carrier, timeout: float = 0.0, stop: StopRequest | None = None) -> None:
@@ -86,14 +87,14 @@ class Team:
 
     def agreed_if_common(self, error: JobError) -> JobError:
         """Mark an error if every rank comes here with one soon. If not, it stays this rank's own, and aborts."""
-        first = self.carrier.first_if_all_come(pickle.dumps(error), COMMON_WITHIN)
+        first = self.carrier.first_if_all_come(encode(error), COMMON_WITHIN)
         if first is None:
             return error
-        return self.agreed(pickle.loads(first))
+        return self.agreed(_read(first, JobError, 0, "sharing an error"))
 
     def share_signals(self) -> None:
         """Make a signal that one rank received count as received by all."""
-        for numbers in self.gather(list(self.stop.numbers), "sharing the signals"):
+        for numbers in self.gather(self.stop.numbers, set[int], "sharing the signals"):
             self.stop.numbers.update(numbers)
 
     def sum(self, values: Sequence[float] | Array, doing: str) -> Array:
@@ -118,25 +119,28 @@ class Team:
         """Sleep until all ranks are here, with no timeout: the others may be at work in teams of their own."""
         self.carrier.add_up(np.zeros(1), IDLE_NAP)
 
-    def gather(self, value: T, doing: str) -> list[T]:
+    def gather(self, value: T, kind: Any, doing: str) -> list[T]:
         """Every rank's value, on every rank."""
         with self.watchdog.during(doing):
-            return [pickle.loads(message) for message in self.carrier.gather(pickle.dumps(value))]
+            messages = self.carrier.gather(encode(value))
+        return [_read(message, kind, rank, doing) for rank, message in enumerate(messages)]
 
-    def gather_joined(self, items: list[T], doing: str) -> list[T]:
-        """The items of all ranks, in one list."""
-        return [item for rank_items in self.gather(items, doing) for item in rank_items]
+    def gather_joined(self, items: list[T], kind: Any, doing: str) -> list[T]:
+        """The items of all ranks, each of this kind, in one list."""
+        return [item for rank_items in self.gather(items, list[kind], doing) for item in rank_items]
 
-    def broadcast(self, value: Any, doing: str, root: int = 0) -> Any:
+    def broadcast(self, value: Any, kind: Any, doing: str, root: int = 0) -> Any:
         """The value of rank 0, or of another `root`. What the other ranks pass is ignored."""
-        return self.gather(value if self.rank == root else None, doing)[root]
+        with self.watchdog.during(doing):
+            messages = self.carrier.gather(encode(value) if self.rank == root else b"")
+        return _read(messages[root], kind, root, doing)
 
-    def scatter(self, values: Sequence[T] | None, doing: str) -> T:
+    def scatter(self, values: Sequence[T] | None, kind: Any, doing: str) -> T:
         """This rank's item of rank 0's values."""
-        messages = [b"", *map(pickle.dumps, values[1:])] if values else []  # rank 0's own need not be copied
+        messages = [b"", *map(encode, values[1:])] if values else []  # rank 0's own need not be copied
         with self.watchdog.during(doing):
             message = self.carrier.scatter(messages)
-        return values[0] if values else pickle.loads(message)
+        return values[0] if values else _read(message, kind, 0, doing)
 
     def each(self, doing: str, work: Callable[[], T], slow: bool = False) -> T:
         """Do local work on every rank. If it raises a JobError anywhere, all ranks raise the first one.
@@ -151,7 +155,7 @@ class Team:
             failure = error
         (failed_ranks,) = self.sum([failure is not None], doing)
         if failed_ranks:
-            failures = self.gather(failure, doing)
+            failures = self.gather(failure, JobError | None, doing)
             raise self.agreed(next(error for error in failures if error))
         return result
 
@@ -160,6 +164,14 @@ class Team:
         if self.rank == 0:
             return self.each(doing, work, slow)
         return self.each(doing, lambda: None, slow)
+
+    def collect(self, doing: str, work: Callable[[], list[T]], kind: Any, slow: bool = False) -> list[T]:
+        """Like `each`, but every rank gets the items that the work gave on all."""
+        return self.gather_joined(self.each(doing, work, slow), kind, doing)
+
+    def decide(self, doing: str, work: Callable[[], T], kind: Any) -> T:
+        """Like `lead`, but every rank gets the result."""
+        return self.broadcast(self.lead(doing, work), kind, doing)
 
     def _in_background(self, doing: str, work: Callable[[], T]) -> Callable[[], T]:
         """Do the work in a thread, and keep in touch with the other ranks until all have done theirs.
@@ -184,7 +196,7 @@ class Team:
             else:
                 idle_beats += 1
             if self.timeout and idle_beats * HEARTBEAT > self.timeout:
-                stuck = self.gather(busy, doing).index(True)
+                stuck = self.gather(busy, bool, doing).index(True)
                 raise self.agreed(RunError(f"stalled: rank {stuck} did nothing for {self.timeout:g} s while {doing}."))
 
     def _share_heartbeat(self, mine: _Heartbeat, doing: str) -> _Heartbeat:
@@ -193,6 +205,15 @@ class Team:
         with self.watchdog.during(doing):
             self.carrier.add_up(counts, HEARTBEAT_NAP)
         return _Heartbeat(*(counts > 0))
+
+
+def _read(message: bytes, kind: Any, sender: int, doing: str) -> Any:
+    try:
+        return decode(message, kind)
+    except MessageError as error:
+        raise RunError(
+            f"rank {sender} sent a wrong message while {doing}: {error}. Install the same version on every host."
+        ) from error
 
 
 def _start_thread(work: Callable[[], T]) -> Future[T]:

@@ -159,13 +159,13 @@ class Checkpoints:
         attendance, since it was made from the others. Whole means that it has each of the job's agents, but for those
         that were absent then, and the `excused` ones (see `RunRecord`). These get the model from their neighbours.
         """
-        seen_anywhere = set().union(*self.team.gather(self._generations(), DOING))
+        seen_anywhere = set().union(*self.team.gather(self._generations(), list[int], DOING))
         for outer in sorted(seen_anywhere, reverse=True):
             if outer > newest:
                 note(f"the checkpoint of outer loop {outer} is newer than the last row of metrics")
                 continue
             part = self.team.each(DOING, partial(self._read_generation, outer), slow=True)
-            holdings = self.team.gather(_Holding(self.agents, part.agents, part.attendance), DOING)
+            holdings = self.team.gather(_Holding(self.agents, part.agents, part.attendance), _Holding, DOING)
             versions = dict.fromkeys(holding.attendance for holding in holdings if holding.found)
             if not versions:
                 note(f"the checkpoint of outer loop {outer} is damaged or incomplete on every rank")
@@ -190,7 +190,8 @@ class Checkpoints:
             part = _NOTHING
         common = [(part.state.shared, _numbers(part.state.arrays))] if part.agents else []
         # The ranks' values differ only in their clocks.
-        shared, numbers = max(self.team.gather_joined(common, DOING), key=lambda pair: pair[0]["progress"]["seconds"])
+        found = self.team.gather_joined(common, tuple[dict[str, Any], Snapshot], DOING)
+        shared, numbers = max(found, key=lambda pair: pair[0]["progress"]["seconds"])
         own = dict(zip(part.agents, part.state.own, strict=True))
         return Handover(part.state.arrays, [own.get(agent) for agent in self.agents], shared, numbers)
 

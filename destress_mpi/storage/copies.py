@@ -13,7 +13,7 @@ from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from ..errors import InputError
 from ..files import PARTIAL
@@ -36,14 +36,14 @@ class Copies:
         self._keepers = [0]  # the ranks that keep a copy, those with the newest record first
 
         team.lead(DOING, lambda: self._open(out, resume), slow=True)
-        first = (self._own.path, self._own.token, self._own.record) if self._own else None
+        first = (self._own.path, self._own.token) if self._own else None
         self.path: Path
-        self.record: RunRecord | None
-        self.path, token, self.record = team.broadcast(first, DOING)
+        self.path, token = team.broadcast(first, tuple[Path, str], DOING)
+        self.record = self._newest_record()
         sees_first = team.rank == 0 or is_held_with(self.path, token)
         if not (sees_first or os.path.exists(self.path)):
             cleanup.callback(_remove_if_empty, self.path)
-        if not all(team.gather(sees_first, DOING)):
+        if not all(team.gather(sees_first, bool, DOING)):
             is_keeper = self._is_lowest_on_its_disk(token, takes_part=not sees_first)
             team.each(DOING, lambda: self._open_copy(resume) if is_keeper else None, slow=True)
             self._find_newest_record()
@@ -76,9 +76,9 @@ class Copies:
                 self.path.mkdir(parents=True, exist_ok=True)
                 mark.touch()
         has_marked = os.path.exists(mark)
-        self._team.gather(None, DOING)
+        self._team.sum([0], DOING)
         is_lowest = has_marked and mark == min(self.path.glob(f"{prefix}*"))
-        self._team.gather(None, DOING)
+        self._team.sum([0], DOING)
         if has_marked:
             mark.unlink(missing_ok=True)
         return is_lowest
@@ -86,10 +86,12 @@ class Copies:
     def _find_newest_record(self) -> None:
         own_record = self._own.record if self._own else None
         revision = own_record.revision if own_record else -1
-        revisions = dict(self._team.gather_joined([(self._team.rank, revision)] if self._own else [], DOING))
+        revisions = dict(
+            self._team.gather_joined([(self._team.rank, revision)] if self._own else [], tuple[int, int], DOING)
+        )
         self._keepers = sorted(revisions, key=lambda rank: -revisions[rank])
         first_record = self.record
-        self.record = self.fetch(DOING, lambda: own_record)
+        self.record = self._newest_record()
         resumed = first_record or self.record
 
         def check() -> None:
@@ -101,6 +103,11 @@ class Copies:
 
         self._team.each(DOING, check)
 
+    def _newest_record(self) -> RunRecord | None:
+        own = self._own.record if self._own else None
+        content = self.fetch(DOING, lambda: own.content() if own else None, dict[str, Any])
+        return RunRecord.from_content(content, self.path / RECORD) if content else None
+
     def _refuse_stray_checkpoints(self) -> None:
         if (self.path / CHECKPOINTS).exists():
             raise without_record(self.path, CHECKPOINTS)
@@ -111,17 +118,17 @@ class Copies:
             return self._team.each(doing, work)
         return self._team.each(doing, lambda: None)
 
-    def fetch(self, doing: str, read: Callable[[], T | None]) -> T | None:
+    def fetch(self, doing: str, read: Callable[[], T | None], kind: Any) -> T | None:
         """On every rank, what `read` gives on the newest copy on which it gives anything."""
         found = self.each(doing, read)
-        has_found = self._team.gather(found is not None, doing)
+        has_found = self._team.gather(found is not None, bool, doing)
         source = next((rank for rank in self._keepers if has_found[rank]), 0)
-        return self._team.broadcast(found, doing, root=source)
+        return self._team.broadcast(found, kind | None, doing, root=source)
 
-    def fetch_for_rank_0(self, doing: str, read: Callable[[], T | None]) -> T | None:
+    def fetch_for_rank_0(self, doing: str, read: Callable[[], T | None], kind: Any) -> T | None:
         """Like `fetch`, but the other ranks may get None."""
         if self.are_several:
-            return self.fetch(doing, read)
+            return self.fetch(doing, read, kind)
         return self.each(doing, read)
 
     def revised(self, record: RunRecord) -> RunRecord:

@@ -7,7 +7,7 @@ import io
 import json
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
 import h5py
 import numpy as np
@@ -20,15 +20,21 @@ from .saved_model import SavedModel
 from .versions import FORMAT_VERSION
 
 T = TypeVar("T")
-Values = dict[str, Any]  # each an array, a `Schema`, or what JSON can hold
+
+
+class Findings(NamedTuple):
+    """What a folder holds of them, by name."""
+
+    schemas: dict[str, Schema]
+    others: dict[str, Any]  # each an array, or what JSON can hold
 
 
 class Pooled:
     """Set-up's findings by name. With all agents present nothing is `stored`, and all is found anew."""
 
-    def __init__(self, stored: Values | None = None, is_complete: bool = True) -> None:
+    def __init__(self, stored: Findings | None = None, is_complete: bool = True) -> None:
         self.is_complete = is_complete  # false for a run that has no such file
-        self._stored = stored or {}
+        self._stored: dict[str, Any] = stored.others | stored.schemas if stored else {}
         self._values = dict(self._stored)
 
     def __contains__(self, name: str) -> bool:
@@ -66,23 +72,23 @@ class Pooled:
             scratch.write_bytes(content.getbuffer())
 
 
-def read_pooled(folder: Path) -> Values | None:
+def read_pooled(folder: Path) -> Findings | None:
     """None if the folder has no such file."""
     if not (folder / POOLED).exists():
         return None
     with reading(folder / POOLED, version=FORMAT_VERSION) as file:
-        values = json.loads(file["json"][()])
+        findings = Findings(schemas={}, others=json.loads(file["json"][()]))
         for name, member in file.items():
             if isinstance(member, h5py.Group):
-                values[name] = Schema.read(member)
+                findings.schemas[name] = cast(Schema, Schema.read(member))
             elif name != "json":
-                values[name] = member[()]
-    return values
+                findings.others[name] = member[()]
+    return findings
 
 
-def pooled_in_model(folder: Path) -> Values | None:
+def pooled_in_model(folder: Path) -> Findings | None:
     """For a run that began before there was such a file: what its saved model tells, if it has one."""
     if not (folder / MODEL).exists():
         return None
     schema = SavedModel.read(folder).schema
-    return {"schema": schema, "classes": schema.classes}
+    return Findings({"schema": schema}, {"classes": schema.classes})

@@ -67,12 +67,18 @@ class RunRecord:
         written = min(self.checkpoints + 1, 2)  # a resume only needs to know whether there have been several
         return replace(self, checkpoints=written, excused=())
 
+    def content(self) -> dict[str, Any]:
+        return {"format_version": FORMAT_VERSION, **asdict(self)}
+
     def write(self, path: Path) -> None:
-        write_json(path, {"format_version": FORMAT_VERSION, **asdict(self)})
+        write_json(path, self.content())
 
     @classmethod
     def read(cls, path: Path) -> "RunRecord":
-        content = read_json(path)
+        return cls.from_content(read_json(path), path)
+
+    @classmethod
+    def from_content(cls, content: dict[str, Any], path: Path) -> "RunRecord":
         check_version(path, content.get("format_version"), FORMAT_VERSION)
         try:
             content = upgraded(content)

@@ -24,7 +24,7 @@ class Timing(NamedTuple):
     agents: list[int]  # they take turns, so they have one speed
     speeds: list[float]  # rows a second in each trial, without the time that the rank waited for a core
     core_share: float  # of the time that it did not wait so, in its best trial
-    cores: Hashable  # equal for ranks that compete for the same cores on equal terms
+    cores: tuple[str, frozenset[int], int]  # its host, cores and priority: equal for ranks that compete on equal terms
     seconds: float = 0.0  # that the trials took
 
 

@@ -78,7 +78,7 @@ class Driver:
         self.stop_requested = False
         self.closing: Closing | None = None  # once the run has finished
         self._checkpoint_due = False
-        self._any_callback = any(self.team.gather(listeners.callback is not None, "starting the loop"))
+        self._any_callback = any(self.team.gather(listeners.callback is not None, bool, "starting the loop"))
         if self.options.freeze_statistics == 0:  # those that the model came with
             agents.loss.model.learns_statistics = False
         self.checkpoint_timer = CheckpointTimer.for_job(self.options)

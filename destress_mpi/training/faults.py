@@ -36,7 +36,7 @@ class Faults:
 
     def tell(self, reporter: Reporter) -> None:
         """Remark once on each kind of rows. All ranks call this together."""
-        by_rank = self._team.gather(self.untold, "sharing the errors in scoring")
+        by_rank = self._team.gather(self.untold, dict[str, str], "sharing the errors in scoring")
         self.untold = {}
         for rows in dict.fromkeys(rows for errors in by_rank for rows in errors):
             ranks = [rank for rank, errors in enumerate(by_rank) if rows in errors]

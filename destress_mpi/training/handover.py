@@ -41,7 +41,7 @@ def take_over(agents: Agents, handover: Handover, seed: int) -> Array:
 def _streams(agents: Agents, handover: Handover, seed: int) -> list[Any]:
     team = agents.mixer.exchange.team
     kept = [values["stream"] for values in handover.own if values]
-    like, *_ = team.gather_joined(kept[:1], DOING)
+    like, *_ = team.gather_joined(kept[:1], int | dict[str, Any], DOING)
     outer = handover.shared["progress"]["outer"]
     return [
         values["stream"] if values else fresh_state(seed, agent, outer, like)

@@ -93,9 +93,11 @@ class Ledger:
 
     def _means_of_those_that_stay(self, own: list[dict[str, Any]], progress: dict[str, float]) -> dict[str, Any]:
         """Before format version 4, a checkpoint had the means of the method's own counts, but not of set-up's."""
-        staying = self._team.gather_joined(own, "reading checkpoints")
+        names = ("gradients", "bytes_sent")
+        own_counts = [{name: values[name] for name in names} for values in own]
+        staying = self._team.gather_joined(own_counts, dict[str, list[int]], "reading checkpoints")
         means = {}
-        for name in ("gradients", "bytes_sent"):
+        for name in names:
             _, *others = np.mean([counts[name] for counts in staying], axis=0).tolist()
             means[name] = [progress[name], *others]
         return means

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from destress_mpi import DestressClassifier, DestressRegressor, InputError
+from tests.support.ranks import from_all
 
 pytestmark = pytest.mark.mpi(min_size=2)
 
@@ -38,7 +39,7 @@ def test_ranks_share_the_choice_of_a_model_and_a_drawn_seed(comm):
     rows, _ = site(comm.rank)
     regressor = DestressRegressor(random_state=np.random.RandomState(comm.rank), options={"outer_loops": 2})
     regressor.fit(rows, rows.sum(axis=1))
-    assert len(set(comm.allgather(regressor.run_.x.tobytes()))) == 1
+    assert len(set(from_all(comm, regressor.run_.x.tobytes()))) == 1
 
 
 @pytest.mark.parametrize(

@@ -6,6 +6,7 @@ import pytest
 import destress_mpi
 from destress_mpi import InputError, Options, train
 from tests.support.problems import classification
+from tests.support.ranks import from_all
 
 torch = pytest.importorskip("torch", reason="the torch extra is not installed")
 
@@ -167,4 +168,4 @@ def test_the_ranks_of_a_host_take_its_gpus_in_turn(monkeypatch, variables, index
 def test_the_launcher_tells_each_rank_its_place_on_the_host(comm, monkeypatch):
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
     monkeypatch.setattr(torch.cuda, "device_count", lambda: comm.size)
-    assert sorted(comm.allgather(destress_mpi.local_device().index)) == list(range(comm.size))
+    assert sorted(from_all(comm, destress_mpi.local_device().index)) == list(range(comm.size))

@@ -13,6 +13,7 @@ from destress_mpi.network.mixing import Mixer
 from destress_mpi.network.polynomial import Polynomial
 from destress_mpi.network.spectrum import spectrum
 from tests.support import reference
+from tests.support.ranks import from_all
 
 pytestmark = pytest.mark.mpi(min_size=4)
 SIZE = 300
@@ -49,7 +50,7 @@ def mix(mixer, vector, rounds):
 
 def mix_all(comm, mixer, stacked, rounds):
     """Every rank's vector after the rounds."""
-    return np.array(comm.allgather(mix(mixer, stacked[comm.rank], rounds)))
+    return np.array(from_all(comm, mix(mixer, stacked[comm.rank], rounds)))
 
 
 def disagreement(stacked):
@@ -95,8 +96,8 @@ def test_coarse_messages_keep_the_mean_and_still_agree(comm, dtype, bits, agreem
         mine = before[comm.rank]
         for _ in range(15):
             mine = mix(mixer, mine, 3)
-            np.testing.assert_allclose(comm.allreduce(mine) / comm.size, before.mean(axis=0), rtol=0, atol=1e-12)
-        assert disagreement(comm.allgather(mine)) < agreement
+            np.testing.assert_allclose(sum(from_all(comm, mine)) / comm.size, before.mean(axis=0), rtol=0, atol=1e-12)
+        assert disagreement(from_all(comm, mine)) < agreement
         assert mixer.traffic.bytes_sent == 45 * 2 * message_bytes
 
 

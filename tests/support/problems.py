@@ -4,6 +4,7 @@ import h5py
 import numpy as np
 
 from destress_mpi import Options, train
+from tests.support.ranks import from_all
 
 
 def classification(rows, features=5, classes=2, seed=0):
@@ -39,4 +40,4 @@ def traced(comm, shard, **options):
     """The run, and its iterates as loops by agents by parameters."""
     mine = []
     run = train(*shard, Options(**options), comm=comm, callback=lambda progress: mine.append(progress.x.copy()))
-    return run, np.swapaxes(comm.allgather(mine), 0, 1)
+    return run, np.swapaxes(from_all(comm, mine), 0, 1)

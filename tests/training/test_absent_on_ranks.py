@@ -10,6 +10,7 @@ from destress_mpi import InputError, Options, load_run, train
 from tests.support.absences import stopping_at
 from tests.support.jobs import metric_rows
 from tests.support.problems import as_lists, shards
+from tests.support.ranks import from_all
 
 pytestmark = pytest.mark.mpi(min_size=4)
 BASE = {"hidden": 4, "topology": "path", "inner_steps": 2, "outer_loops": 8, "resume": True}
@@ -53,7 +54,7 @@ class Sites:
         rows, expected_rows = (np.array(metric_rows(each.folder), float) for each in (run, expected))
         np.testing.assert_allclose(rows, expected_rows, rtol=1e-6)
         assert run.summary["attendance"] == expected.summary["attendance"]
-        assert len(set(self.comm.allgather((run.folder / "run.json").read_text()))) == 1
+        assert len(set(from_all(self.comm, (run.folder / "run.json").read_text()))) == 1
         self.comm.Barrier()
 
     def on_rank(self, rank, action):

@@ -10,6 +10,7 @@ from destress_mpi import Options, train
 from destress_mpi.algorithms.catalogue import METHODS
 from tests.support.absences import stopping_at
 from tests.support.problems import shards, traced
+from tests.support.ranks import from_all
 
 pytestmark = pytest.mark.mpi(min_size=4)
 FEATURES = 8000
@@ -101,7 +102,7 @@ def test_vectors_go_to_neighbours_alone(comm, options):
     assert len(exchanges) == summary["rounds"] + summary["setup_rounds"] + summary["monitor_rounds"]
     monitor_bytes = summary["monitor_rounds"] * 256 * 8 * len(neighbours)
     sent = sum(call.size * len(call.destinations) for call in exchanges) - monitor_bytes
-    assert comm.allreduce(sent) / comm.size == pytest.approx(summary["bytes_sent"] + summary["setup_bytes_sent"])
+    assert sum(from_all(comm, sent)) / comm.size == pytest.approx(summary["bytes_sent"] + summary["setup_bytes_sent"])
 
 
 @pytest.mark.parametrize("options", [{"l2": 0.01}, {"model": "mlp", "hidden": 2}, {"tune": False}], ids=str)
@@ -134,7 +135,7 @@ def test_all_ranks_end_with_the_same_bits_after_rough_averages(comm, compress):
     options = Options(hidden=70, topology="path", tune=True, step_rule="orthogonal", max_rounds=60, compress=compress)
     run = train(*data, options, comm=comm)
     assert run.summary["options"]["averaging"] == "rough"
-    assert len(set(comm.allgather(run.x.tobytes()))) == 1
+    assert len(set(from_all(comm, run.x.tobytes()))) == 1
 
 
 def test_returning_agents_get_the_model_from_their_neighbours(comm, shared_path):
@@ -146,7 +147,7 @@ def test_returning_agents_get_the_model_from_their_neighbours(comm, shared_path)
     if comm.rank >= 2:
         train(*data, Options(**options, absent="0,1"), comm=group, callback=lambda at: seen.append(at.x.copy()))
     group.Free()
-    stayed = comm.allgather(seen[-1])[2:]
+    stayed = from_all(comm, seen[-1])[2:]
     x = np.mean([stayed[0], stayed[0], *stayed], axis=0)  # on the path, both get agent 2's
     calls = []
     run = train(*data, Options(**options, absent="none"), comm=spied(comm, calls))

@@ -1,6 +1,5 @@
 """What every reader is given, and what it gives: a description of its file, and blocks of raw rows."""
 
-from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, fields
@@ -14,6 +13,7 @@ from ...options import Reading
 from ..schema import Schema, list_name
 
 ImageShape = tuple[int, int, int]  # height, width and channels
+ShapeCounts = list[tuple[ImageShape, int]]  # how many images have each
 
 
 @dataclass
@@ -70,7 +70,7 @@ class ReadContext:
     has_other_sites: bool = False  # the file is one site's, of several
     site_header: list[str] = field(default_factory=list)  # the column names at other sites
     text_columns: frozenset[str] = frozenset()  # the folded names of the columns that hold text in other files
-    image_shapes: Counter[ImageShape] = field(default_factory=Counter)  # of the training images at all sites
+    image_shapes: ShapeCounts = field(default_factory=list)  # of the training images at all sites
 
 
 @dataclass
@@ -98,7 +98,7 @@ class Description:
     gap_causes: dict[str, str] = field(default_factory=dict)  # why a column has gaps that its owner may not see
     guessed_delimiter: bool = False
     label_type: str | None = None  # real, numeric or integer, if the file declares it
-    image_shapes: Counter[ImageShape] = field(default_factory=Counter)  # as its image files have them
+    image_shapes: ShapeCounts = field(default_factory=list)  # as its image files have them
     image_shape: tuple[int, ...] | None = None  # the shape that they are all brought to
 
     def gap_cause(self, column: int | str | None) -> str:

@@ -17,7 +17,7 @@ from ...errors import InputError, listing
 from ...formats.blocks import rows_per_block
 from ...formats.cells import category
 from ..folders import IMAGE_SUFFIXES, Folder
-from .base import Block, ImageShape, ReadContext, Source, row_numbers
+from .base import Block, ImageShape, ReadContext, ShapeCounts, Source, row_numbers
 
 FORMATS = ("PNG", "JPEG", "BMP", "GIF", "TIFF", "WEBP", "PPM")  # of Pillow's others, some start outside programs
 SMALL_SIDE = 64  # pixels, for photographs that are too large as they are; in colour that is 12,288 features at most
@@ -98,8 +98,11 @@ def _usual_size(shapes: Counter[ImageShape]) -> tuple[int, int]:
     return height, width
 
 
-def _common_shape(shapes: Counter[ImageShape], given: str | None) -> ImageShape:
+def _common_shape(counted: ShapeCounts, given: str | None) -> ImageShape:
     """The shape that all images are brought to. `given` is --image-size: WIDTHxHEIGHT, or a square's side."""
+    shapes: Counter[ImageShape] = Counter()
+    for (height, width, channels), count in counted:
+        shapes[height, width, channels] += count
     channels = max(channels for _, _, channels in shapes)
     if given:
         sides = given.split("x")
@@ -149,10 +152,10 @@ class ImageSource(Source):
             self.notes.append(f"{self.path}: the top folder names an image's class: {nested.parts[0]} for {nested}")
 
     def _choose_shape(self, context: ReadContext) -> None:
-        self.image_shapes = Counter(_shape_of(self._root / file) for file in self._files)
+        self.image_shapes = list(Counter(_shape_of(self._root / file) for file in self._files).items())
         self._shape = _common_shape(context.image_shapes or self.image_shapes, context.reading.image_size)
         height, width, _ = self._shape
-        some_are_resized = any(shape[:2] != (height, width) for shape in self.image_shapes)
+        some_are_resized = any(shape[:2] != (height, width) for shape, _ in self.image_shapes)
         if context.schema:
             self.notes.append(
                 f"the training data did not come from image files; those of {self.path} were read row by row, as "

@@ -1,6 +1,5 @@
 """The ranks of an MPI communicator. Only buffers travel: mpi4py's calls in lower case would unpickle what arrives."""
 
-import pickle
 import time
 from array import array
 from collections.abc import Callable, Iterator, Sequence
@@ -12,7 +11,8 @@ from mpi4py import MPI
 
 from ... import limits
 from ..carrier import Route
-from ..threads import Host, own_cores, share_of
+from ..messages import decode, encode
+from ..threads import Cores, Host, own_cores, share_of
 from .library import library_name
 from .waiting import nap_length, wait
 
@@ -112,9 +112,9 @@ class GraphLink:
 
 def _describe_host(comm: MPI.Intracomm) -> Host:
     host_comm = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    messages = _gather(host_comm, pickle.dumps(own_cores()), nap=0.0)
+    messages = _gather(host_comm, encode(own_cores()), nap=0.0)
     host_comm.Free()
-    host = share_of([pickle.loads(message) for message in messages])
+    host = share_of([decode(message, Cores) for message in messages])
     if comm.size < MPI.COMM_WORLD.size:  # other groups of ranks may be using the spare cores
         return host._replace(threads=1)
     return host
