@@ -50,7 +50,7 @@ FOUR_RANKS := $(filter-out $(SEVEN_RANKS),$(MPI_TESTS))
 JOB_TESTS := $(if $(FULL),tests,tests/runtime tests/launch tests/cli/test_train.py)
 SLOW_JOB_TESTS := $(if $(FULL),tests,$(JOB_TESTS) tests/slow/test_restarts.py tests/slow/test_crashes.py)
 
-.PHONY: install run test test-lengthy test-all test-openmpi test-openmpi5 test-slow test-slow-openmpi test-models test-lowest test-cluster lint paper paper-quick comparison bench bench-auto bench-files bench-restart bench-balance bench-torch scaling clean
+.PHONY: install run test test-lengthy test-alone test-all test-openmpi test-openmpi5 test-slow test-slow-openmpi test-models test-lowest test-cluster lint paper paper-quick comparison bench bench-auto bench-files bench-restart bench-balance bench-torch scaling clean
 
 install: $(READY)
 
@@ -72,10 +72,13 @@ test-lengthy: $(READY)
 	$(LAUNCH) -n 4 $(PY) $(ON_RANKS) -m 'mpi and lengthy' $(FOUR_RANKS)
 	$(LAUNCH) -n 7 $(PY) $(ON_RANKS) -m mpi $(SEVEN_RANKS)
 
+test-alone: $(READY)
+	env MPI4PY_LIBMPI=/nowhere/libmpi.so $(PY) $(SERIAL) -m '$(NO_RANKS)$(if $(FULL),, and not lengthy)'
+
 # One suite at a time, since each takes all the cores, and on past a failure, to show all in one run.
 test-all: $(READY)
 	$(PY) -m pip install -q -e '.[torch]'
-	$(MAKE) --keep-going -j1 lint test test-lengthy test-openmpi test-openmpi5 test-lowest test-models test-slow test-slow-openmpi test-cluster
+	$(MAKE) --keep-going -j1 lint test test-lengthy test-alone test-openmpi test-openmpi5 test-lowest test-models test-slow test-slow-openmpi test-cluster
 
 test-openmpi: $(READY)
 	$(OPENMPI) $(PY) $(SERIAL) -m '$(NO_RANKS) and not lengthy' $(JOB_TESTS)

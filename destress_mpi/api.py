@@ -3,19 +3,9 @@
 import warnings
 from contextlib import ExitStack, closing
 from dataclasses import asdict, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from threadpoolctl import threadpool_limits
-
-from .options.run import changed
-
-try:
-    from mpi4py import MPI
-except (ImportError, RuntimeError) as error:
-    from .runtime.mpi.library import explain_failed_load
-
-    error.add_note(explain_failed_load(error))
-    raise
 
 from .algorithms.base import Method
 from .arrays import Array, Rows
@@ -26,14 +16,22 @@ from .job.request import Request
 from .models.base import Objective
 from .models.custom import Model
 from .options import Options, flag
+from .options.run import changed
+from .runtime.alone import Alone
 from .runtime.carrier import Carrier
-from .runtime.mpi.carrier import MpiCarrier
-from .runtime.mpi.starting import check_world
+from .runtime.launcher import needs_mpi
+from .runtime.mpi.starting import check_world, import_mpi
 from .runtime.signals import StopRequest
 from .runtime.team import Team
 from .runtime.threads import user_set_threads
 from .training.driver import Callback
 from .training.reporter import Reporter
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+if needs_mpi():
+    import_mpi()  # now, since its start would replace the signal handlers that a program sets before it calls `train`
 
 
 def train(
@@ -44,7 +42,7 @@ def train(
     model: Model | Objective | None = None,
     method: Method | type[Method] | str | None = None,
     test: Any = None,
-    comm: MPI.Intracomm | None = None,
+    comm: "MPI.Intracomm | None" = None,
     callback: Callback | None = None,
 ) -> Run:
     """Train with every rank of `comm` as one agent, or as several. All call this, with the same options.
@@ -77,12 +75,15 @@ def train(
     return run
 
 
-def open_carrier(comm: MPI.Intracomm | None) -> Carrier:
+def open_carrier(comm: "MPI.Intracomm | None") -> Carrier:
     """For the ranks of the caller's communicator, or of the world. The job's messages never meet the caller's."""
+    if not needs_mpi():
+        return Alone()
+    from .runtime.mpi.carrier import MpiCarrier
+
+    world = import_mpi()
     check_world()
-    if comm is None:
-        comm = MPI.COMM_WORLD
-    return MpiCarrier(comm.Dup())
+    return MpiCarrier((world if comm is None else comm).Dup())
 
 
 def train_on(team: Team, request: Request, callback: Callback | None = None) -> Run:

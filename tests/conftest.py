@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pytest
 
-import tests.support.jobs  # noqa: F401  (records the environment before MPI starts)
+import tests.support.jobs  # records the environment before MPI starts
 from destress_mpi.cli.main import main
 from destress_mpi.runtime.launcher import launch
 
@@ -71,6 +71,7 @@ def pytest_exception_interact(node, call):
 
 @pytest.fixture
 def comm():
+    tests.support.jobs.need_mpi()
     from mpi4py import MPI
 
     return MPI.COMM_WORLD

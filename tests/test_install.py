@@ -28,13 +28,16 @@ def test_an_install_runs_the_main_job(tmp_path, source, kernels):
     shutil.copytree(jobs.ROOT, copy, ignore=ignored)
     if source == "wheel":
         shell(sys.executable, "-m", "build", "--outdir", "dist", copy)
-        requirement = f"{next(tmp_path.glob('dist/*.whl'))}[mpich]"
+        requirement = next(tmp_path.glob("dist/*.whl"))
     else:
         for words in (["init"], ["add", "."], ["commit", "-m", "The working tree"]):
             shell("git", "-C", copy, "-c", "user.name=test", "-c", "user.email=test@localhost", *words)
-        requirement = f"destress-mpi[mpich] @ git+file://localhost{copy}"
+        requirement = f"destress-mpi @ git+file://localhost{copy}"
     shell(sys.executable, "-m", "venv", "env")
     shell("pip", "install", "-q", requirement)
+    shell("destress-mpi", "--agents", 20, "--outer-loops", 1, "--out", "alone")
+    assert jobs.summary(tmp_path / "alone")["versions"]["mpi"] is None
+    shell("pip", "install", "-q", "destress-mpi[mpich]")
     shutil.rmtree(copy)
     shell("mpirun", "-n", 20, "python", "-m", "destress_mpi")
     summary = jobs.summary(next(tmp_path.glob("runs/*")))

@@ -73,6 +73,7 @@ def test_wrong_kernels_are_not_used_and_doctor_says_why(shell):
     need("clang")
     shell(*by_hand("clang", "-O1", "-fassociative-math", "-fno-signed-zeros", "-U__ASSOCIATIVE_MATH__"))
     assert "give wrong values" in shell(sys.executable, "-c", PROBE)
+    jobs.need_mpi()
     report = shell(sys.executable, "-m", "destress_mpi", "doctor")
     assert "warning  kernels        numpy on rank 0, since the compiled ones give wrong values" in report
 

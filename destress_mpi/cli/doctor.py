@@ -10,7 +10,7 @@ TIMEOUT = 60.0  # seconds; the checks are quick, so a wait this long is a hang
 
 def run(words: list[str]) -> int:
     Parser("doctor", __doc__).parse_args(words)
-    team = join_job()
+    team = join_job(with_mpi=True)
     if isinstance(team, int):
         return team
     with failed_start.importing(team.carrier):

@@ -14,8 +14,10 @@ from ..config import read_config
 from ..errors import EXIT_FAILED, EXIT_INTERRUPTED, InputError, JobError
 from ..options import Options
 from ..runtime import failed_start, supervision
+from ..runtime.alone import Alone
+from ..runtime.carrier import Carrier
 from ..runtime.heartbeat import start_heartbeat
-from ..runtime.launcher import launch
+from ..runtime.launcher import launch, needs_mpi
 from ..runtime.launcher_pipe import stand_in_as_reader
 from ..runtime.mpi.shared_memory import unlink_segments
 from ..runtime.mpi.starting import start_mpi
@@ -77,17 +79,22 @@ def _read_options(team: "Team", words: list[str]) -> dict[str, Any]:
     return team.decide("reading the options", lambda: _parse(words), dict[str, Any])
 
 
-def join_job() -> "Team | int":
-    """Start MPI and size the thread pools, which must precede numpy's import. An int is a failure's exit code."""
-    try:
-        comm = start_mpi()
-    except InputError as error:
-        failed_start.explain(error)
-        return error.exit_code
-    from ..runtime.mpi.carrier import MpiCarrier
+def join_job(with_mpi: bool = False) -> "Team | int":
+    """Meet the other ranks and size the thread pools, which must precede numpy's import.
 
-    carrier = MpiCarrier(comm)
-    unlink_segments()
+    One process starts MPI only `with_mpi`. An int is a failure's exit code.
+    """
+    carrier: Carrier = Alone()
+    if with_mpi or needs_mpi():
+        try:
+            comm = start_mpi()
+        except InputError as error:
+            failed_start.explain(error)
+            return error.exit_code
+        from ..runtime.mpi.carrier import MpiCarrier
+
+        carrier = MpiCarrier(comm)
+        unlink_segments()
     set_threads(carrier.host)
     with failed_start.importing(carrier):
         from ..runtime.team import Team

@@ -1,6 +1,7 @@
 """What the launcher says of this process."""
 
 import os
+import re
 import sys
 from contextlib import suppress
 from pathlib import Path
@@ -31,6 +32,8 @@ _VARIABLES = (
     _Variables(SRUN, "SLURM_PROCID", ["SLURM_STEP_NUM_TASKS"]),
     _Variables("a PMIx launcher", "PMIX_RANK", ["PMIX_SIZE"]),
 )
+# Any other launcher sets a variable such as MV2_COMM_WORLD_RANK or MPT_LRANK. Only MPI can tell more of its job.
+_OTHER_LAUNCHERS = re.compile(r"(MPI|PMI|MPT|MV2)\w*RANK|^PMI_|^ALPS_APP_PE$")
 
 
 class Launch(NamedTuple):
@@ -63,6 +66,12 @@ def launch() -> Launch:
         with suppress(KeyError, ValueError):
             return Launch(launcher, int(os.environ[variables.rank]), int(size))
     return Launch(None, 0, 1)
+
+
+def needs_mpi() -> bool:
+    """Whether this process may have been started with others, or its program has loaded MPI."""
+    has_a_rank = launch().launcher or any(map(_OTHER_LAUNCHERS.search, os.environ))
+    return bool(has_a_rank) or "mpi4py.MPI" in sys.modules
 
 
 def _srun_poses_as_hydra() -> bool:

@@ -9,17 +9,16 @@ from scipy.optimize import minimize
 from destress_mpi import Options, train
 from destress_mpi.network.layout import build_layout
 from tests.support import reference
-from tests.support.problems import as_lists, shards, traced
+from tests.support.problems import as_lists, shards
 
 
 def test_one_rank_is_sarah():
-    from mpi4py import MPI
-
     data = shards([60])
     options = {"model": "logistic", "reg": 0.05, "step_size": 0.3, "batch_size": 5, "inner_steps": 6, "outer_loops": 5}
-    _, iterates = traced(MPI.COMM_SELF, data[0], **options)
+    iterates = []
+    train(*data[0], Options(**options), callback=lambda progress: iterates.append(progress.x.copy()))
     expected = reference.sarah(reference.Logistic(data, 0.05), 0.3, 5, 6, 5)
-    np.testing.assert_allclose(iterates[:, 0], expected, rtol=0, atol=1e-12)
+    np.testing.assert_allclose(iterates, expected, rtol=0, atol=1e-12)
 
 
 def test_theorem_1_bounds_the_drawn_output():

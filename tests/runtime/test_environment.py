@@ -121,6 +121,7 @@ def test_a_folder_is_guarded_where_every_lock_succeeds(tmp_path, monkeypatch):
 
 
 def test_the_host_launcher_takes_several_lines(tmp_path):
+    jobs.need_mpi()
     (tmp_path / "hosts").write_text("localhost:2\nlocalhost\n")
     words = [*crashes.SMALL, "--outer-loops", 1, "--out", "run"]
     command = jobs.on_ranks(None, "-m", "launch.cluster.hosts", "hosts", *words)

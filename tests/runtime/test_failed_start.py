@@ -29,6 +29,7 @@ NO_PACKAGE = "sys.modules['h5py'] = None"
     ids=["library", "package", "library under mpirun", "package under mpirun"],
 )
 def test_it_says_why_and_the_job_ends(tmp_path, supervised, fault, cause):
+    jobs.need_mpi()
     (tmp_path / "sitecustomize.py").write_text(ON_RANK_ONE.format(fault=fault))
     launcher = [sys.executable, "-m", "destress_mpi", "launch", "-np", 2, "--"]
     if not supervised:

@@ -96,6 +96,7 @@ def test_a_full_disk_leaves_the_last_checkpoint_whole(tmp_path):
 
 
 def test_srun_without_pmi_is_an_error(tmp_path):
+    jobs.need_mpi()
     environment = {"SLURM_PROCID": "0", "SLURM_STEP_NUM_TASKS": "4"}
     assert "--mpi=pmi2" in jobs.run(None, cwd=tmp_path, env=environment, code=2).errors[0]
     assert not list(tmp_path.iterdir())

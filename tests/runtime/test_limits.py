@@ -61,6 +61,8 @@ def into_a_closed_pipe(command, cwd):
 
 @pytest.mark.parametrize("words", [["--help"], ["graph", "--agents", 5], ["doctor"]], ids=str)
 def test_a_subcommand_outlasts_its_reader(tmp_path, words):
+    if words == ["doctor"]:
+        jobs.need_mpi()
     ended = into_a_closed_pipe(jobs.on_ranks(None, "-m", "destress_mpi", *words), tmp_path)
     assert (ended.returncode, ended.stderr) == (0, b"")
 

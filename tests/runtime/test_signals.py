@@ -12,12 +12,12 @@ from tests.support.sampling import covering
 
 SWEEP = """
 import os, signal
-from mpi4py import MPI
 from destress_mpi import Options, train
+from destress_mpi.runtime.launcher import launch
 from tests.support.problems import classification
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background jobs start with it ignored
 def send(progress):
-    if progress.outer == 2 and MPI.COMM_WORLD.rank == MPI.COMM_WORLD.size - 1:
+    if progress.outer == 2 and launch().rank == {last_rank}:
         os.kill(os.getpid(), {number:d})
 for name in ("first", "second"):
     options = Options(model="logistic", weights="metropolis", outer_loops=9, out=name)
@@ -27,7 +27,8 @@ for name in ("first", "second"):
 
 @pytest.mark.parametrize(("number", "ranks"), covering([signal.SIGTERM, signal.SIGINT], [None, 2]))
 def test_a_script_of_many_runs_ends_after_a_checkpoint(tmp_path, number, ranks):
-    with jobs.Job(jobs.on_ranks(ranks, "-c", SWEEP.format(number=number)), cwd=tmp_path) as job:
+    script = SWEEP.format(number=number, last_rank=(ranks or 1) - 1)
+    with jobs.Job(jobs.on_ranks(ranks, "-c", script), cwd=tmp_path) as job:
         code = job.wait(60).code
     assert code != 0, job.output
     if not ranks:  # a launcher has exit codes of its own

@@ -61,6 +61,7 @@ def half_written(out, rank):
 
 def launch(ranks, *words, limits=(), **more):
     """Start `destress-mpi launch` in the background."""
+    jobs.need_mpi()
     return jobs.start(None, "launch", "-n", ranks, *limits, "--", *words, **more)
 
 

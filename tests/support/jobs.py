@@ -14,12 +14,19 @@ from pathlib import Path
 
 import h5py
 import psutil
+import pytest
 
 ROOT = Path(__file__).parents[2]
 ENVIRONMENT = dict(os.environ)  # as it was before this process started MPI
 ENVIRONMENT["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{ENVIRONMENT['PATH']}"
 ENVIRONMENT["PYTHONPATH"] = str(ROOT)
 MPIRUN = shlex.split(ENVIRONMENT.get("MPIRUN", "mpirun"))
+NO_MPI = "/nowhere/libmpi.so"  # as MPI4PY_LIBMPI, it hides every MPI library; see `make test-alone`
+
+
+def need_mpi():
+    if ENVIRONMENT.get("MPI4PY_LIBMPI") == NO_MPI:
+        pytest.skip("needs an MPI library")
 
 
 class Job:
@@ -97,6 +104,7 @@ def on_ranks(ranks, *words):
     command = [sys.executable, *words]
     if ranks is None:
         return command
+    need_mpi()
     return [*MPIRUN, "-n", ranks, *command]
 
 

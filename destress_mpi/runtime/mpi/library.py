@@ -8,8 +8,6 @@ import sys
 from contextlib import suppress
 from pathlib import Path
 
-import mpi4py
-
 DEBIAN_MPICH = "libmpich.so.12"  # MPICH's own build calls it libmpi.so.12, and mpi4py's wheel is linked to that name
 # What the loader says of a name that mpi4py merely tried, on Linux and on macOS.
 _ABSENT = re.compile(r"(.*/)?libmpi\.so[.\d]*: cannot open shared object file: No such file.*|dlopen\(.*no such file\)")
@@ -89,4 +87,6 @@ def belongs_to_another_mpi(launcher_path: str) -> bool:
 
 
 def binding_version() -> str:
+    import mpi4py
+
     return mpi4py.__version__

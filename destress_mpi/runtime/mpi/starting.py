@@ -60,6 +60,16 @@ def start_mpi() -> "MPI.Intracomm":
     return MPI.COMM_WORLD
 
 
+def import_mpi() -> "MPI.Intracomm":
+    """For a program of the user's: import mpi4py as that would, which starts MPI unless it said otherwise."""
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError) as error:
+        error.add_note(explain_failed_load(error))
+        raise
+    return MPI.COMM_WORLD
+
+
 def check_world() -> None:
     """Refuse a world of one rank if the launcher started several."""
     from mpi4py import MPI
