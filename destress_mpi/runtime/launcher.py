@@ -74,6 +74,16 @@ def needs_mpi() -> bool:
     return bool(has_a_rank) or "mpi4py.MPI" in sys.modules
 
 
+def is_on_one_host() -> bool:
+    """Whether the launcher says that it has started all ranks on this machine."""
+    started = launch()
+    if started.launcher == SRUN:
+        return os.environ.get("SLURM_STEP_NUM_NODES") == "1"
+    name = {OPEN_MPI: "OMPI_COMM_WORLD_LOCAL_SIZE", HYDRA: "MPI_LOCALNRANKS"}.get(started.launcher or "")
+    knows_the_whole = started.launcher == OPEN_MPI or "PMI_SIZE" in os.environ
+    return name is not None and knows_the_whole and os.environ.get(name) == str(started.size)
+
+
 def _srun_poses_as_hydra() -> bool:
     """srun sets the PMI variables too, but only Hydra itself sets MPI_LOCALNRANKS."""
     return "SLURM_STEP_NUM_TASKS" in os.environ and "MPI_LOCALNRANKS" not in os.environ

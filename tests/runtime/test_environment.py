@@ -11,7 +11,7 @@ import pytest
 
 from destress_mpi import InputError
 from destress_mpi.runtime import cgroups
-from destress_mpi.runtime.launcher import launch
+from destress_mpi.runtime.launcher import is_on_one_host, launch
 from destress_mpi.runtime.mpi.starting import check_world
 from destress_mpi.runtime.threads import Host, own_cores, share_of
 from destress_mpi.storage import lease
@@ -80,6 +80,42 @@ print(bool(join_job().carrier.nap or os.environ.get(YIELDING)))
     launcher = f"mpirun.openmpi --allow-run-as-root --bind-to none --host localhost:{ranks} -n {ranks}".split()
     job = jobs.Job([*launcher, sys.executable, "-c", script], env={"MPI4PY_LIBMPI": "libmpi.so.40"})
     assert jobs.finish(job).output.count("True") == ranks
+
+
+LISTENING = """
+import psutil, sys
+{start}
+def listening(process):
+    return {{tuple(each.laddr) for each in process.net_connections() if each.status == "LISTEN"}}
+rank = psutil.Process()
+own = listening(rank).difference(*map(listening, rank.parents()[:2]))  # it inherits its launcher's
+sys.stdout.write(f"outside: {{[address for address, _ in own if address not in ('127.0.0.1', '::1')]}}\\n")
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux names its loopback device as the settings do")
+@pytest.mark.parametrize(
+    "start", ["from destress_mpi.cli.train import join_job; join_job()", "from destress_mpi import train"]
+)
+def test_ranks_on_one_machine_listen_on_no_outside_address(start):
+    job = jobs.finish(jobs.Job(jobs.on_ranks(2, "-c", LISTENING.format(start=start))))
+    assert job.output.count("outside: []") == 2, job.output
+
+
+@pytest.mark.parametrize(
+    ("env", "expected"),
+    [
+        ({"PMI_RANK": "0", "PMI_SIZE": "4", "MPI_LOCALNRANKS": "4"}, True),
+        ({"PMI_RANK": "0", "PMI_SIZE": "4", "MPI_LOCALNRANKS": "2"}, False),
+        ({"PMI_ID": "0", "MPI_LOCALNRANKS": "2"}, False),
+        ({"OMPI_COMM_WORLD_RANK": "0", "OMPI_COMM_WORLD_SIZE": "4", "OMPI_COMM_WORLD_LOCAL_SIZE": "2"}, False),
+        ({"SLURM_PROCID": "0", "SLURM_STEP_NUM_TASKS": "4", "SLURM_STEP_NUM_NODES": "2"}, False),
+        ({"PALS_RANKID": "0", "PALS_LOCAL_SIZE": "4"}, False),
+    ],
+)
+def test_only_a_job_that_is_known_to_be_on_one_host_is_kept_there(monkeypatch, env, expected):
+    monkeypatch.setattr(os, "environ", env)
+    assert is_on_one_host() == expected
 
 
 def test_a_warning_during_the_start_is_not_lost(tmp_path):

@@ -1,11 +1,12 @@
 """Starting MPI in a way that agrees with the launcher."""
 
 import os
+import sys
 import warnings
 from typing import TYPE_CHECKING
 
 from ...errors import InputError
-from ..launcher import HYDRA, OPEN_MPI, SRUN, Launch, launch
+from ..launcher import HYDRA, OPEN_MPI, SRUN, Launch, is_on_one_host, launch
 from .library import explain_failed_load, library_name
 
 if TYPE_CHECKING:
@@ -14,6 +15,14 @@ if TYPE_CHECKING:
 # Open MPI's settings for giving up the core while it waits.
 YIELDING = "OMPI_MCA_mpi_yield_when_idle"
 OVERSUBSCRIBED = "OMPI_MCA_mpi_oversubscribe"
+
+# What keeps UCX, libfabric and Open MPI's own transports from listening on any address but the loopback one.
+WITHIN_THE_HOST = {
+    "UCX_NET_DEVICES": "lo",
+    "FI_TCP_IFACE": "lo",
+    "FI_SOCKETS_IFACE": "lo",
+    "OMPI_MCA_btl": "^tcp,ofi,uct,openib,usnic",
+}
 
 
 class SeparateJobsError(InputError):
@@ -33,6 +42,13 @@ def _mismatch(started: Launch) -> SeparateJobsError:
         f"{started.launcher} started {count} processes, but mpi4py loaded {library_name()}, which cannot "
         f"join them: each would be a separate job of size 1. {remedy}"
     )
+
+
+def _stay_within_the_host() -> None:
+    """Before MPI starts. The user's own settings hold, and only Linux calls its loopback device `lo`."""
+    if sys.platform == "linux" and is_on_one_host():
+        for name, value in WITHIN_THE_HOST.items():
+            os.environ.setdefault(name, value)
 
 
 def start_mpi() -> "MPI.Intracomm":
@@ -55,6 +71,7 @@ def start_mpi() -> "MPI.Intracomm":
     if ranks_on_host > (os.cpu_count() or 1):
         os.environ.setdefault(YIELDING, "1")  # by itself, Open MPI yields only where it counts too few slots
     if not MPI.Is_initialized():
+        _stay_within_the_host()
         MPI.Init_thread(MPI.THREAD_FUNNELED)
     check_world()
     return MPI.COMM_WORLD
@@ -62,6 +79,8 @@ def start_mpi() -> "MPI.Intracomm":
 
 def import_mpi() -> "MPI.Intracomm":
     """For a program of the user's: import mpi4py as that would, which starts MPI unless it said otherwise."""
+    if "mpi4py.MPI" not in sys.modules:
+        _stay_within_the_host()
     try:
         from mpi4py import MPI
     except (ImportError, RuntimeError) as error:
