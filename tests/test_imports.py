@@ -23,7 +23,7 @@ LAYERS = [
     ["job"],
     ["training"],
     ["report"],
-    ["inference", "datasets"],
+    ["inference", "recipes"],
     ["storage"],
     ["algorithms"],
     ["steps"],

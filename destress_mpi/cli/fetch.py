@@ -3,7 +3,7 @@
 from importlib import import_module
 from pathlib import Path
 
-from .. import datasets
+from .. import recipes
 from .arguments import Parser
 
 # Where each goes without --output. The hospitals of heart have a file each, so that one is a folder.
@@ -20,7 +20,7 @@ def run(words: list[str]) -> int:
     parser.add_argument("--no-verify", action="store_true", help="accept local files with other checksums")
     arguments = parser.parse_args(words)
 
-    recipe = import_module(f".{arguments.name}", datasets.__name__)
+    recipe = import_module(f".{arguments.name}", recipes.__name__)
     target = arguments.output or Path(TARGETS[arguments.name])
     report = recipe.build(arguments.source, target, verify=not arguments.no_verify)
     for line in report.lines():

@@ -12,7 +12,7 @@ from . import store
 from .labels import class_vocabulary, is_text, rounded, to_indices
 from .readers.base import Block, Description, column_phrase
 from .schema import Schema
-from .spelling import NOT_FOUND, Vocabulary
+from .vocabulary import NOT_FOUND, Vocabulary
 
 
 def pieces(block: Block, most_rows: int) -> Iterator[Block]:

@@ -5,7 +5,7 @@ from ..formats.spelling import fold
 from .frames import can_match_by_name
 from .readers.base import column_phrase
 from .schema import Schema
-from .spelling import NOT_FOUND, Vocabulary
+from .vocabulary import NOT_FOUND, Vocabulary
 
 
 def feature_order(old: Schema, new: Schema, model: str) -> tuple[list[int], list[str]]:

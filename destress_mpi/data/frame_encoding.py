@@ -12,11 +12,11 @@ from .frames import goes_by_name, is_frame
 from .in_memory import Passed, RankRows, as_arrays, checked_labels, complete_rows
 from .labels import LabelSet, is_text
 from .parsing import SiteProfile
+from .readers.arrow.frame import Frame, FrameSource
 from .readers.base import Block, Description, ReadContext
-from .readers.frame import Frame, FrameSource
 from .schema import Schema
 from .shared_schema import SharedSchema, share_schema
-from .spelling import NOT_FOUND, Vocabulary
+from .vocabulary import NOT_FOUND, Vocabulary
 
 
 class _Parsed(NamedTuple):

@@ -13,7 +13,7 @@ from .. import limits
 from ..arrays import Array
 from ..errors import InputError, listing
 from ..formats.spelling import class_name
-from .spelling import NOT_FOUND, Vocabulary
+from .vocabulary import NOT_FOUND, Vocabulary
 
 # Without --task, these decide whether whole numbers are classes. Looser ones would take counts and prices for classes.
 FEW_CLASSES = 20  # so many are plausible, however few the rows

@@ -14,7 +14,7 @@ from .parsing import SiteProfile
 from .readers.base import Description, column_phrase
 from .scaling import default_scaling
 from .schema import Schema
-from .spelling import one_spelling_each
+from .vocabulary import one_spelling_each
 
 
 @dataclass(frozen=True)

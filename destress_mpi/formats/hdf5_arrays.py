@@ -9,7 +9,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError
-from . import hdf5, streams
+from . import hdf5, opening
 from .stored_arrays import NUMBER_KINDS, LoadedArray, NamedArrays, StoredArray
 
 
@@ -18,7 +18,7 @@ def open_file(path: str) -> Iterator[h5py.File]:
     """Open an HDF5 file that may be compressed as a whole. HDF5 needs to seek, so that is unpacked in memory."""
     content = None
     if not h5py.is_hdf5(path):
-        with streams.binary(path) as stream:
+        with opening.binary(path) as stream:
             content = io.BytesIO(stream.read())
     with hdf5.reading(path, content) as file:
         yield file

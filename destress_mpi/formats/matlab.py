@@ -6,7 +6,7 @@ import numpy as np
 
 from ..arrays import Array, Rows, is_sparse
 from ..errors import InputError
-from . import streams
+from . import opening
 from .hdf5_arrays import matlab_hdf5_arrays
 from .stored_arrays import NUMBER_KINDS, LoadedArray, NamedArrays, StoredArray
 
@@ -28,11 +28,11 @@ def _plain_array(name: str, value: Rows) -> StoredArray | None:
 
 def matlab_arrays(path: str) -> NamedArrays:
     """The file's variables."""
-    if streams.head(path).startswith(b"MATLAB 7.3"):
+    if opening.head(path).startswith(b"MATLAB 7.3"):
         return matlab_hdf5_arrays(path)
     from scipy.io.matlab import MatReadError, loadmat
 
-    with streams.binary(path) as stream:
+    with opening.binary(path) as stream:
         try:
             content = loadmat(io.BytesIO(stream.read()))
         except (MatReadError, ValueError, TypeError, IndexError, NotImplementedError) as error:

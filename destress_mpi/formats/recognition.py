@@ -7,7 +7,7 @@ import re
 import zipfile
 
 from ..errors import InputError
-from . import streams
+from . import opening
 
 _HEAD_BYTES = 2**16  # leaves room for comments above the first line that tells the format
 
@@ -69,7 +69,7 @@ _REMEDIES = {
 
 def recognise(path: str) -> str:
     """The name of the format; "text" for what may be a table, a list of edges or LIBSVM rows."""
-    head = streams.head(path, _HEAD_BYTES)
+    head = opening.head(path, _HEAD_BYTES)
     if not head:
         raise InputError(f"{path} is empty.")
     if head.startswith(b"PK\x03\x04"):
@@ -79,7 +79,7 @@ def recognise(path: str) -> str:
             return name
     if any(head.startswith(_HDF5_SIGNATURE, offset) for offset in _HDF5_OFFSETS):
         return "HDF5"
-    text = head.decode(streams.marked_encoding(head) or "latin-1", "ignore")
+    text = head.decode(opening.marked_encoding(head) or "latin-1", "ignore")
     if _is_text(text):
         return _text_kind(text)
 
@@ -90,7 +90,7 @@ def recognise(path: str) -> str:
 
 
 def _zip_kind(path: str) -> str:
-    with streams.binary(path) as stream:
+    with opening.binary(path) as stream:
         names = zipfile.ZipFile(stream).namelist()
     if any(name.endswith(".npy") for name in names):
         return "NPZ"

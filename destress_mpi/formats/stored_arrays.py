@@ -13,7 +13,7 @@ import numpy as np
 from .. import limits
 from ..arrays import Array, Rows, is_sparse
 from ..errors import InputError
-from . import streams
+from . import opening
 from .blocks import rows_per_block
 
 NUMBER_KINDS = "biuf"  # numpy's letters for truth values, integers and floats
@@ -116,7 +116,7 @@ class ArrayFile(StoredArray):
     @contextmanager
     def _open(self) -> Iterator[IO[bytes]]:
         """Read the header, and give the stream at the first value."""
-        with streams.binary(self._path) as stream:
+        with opening.binary(self._path) as stream:
             if self._member:
                 stream = zipfile.ZipFile(stream).open(self._member)  # noqa: SIM115
             try:
@@ -165,7 +165,7 @@ def matrix_market(path: str) -> StoredArray:
     from scipy.io import mmread
 
     try:
-        text = streams.Text.of(path, None, notes=[], has_encoding_option=False)
+        text = opening.Text.of(path, None, notes=[], has_encoding_option=False)
         values = mmread(io.BytesIO("".join(text.lines()).encode()))
     except (ValueError, OverflowError, MemoryError) as error:
         raise InputError(f"cannot read {path} as Matrix Market: {error}") from error
@@ -185,7 +185,7 @@ def _sparse_npz(path: str, stream: IO[bytes]) -> StoredArray:
 
 def npz_arrays(path: str) -> NamedArrays:
     """The members of an NPZ file. Those that scipy saved as one sparse matrix give that matrix, named X."""
-    with streams.binary(path) as stream:
+    with opening.binary(path) as stream:
         members = {name.removesuffix(".npy"): name for name in zipfile.ZipFile(stream).namelist()}
         if {"format", "shape", "data"} <= set(members):
             return {"X": _sparse_npz(path, stream)}

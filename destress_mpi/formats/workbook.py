@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from python_calamine import CalamineError, CalamineSheet, CalamineWorkbook, SheetVisibleEnum
 
 from ..errors import InputError, listing
-from . import streams
+from . import opening
 from .spelling import class_name
 
 
@@ -31,7 +31,7 @@ class Sheet:
     @classmethod
     def open(cls, path: str, name: str | None, hidden_too: bool) -> "Sheet":
         """Without a name, the first that holds anything; a hidden one only if there is no other, or `hidden_too`."""
-        with streams.binary(path) as stream:
+        with opening.binary(path) as stream:
             content = stream.read()
         try:
             return cls._choose(path, content, name, hidden_too)
@@ -75,10 +75,10 @@ class Sheet:
             note += f", and not {self.others}"
         return note
 
-    def text(self) -> streams.Text:
+    def text(self) -> opening.Text:
         """The separator is a tab and the decimal mark a point."""
         text = io.StringIO()
         text.write("\n" * self.top)
         rows = (map(_cell_text, row) for row in self.cells.to_python())
         csv.writer(text, delimiter="\t", lineterminator="\n").writerows(rows)
-        return streams.Text(self.path, content=text.getvalue().encode())
+        return opening.Text(self.path, content=text.getvalue().encode())

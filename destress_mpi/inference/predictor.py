@@ -101,7 +101,7 @@ class Predictor:
             rows = as_matrix(rows, self.seed)
         if not goes_by_name(rows, self.schema):
             return self._from_array(rows), []
-        from ..data.readers.frame import Frame, FrameSource  # It loads pyarrow, which arrays do not need.
+        from ..data.readers.arrow.frame import Frame, FrameSource  # It loads pyarrow, which arrays do not need.
 
         context = ReadContext(Reading(), self.schema, labelled=False, predicting=True)
         source = FrameSource(Frame("the frame", rows), context)

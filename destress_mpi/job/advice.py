@@ -6,8 +6,8 @@ import numpy as np
 
 from ..models.built_in import BuiltIn
 from ..storage.attendance import named
-from ..training.faults import TEST_ROWS
-from ..training.scoring import Outcome, Scorer
+from ..training.measuring.faults import TEST_ROWS
+from ..training.measuring.scoring import Outcome, Scorer
 from .opening import Job
 from .problem import Problem, class_counts
 

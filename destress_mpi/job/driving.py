@@ -8,9 +8,9 @@ from ..storage.checkpoints import Checkpoint, Handover
 from ..training.agents import Agents
 from ..training.driver import Driver, Listeners
 from ..training.ledger import Ledger
-from ..training.monitor import Monitor
+from ..training.measuring.monitor import Monitor
+from ..training.measuring.scoring import Scorer
 from ..training.plan import Plan
-from ..training.scoring import Scorer
 from .opening import Job
 from .problem import Problem
 from .wiring import Network, method_mixer

@@ -14,7 +14,7 @@ import numpy as np
 from ..arrays import Array
 from ..data.labels import class_values, class_vocabulary, to_indices
 from ..data.shard import Shard
-from ..data.spelling import Vocabulary
+from ..data.vocabulary import Vocabulary
 from ..errors import InputError, listing
 from ..models.items import Items
 from ..models.pytorch import TorchModel

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from ..arrays import Array, Rows, Stream, generator, is_sparse
+from ..models.curvature import curvature
 from ..models.local_loss import LocalLoss
-from ..models.smoothness import curvature
 from ..options import Options
 from ..runtime.team import Team
 from ..training.ledger import Ledger

@@ -17,11 +17,11 @@ from ..storage.record import RunRecord
 from ..storage.search import Search
 from ..storage.versions import FORMAT_VERSION
 from ..training.balance import batch_shares
-from ..training.breakdown import break_down
 from ..training.driver import Driver
+from ..training.measuring.breakdown import break_down
+from ..training.measuring.scoring import Scorer, Scores
 from ..training.plan import Plan
 from ..training.result import Ending
-from ..training.scoring import Scorer, Scores
 from ..training.sums import sum_named
 from .flags import method_flags, model_flags, stop_flags
 

@@ -34,12 +34,12 @@ class Line(NamedTuple):
 
 
 def read_hosts(path: str) -> list[Line]:
-    from ..formats import streams  # it loads numpy, which a job on one machine need not wait for
+    from ..formats import opening  # it loads numpy, which a job on one machine need not wait for
 
     lines = []
     ranks: Counter[str] = Counter()  # on each host so far
     total = 0
-    for number, text in enumerate(streams.Text.of(path, None, [], has_encoding_option=False).lines(), 1):
+    for number, text in enumerate(opening.Text.of(path, None, [], has_encoding_option=False).lines(), 1):
         content, _, _comment = text.partition("#")
         if not content.strip():
             continue

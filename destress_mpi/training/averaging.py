@@ -19,7 +19,7 @@ from ..network.mixing import ROUNDING, Mixer
 from ..network.polynomial import Polynomial
 from ..options import Options
 from .ledger import Ledger
-from .projections import MOST_SUMS, projections
+from .measuring.projections import MOST_SUMS, projections
 from .sums import sum_named
 
 

@@ -16,15 +16,15 @@ from ..storage.record import Closing
 from . import contract, freezing
 from .agents import Agents, OutOfBytes
 from .budget import Budget
-from .checkpoint_timer import CheckpointTimer
-from .faults import VALIDATION_ROWS
-from .handover import lasting_numbers, solver_after, take_over
-from .monitor import Measurement, Monitor
+from .measuring.faults import VALIDATION_ROWS
+from .measuring.monitor import Measurement, Monitor
+from .measuring.scoring import Outcome
 from .plan import Plan, Solver, Spending
 from .reporter import Reporter
 from .result import Ending, ResultChooser, Validated, has_grown
-from .scoring import Outcome
-from .snapshots import Snapshots, model_of
+from .saving.checkpoint_timer import CheckpointTimer
+from .saving.handover import lasting_numbers, solver_after, take_over
+from .saving.snapshots import Snapshots, model_of
 from .steering import signals
 from .steering.controller import Steering, is_steered, needs_detailed_trace
 from .steering.rollback import Standing

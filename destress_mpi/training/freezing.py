@@ -5,7 +5,7 @@ import numpy as np
 from ..storage.metrics import Progress
 from .agents import Agents
 from .budget import Budget
-from .scoring import Scorer
+from .measuring.scoring import Scorer
 
 
 def is_due(share: float | None, agents: Agents, budget: Budget, progress: Progress) -> bool:

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..storage.checkpoints import Snapshot
-from .monitor import Monitor
+from .measuring.monitor import Monitor
+from .measuring.scoring import Outcome
 from .plan import Plan
 from .reporter import Reporter
-from .scoring import Outcome
 from .steering.controller import Steering
 
 RUINED = 10.0  # a run that ends at this many times its first loss has diverged

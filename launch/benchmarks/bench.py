@@ -10,8 +10,8 @@ from statistics import median
 from typing import Any, NamedTuple
 
 from destress_mpi import load_run
-from destress_mpi.algorithms.catalogue import METHODS
 from destress_mpi.job.flags import option_words
+from destress_mpi.method_names import METHODS
 from destress_mpi.report.tables import as_markdown
 
 from .jobs import delayed_hosts, measure, run_python

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from destress_mpi import InputError, Options, train
-from destress_mpi.algorithms.catalogue import METHODS
+from destress_mpi.method_names import METHODS
 from destress_mpi.network.layout import build_layout
 from tests.support import reference, reference_methods
 from tests.support.jobs import metric_rows

@@ -138,7 +138,7 @@ def test_a_model_of_lists_predicts(write, cli):
 
 @pytest.mark.parametrize("piece", [40, 2**22])
 def test_json_numbers_among_words_for_gaps(monkeypatch, write, convert, piece):
-    monkeypatch.setattr("destress_mpi.data.readers.json_lines.PIECE", piece)
+    monkeypatch.setattr("destress_mpi.data.readers.arrow.json_lines.PIECE", piece)
     path = write(json_lines(a=[1.5, "NA", "NA", "", "?", 2, "3"], y=[0, 1, 0, 1, 0, 1, 0]))
     assert convert(path, missing="zero").rows.ravel().tolist() == [1.5, 0, 0, 0, 0, 2, 3]
 

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from destress_mpi import InputError, Options, RunError, train
-from destress_mpi.datasets import gisette, heart, mnist49, sources
+from destress_mpi.recipes import gisette, heart, mnist49, sources
 
 
 def test_a_download_is_checked_and_falls_back_to_the_next_mirror(tmp_path, monkeypatch):

@@ -19,7 +19,7 @@ from destress_mpi.supervisor.keeper import Keeper
 from destress_mpi.supervisor.relay import split_reports
 from destress_mpi.supervisor.restarts import Restarts, is_final
 from destress_mpi.supervisor.stalls import StallDetector
-from destress_mpi.training.checkpoint_timer import CheckpointTimer
+from destress_mpi.training.saving.checkpoint_timer import CheckpointTimer
 from tests.support import jobs
 
 needs_proc = pytest.mark.skipif(not processes.PROC.exists(), reason="needs Linux")

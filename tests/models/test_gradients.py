@@ -9,8 +9,8 @@ from sklearn.metrics import log_loss
 from destress_mpi import InputError, check_gradient
 from destress_mpi.models.base import Objective
 from destress_mpi.models.catalogue import Blueprint
+from destress_mpi.models.curvature import curvature
 from destress_mpi.models.local_loss import LocalLoss
-from destress_mpi.models.smoothness import curvature
 from tests.support.models import Quadratic
 from tests.support.problems import classification
 

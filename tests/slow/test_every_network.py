@@ -7,7 +7,7 @@ import pytest
 from sklearn.datasets import load_digits
 
 from destress_mpi import InputError, Options, train
-from destress_mpi.algorithms.catalogue import METHODS
+from destress_mpi.method_names import METHODS
 from tests.support.problems import classification
 from tests.support.sampling import covering
 

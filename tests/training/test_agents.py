@@ -8,7 +8,7 @@ from scipy.sparse import csr_array
 from sklearn.datasets import dump_svmlight_file
 
 from destress_mpi import Options, load_run, train
-from destress_mpi.algorithms.catalogue import METHODS
+from destress_mpi.method_names import METHODS
 from tests.support.problems import classification, shards, write_plain
 
 pytestmark = [pytest.mark.mpi(min_size=7), pytest.mark.lengthy]

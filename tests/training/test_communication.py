@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 from destress_mpi import Cost, InputError, Method, Options, train
-from destress_mpi.algorithms.catalogue import METHODS
 from destress_mpi.cli.train import _parse
+from destress_mpi.method_names import METHODS
 from tests.support import jobs, reference
 from tests.support.problems import classification
 

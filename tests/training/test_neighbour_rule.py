@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from destress_mpi import Options, train
-from destress_mpi.algorithms.catalogue import METHODS
+from destress_mpi.method_names import METHODS
 from tests.support.absences import stopping_at
 from tests.support.problems import shards, traced
 from tests.support.ranks import from_all

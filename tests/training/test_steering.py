@@ -11,8 +11,8 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import log_loss
 
 from destress_mpi import Method, Options, train
-from destress_mpi.algorithms.catalogue import METHODS
 from destress_mpi.cli.train import _parse
+from destress_mpi.method_names import METHODS
 from destress_mpi.steps.quasi_newton import QuasiNewton
 from tests.support import jobs
 from tests.support.awkward import awkward_problem, pooled_optimum

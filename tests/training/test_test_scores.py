@@ -9,7 +9,7 @@ from scipy.special import expit
 from sklearn.metrics import balanced_accuracy_score, log_loss, roc_auc_score, root_mean_squared_error
 
 from destress_mpi import Options, train
-from destress_mpi.training.roc import roc_auc
+from destress_mpi.training.measuring.roc import roc_auc
 from tests.support import jobs
 from tests.support.problems import as_lists, classification, shards
 from tests.training.test_neighbour_rule import spied

@@ -4,9 +4,9 @@ from dataclasses import replace
 from pathlib import Path
 
 from ...errors import InputError, listing
+from ...formats.opening import Text
 from ...formats.recognition import recognise, refusal
 from ...formats.stored_arrays import ArrayFile, matrix_market, npz_arrays
-from ...formats.streams import Text
 from ...options import Earlier
 from ..folders import Folder, expand, names_several
 from .base import ReadContext, Source, explaining_errors
@@ -59,8 +59,8 @@ def _is_bookkeeping(file: Path) -> bool:
 
 def _open_folder(path: str, context: ReadContext, notes: list[str]) -> Source:
     """Images, or the Parquet parts of one table: whichever there are more of."""
+    from .arrow.parquet import ParquetSource, is_part
     from .images import is_image, open_images
-    from .parquet import ParquetSource, is_part
 
     root, files = expand(path)
     images = [file for file in files if is_image(root / file)]
@@ -99,11 +99,11 @@ def _open_binary(path: str, kind: str, context: ReadContext) -> Source:
         file = Path(path)
         return ImageSource(path, Folder(file.parent, [Path(file.name)]), context)
     if kind == "Parquet":
-        from .parquet import ParquetSource
+        from .arrow.parquet import ParquetSource
 
         return ParquetSource(path, context)
     if kind == "HDF5":
-        from .hdf5 import open_hdf5
+        from .data_file import open_hdf5
 
         return open_hdf5(path, context)
     if kind == "MATLAB":
@@ -122,7 +122,7 @@ def _open_binary(path: str, kind: str, context: ReadContext) -> Source:
 def _open_text(text: Text, kind: str, context: ReadContext) -> Source:
     reading = context.reading
     if kind == "JSON Lines":
-        from .json_lines import JsonLinesSource
+        from .arrow.json_lines import JsonLinesSource
 
         return JsonLinesSource(text, context)
     if kind == "ARFF":

@@ -6,10 +6,10 @@ from ...arrays import Array
 from ...errors import InputError
 from ...formats import dialect
 from ...formats.cells import NumberFormat, find_decimal_mark, label_text
+from ...formats.opening import Text
 from ...formats.recognition import recognise, refusal
 from ...formats.spelling import fold
 from ...formats.stored_arrays import ArrayFile
-from ...formats.streams import Text
 from ..labels import with_all_digits
 from .base import ReadContext, Source
 from .columns import LABEL_NAMES

@@ -11,7 +11,7 @@ from ... import limits
 from ...arrays import Array, Rows
 from ...errors import InputError
 from ...formats.dialect import FENCE
-from ...formats.streams import Text
+from ...formats.opening import Text
 from ..labels import with_all_digits
 from .base import Block, ReadContext, Source
 

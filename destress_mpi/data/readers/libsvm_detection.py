@@ -4,7 +4,7 @@ import re
 from itertools import islice
 
 from ...errors import InputError
-from ...formats.streams import Text
+from ...formats.opening import Text
 
 _MOST_BARE_LABELS = 10_000  # lines; a file that starts with more of them is a table of one column
 _LINE_START = 1000  # characters; enough to see what separates the pairs, however long the line is

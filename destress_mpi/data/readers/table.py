@@ -8,9 +8,9 @@ from ...formats import dialect
 from ...formats.blocks import rows_per_block
 from ...formats.cells import find_decimal_mark
 from ...formats.dialect import Row
+from ...formats.opening import Text
 from ...formats.spelling import fold
-from ...formats.streams import Text
-from .arrow_columns import ColumnSource, number_format
+from .arrow.arrow_columns import ColumnSource, number_format
 from .base import Block, ReadContext
 from .columns import Columns, numbered
 from .header import Header, Hints, find_header, is_index, numeric_columns

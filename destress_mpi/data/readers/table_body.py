@@ -19,10 +19,10 @@ from ...errors import InputError
 from ...formats import dialect
 from ...formats.cells import MISSING
 from ...formats.dialect import Row
+from ...formats.opening import Text, count_lines
 from ...formats.spelling import fold
-from ...formats.streams import Text, count_lines
 from ..labels import LONG
-from .arrow_columns import ONE_ARROW_BLOCK, ColumnSource
+from .arrow.arrow_columns import ONE_ARROW_BLOCK, ColumnSource
 
 PIECE = 2**21  # bytes of text that are parsed at once; more would take more memory
 # pyarrow pays for each column of each piece, so wide tables get longer pieces.

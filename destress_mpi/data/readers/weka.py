@@ -11,9 +11,9 @@ import pyarrow as pa
 
 from ...errors import InputError
 from ...formats.blocks import rows_per_block
-from ...formats.streams import Text
+from ...formats.opening import Text
+from .arrow.records import Batch, RecordSource
 from .base import ReadContext, column_phrase
-from .records import Batch, RecordSource
 
 BLOCK_CELLS = 2**16  # the library gives Python objects, which take far more memory than an array's cells
 _QUOTED = r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\""""

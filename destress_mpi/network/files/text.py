@@ -4,7 +4,7 @@ import re
 
 from ... import limits
 from ...errors import InputError
-from ...formats import dialect, streams
+from ...formats import dialect, opening
 from ...formats.cells import category
 from ...formats.dialect import Row
 from ...options import Earlier
@@ -14,7 +14,7 @@ _PRINTED_ARRAY = re.compile(r"\s*(array\()?\[[-+\d\s.,eE/\[\])]*")
 _COMMENT_OR_ATTRIBUTES = re.compile(r"\s(#\s.*|\{.*\}\s*)$")
 
 
-def _open_sheet(path: str, notes: list[str], earlier_reading: tuple[str, ...]) -> streams.Text:
+def _open_sheet(path: str, notes: list[str], earlier_reading: tuple[str, ...]) -> opening.Text:
     from ...formats.workbook import Sheet
 
     sheet = Sheet.open(path, name=None, hidden_too=Earlier.HIDDEN_SHEETS in earlier_reading)
@@ -24,10 +24,10 @@ def _open_sheet(path: str, notes: list[str], earlier_reading: tuple[str, ...]) -
     return sheet.text()
 
 
-def _open_text(path: str, notes: list[str]) -> streams.Text:
-    declared = re.match(rb"<\?xml[^>]*encoding=[\"']([\w.-]+)", streams.head(path))
+def _open_text(path: str, notes: list[str]) -> opening.Text:
+    declared = re.match(rb"<\?xml[^>]*encoding=[\"']([\w.-]+)", opening.head(path))
     encoding = declared[1].decode() if declared else None
-    return streams.Text.of(path, encoding, notes, has_encoding_option=False)
+    return opening.Text.of(path, encoding, notes, has_encoding_option=False)
 
 
 def read_lines(path: str, kind: str, notes: list[str], earlier_reading: tuple[str, ...]) -> list[str]:

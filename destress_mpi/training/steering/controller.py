@@ -11,9 +11,9 @@ import numpy as np
 from ...steps.plain import Plain
 from ...storage.checkpoints import Snapshot, prefixed, with_prefix
 from ..agents import Agents
+from ..measuring.scoring import Scorer
 from ..plan import Plan, Solver
-from ..scoring import Scorer
-from ..snapshots import Snapshots, model_of
+from ..saving.snapshots import Snapshots, model_of
 from .rollback import Rollback, Standing
 from .rounds import RoundsPolicy
 from .shortlist import Candidate, Shortlist

@@ -12,7 +12,7 @@ from ...storage.checkpoints import Snapshot
 from ..agents import Agents
 from ..contract import State
 from ..plan import Solver
-from ..snapshots import Snapshots
+from ..saving.snapshots import Snapshots
 from ..trace import Mixing
 
 SUM_ROUNDING = 30  # units in the last place, that a mean loss may be off by

@@ -5,7 +5,7 @@ Each holds several coordinates, so that no global collective carries the vector 
 
 import numpy as np
 
-from ..arrays import Array, Stream, generator
+from ...arrays import Array, Stream, generator
 
 FEWEST_PROJECTED = 4  # coordinates in a sum
 USUAL_PROJECTED = 16  # likewise, once there are enough sums

@@ -6,14 +6,14 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from ...arrays import Array
-from ...errors import InputError
-from ...formats.cells import NumberFormat, category, label_text
-from ...formats.spelling import TRUTH, class_name, fold
-from ...options import Earlier
-from ..labels import with_all_digits
-from .base import Block, ReadContext, Source, column_phrase
-from .columns import Columns
+from ....arrays import Array
+from ....errors import InputError
+from ....formats.cells import NumberFormat, category, label_text
+from ....formats.spelling import TRUTH, class_name, fold
+from ....options import Earlier
+from ...labels import with_all_digits
+from ..base import Block, ReadContext, Source, column_phrase
+from ..columns import Columns
 
 ONE_ARROW_BLOCK = 2**30  # bytes; more than any piece of text, so that pyarrow parses each in one go
 _SHOWN_CHARACTERS = 40  # of a cell, in a message

@@ -3,8 +3,8 @@
 import time
 from collections import deque
 
-from ..options import Options
-from ..runtime import supervision
+from ...options import Options
+from ...runtime import supervision
 
 CHECKPOINT_SHARE = 0.02  # of the run's time; more would show in its speed
 SHORTEST_INTERVAL = 1.0  # seconds; a restart takes about as long, so less would save little

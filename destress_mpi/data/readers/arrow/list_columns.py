@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 import pyarrow as pa
 
-from ...arrays import Array
-from ...errors import InputError
+from ....arrays import Array
+from ....errors import InputError
 from .arrow_columns import is_number
 
 

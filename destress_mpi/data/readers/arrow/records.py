@@ -6,14 +6,14 @@ from dataclasses import replace
 import numpy as np
 import pyarrow as pa
 
-from ... import limits
-from ...arrays import Array
-from ...errors import InputError
-from ...formats.spelling import fold
-from ..schema import element_names, list_name
+from .... import limits
+from ....arrays import Array
+from ....errors import InputError
+from ....formats.spelling import fold
+from ...schema import element_names, list_name
+from ..base import Block, ReadContext, column_phrase, row_numbers
+from ..columns import Columns
 from .arrow_columns import ArrowColumns, ColumnSource, is_number, is_opaque, number_format
-from .base import Block, ReadContext, column_phrase, row_numbers
-from .columns import Columns
 from .list_columns import as_matrix, first_length, holds_number_lists
 
 _ASSUMED_LIST_LENGTH = 1024  # until the length of a column's lists is known; it keeps the first batch small

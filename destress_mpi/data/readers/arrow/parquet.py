@@ -10,13 +10,13 @@ from urllib.parse import unquote
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from ...errors import InputError, listing
-from ...formats import streams
-from ...formats.blocks import rows_per_block
-from ...formats.cells import NumberFormat
-from ..folders import PARQUET_SUFFIXES, Folder
+from ....errors import InputError, listing
+from ....formats import opening
+from ....formats.blocks import rows_per_block
+from ....formats.cells import NumberFormat
+from ...folders import PARQUET_SUFFIXES, Folder
+from ..base import ReadContext, column_phrase
 from .arrow_columns import is_number
-from .base import ReadContext, column_phrase
 from .records import Batch, RecordSource
 
 HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"  # a missing value in a folder's name
@@ -25,7 +25,7 @@ _BUFFER_BYTES = 2**20  # without a buffer, pyarrow reads each column of a row gr
 
 @contextmanager
 def _opened(path: str) -> Iterator[pq.ParquetFile]:
-    with streams.binary(path) as stream:
+    with opening.binary(path) as stream:
         try:
             yield pq.ParquetFile(stream, buffer_size=_BUFFER_BYTES, pre_buffer=False)
         except (pa.ArrowException, UnicodeError, JSONDecodeError) as error:
@@ -149,4 +149,4 @@ class ParquetSource(RecordSource):
 
 def is_part(path: Path) -> bool:
     """A file that is named like one counts, so that damage is reported and not passed over."""
-    return path.suffix.lower() in PARQUET_SUFFIXES or streams.head(str(path), 4) == b"PAR1"
+    return path.suffix.lower() in PARQUET_SUFFIXES or opening.head(str(path), 4) == b"PAR1"

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, Rows, row_range
-from ..data.labels import class_values
-from ..models.base import Objective
-from ..models.items import Items
-from ..runtime.team import Team
+from ...arrays import Array, Rows, row_range
+from ...data.labels import class_values
+from ...models.base import Objective
+from ...models.items import Items
+from ...runtime.team import Team
 from .faults import TEST_ROWS
 from .roc import roc_auc
 from .scoring import DOING, Outcome, Scorer

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
-from ..storage.checkpoints import Snapshot, prefixed, with_prefix
-from .agents import Agents
-from .channels import Channels
-from .contract import State
+from ...arrays import Array
+from ...storage.checkpoints import Snapshot, prefixed, with_prefix
+from ..agents import Agents
+from ..channels import Channels
+from ..contract import State
 
 
 def model_of(snapshot: Snapshot) -> Snapshot:

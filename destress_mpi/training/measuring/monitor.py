@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, Stream, generator, norm_sq
-from ..network.products import flux_matrix
-from ..storage.metrics import Progress
-from .agents import Agents
-from .contract import State
-from .last_pass import Evaluation
+from ...arrays import Array, Stream, generator, norm_sq
+from ...network.products import flux_matrix
+from ...storage.metrics import Progress
+from ..agents import Agents
+from ..contract import State
+from ..last_pass import Evaluation
+from ..sums import sum_named
 from .projections import FEWEST_PROJECTED, projections
 from .scoring import Scorer
-from .sums import sum_named
 
 COMPARED_COORDINATES = 256  # that neighbours exchange to estimate their disagreement
 PROJECTIONS = 8  # the most scalars that estimate the global gradient's norm, where no tracker does

@@ -7,12 +7,12 @@ from collections.abc import Iterator
 import pyarrow as pa
 from pyarrow import json as arrow_json
 
-from ...errors import InputError, listing
-from ...formats.cells import NumberFormat, is_missing
-from ...formats.streams import Text
-from ...options import Earlier
+from ....errors import InputError, listing
+from ....formats.cells import NumberFormat, is_missing
+from ....formats.opening import Text
+from ....options import Earlier
+from ..base import ReadContext
 from .arrow_columns import ONE_ARROW_BLOCK, number_format
-from .base import ReadContext
 from .records import Batch, RecordSource
 
 PIECE = 2**22  # bytes of text that are parsed at once; more would take more memory

@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..arrays import Array
+from ...arrays import Array
 
 Pool = Callable[[Array], Array]  # sums counts over all ranks
 

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from ...errors import InputError
-from ...formats.spelling import fold
-from ..frames import column_names, is_pandas, is_polars
+from ....errors import InputError
+from ....formats.spelling import fold
+from ...frames import column_names, is_pandas, is_polars
+from ..base import Block, ReadContext, column_phrase, row_numbers
 from .arrow_columns import is_number, is_opaque
-from .base import Block, ReadContext, column_phrase, row_numbers
 from .records import Batch, RecordSource
 
 _CONVERSION_ERRORS = (pa.ArrowException, TypeError, ValueError, OverflowError)

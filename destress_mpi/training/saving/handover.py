@@ -9,16 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from ..algorithms.base import Method, Values
-from ..arrays import Array
-from ..errors import InputError
-from ..runtime.team import Team
-from ..steps.catalogue import rule_name
-from ..storage.checkpoints import Handover
-from .agents import Agents
-from .ledger import Ledger
-from .plan import Solver
-from .streams import fresh_state
+from ...algorithms.base import Method, Values
+from ...arrays import Array
+from ...errors import InputError
+from ...runtime.team import Team
+from ...steps.catalogue import rule_name
+from ...storage.checkpoints import Handover
+from ..agents import Agents
+from ..ledger import Ledger
+from ..plan import Solver
+from ..streams import fresh_state
 
 DOING = "handing the model on to returning agents"
 

@@ -7,17 +7,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, Stream, generator
-from ..data.shard import Samples
-from ..models.base import Errors, Objective
-from ..models.block_loss import BlockLoss, Picks
-from ..models.local_loss import Penalty
-from ..runtime.team import Team
-from ..storage.checkpoints import Snapshot
-from .agents import Agents
+from ...arrays import Array, Stream, generator
+from ...data.shard import Samples
+from ...models.base import Errors, Objective
+from ...models.block_loss import BlockLoss, Picks
+from ...models.local_loss import Penalty
+from ...runtime.team import Team
+from ...storage.checkpoints import Snapshot
+from ..agents import Agents
+from ..last_pass import Evaluation
+from ..sums import sum_named
 from .faults import TEST_ROWS, TRAINING_ROWS, VALIDATION_ROWS, Faults
-from .last_pass import Evaluation
-from .sums import sum_named
 
 DOING = "scoring the result"
 UNKNOWN_ERRORS = Errors(math.nan, math.nan)

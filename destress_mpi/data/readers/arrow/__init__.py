@@ -1,0 +1,1 @@
+"""The readers of typed columns, which go through Arrow: Parquet, JSON Lines and frames."""

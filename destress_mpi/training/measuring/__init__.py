@@ -1,0 +1,1 @@
+"""What is measured of a run: its progress in each outer loop, and the scores of its result."""
