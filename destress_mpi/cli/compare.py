@@ -40,7 +40,7 @@ def _parser() -> Parser:
 
 def _read(words: list[str], ranks: int) -> _Arguments:
     from ..comparison.study import read_study
-    from ..job.methods import choose_method
+    from ..tuning.methods import choose_method
 
     arguments = _parser().parse_args(words)
     study = read_study(arguments.file, given_options(arguments))

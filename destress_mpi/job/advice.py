@@ -8,8 +8,8 @@ from ..models.built_in import BuiltIn
 from ..storage.attendance import named
 from ..training.measuring.faults import TEST_ROWS
 from ..training.measuring.scoring import Outcome, Scorer
+from ..training.problem import Problem, class_counts
 from .opening import Job
-from .problem import Problem, class_counts
 
 # A model has plainly overfitted if its test loss is this many times its training loss, and the gap is this share of
 # the loss of always predicting the mean. Good models miss the first mark on hard data, and the second on easy.

@@ -7,13 +7,13 @@ from ..network.exchange import Exchange
 from ..storage.checkpoints import Checkpoint, Handover
 from ..training.agents import Agents
 from ..training.driver import Driver, Listeners
+from ..training.gossip import Network, method_mixer
 from ..training.ledger import Ledger
 from ..training.measuring.monitor import Monitor
 from ..training.measuring.scoring import Scorer
 from ..training.plan import Plan
+from ..training.problem import Problem
 from .opening import Job
-from .problem import Problem
-from .wiring import Network, method_mixer
 
 
 class Start(NamedTuple):

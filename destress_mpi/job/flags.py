@@ -5,7 +5,7 @@ from dataclasses import fields
 from ..algorithms.base import Method, Values
 from ..options import BUDGETS, Options, flag
 from ..steps.schedules import DECAY_POWER
-from .methods import is_option
+from ..tuning.methods import is_option
 
 _GENERAL_OPTIONS = (
     "step_rule",

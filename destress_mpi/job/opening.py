@@ -1,20 +1,22 @@
 """The first stage of a job: its run folder, the run that it goes on with, its options and its method."""
 
+import re
 import uuid
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, is_dataclass, replace
 from pathlib import Path
 
 from ..errors import InputError
 from ..options import Options, agent_numbers
+from ..options.run import changed
 from ..runtime.team import Team
 from ..storage.copies import Copies
 from ..storage.pooled import Findings, Pooled, pooled_in_model, read_pooled
 from ..storage.record import RunRecord
 from ..storage.search import Search
 from ..training.reporter import Reporter
+from ..tuning.methods import ChosenMethod, checked_class, choose_method, is_option, is_plain, set_values, with_values
 from . import resume
-from .methods import ChosenMethod, choose_method, name_method
 from .request import Request
 
 DOING = "reading the options"
@@ -55,7 +57,7 @@ class Job:
 def open_job(team: Team, request: Request, reporter: Reporter, cleanup: ExitStack) -> Job:
     if team.rank != 0:
         reporter = Reporter()
-    named, passed_method = team.each(DOING, lambda: name_method(request))
+    named, passed_method = team.each(DOING, lambda: _name_method(request))
     if named.options.absent and not named.options.resume:
         raise team.agreed(InputError("--absent is for a run that has begun with all its agents. Add --resume."))
     copies = None
@@ -88,6 +90,37 @@ def open_job(team: Team, request: Request, reporter: Reporter, cleanup: ExitStac
         earlier=earlier,
         pooled=_stored_findings(copies) if copies and options.absent else Pooled(),
     )
+
+
+def _name_method(request: Request) -> tuple[Request, ChosenMethod | None]:
+    """Put what `train` got as its method into the options, so that it is recorded and compared like them.
+
+    A class or an object cannot be found again by its name, so it is also returned.
+    """
+    method = request.method
+    if method is None:
+        return request, None
+    if "algorithm" in request.given:
+        raise InputError("`method` and Options.algorithm both choose the method. Give one of them.")
+    if isinstance(method, str):
+        options = replace(request.options, algorithm=method)
+        return replace(request, options=options, given={*request.given, "algorithm"}), None
+
+    kind = method if isinstance(method, type) else type(method)
+    chosen = ChosenMethod(checked_class(f"the method {kind.__name__}", kind), {})
+    values = {}
+    if method is not kind and is_dataclass(method):
+        for name, spec in chosen.fields.items():
+            value = getattr(method, name)
+            is_overridden = is_option(name) and name in request.given
+            if not is_plain(value):
+                chosen.objects[name] = value
+            elif value != spec.default and not is_overridden:
+                values[name] = value
+    reference = re.sub(r"[^\w.:]", "_", f"{kind.__module__}:{kind.__qualname__}")  # such as that in <locals>
+    options = replace(request.options, algorithm=reference)
+    options = with_values(options, values | set_values(options, chosen))
+    return replace(request, options=options, given={*request.given, *changed(options)}), chosen
 
 
 def _check_auto(options: Options) -> None:

@@ -22,8 +22,10 @@ from ..storage.checkpoints import Checkpoints, Handover
 from ..storage.record import RunRecord
 from ..storage.saved_model import SavedModel
 from ..training.driver import Callback, Driver, Listeners
+from ..training.gossip import Network
 from ..training.ledger import Ledger
 from ..training.plan import LARGE_MODEL, Plan
+from ..training.problem import Problem
 from ..training.reporter import Reporter
 from ..training.result import Ending
 from . import resume
@@ -33,13 +35,13 @@ from .driving import Start, build_driver
 from .opening import Job, open_job
 from .output import InFolder, InMemory, Output, check_tensorboard
 from .planning import choose_compression, idle_options, make_plan, new_record, unused_options
-from .problem import Problem, build_problem, load_rows
+from .problem import build_problem, load_rows
 from .request import Request
-from .room import check_memory
+from .room import Load, check_memory
 from .speeds import announce_balance, with_speeds
 from .start import common_start
 from .summary import describe_method, summarise
-from .wiring import Network, connect
+from .wiring import connect
 
 
 def run_job(
@@ -88,7 +90,7 @@ def _set_up_problem(job: Job, network: Network, shard: Shard) -> Problem:
     if earlier:
         check = partial(resume.check_data, job.options, earlier, problem.checksums, job.pooled.is_complete)
         job.team.each("reading the options", check)
-    check_memory(job.team, network.local, problem.load)
+    check_memory(job.team, network.local, Load.of(problem))
     if len(problem.start) >= LARGE_MODEL:
         job.cleanup.enter_context(mapping_vectors(problem.start.nbytes))
     return problem

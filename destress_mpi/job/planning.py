@@ -18,19 +18,19 @@ from ..steps.catalogue import RULES
 from ..steps.schedules import DECAY_POWER, Schedule
 from ..storage.record import RunRecord
 from ..training.balance import batch_rows, batch_shares
+from ..training.gossip import Network, message_bytes, with_messages
 from ..training.ledger import Ledger
 from ..training.plan import Plan, Solver, Spending
-from . import defaults, tuning
-from .byte_budget import averaging_of
-from .columns import outlier_notes, standardising
-from .methods import ChosenMethod
+from ..training.problem import Problem
+from ..tuning import defaults, rules
+from ..tuning.byte_budget import averaging_of
+from ..tuning.columns import outlier_notes, standardising
+from ..tuning.methods import ChosenMethod
+from ..tuning.refitting import refitted
+from ..tuning.smoothness import measure_smoothness
+from ..tuning.trained_start import step_share
 from .opening import Job
-from .problem import Problem
-from .refitting import refitted
-from .room import check_memory
-from .smoothness import measure_smoothness
-from .trained_start import step_share
-from .wiring import Network, message_bytes, with_messages
+from .room import Load, check_memory
 
 
 def choose_compression(job: Job, problem: Problem, network: Network) -> tuple[Job, Network]:
@@ -38,7 +38,7 @@ def choose_compression(job: Job, problem: Problem, network: Network) -> tuple[Jo
     options = job.options
     if job.earlier or options.compress or not (options.tune and options.max_bytes):
         return job, network
-    options = replace(options, compress=tuning.compression(options, job.method.kind, problem, network))
+    options = replace(options, compress=rules.compression(options, job.method.kind, problem, network))
     return job.with_options(options), with_messages(network, options, job.method.kind, job.reporter)
 
 
@@ -56,7 +56,7 @@ def new_record(job: Job, problem: Problem, network: Network, ledger: Ledger, sta
     if options.tune and options.step_size is None and may_be_trained:
         share = step_share(team, problem, ledger, start, options.seed)
     resolved = team.each(doing, lambda: defaults.resolve(options, job.method, problem, network, setting, share))
-    if share < 1 and resolved.step_rule in tuning.FIXED_LENGTH_RULES:
+    if share < 1 and resolved.step_rule in rules.FIXED_LENGTH_RULES:
         job.reporter.remark(f"the model seems to be trained already, so --tune takes {share:g} times its usual step")
     checksums = list(problem.checksums.values())
     return RunRecord(job.run_id, len(checksums), checksums, job.asked, resolved, smoothness, search=job.search)
@@ -68,17 +68,18 @@ def make_plan(job: Job, record: RunRecord, problem: Problem, network: Network) -
     setting = _rule_setting(job.team, problem, record.smoothness)
     setting = setting._replace(pairs=options.pairs, damping=options.root_damping, block_size=options.block_size)
     if options.step_rule == "quasi-newton" or options.tune:
-        setting = setting._replace(standardising=standardising(job, problem))
+        setting = setting._replace(standardising=standardising(job.team, job.pooled, problem))
         for note in outlier_notes(job.team, problem):
             job.reporter.remark(note)
     if job.absent:
-        options = job.team.each("choosing the parameters", partial(refitted, job, record, problem, network, setting))
+        refit = partial(refitted, record, job.method, problem, network, setting, job.reporter)
+        options = job.team.each("choosing the parameters", refit)
         record = replace(record, resolved=options)
     balance = _balance(job.team, record, network)
     build = partial(_build_plan, record, job.method, problem, network, setting, balance)
     plan = job.team.each("checking the budget", build)
     method, rule = plan.solver
-    check_memory(job.team, network.local, problem.load, method.vectors() + rule.vectors(len(problem.start)))
+    check_memory(job.team, network.local, Load.of(problem), method.vectors() + rule.vectors(len(problem.start)))
     return plan
 
 

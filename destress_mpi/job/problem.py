@@ -1,7 +1,7 @@
 """Set-up of the problem: the agents' rows, their model and their losses."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,55 +16,22 @@ from ..models.block_loss import BlockLoss
 from ..models.built_in import BuiltIn
 from ..models.catalogue import Blueprint, as_objective, is_torch_model
 from ..models.items import Items
+from ..models.label_scaling import LabelScaling, notes_on_columns
 from ..models.local_loss import Penalty
-from ..models.module_record import ModuleRecord
 from ..network.local import LocalNetwork
 from ..runtime.team import Team
 from ..storage.saved_model import OBJECT
+from ..training.gossip import Network
+from ..training.problem import USUAL_SIZES, Problem, class_counts
 from . import classes, loading, resume
 from .item_sources import are_items, is_list_of_items
-from .label_scaling import LabelScaling, notes_on_columns
 from .opening import Job
 from .passed_pools import for_present_agents
 from .passed_rows import load_passed_rows
 from .request import Request
 from .room import Load, check_memory
-from .wiring import Network
 
 DOING = "comparing the models"
-USUAL_SIZES = (1 / 16, 16)  # of features that suit an intercept, and the mlp's plain starting point
-
-
-@dataclass(frozen=True)
-class Problem:
-    """What is to be minimised, as one rank holds it."""
-
-    schema: Schema
-    blueprint: Blueprint
-    loss: BlockLoss
-    test: Samples
-    validation: Samples | None
-    sizes: Array  # every present agent's training rows, rank by rank
-    checksums: dict[int, int]  # of every present agent's rows, by its number; zeros for a run that writes no files
-    start: Array  # this rank's own; see `start.common_start`
-    units: Array | None  # see `Objective.units`
-    like_shards: bool  # whether all agents' rows are known to come from one distribution
-    label_scaling: LabelScaling | None  # that the labels in `loss`, `test` and `validation` have had
-
-    @property
-    def module(self) -> ModuleRecord | None:
-        """If the model is a torch module."""
-        model = self.loss.model
-        return model.record if is_torch_model(model) else None
-
-    @property
-    def load(self) -> Load:
-        return Load(self.loss.model, len(self.start), self.start.dtype, self.loss.sizes)
-
-    @property
-    def loss_unit(self) -> float:
-        """What turns a loss on those labels into one on the labels as they came."""
-        return self.label_scaling.scale**2 if self.label_scaling else 1.0
 
 
 class _BuiltModel(NamedTuple):
@@ -153,11 +120,6 @@ def build_problem(job: Job, loaded: Shard, local: LocalNetwork, held_out: Array 
         like_shards=_has_like_shards(job, local.run_agents),
         label_scaling=label_scaling,
     )
-
-
-def class_counts(team: Team, labels: Array, classes: int) -> Array:
-    """How many rows each class has on all ranks."""
-    return team.sum(np.bincount(labels, minlength=classes), "counting the classes")
 
 
 def _model_name(request: Request, class_count: int) -> str:

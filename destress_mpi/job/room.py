@@ -10,6 +10,7 @@ from ..models.built_in import BuiltIn
 from ..network.local import LocalNetwork
 from ..runtime.memory import check_fit
 from ..runtime.team import Team
+from ..training.problem import Problem
 
 WORKING_VECTORS = 4  # like x, that mixing and the driver hold besides the method's
 ACTIVATION_COPIES = 2  # the widest layer's outputs, and the derivatives by them
@@ -22,6 +23,10 @@ class Load(NamedTuple):
     parameters: int
     dtype: np.dtype
     shard_sizes: Array
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Load":
+        return cls(problem.loss.model, len(problem.start), problem.start.dtype, problem.loss.sizes)
 
 
 def check_memory(team: Team, local: LocalNetwork, load: Load, solver_vectors: int = WORKING_VECTORS) -> None:

@@ -19,8 +19,8 @@ from ..network.local import LocalNetwork
 from ..storage.record import RunRecord
 from ..training.balance import Timing, batch_shares, steady_speeds
 from ..training.plan import Plan
+from ..training.problem import Problem
 from .opening import Job
-from .problem import Problem
 
 DOING = "measuring the agents' speeds"
 MOST_ROWS = 512  # in a timed batch; the time for each row hardly changes beyond that

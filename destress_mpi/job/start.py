@@ -16,8 +16,8 @@ from ..models.reordering import with_features_in_order
 from ..runtime.team import Team
 from ..storage.saved_model import SavedModel
 from ..training.ledger import Ledger
+from ..training.problem import Problem
 from ..training.reporter import Reporter
-from .problem import Problem
 
 DOING = "agreeing on the starting point"
 

@@ -49,5 +49,5 @@ def test_one_hot_and_small_penalised_columns_are_left_as_they_are(monkeypatch):
     rows = np.column_stack([rows * [1, 1, 0.01], nearly_always])
     options = Options(model="logistic", agents=5, l2=1e-3, tune=True)
     found = train(rows, labels, options)
-    monkeypatch.setattr("destress_mpi.job.planning.standardising", lambda job, problem: None)
+    monkeypatch.setattr("destress_mpi.job.planning.standardising", lambda *_: None)
     np.testing.assert_array_equal(found.x, train(rows, labels, options).x)

@@ -8,7 +8,7 @@ import numpy as np
 from ...arrays import Array, Stream, generator
 from ...data.shard import Shard
 from ...runtime.team import Team
-from ..problem import class_counts
+from ...training.problem import class_counts
 
 FOLDS = 5
 ENOUGH_ROWS = 1000  # held out in all; more folds than that takes would cost time and hardly change the choice

@@ -13,10 +13,10 @@ from ...network.exchange import Exchange
 from ...options import flag
 from ...storage.record import RunRecord
 from ...storage.search import Candidate, Search, Trial
+from ...training.gossip import Network
 from .. import resume
 from ..opening import Job
 from ..problem import all_checksums
-from ..wiring import Network
 from .candidates import options_for
 from .folds import Folds, deal_folds
 from .trials import MANY_ROWS, Trials

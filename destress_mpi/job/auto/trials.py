@@ -14,6 +14,7 @@ from ...errors import Interrupted
 from ...network.exchange import Exchange
 from ...storage.search import Candidate, Trial
 from ...training.driver import Driver, Listeners
+from ...training.gossip import Network
 from ...training.ledger import Ledger
 from ...training.reporter import Reporter
 from ...training.sums import sum_named
@@ -22,7 +23,6 @@ from ..opening import Job
 from ..planning import make_plan, new_record
 from ..problem import build_problem
 from ..start import common_start
-from ..wiring import Network
 from .candidates import options_for
 from .folds import Folds
 

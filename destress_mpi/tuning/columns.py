@@ -10,8 +10,8 @@ from ..errors import listing
 from ..models.linear import Linear
 from ..runtime.team import Team
 from ..steps.standardising import Standardising
-from .opening import Job
-from .problem import USUAL_SIZES, Problem
+from ..storage.pooled import Pooled
+from ..training.problem import USUAL_SIZES, Problem
 
 DOING = "measuring the columns"
 USUAL_OFFSET = 4  # standard deviations, that a column's mean may be away from 0
@@ -85,7 +85,7 @@ def _unusual_columns(team: Team, problem: Problem, least_size: float) -> Array |
     return None if columns.are_usual(least_size) else np.array(columns)
 
 
-def standardising(job: Job, problem: Problem) -> Standardising | None:
+def standardising(team: Team, pooled: Pooled, problem: Problem) -> Standardising | None:
     """None for other models, and where the features are fine as they are."""
     loss = problem.loss
     model = loss.model
@@ -95,7 +95,7 @@ def standardising(job: Job, problem: Problem) -> Standardising | None:
     penalty = loss.penalty.l2 + 2 * loss.penalty.reg
     least_size = math.sqrt(penalty / CLASSIFIER_CURVATURE if model.classifies else penalty)
 
-    found = job.pooled.get("unusual_columns", lambda: _unusual_columns(job.team, problem, least_size))
+    found = pooled.get("unusual_columns", lambda: _unusual_columns(team, problem, least_size))
     if found is None:
         return None
     mean, deviation, size, has_zeros = found

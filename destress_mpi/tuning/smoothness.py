@@ -10,7 +10,7 @@ from ..models.local_loss import LocalLoss
 from ..options import Options
 from ..runtime.team import Team
 from ..training.ledger import Ledger
-from .problem import Problem
+from ..training.problem import Problem
 
 DOING = "measuring the smoothness"
 SAMPLED_ROWS = 256  # of each agent; L only has to be right to within a small factor

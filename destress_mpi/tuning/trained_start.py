@@ -9,8 +9,8 @@ from ..arrays import Array, Stream, generator
 from ..models.base import Layer
 from ..runtime.team import Team
 from ..training.ledger import Ledger
+from ..training.problem import Problem, class_counts
 from ..training.sums import sum_named
-from .problem import Problem, class_counts
 
 DOING = "scoring the starting point"
 SAMPLED_ROWS = 256  # of each agent

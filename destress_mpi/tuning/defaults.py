@@ -13,10 +13,10 @@ from ..options import BUDGETS, FIELD_OPTIONS, Options
 from ..steps.base import Setting, StepRule
 from ..steps.catalogue import RULES
 from ..training.contract import blame
-from . import tuning
+from ..training.gossip import Network
+from ..training.problem import Problem
+from . import rules
 from .methods import ChosenMethod, given_fields, has_default, is_plain, with_values
-from .problem import Problem
-from .wiring import Network
 
 # A run's steps without a budget. A network's steps cost more, and with --tol the run is meant to end before.
 USUAL_STEPS = 2000
@@ -31,7 +31,7 @@ def resolve(
     """`step_share` is as `trained_start.step_share` gives it."""
     options = _with_what_set_up_found(asked, problem, network)
     if asked.tune:
-        tuned = tuning.starting_values(options, method.kind, problem, network, step_share)
+        tuned = rules.starting_values(options, method.kind, problem, network, step_share)
         options = replace(_filled(options, tuned, method), mixing=tuned.get("mixing", options.mixing))
     rule = build_rule(options, method, setting)
     options = _filled(options, _rule_values(rule, method, network), method)
@@ -49,7 +49,7 @@ def resolve(
     options = _filled(options, {"guard": guard, "schedule": schedule}, method)
     if asked.tune and asked.repeats is None:
         _, cost = build_method(options, method)
-        options = replace(options, repeats=tuning.repeats(options, cost, problem, network))
+        options = replace(options, repeats=rules.repeats(options, cost, problem, network))
     if has_end(options, network):
         return options
     loop_steps = values["inner_steps"] * (options.repeats or 1)
@@ -183,7 +183,7 @@ def _field_values(options: Options, method: ChosenMethod, computed: Values, pres
 def _usual_steps(options: Options, problem: Problem) -> int:
     if options.tol:
         return STEPS_WITH_TOL
-    tuned = tuning.usual_steps(options, problem.loss.model) if options.tune else None
+    tuned = rules.usual_steps(options, problem.loss.model) if options.tune else None
     if tuned:
         return tuned
     return MLP_STEPS if options.model == "mlp" else USUAL_STEPS

@@ -5,8 +5,8 @@ from dataclasses import replace
 
 from ..options import Options
 from ..training.averaging import Averaging
-from .problem import Problem
-from .wiring import Network, message_bytes
+from ..training.gossip import Network, message_bytes
+from ..training.problem import Problem
 
 VECTORS_A_ROUND = 2  # the most that a built-in method sends: the iterate and a gradient estimate
 

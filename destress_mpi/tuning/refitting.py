@@ -12,42 +12,43 @@ from ..algorithms.base import Values
 from ..options import Options
 from ..steps.base import Setting
 from ..storage.record import RunRecord
+from ..training.gossip import Network, with_messages
+from ..training.problem import Problem
 from ..training.reporter import Reporter
 from . import defaults
-from .methods import given_fields, with_values
-from .opening import Job
-from .problem import Problem
-from .wiring import Network, with_messages
+from .methods import ChosenMethod, given_fields, with_values
 
 ROUNDS = ("k_in", "k_out")
 
 
-def refitted(job: Job, record: RunRecord, problem: Problem, network: Network, setting: Setting) -> Options:
+def refitted(
+    record: RunRecord, method: ChosenMethod, problem: Problem, network: Network, setting: Setting, reporter: Reporter
+) -> Options:
     """The resolved options, with more rounds and a shorter step if the graph mixes more slowly."""
     resolved = record.resolved
-    values = given_fields(resolved, job.method)
+    values = given_fields(resolved, method)
     whole = network._replace(local=network.local._replace(spectrum=network.whole_spectrum))
-    whole = with_messages(whole, resolved, job.method.kind, Reporter())
-    left_open = _left_open(job, record)
+    whole = with_messages(whole, resolved, method.kind, Reporter())
+    left_open = _left_open(method, record)
 
     def usual_on(graph: Network) -> Values:
-        return given_fields(defaults.resolve(left_open, job.method, problem, graph, setting, 1.0), job.method)
+        return given_fields(defaults.resolve(left_open, method, problem, graph, setting, 1.0), method)
 
     before = usual_on(whole)
     after = usual_on(network)
     followed = {name: _followed(name, value, before.get(name), after.get(name)) for name, value in values.items()}
     changed = [f"{name} {value}" for name, value in followed.items() if value != values[name]]
     if changed:
-        job.reporter.remark(f"on the graph of the agents that are left, the run has {', '.join(changed)}")
+        reporter.remark(f"on the graph of the agents that are left, the run has {', '.join(changed)}")
     return with_values(resolved, followed)
 
 
-def _left_open(job: Job, record: RunRecord) -> Options:
+def _left_open(method: ChosenMethod, record: RunRecord) -> Options:
     """The resolved options, without those that may have followed from the graph."""
     asked = record.asked
     options = replace(record.resolved, tune=False, set=asked.set)
     options = replace(options, step_size=asked.step_size, k_in=asked.k_in, k_out=asked.k_out)
-    if "momentum" in job.method.fields:
+    if "momentum" in method.fields:
         options = replace(options, momentum=asked.momentum)
     return options
 

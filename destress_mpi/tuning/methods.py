@@ -2,9 +2,8 @@
 
 import difflib
 import json
-import re
 from contextlib import suppress
-from dataclasses import MISSING, Field, dataclass, fields, is_dataclass, replace
+from dataclasses import MISSING, Field, dataclass, fields, replace
 from importlib import import_module
 from typing import Any, NamedTuple
 
@@ -16,7 +15,6 @@ from ..method_names import BUILT_IN
 from ..options import FIELD_OPTIONS, Options
 from ..options.declaration import check_limit
 from ..options.numbers import whole_number
-from .request import Request
 
 # A method may take these over from the step rule and the driver, by having a field of that name.
 SHARED_OPTIONS = ("momentum", "schedule", "decay_steps")
@@ -48,42 +46,10 @@ class ChosenMethod(NamedTuple):
         return {spec.name: spec for spec in fields(self.kind) if spec.init}
 
 
-def name_method(request: Request) -> tuple[Request, ChosenMethod | None]:
-    """Put what `train` got as its method into the options, so that it is recorded and compared like them.
-
-    A class or an object cannot be found again by its name, so it is also returned.
-    """
-    method = request.method
-    if method is None:
-        return request, None
-    if "algorithm" in request.given:
-        raise InputError("`method` and Options.algorithm both choose the method. Give one of them.")
-    if isinstance(method, str):
-        options = replace(request.options, algorithm=method)
-        return replace(request, options=options, given={*request.given, "algorithm"}), None
-
-    kind = method if isinstance(method, type) else type(method)
-    chosen = ChosenMethod(_checked(f"the method {kind.__name__}", kind), {})
-    values = {}
-    if method is not kind and is_dataclass(method):
-        for name, spec in chosen.fields.items():
-            value = getattr(method, name)
-            is_overridden = is_option(name) and name in request.given
-            if not is_plain(value):
-                chosen.objects[name] = value
-            elif value != spec.default and not is_overridden:
-                values[name] = value
-    reference = re.sub(r"[^\w.:]", "_", f"{kind.__module__}:{kind.__qualname__}")  # such as that in <locals>
-    options = replace(request.options, algorithm=reference)
-    options = with_values(options, values | _set_values(options, chosen))
-    changed = {spec.name for spec in fields(Options) if getattr(options, spec.name) != spec.default}
-    return replace(request, options=options, given={*request.given, *changed}), chosen
-
-
 def choose_method(options: Options, passed: ChosenMethod | None) -> tuple[Options, ChosenMethod]:
     """Also moves the values of --set that are options to where they are checked as such."""
     chosen = passed or ChosenMethod(_find_class(options.algorithm), {})
-    return with_values(options, _set_values(options, chosen)), chosen
+    return with_values(options, set_values(options, chosen)), chosen
 
 
 def built_in(name: str) -> type[Method]:
@@ -97,7 +63,7 @@ def given_fields(options: Options, method: ChosenMethod) -> Values:
     for name in method.fields:
         if is_option(name) and getattr(options, name) is not None:
             values[name] = getattr(options, name)
-    return values | _set_values(options, method)
+    return values | set_values(options, method)
 
 
 def with_values(options: Options, values: Values) -> Options:
@@ -135,10 +101,10 @@ def _find_class(name: str) -> type[Method]:
         found = find(name)
     except Exception as error:
         raise InputError(f"--algorithm {name}: loading it failed with {type(error).__name__}: {error}") from error
-    return _checked(f"--algorithm {name}", found)
+    return checked_class(f"--algorithm {name}", found)
 
 
-def _checked(name: str, kind: object) -> type[Method]:
+def checked_class(name: str, kind: object) -> type[Method]:
     if not (isinstance(kind, type) and issubclass(kind, Method)):
         raise InputError(f"{name} is not a subclass of destress_mpi.Method.")
     for needed in ("init", "step"):
@@ -150,7 +116,7 @@ def _checked(name: str, kind: object) -> type[Method]:
     return dataclass(frozen=True, kw_only=True)(kind)
 
 
-def _set_values(options: Options, method: ChosenMethod) -> Values:
+def set_values(options: Options, method: ChosenMethod) -> Values:
     """The values of --set."""
     values = {}
     for setting in options.set:

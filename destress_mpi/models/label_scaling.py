@@ -10,8 +10,8 @@ import numpy as np
 
 from ..arrays import Array
 from ..data.shard import Samples
-from ..models.built_in import BuiltIn
 from ..runtime.team import Team
+from .built_in import BuiltIn
 
 DOING = "measuring the labels"
 UNLIKE_COLUMNS = 10  # in their deviations; the smaller one then has a hundredth of the weight in the loss

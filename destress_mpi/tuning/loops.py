@@ -11,9 +11,9 @@ from typing import NamedTuple
 from ..algorithms.base import Method, Values
 from ..network.polynomial import CONTRACTION, Polynomial
 from ..options import Options
+from ..training.gossip import COARSE_GOSSIP_STEPS, DAMPED_GOSSIP_STEP, Network
+from ..training.problem import Problem
 from .byte_budget import affordable_rounds
-from .problem import Problem
-from .wiring import COARSE_GOSSIP_STEPS, DAMPED_GOSSIP_STEP, Network
 
 LARGEST_BATCH = 128  # beyond this, a larger batch costs time and hardly improves a step
 POOLED_LARGE_BATCH = 8000  # rows of all agents together, that estimate a network's gradient well enough

@@ -13,11 +13,11 @@ from ..models.base import Layer, Objective
 from ..network.polynomial import CONTRACTION
 from ..options import BUDGETS, Options
 from ..steps.adam import STEP as ADAM_STEP
+from ..training.gossip import COARSE_GOSSIP_STEPS, Network
 from ..training.plan import LARGE_MODEL
+from ..training.problem import Problem
 from . import loops
 from .byte_budget import affordable_rounds
-from .problem import Problem
-from .wiring import COARSE_GOSSIP_STEPS, Network
 
 SMALL_MODEL = 2000  # parameters; up to here, a model of unknown shape is tried with quasi-Newton steps
 SMALL_MODEL_PAIRS = 80  # twice the usual. They cost a small model little, and save it a fifth of its steps
@@ -54,7 +54,7 @@ def compression(options: Options, method: type[Method], problem: Problem, networ
     if network.failures or network.local.kind == "directed":
         return None
     # The rule that the run would take if bytes were free. Compression is there to make it affordable.
-    rule = options.step_rule or _choose_rule(replace(options, max_bytes=None), method, problem, network)
+    rule = options.step_rule or choose_rule(replace(options, max_bytes=None), method, problem, network)
     rounds_a_step = network.polynomial.rounds_for(FIRST_CONTRACTION if rule == "quasi-newton" else CONTRACTION)
     wanted = min(WANTED_STEPS[rule] * rounds_a_step, options.max_rounds or math.inf)
     choices: list[int | None] = list(FINE_BITS)
@@ -72,7 +72,7 @@ def starting_values(
     """For the options that the user left out."""
     model = problem.loss.model
     is_trained = step_share < 1
-    rule = options.step_rule or _choose_rule(options, method, problem, network)
+    rule = options.step_rule or choose_rule(options, method, problem, network)
     values: Values = {"step_rule": rule, "averaging": "close"}
     left_alone: set[str] = set()  # by steering
     if rule == "quasi-newton":
@@ -114,8 +114,8 @@ def usual_steps(options: Options, model: Objective) -> int | None:
     return NETWORK_STEPS
 
 
-def _choose_rule(options: Options, method: type[Method], problem: Problem, network: Network) -> str:
-    """The table in docs/tuning.md."""
+def choose_rule(options: Options, method: type[Method], problem: Problem, network: Network) -> str:
+    """The first that is sound for this model, method and budget: quasi-Newton, orthogonal, Adam or plain steps."""
     model = problem.loss.model
     if not method.takes_step_rule:
         return "plain"
