@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from .models.pytorch import TorchModel
     from .models.torch_devices import local_device
     from .options import Options
-    from .storage.metrics import Progress
+    from .progress import Progress
 
 __version__ = "0.1.0"
 __all__ = [
@@ -48,7 +48,7 @@ _MODULES = {
     "Method": "algorithms.base",
     "Model": "models.custom",
     "Options": "options",
-    "Progress": "storage.metrics",
+    "Progress": "progress",
     "Run": "inference.result",
     "RunError": "errors",
     "TorchModel": "models.pytorch",

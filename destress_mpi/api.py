@@ -17,6 +17,7 @@ from .models.base import Objective
 from .models.custom import Model
 from .options import Options, flag
 from .options.run import changed
+from .progress import Reporter
 from .runtime.alone import Alone
 from .runtime.carrier import Carrier
 from .runtime.launcher import needs_mpi
@@ -25,7 +26,6 @@ from .runtime.signals import StopRequest
 from .runtime.team import Team
 from .runtime.threads import user_set_threads
 from .training.driver import Callback
-from .training.reporter import Reporter
 
 if TYPE_CHECKING:
     from mpi4py import MPI

@@ -34,7 +34,7 @@ LAYERS = [
     ["runtime", "kernels"],
     ["config"],
     ["options"],
-    ["files"],
+    ["files", "progress"],
     ["arrays", "errors", "importing", "limits", "method_names"],
 ]
 DEPTH = {part: depth for depth, layer in enumerate(LAYERS) for part in layer}

@@ -4,9 +4,8 @@ import math
 import time
 from typing import TYPE_CHECKING
 
+from ..progress import Progress, Reporter
 from ..runtime.launcher import on_terminal
-from ..storage.metrics import Progress
-from ..training.reporter import Reporter
 
 if TYPE_CHECKING:
     from tqdm import tqdm

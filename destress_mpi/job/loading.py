@@ -15,16 +15,16 @@ from typing import TYPE_CHECKING, NamedTuple, TypeVar
 from ..data import store
 from ..data.digits import digits_shard
 from ..data.partition import Pool
+from ..data.pooled import Pooled
 from ..data.schema import Schema
 from ..data.shard import Samples, Shard, load_shard, stored_bytes
 from ..errors import InputError
 from ..files import PARTIAL, write_failure
 from ..formats.hdf5 import reading
 from ..options import Earlier, Options
+from ..progress import Reporter
 from ..runtime.memory import check_fit
 from ..runtime.team import Team
-from ..storage.pooled import Pooled
-from ..training.reporter import Reporter
 from .loading_checks import DOING, check_widths, raw_file_flags, refuse_raw_file_options
 from .opening import Job
 
@@ -197,14 +197,12 @@ class _FileLoader:
     def _report(self, report: "ConversionReport") -> None:
         for line in report.overview():
             self.reporter.note(line)
-        for note in report.notes:
-            self.reporter.remark(note)
+        self.reporter.remark_all(report.notes)
 
     def _report_stored_notes(self, paths: list[str]) -> None:
         """Repeat what was noted when all ranks' `paths` were prepared, each note once."""
         notes = self.team.collect(DOING, lambda: [note for path in paths for note in store.stored_notes(path)], str)
-        for note in dict.fromkeys(notes):
-            self.reporter.remark(note)
+        self.reporter.remark_all(notes)
 
 
 class _TestDigest(NamedTuple):

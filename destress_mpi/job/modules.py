@@ -47,8 +47,7 @@ def fit_module(job: Job, given: TorchModel, shard: Shard) -> Fitted:
         raise team.agreed(InputError("the ranks' modules differ in their precision, their outputs or their loss."))
     if model.batch_loss:
         fitted = fitted._replace(shard=with_counts(job, model, fitted.start, fitted.shard, notes))
-    for note in dict.fromkeys(team.gather_joined(notes, str, DOING)):
-        job.reporter.remark(note)
+    job.reporter.remark_all(team.gather_joined(notes, str, DOING))
     return fitted
 
 

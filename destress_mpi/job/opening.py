@@ -6,15 +6,17 @@ from contextlib import ExitStack
 from dataclasses import dataclass, is_dataclass, replace
 from pathlib import Path
 
+from ..data.pooled import Findings, Pooled
 from ..errors import InputError
+from ..models.set_up import Began, SetUp
 from ..options import Options, agent_numbers
 from ..options.run import changed
+from ..progress import Reporter
 from ..runtime.team import Team
 from ..storage.copies import Copies
-from ..storage.pooled import Findings, Pooled, pooled_in_model, read_pooled
+from ..storage.pooled import pooled_in_model, read_pooled
 from ..storage.record import RunRecord
 from ..storage.search import Search
-from ..training.reporter import Reporter
 from ..tuning.methods import ChosenMethod, checked_class, choose_method, is_option, is_plain, set_values, with_values
 from . import resume
 from .request import Request
@@ -49,6 +51,11 @@ class Job:
     @property
     def absent(self) -> tuple[int, ...]:
         return tuple(agent_numbers(self.options.absent))
+
+    @property
+    def set_up(self) -> SetUp:
+        began = Began(self.earlier.resolved.dtype, self.earlier.module) if self.earlier else None
+        return SetUp(self.team, self.options, self.request.given, self.reporter, self.pooled, self.cleanup, began)
 
     def with_options(self, options: Options) -> "Job":
         return replace(self, request=replace(self.request, options=options))

@@ -10,9 +10,11 @@ import numpy as np
 from ..arrays import Array
 from ..errors import InputError
 from ..files import replacing, write_json
+from ..progress import COLUMNS, Progress
 from ..storage.checkpoints import Checkpoint, Checkpoints
-from ..storage.folder import FORMAT_VERSION, METRICS, MODEL, NETWORK, POOLED, RECORD, SUMMARY
-from ..storage.metrics import COLUMNS, MetricsFile, Progress, read_metrics, whole_lines
+from ..storage.folder import FORMAT_VERSION, METRICS, MODEL, NETWORK, RECORD, SUMMARY
+from ..storage.metrics import MetricsFile, read_metrics, whole_lines
+from ..storage.pooled import write_pooled
 from ..storage.record import Closing, RunRecord
 from ..storage.saved_model import SavedModel
 from .opening import Job
@@ -82,7 +84,7 @@ class InFolder:
                 self._update_outdated_metrics(kept_rows)
 
         def open_files() -> MetricsFile:
-            job.pooled.write(folder / POOLED)  # first, since a run that has a record can go on without some agents
+            write_pooled(folder, job.pooled)  # first, since a run that has a record can go on without some agents
             self._record.write(folder / RECORD)
             write_json(folder / NETWORK, {"format_version": FORMAT_VERSION, **(network or {})}, indent=None)
             metrics = MetricsFile(folder / METRICS, keep=kept_rows)

@@ -59,8 +59,7 @@ def load_passed_rows(job: Job, own: list[int], pools: Pools) -> Shard:
         passed = _scaled(team, passed, schema, options.dtype, is_fitted=bool(settled))
     job.pooled.keep("schema", replace(schema))
 
-    for note in dict.fromkeys(team.gather_joined(notes, str, DOING)):
-        job.reporter.remark(note)
+    job.reporter.remark_all(team.gather_joined(notes, str, DOING))
     return team.each(DOING, lambda: as_shard(passed, schema, *pools, options))
 
 

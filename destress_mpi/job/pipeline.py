@@ -15,6 +15,7 @@ from ..inference.result import Run
 from ..models.catalogue import is_torch_model
 from ..network.exchange import Exchange
 from ..options import Options, flag
+from ..progress import Reporter
 from ..runtime.allocator import mapping_vectors
 from ..runtime.team import Team
 from ..storage.attendance import named
@@ -26,7 +27,6 @@ from ..training.gossip import Network
 from ..training.ledger import Ledger
 from ..training.plan import LARGE_MODEL, Plan
 from ..training.problem import Problem
-from ..training.reporter import Reporter
 from ..training.result import Ending
 from . import resume
 from .advice import remarks_on
@@ -124,8 +124,7 @@ def _open_output(job: Job, record: RunRecord, network: Network, checkpoints: Che
 def _announce(job: Job, record: RunRecord, plan: Plan, problem: Problem) -> None:
     for name in unused_options(job.options, job.method):
         job.reporter.remark(f"{job.options.algorithm} has no use for {flag(name)}")
-    for note in idle_options(job.options, plan.options, problem):
-        job.reporter.remark(note)
+    job.reporter.remark_all(idle_options(job.options, plan.options, problem))
     for line in describe_method(plan, record.smoothness):
         job.reporter.note(line)
     announce_balance(job, plan)
@@ -159,8 +158,7 @@ def _announce_handover(job: Job, driver: Driver) -> None:
 def _deliver(job: Job, record: RunRecord, problem: Problem, driver: Driver, ending: Ending, output: Output) -> Run:
     outcome = ending.outcome
     if outcome and ending.status != "interrupted":
-        for remark in remarks_on(job, problem, outcome, driver.monitor.scorer):
-            job.reporter.remark(remark)
+        job.reporter.remark_all(remarks_on(job, problem, outcome, driver.monitor.scorer))
     summary = summarise(driver, ending, record, job.reporter.remarks, problem.schema.classes)
     scaling = problem.label_scaling
     if scaling:

@@ -69,8 +69,7 @@ def make_plan(job: Job, record: RunRecord, problem: Problem, network: Network) -
     setting = setting._replace(pairs=options.pairs, damping=options.root_damping, block_size=options.block_size)
     if options.step_rule == "quasi-newton" or options.tune:
         setting = setting._replace(standardising=standardising(job.team, job.pooled, problem))
-        for note in outlier_notes(job.team, problem):
-            job.reporter.remark(note)
+        job.reporter.remark_all(outlier_notes(job.team, problem))
     if job.absent:
         refit = partial(refitted, record, job.method, problem, network, setting, job.reporter)
         options = job.team.each("choosing the parameters", refit)

@@ -64,8 +64,7 @@ def load_rows(job: Job, network: Network) -> Shard:
             shard = loading.load(job, Pool(own, local.run_agents, local.absent))
     notes: list[str] = []
     shard = classes.agree(job, shard, request.own_data, notes)
-    for note in notes:
-        job.reporter.remark(note)
+    job.reporter.remark_all(notes)
     return shard
 
 
@@ -81,8 +80,7 @@ def build_problem(job: Job, loaded: Shard, local: LocalNetwork, held_out: Array 
     options = job.options
     own = local.agents.tolist()
     blueprint, model, shard, start = _build_model(job, loaded, local)
-    for note in classes.notes_on_several_labels(shard, options):
-        job.reporter.remark(note)
+    job.reporter.remark_all(classes.notes_on_several_labels(shard, options))
     own_checksums = _checksums(job, shard.with_own_tests())
     has_labels = not isinstance(shard.train.rows, Items) or shard.train.rows.has_labels
     if model.regresses and has_labels:  # only now, since a resumed run's checksums cover the classes
@@ -236,8 +234,7 @@ def _label_scaling(job: Job, blueprint: Blueprint, model: Objective, train: Samp
             job.reporter.remark("--scale-labels has no use here: it is for regression with a built-in model")
         return None
     if blueprint.name == "mlp" or job.asked.model == "auto":
-        for note in notes_on_columns(job.team, train.labels):
-            job.reporter.remark(note)
+        job.reporter.remark_all(notes_on_columns(job.team, train.labels))
     wanted = options.scale_labels
     if job.earlier:
         wanted = bool(job.earlier.resolved.scale_labels)

@@ -8,6 +8,7 @@ from typing import Any
 
 from ..errors import InputError, listing
 from ..options import BUDGETS, Options, agent_numbers, flag
+from ..progress import Reporter
 from ..runtime.team import Team
 from ..storage.attendance import Attendance, describe, named, went_apart
 from ..storage.checkpoints import Checkpoint, Checkpoints, Handover
@@ -15,7 +16,6 @@ from ..storage.copies import Copies
 from ..storage.folder import METRICS, POOLED
 from ..storage.metrics import whole_lines
 from ..storage.record import RunRecord
-from ..training.reporter import Reporter
 
 FREE = frozenset(spec.name for spec in fields(Options) if spec.metadata.get("free"))  # to change on --resume
 

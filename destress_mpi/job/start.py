@@ -13,11 +13,11 @@ from ..data.schema import Schema
 from ..errors import InputError, listing
 from ..models.module_record import ModuleRecord
 from ..models.reordering import with_features_in_order
+from ..progress import Reporter
 from ..runtime.team import Team
 from ..storage.saved_model import SavedModel
 from ..training.ledger import Ledger
 from ..training.problem import Problem
-from ..training.reporter import Reporter
 
 DOING = "agreeing on the starting point"
 
@@ -112,8 +112,7 @@ def _moved_classes(old: dict[str, int], new: dict[str, int]) -> list[str]:
 def _in_feature_order(path: str, saved: SavedModel, problem: Problem, reporter: Reporter) -> SavedModel:
     """The saved model, with its parameters rearranged for the order of this run's columns and categories."""
     order, notes = feature_order(saved.schema, problem.schema, f"--init {path}")
-    for note in notes:
-        reporter.remark(note)
+    reporter.remark_all(notes)
     if order == sorted(order):
         return saved
     x = with_features_in_order(problem.loss.model, saved.x, order)

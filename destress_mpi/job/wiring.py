@@ -15,10 +15,10 @@ from ..network.failures import Failures
 from ..network.local import KINDS, Kind, LocalNetwork
 from ..network.polynomial import Polynomial, Spectrum
 from ..options import Options, agent_numbers
+from ..progress import Reporter
 from ..runtime.team import Team
 from ..storage.folder import NETWORK, read_versioned, whole_network
 from ..training.gossip import Network, NetworkRecord, has_failures, with_messages
-from ..training.reporter import Reporter
 from ..tuning.methods import built_in
 from . import resume
 from .opening import Job
@@ -99,8 +99,7 @@ def build_network(
             present = np.delete(np.arange(agents), absent).tolist()
             record = layout.record() | {"agents": present, "whole": record | {"ranks": first_hosts}}
 
-        for note in layout.notes:
-            reporter.remark(note)
+        reporter.remark_all(layout.notes)
         reporter.note(_describe(layout, hosts, team.size, absent))
         local_networks = hosting.local_networks(layout, hosts, absent)
         parts = [_Part(*pair, whole.spectrum) for pair in zip(local_networks, absent_from, strict=True)]

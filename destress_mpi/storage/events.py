@@ -12,7 +12,7 @@ from tensorboard.summary.writer.record_writer import RecordWriter
 
 from ..arrays import Array
 from ..files import write_failure
-from .metrics import Progress
+from ..progress import Progress
 
 FILE_NAME = "events.out.tfevents.{time}.destress"  # TensorBoard reads a folder's files in the order of their names
 FILE_VERSION = "brain.Event:2"

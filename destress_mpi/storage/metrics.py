@@ -1,9 +1,7 @@
 """One row of progress for each outer loop, and the file metrics.csv."""
 
 import csv
-import math
 import os
-from dataclasses import dataclass, field, fields
 from pathlib import Path
 
 import numpy as np
@@ -11,30 +9,8 @@ import numpy as np
 from ..arrays import Array
 from ..errors import InputError
 from ..files import write_failure
+from ..progress import COLUMNS, Progress
 
-
-@dataclass(frozen=True)
-class Progress:
-    """The run after an outer loop. What the monitor does not measure is NaN."""
-
-    outer: int
-    rounds: int
-    gradients: float
-    bytes_sent: float
-    seconds: float
-    loss: float = math.nan
-    grad_norm_sq: float = math.nan
-    test_accuracy: float = math.nan
-    consensus_error: float = math.nan
-    x: Array | None = field(default=None, repr=False, compare=False)  # in a callback: this rank's iterate, or iterates
-
-    def row(self) -> dict[str, float]:
-        """The values that metrics.csv holds, by column."""
-        return {name: getattr(self, name) for name in COLUMNS}
-
-
-COLUMNS = tuple(spec.name for spec in fields(Progress) if spec.name != "x")
-FIGURES = ("loss", "grad_norm_sq", "test_accuracy", "consensus_error")  # the columns that are no costs
 _HEADER = ",".join(COLUMNS) + "\n"
 
 

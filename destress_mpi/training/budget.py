@@ -1,7 +1,7 @@
 """How much of its budget a run has spent, how many more outer loops fit, and how the step falls meanwhile."""
 
 from ..algorithms.base import Method
-from ..storage.metrics import Progress
+from ..progress import Progress
 from ..storage.record import Closing
 from .ledger import Ledger
 from .plan import Plan, Spending

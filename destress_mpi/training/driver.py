@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 from ..arrays import norm_sq
 from ..errors import InputError
 from ..options import flag
+from ..progress import FIGURES, Progress, Reporter
 from ..steps.catalogue import RULES, rule_name
 from ..storage.checkpoints import Checkpoint, Handover, Snapshot, prefixed, with_prefix
-from ..storage.metrics import FIGURES, Progress
 from ..storage.record import Closing
 from . import contract, freezing
 from .agents import Agents, OutOfBytes
@@ -20,7 +20,6 @@ from .measuring.faults import VALIDATION_ROWS
 from .measuring.monitor import Measurement, Monitor
 from .measuring.scoring import Outcome
 from .plan import Plan, Solver, Spending
-from .reporter import Reporter
 from .result import Ending, ResultChooser, Validated, has_grown
 from .saving.checkpoint_timer import CheckpointTimer
 from .saving.handover import lasting_numbers, solver_after, take_over

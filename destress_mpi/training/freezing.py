@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..storage.metrics import Progress
+from ..progress import Progress
 from .agents import Agents
 from .budget import Budget
 from .measuring.scoring import Scorer

@@ -15,7 +15,7 @@ from ..network.local import LocalNetwork
 from ..network.mixing import Mixer
 from ..network.polynomial import Polynomial, Spectrum
 from ..options import Options
-from .reporter import Reporter
+from ..progress import Reporter
 
 # By the bits of --compress. So coarse a message can overshoot, and a full step would pass that on and amplify it.
 COARSE_GOSSIP_STEPS = {4: 0.8, 2: 0.6}

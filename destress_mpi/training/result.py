@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..progress import Reporter
 from ..storage.checkpoints import Snapshot
 from .measuring.monitor import Monitor
 from .measuring.scoring import Outcome
 from .plan import Plan
-from .reporter import Reporter
 from .steering.controller import Steering
 
 RUINED = 10.0  # a run that ends at this many times its first loss has diverged

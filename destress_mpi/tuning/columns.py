@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array, Rows, is_sparse
+from ..data.pooled import Pooled
 from ..errors import listing
 from ..models.linear import Linear
 from ..runtime.team import Team
 from ..steps.standardising import Standardising
-from ..storage.pooled import Pooled
 from ..training.problem import USUAL_SIZES, Problem
 
 DOING = "measuring the columns"

@@ -10,11 +10,11 @@ from typing import Any
 
 from ..algorithms.base import Values
 from ..options import Options
+from ..progress import Reporter
 from ..steps.base import Setting
 from ..storage.record import RunRecord
 from ..training.gossip import Network, with_messages
 from ..training.problem import Problem
-from ..training.reporter import Reporter
 from . import defaults
 from .methods import ChosenMethod, given_fields, with_values
 

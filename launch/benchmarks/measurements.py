@@ -11,8 +11,8 @@ from mpi4py import MPI
 from destress_mpi import Method, Options, Progress, kernels, train
 from destress_mpi.arrays import Array
 from destress_mpi.job.wiring import build_network
+from destress_mpi.progress import Reporter
 from destress_mpi.runtime.mpi.library import library_name
-from destress_mpi.training.reporter import Reporter
 
 from .timing import HOST, TEAM, WORLD, random_rows, seconds, serve, there_and_back, time_loops, together
 

@@ -12,11 +12,11 @@ from ...arrays import Array
 from ...data.shard import Shard
 from ...errors import Interrupted
 from ...network.exchange import Exchange
+from ...progress import Reporter
 from ...storage.search import Candidate, Trial
 from ...training.driver import Driver, Listeners
 from ...training.gossip import Network
 from ...training.ledger import Ledger
-from ...training.reporter import Reporter
 from ...training.sums import sum_named
 from ..driving import Start, build_driver
 from ..opening import Job

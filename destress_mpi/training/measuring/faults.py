@@ -4,9 +4,9 @@ from collections.abc import Callable
 from typing import TypeVar
 
 from ...errors import InputError, listing
+from ...progress import Reporter
 from ...runtime.team import Team
 from ..contract import blame
-from ..reporter import Reporter
 
 T = TypeVar("T")
 TRAINING_ROWS = "the training rows"

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...arrays import Array, Stream, generator, norm_sq
 from ...network.products import flux_matrix
-from ...storage.metrics import Progress
+from ...progress import Progress
 from ..agents import Agents
 from ..contract import State
 from ..last_pass import Evaluation
