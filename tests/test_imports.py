@@ -25,6 +25,7 @@ LAYERS = [
     ["training"],
     ["report"],
     ["inference", "recipes"],
+    ["rows"],
     ["storage"],
     ["algorithms"],
     ["steps"],

@@ -3,25 +3,22 @@
 import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import IO, NamedTuple, TypeAlias
 
 import numpy as np
 
-from .. import limits
 from ..arrays import Array, is_sparse
 from ..errors import InputError
-from ..formats.spelling import fold
 from ..options import FILE_OPTIONS, Earlier, flag
 from .index_base import IndexUse
-from .labels import LabelSet, is_absent, rounded
+from .labels import is_absent, rounded
+from .profile import Hints, SiteProfile
 from .readers.base import (
     Block,
     Description,
     ReadContext,
-    ShapeCounts,
     Source,
-    column_phrase,
     explaining_errors,
     incomplete_rows,
 )
@@ -29,39 +26,11 @@ from .readers.detect import open_source
 from .readers.label_file import attach_labels
 from .schema import Schema
 from .spool import Spool
-from .suspects import RowNumberFinder
 
 # It is called with the name of the pass, the rows done, and their total if that is known.
 OnProgress: TypeAlias = Callable[[str, int, int | None], None]
 
 REMEDY = "Add --missing drop to leave such rows out, or --missing mean or --missing zero to fill them"
-
-
-@dataclass
-class SiteProfile:
-    """What one site's rows hold, as far as the other sites must know it to agree on a schema."""
-
-    source: Description  # of the training file
-    categories: dict[str, set[str]]  # the values of its text columns
-    labels: LabelSet = field(default_factory=LabelSet)  # of the training rows
-    row_numbers: RowNumberFinder = field(default_factory=RowNumberFinder)
-    width: int = 0  # leaving out LIBSVM files, whose width depends on their base
-    index_uses: list[IndexUse] = field(default_factory=list)  # of its LIBSVM files, the training file's first
-    test_rows: int = 0
-
-    def add_training_rows(self, block: Block) -> None:
-        assert block.labels is not None
-        self.labels.add(block.labels)
-        if self.source.numeric and not is_sparse(block.numbers):
-            self.row_numbers.add(block.numbers)
-        for (name, seen), texts in zip(self.categories.items(), block.texts, strict=True):
-            seen.update(texts)
-            seen.discard("")
-            if len(seen) > limits.CATEGORIES:
-                raise InputError(
-                    f"{self.source.path}: {column_phrase(name)} has more than {limits.CATEGORIES:,} different texts, "
-                    "which is the limit for one-hot encoding. Leave it out with --drop."
-                )
 
 
 class ParsedFile(NamedTuple):
@@ -100,34 +69,6 @@ def preview(path: str, context: ReadContext) -> list[Description]:
                 description.image_shapes = []  # The training images alone choose the shape.
             previews.append(description)
     return previews
-
-
-class Hints(NamedTuple):
-    """What the previews of all the job's files have shown, in a form that JSON can hold."""
-
-    decimal: str | None  # the mark, if all files that show one agree
-    header: list[str]  # of the first file that has one
-    text_columns: list[str]
-    image_shapes: ShapeCounts
-
-    @classmethod
-    def of(cls, previews: list[Description]) -> "Hints":
-        marks = {file.decimal for file in previews} - {None}
-        return cls(
-            decimal=marks.pop() if len(marks) == 1 else None,
-            header=next((file.layout for file in previews if file.named), []),
-            text_columns=sorted({fold(name) for file in previews for name in file.text}),
-            image_shapes=[counted for file in previews for counted in file.image_shapes],
-        )
-
-    def inform(self, context: ReadContext) -> ReadContext:
-        return replace(
-            context,
-            decimal=self.decimal,
-            site_header=self.header if context.has_other_sites else [],
-            text_columns=frozenset(self.text_columns),
-            image_shapes=self.image_shapes,
-        )
 
 
 def _setting_advised_in(message: str) -> str | None:

@@ -88,6 +88,9 @@ class Shard(NamedTuple):
     schema: Schema
     # How many of each agent's test rows are its own, if those of absent agents follow them.
     own_test_sizes: Array | None = None
+    has_labels: bool = True  # else the arrays of labels hold only zeros, and the model reads them with each batch
+    class_bound: int = 0  # one more than the largest whole number among such labels
+    has_label_column: bool = False  # whether the user gave labels of the shape (n, 1), which are kept flat
 
     @classmethod
     def joined(cls, parts: Sequence["Shard"]) -> "Shard":
@@ -172,12 +175,6 @@ def plain_schema(rows: Rows) -> Schema:
     """The schema of rows that are used as they are."""
     kind = "sparse" if is_sparse(rows) else "matrix"
     return Schema(kind, rows.shape[1])
-
-
-def stored_bytes(path: str, dtype: str) -> int:
-    """The memory that all of a data file's rows would take."""
-    with reading(path) as file:
-        return sum(Part(path, file[name]).bytes_as(dtype) for name in ("train", "test") if name in file)
 
 
 def _read_samples(part: Part, shares: list[Array], options: Options) -> Samples:

@@ -9,8 +9,9 @@ from ..errors import InputError, listing
 from ..formats.spelling import class_name, fold, lookalike_notes
 from ..options import Earlier, Reading
 from . import index_base, suspects
+from .class_names import ClassNames
 from .labels import LONG, LabelSet, check_conventions
-from .parsing import SiteProfile
+from .profile import SiteProfile
 from .readers.base import Description, column_phrase
 from .scaling import default_scaling
 from .schema import Schema
@@ -24,7 +25,8 @@ class SharedSchema:
     schema: Schema  # without the scaling's numbers, which come later, unless it `is_fitted`
     index_bases: dict[str, int]  # of the LIBSVM files, by their paths
     notes: list[str]
-    is_fitted: bool = False
+    class_names: ClassNames
+    is_fitted: bool
 
 
 def _check_dropped_columns_exist(profiles: list[SiteProfile]) -> None:
@@ -78,8 +80,13 @@ def _check_alike(first_site: SiteProfile, other_site: SiteProfile) -> None:
         raise InputError(
             f"the images of {first.path} and {other.path} were prepared in different shapes. Prepare them alike."
         )
-    if first.kind != "sparse" and first_site.width != other_site.width:
-        raise InputError(f"{other.path} has {other_site.width} features, but {first.path} has {first_site.width}.")
+    if first.kind != "sparse":
+        _check_width(first_site, other_site)
+
+
+def _check_width(first: SiteProfile, other: SiteProfile) -> None:
+    if first.width != other.width:
+        raise InputError(f"{other.source.path} has {other.width} features, but {first.source.path} has {first.width}.")
 
 
 def _merges_spellings(reading: Reading) -> bool:
@@ -154,8 +161,44 @@ def _check_feature_count(schema: Schema, source: Description) -> None:
         raise InputError(f"{source.path} makes {schema.features:,} columns; the limit is {limits.COLUMNS:,}.")
 
 
-def share_schema(profiles: list[SiteProfile], reading: Reading, decimal: str | None) -> SharedSchema:
-    """The columns, in the first site's order, and the classes. `decimal` is the mark that the files share, if any."""
+def _schema_of_features(profiles: list[SiteProfile], reading: Reading) -> Schema:
+    first = profiles[0]
+    for profile in profiles:
+        _check_width(first, profile)
+    kind = "sparse" if any(profile.source.kind == "sparse" for profile in profiles) else "matrix"
+    return Schema(kind, first.width, missing=reading.missing, scaling=reading.scale or default_scaling(kind))
+
+
+def _notes_on_copies(profiles: list[SiteProfile]) -> list[str]:
+    digests = {profile.digest for profile in profiles}
+    if len(profiles) > 1 and len(digests) == 1 and None not in digests:
+        return ["all agents seem to have the same training rows. Give each its own part, as with Subset"]
+    return []
+
+
+def share_schema(
+    profiles: list[SiteProfile], reading: Reading, decimal: str | None, settled: Schema | None
+) -> SharedSchema:
+    """`decimal` is the mark that the files share, if any. A `settled` schema takes the place of a new one."""
+    bases, notes = index_base.choose_bases([use for profile in profiles for use in profile.index_uses])
+    if settled:
+        schema = settled
+        notes = []
+    elif profiles[0].are_features:
+        schema = _schema_of_features(profiles, reading)
+    else:
+        schema = _schema_of_columns(profiles, reading, decimal, bases, notes)
+    class_names = ClassNames.of(
+        [named for profile in profiles for named in profile.class_names],
+        [named for profile in profiles for named in profile.test_class_names],
+    )
+    return SharedSchema(schema, bases, notes + _notes_on_copies(profiles), class_names, is_fitted=bool(settled))
+
+
+def _schema_of_columns(
+    profiles: list[SiteProfile], reading: Reading, decimal: str | None, bases: dict[str, int], notes: list[str]
+) -> Schema:
+    """The columns, in the first site's order, and the classes."""
     first_site = profiles[0]
     first = first_site.source
     _check_dropped_columns_exist(profiles)
@@ -163,7 +206,6 @@ def share_schema(profiles: list[SiteProfile], reading: Reading, decimal: str | N
         _check_alike(first_site, profile)
 
     index_uses = [use for profile in profiles for use in profile.index_uses]
-    bases, notes = index_base.choose_bases(index_uses)
     widths = [profile.width for profile in profiles]
     widths += [use.end - bases[use.path] for use in index_uses]
 
@@ -190,4 +232,4 @@ def share_schema(profiles: list[SiteProfile], reading: Reading, decimal: str | N
     if first.image_shape:
         schema.image_shape = np.array(first.image_shape)
     _check_feature_count(schema, first)
-    return SharedSchema(schema, bases, notes)
+    return schema

@@ -3,9 +3,7 @@
 import errno
 import shutil
 from collections.abc import Iterator
-from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
 
 import h5py
 import numpy as np
@@ -16,6 +14,7 @@ from ..files import write_failure
 from ..formats.hdf5 import FORMAT_VERSION
 from ..options import Reading
 from . import index_base, scaling, store
+from .agreement import SiteResult
 from .encoder import Encoder, dense_rows_at_once, pieces
 from .parsing import OnProgress, ParsedFile, ParsedSite
 from .scaling import Moments
@@ -24,19 +23,8 @@ from .shared_schema import SharedSchema
 VALUE_BYTES = 8  # a data file holds float64
 
 
-class SiteResult(NamedTuple):
-    """What a site has to tell the user once its file is whole."""
-
-    test_rows: int
-    notes: list[str]
-
-
 class SiteWriter:
-    """Makes the data file `target` from the parsed rows of the raw file `path`.
-
-    Call `write_unscaled`, `fit_scaling` and `finish` in this order. Each takes what the one before it returned,
-    summed over all sites.
-    """
+    """Makes the data file `target` from the parsed rows of the raw file `path`."""
 
     def __init__(
         self,
@@ -47,12 +35,11 @@ class SiteWriter:
         shared: SharedSchema,
         on_progress: OnProgress,
     ) -> None:
-        self.schema = replace(shared.schema)  # A copy, since the scaling is fitted in place.
+        self.schema = shared.schema  # Its scaling is fitted in place, after `write_unscaled`.
         self._path = path
         self._target = target
         self._parsed = parsed
         self._index_bases = shared.index_bases
-        self._is_fitted = shared.is_fitted
         self._on_progress = on_progress
         self._notes = parsed.notes + shared.notes
         self._held_out = _choose_held_out(path, parsed.profile.labels.rows, reading)
@@ -84,13 +71,7 @@ class SiteWriter:
                     self._on_progress("writing", done, self._all_rows)
         return moments
 
-    def fit_scaling(self, moments: Moments) -> float:
-        """Fit the scaling to all sites' moments. Returns this site's |X|_2^2 if the scaling needs it, and else 0."""
-        if self._is_fitted:
-            return 0.0
-        scaling.fit(self.schema, moments)
-        if self.schema.scaling != "smooth":
-            return 0.0
+    def squared_norm(self) -> float:
         with self._open("r") as file:
             part = store.Part(self._path, file["train"])
 
@@ -99,10 +80,8 @@ class SiteWriter:
 
             return scaling.norm_squared(blocks, part.width)
 
-    def finish(self, norm_squared: float, train_rows: int) -> SiteResult:
-        """Scale the rows and complete the file. Both arguments are totals over all sites."""
-        if self.schema.scaling == "smooth" and not self._is_fitted:
-            scaling.fit_smooth(self.schema, norm_squared, train_rows)
+    def finish(self) -> SiteResult:
+        """Scale the rows and complete the file."""
         if self._parsed.dropped_rows:
             self._notes.append(f"{self._path}: left out {self._parsed.dropped_rows:,} rows with missing values")
         notes = list(dict.fromkeys(self._notes))
@@ -113,7 +92,7 @@ class SiteWriter:
             self.schema.write(file)
             store.write_notes(file, notes)
             file.attrs["format_version"] = FORMAT_VERSION
-        return SiteResult(self._test_rows, notes)
+        return SiteResult(notes, self._train_rows, self._test_rows)
 
     def _open(self, mode: str) -> h5py.File:
         return h5py.File(self._target, mode, locking=False)

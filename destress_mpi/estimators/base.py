@@ -16,10 +16,10 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ..arrays import Array
 from ..data.frames import column_names, index_notes, is_frame
-from ..data.in_memory import UserData
 from ..errors import InputError, listing
 from ..inference.result import Run
 from ..options import Options
+from ..rows.passed import UserData
 from ..runtime.team import Team
 from .columns import Plain, as_column, as_plain
 from .groups import count_agents, split_by_group

@@ -7,8 +7,8 @@ from sklearn.utils import assert_all_finite, column_or_1d
 
 from ..arrays import Array
 from ..data.frames import as_array
-from ..data.in_memory import is_gap
 from ..errors import InputError
+from ..rows.passed import is_gap
 
 Plain = bool | int | float | str | bytes
 

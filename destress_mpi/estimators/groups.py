@@ -7,9 +7,9 @@ import numpy as np
 from sklearn.utils import _safe_indexing
 
 from ..arrays import Array
-from ..data.in_memory import UserData
 from ..errors import InputError, listing
 from ..network.hosting import in_order
+from ..rows.passed import UserData
 
 
 def count_agents(groups_by_rank: list[list[Any] | None], asked: int | None) -> int | None:

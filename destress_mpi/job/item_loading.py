@@ -3,84 +3,154 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from ..arrays import Array
-from ..data.labels import is_text, rounded
+from ..data.agreement import DOING, Agreement, SiteResult
+from ..data.class_names import ClassNames, Owned
+from ..data.labels import is_text, rounded, to_indices
 from ..data.partition import Pool, share_out
+from ..data.profile import Hints, SiteProfile
+from ..data.scaling import Moments
 from ..data.schema import Schema
 from ..data.shard import Samples, Shard, check_finite
+from ..data.shared_schema import SharedSchema
+from ..data.vocabulary import Vocabulary
 from ..errors import InputError
 from ..models.catalogue import is_torch_model
+from ..models.item_classes import REMEDY, labels_are_as_numbered, numberings, with_named_labels
 from ..models.item_reader import Collate, ItemReader
 from ..models.items import ITEMS, Items
+from ..models.module_record import ModuleRecord
+from ..models.set_up import SetUp
+from ..options import Options
+from ..rows.arguments import Arguments, Pools
+from ..rows.source import RowSource, refuse_raw_file_options
 from . import item_survey
-from .item_classes import match_classes
-from .item_sources import Source, find_sources
-from .loading_checks import DOING, refuse_raw_file_options
-from .opening import Job
-from .passed_pools import Pools
+from .item_sources import Source, Sources, find_sources
 
 
-def load_items(job: Job, own: list[int], agents: int, pools: Pools) -> Shard:
-    """The items of the `own` agents. All ranks call this together."""
-    team = job.team
-    options = job.options
-    team.each(DOING, lambda: _check_options(job))
-    sources = team.each(DOING, lambda: find_sources(job.request, team.rank, own, agents), slow=True)
-    if not job.request.arrays and options.partition != "random":
-        job.reporter.remark(f"--partition has no use here: {options.data} gives each agent its rows")
+class Datasets(RowSource):
+    """A site is one training Dataset: a rank's, or one agent's."""
 
-    datasets, named_because, class_numbers = match_classes(job, sources)
-    reader = ItemReader(datasets, options.seed)
-    job.cleanup.callback(reader.close)
-    reader.start_workers(options.workers)
-    parts = [
-        Items(reader, reader.numbers(number), named_because=named_because, class_numbers=class_numbers)
-        for number in range(len(reader.datasets))
-    ]
-    train_parts = parts[: len(sources.train)]
-    test_parts = parts[len(sources.train) :]
-    _remark_on_digests(job, train_parts)
+    uses_workers = True
 
-    shared = team.each(DOING, lambda: _share_out(job, sources.train, train_parts, pools.train), slow=True)
-    shape = team.broadcast(team.each(DOING, lambda: item_survey.input_shape(shared.rows)), list[int] | None, DOING)
-    features = job.pooled.get("item_features", lambda: 0 if shape is None else math.prod(shape))
-    train = shared._replace(rows=replace(shared.rows, features=features))
-    test = _test_samples(train, test_parts, pools.test)
-    own_test_sizes = pools.test.own_test_sizes(len(test_parts[0].numbers)) if test_parts else None
-    shard = Shard(train, test, Schema(ITEMS, features), own_test_sizes)
+    def __init__(self, set_up: SetUp, passed: Arguments, pool: Pool, pools: Pools) -> None:
+        super().__init__(set_up)
+        self._passed = passed
+        self._pool = pool
+        self._pools = pools
+        self._sources = Sources([], [])
+        self._datasets: list[Any] = []  # for training and then for testing, with the labels that all agree on
+        self._named_because: str | None = None
+        self._class_numbers: dict[str, int] | None = None
+        self._notes: list[str] = []
 
-    model = job.request.model
-    if is_torch_model(model) and (model.batch_loss or model.collate):  # What the labels are is then up to those.
+    def describe(self, hints: Hints) -> list[SiteProfile]:
+        options = self.options
+        allowed = ["--scale"] if options.scale == "none" else []
+        refuse_raw_file_options(options, "a Dataset, or arrays that go to a torch module as they are", allowed)
+        if options.preset:
+            raise InputError("--preset looks for the longest of flat rows, and so does not apply to a Dataset.")
+        if not self._passed.arrays and options.partition != "random":
+            self._notes.append(f"--partition has no use here: {options.data} gives each agent its rows")
+        self._sources = find_sources(self._passed, options, self.set_up.team.rank, self._pool.own, self._pool.agents)
+        profiles = [self._profile(source) for source in self._sources.train]
+        profiles[0].test_class_names = [named for source in self._sources.test for named in _class_names(source)]
+        return profiles
+
+    def _profile(self, source: Source) -> SiteProfile:
+        reader = ItemReader([source.dataset], self.options.seed)
+        digest = item_survey.digest(Items(reader, reader.numbers(0)))
+        if digest is None:
+            self._notes.append(
+                "the Dataset gives other items for the same seed, so this run cannot be repeated or resumed to the "
+                "same bits. Draw from the global generators of torch, numpy or random, and not from one of its own"
+            )
+        return replace(SiteProfile.of_features(source.name, width=0), digest=digest, class_names=_class_names(source))
+
+    def encode(self, shared: SharedSchema) -> list[Moments]:
+        self._datasets = [source.dataset for source in self._sources.train + self._sources.test]
+        self._match_classes(shared.class_names)
+        self._notes += shared.notes
+        return []
+
+    def _match_classes(self, names: ClassNames) -> None:
+        """Where the Datasets number their classes differently, the names take the place of the numbers."""
+        cause = names.difference
+        takes_names = bool(cause) and names.are_certain
+        numbers: dict[str, int] | None = names.numbers
+        if self.set_up.began:  # Those that differ may be absent now.
+            recorded = self.set_up.began.module or ModuleRecord()
+            takes_names = recorded.named_labels
+            numbers = recorded.class_numbers or numbers
+        if takes_names:
+            cause = self._named_because = cause or "this run matches the Datasets' classes by name"
+            if names.nameless:
+                raise InputError(f"{cause}, while {names.nameless} does not name its classes. {REMEDY}.")
+            self._notes.append(
+                f"{cause}. So the labels and the predictions are the names, in the order of `run.classes`"
+            )
+            self._datasets = [with_named_labels(dataset, cause) for dataset in self._datasets]
+        elif cause:
+            self._notes.append(f"{cause}. Their labels are taken as they come, so check that those mean the same")
+        if takes_names or (names.are_certain and not cause):
+            self._class_numbers = numbers or None
+
+    def finish(self, schema: Schema) -> list[SiteResult]:
+        return [SiteResult(self._notes)]
+
+    def load(self, agreement: Agreement) -> Shard:
+        set_up = self.set_up
+        team = set_up.team
+        pools = self._pools
+        reader = ItemReader(self._datasets, self.options.seed)
+        set_up.cleanup.callback(reader.close)
+        reader.start_workers(self.options.workers)
+        none = Items(reader, reader.numbers(0), named_because=self._named_because, class_numbers=self._class_numbers)
+        parts = [replace(none, numbers=reader.numbers(number)) for number in range(len(self._datasets))]
+        sources = self._sources.train
+        train_parts = parts[: len(sources)]
+        test_parts = parts[len(sources) :]
+
+        shared = team.each(DOING, lambda: _share_out(self.options, sources, train_parts, pools.train), slow=True)
+        shape = team.broadcast(team.each(DOING, lambda: item_survey.input_shape(shared.rows)), list[int] | None, DOING)
+        features = set_up.pooled.get("item_features", lambda: 0 if shape is None else math.prod(shape))
+        train = shared._replace(rows=replace(shared.rows, features=features))
+        test = _test_samples(train, test_parts, pools.test)
+        own_test_sizes = pools.test.own_test_sizes(len(test_parts[0].numbers)) if test_parts else None
+        shard = Shard(train, test, Schema(ITEMS, features), own_test_sizes, has_labels=False)
+        model = self._passed.model
+        if is_torch_model(model) and (model.batch_loss or model.collate):  # What the labels are is then up to those.
+            return shard
+        shard = with_labels(set_up, shard)
+        if self._named_because and shard.has_labels:
+            return team.each(DOING, lambda: _numbered(shard, list(self._class_numbers or ())))
         return shard
-    return with_labels(job, shard)
 
 
-def _check_options(job: Job) -> None:
-    allowed = ["--scale"] if job.options.scale == "none" else []
-    refuse_raw_file_options(job.options, "a Dataset, or arrays that go to a torch module as they are", allowed)
-    if job.options.preset:
-        raise InputError("--preset looks for the longest of flat rows, and so does not apply to a Dataset.")
+def _class_names(source: Source) -> Owned:
+    owner = source.name.replace(":", "'s") + "Dataset"
+    found = numberings(source.dataset) if len(source.dataset) else []
+    if any(numbering.names for numbering in found) and not labels_are_as_numbered(source.dataset):
+        found = [numbering._replace(is_certain=False) for numbering in found]
+    if len(found) > 1:
+        owner = f"a part of {owner}"
+    return [(owner, numbering) for numbering in found]
 
 
-def _remark_on_digests(job: Job, parts: list[Items]) -> None:
-    digests = job.team.collect(DOING, lambda: [item_survey.digest(part) for part in parts], int | None, slow=True)
-    if None in digests:
-        job.reporter.remark(
-            "the Dataset gives other items for the same seed, so this run cannot be repeated or resumed to the same "
-            "bits. Draw from the global generators of torch, numpy or random, and not from one of its own"
-        )
-    elif len(digests) > 1 and len(set(digests)) == 1:
-        job.reporter.remark("all agents seem to have the same training rows. Give each its own part, as with Subset")
+def _numbered(shard: Shard, classes: list[str]) -> Shard:
+    """With its text labels as indices of these classes."""
+    shard = shard.map_labels(lambda labels: to_indices(labels, Vocabulary(classes), "a Dataset"))
+    return shard._replace(schema=replace(shard.schema, classes=classes))
 
 
-def _share_out(job: Job, sources: list[Source], parts: list[Items], pool: Pool) -> Samples:
+def _share_out(options: Options, sources: list[Source], parts: list[Items], pool: Pool) -> Samples:
     if len(parts) == pool.agents:
         return _unlabelled(parts[0], [part.numbers for part in parts])
     (whole,) = parts
-    options = job.options
 
     def first_labels() -> Array:
         first = item_survey.survey_labels(whole, with_first=True).first
@@ -116,25 +186,25 @@ def map_items(shard: Shard, change: Callable[[Items], Items]) -> Shard:
 
 def without_labels(shard: Shard) -> Shard:
     """For a model that takes the labels from each batch as they are."""
-    shard = map_items(shard, lambda items: replace(items, has_labels=False, relabel=None))
+    shard = map_items(shard, lambda items: replace(items, relabel=None))
     shard = shard.map_labels(lambda labels: np.zeros(len(labels), np.int8))
-    return shard._replace(schema=replace(shard.schema, classes=None))
+    return shard._replace(schema=replace(shard.schema, classes=None), has_labels=False)
 
 
-def with_labels(job: Job, shard: Shard, collate: Collate | None = None) -> Shard:
+def with_labels(set_up: SetUp, shard: Shard, collate: Collate | None = None) -> Shard:
     """Read every item once. If all rows of all ranks have one label, or a few floats, the shard gets them."""
     doing = "reading the labels"
-    team = job.team
+    team = set_up.team
     parts = (shard.train, shard.test)
     train, test = team.each(doing, lambda: [item_survey.survey_labels(part.rows, collate) for part in parts], slow=True)
     found = [train, test] if len(shard.test.labels) else [train]
     own_forms = [None if labels.kept is None else (is_text(labels.kept), labels.kept.shape[1:]) for labels in found]
     forms = set(team.gather_joined(own_forms, tuple[bool, tuple[int, ...]] | None, doing))
     are_alike = None not in forms and len(forms) == 1
-    if not (job.pooled.get("labels_are_kept", lambda: are_alike) and are_alike):
+    if not (set_up.pooled.get("labels_are_kept", lambda: are_alike) and are_alike):
         own_bound = max(train.class_bound, test.class_bound)
-        class_bound = job.pooled.get("class_bound", lambda: max(team.gather(own_bound, int, doing)))
-        return map_items(without_labels(shard), lambda items: replace(items, class_bound=class_bound))
+        class_bound = set_up.pooled.get("class_bound", lambda: max(team.gather(own_bound, int, doing)))
+        return without_labels(shard)._replace(class_bound=class_bound)
 
     assert train.kept is not None
     train_labels = train.kept
@@ -145,7 +215,5 @@ def with_labels(job: Job, shard: Shard, collate: Collate | None = None) -> Shard
             check_finite(f"rank {team.rank}: the {name} label", rounded(labels), "Correct it, or leave the row out.")
 
     team.each(doing, check)
-    labelled = shard._replace(
-        train=shard.train._replace(labels=train_labels), test=shard.test._replace(labels=test_labels)
-    )
-    return map_items(labelled, lambda items: replace(items, has_labels=True))
+    train_samples = shard.train._replace(labels=train_labels)
+    return shard._replace(train=train_samples, test=shard.test._replace(labels=test_labels), has_labels=True)

@@ -1,13 +1,13 @@
 """Telling whether a job's rows are items, which are read as batches need them, and finding their Datasets."""
 
 import sys
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..arrays import is_sparse
 from ..data.frames import is_frame
-from ..data.in_memory import UserData, rank_rows
 from ..errors import InputError
 from ..importing import is_reference
 from ..models.catalogue import is_module, is_torch_model
@@ -15,7 +15,8 @@ from ..models.item_arrays import Arrays
 from ..models.item_factory import call_factory, names_factory
 from ..models.items import is_dataset, refuse_streams
 from ..options import Options
-from .request import Request
+from ..rows.arguments import Arguments
+from ..rows.passed import UserData, rank_rows
 
 
 class Source(NamedTuple):
@@ -32,16 +33,16 @@ class Sources(NamedTuple):
     test: list[Source]  # empty if there are no test rows
 
 
-def are_items(request: Request) -> bool:
+def are_items(passed: Arguments, options: Options) -> bool:
     """As against a matrix, which is loaded whole and may be scaled."""
-    if not request.arrays:
-        return names_factory(request.options.data)
-    rows, labels = request.arrays
+    if not passed.arrays:
+        return names_factory(options.data)
+    rows, labels = passed.arrays
     if isinstance(labels, Options):
         raise InputError("the second argument of `train` is the labels. Write train(dataset, options=options).")
-    if _holds_datasets(rows) or is_list_of_items(request):
+    if _holds_datasets(rows) or is_list_of_items(passed, options):
         return True
-    if not _may_be_torch(request):
+    if not _may_be_torch(passed, options):
         return False
     if isinstance(rows, list | tuple) and rows and getattr(rows[0], "ndim", 0) >= 2:  # an entry for each agent
         rows = rows[0]
@@ -49,19 +50,19 @@ def are_items(request: Request) -> bool:
     if not hasattr(rows, "ndim") or is_frame(rows) or is_sparse(rows):
         return False
     label_shape = tuple(getattr(labels, "shape", ()))
-    if rows.ndim != 2 or len(label_shape) > 2 or _holds_datasets(request.test):
+    if rows.ndim != 2 or len(label_shape) > 2 or _holds_datasets(passed.test):
         return True
-    model = request.model
-    has_token_labels = len(label_shape) == 2 and label_shape[1] > 1 and request.options.scale in (None, "none")
+    model = passed.model
+    has_token_labels = len(label_shape) == 2 and label_shape[1] > 1 and options.scale in (None, "none")
     if is_torch_model(model):
         return bool(model.batch_loss or model.collate or (has_token_labels and model.wants_classes))
     return has_token_labels and is_module(model)
 
 
-def _may_be_torch(request: Request) -> bool:
-    if request.model is None:
-        return is_reference(request.options.model or "")
-    return is_module(request.model) or is_torch_model(request.model)
+def _may_be_torch(passed: Arguments, options: Options) -> bool:
+    if passed.model is None:
+        return is_reference(options.model or "")
+    return is_module(passed.model) or is_torch_model(passed.model)
 
 
 def _holds_datasets(data: Any) -> bool:
@@ -70,18 +71,18 @@ def _holds_datasets(data: Any) -> bool:
     return is_dataset(data) and not is_frame(data)
 
 
-def is_list_of_items(request: Request) -> bool:
+def is_list_of_items(passed: Arguments, options: Options) -> bool:
     """A plain list is a map-style Dataset too."""
-    rows, labels = request.arrays or (None, None)
-    return labels is None and isinstance(rows, list) and not _holds_datasets(rows) and _may_be_torch(request)
+    rows, labels = passed.arrays or (None, None)
+    return labels is None and isinstance(rows, list) and not _holds_datasets(rows) and _may_be_torch(passed, options)
 
 
-def find_sources(request: Request, rank: int, own: list[int], agents: int) -> Sources:
-    if not _may_be_torch(request):
+def find_sources(passed: Arguments, options: Options, rank: int, own: Sequence[int], agents: int) -> Sources:
+    if not _may_be_torch(passed, options):
         raise InputError(
             "a Dataset needs a torch module. Pass one as `model`, or name its factory in --model package.module:name."
         )
-    sources = _from_arguments(request, rank, own) if request.arrays else _from_factory(request.options, own, agents)
+    sources = _from_arguments(passed, rank, own) if passed.arrays else _from_factory(options, own, agents)
     for name, dataset in sources.train + sources.test:
         refuse_streams(dataset)
         if not (hasattr(dataset, "__len__") and hasattr(dataset, "__getitem__")):
@@ -92,7 +93,7 @@ def find_sources(request: Request, rank: int, own: list[int], agents: int) -> So
     return sources
 
 
-def _from_factory(options: Options, own: list[int], agents: int) -> Sources:
+def _from_factory(options: Options, own: Sequence[int], agents: int) -> Sources:
     sources = Sources([], [])
     for agent in own:
         train, test = call_factory(options.data, agent, agents, options.seed)
@@ -101,13 +102,13 @@ def _from_factory(options: Options, own: list[int], agents: int) -> Sources:
     return sources
 
 
-def _from_arguments(request: Request, rank: int, own: list[int]) -> Sources:
-    assert request.arrays
-    rows, labels = request.arrays
+def _from_arguments(passed: Arguments, rank: int, own: Sequence[int]) -> Sources:
+    assert passed.arrays
+    rows, labels = passed.arrays
     if labels is not None and _holds_datasets(rows):
         raise InputError("a Dataset holds its own labels. Leave out `labels`.")
     train = _sources(rank, "", rows, labels, own)
-    test = request.test
+    test = passed.test
     if test is None:
         return Sources(train, [])
     if _is_pair_of_arrays(test):
@@ -121,7 +122,7 @@ def _is_pair_of_arrays(test: Any) -> bool:
     return isinstance(test, tuple) or hasattr(test[0], "shape")
 
 
-def _sources(rank: int, role: str, rows: Any, labels: Any, own: list[int]) -> list[Source]:
+def _sources(rank: int, role: str, rows: Any, labels: Any, own: Sequence[int]) -> list[Source]:
     if labels is not None:
         return _array_sources(rank, role, (rows, labels), own)
     if hasattr(rows, "__array__"):
@@ -133,7 +134,7 @@ def _sources(rank: int, role: str, rows: Any, labels: Any, own: list[int]) -> li
     return [Source(f"agent {agent}: {role}", dataset) for agent, dataset in zip(own, rows, strict=True)]
 
 
-def _array_sources(rank: int, role: str, data: UserData, own: list[int]) -> list[Source]:
+def _array_sources(rank: int, role: str, data: UserData, own: Sequence[int]) -> list[Source]:
     sources = []
     for part in rank_rows(f"rank {rank}", data, None, own).train:
         name = part.prefix + role

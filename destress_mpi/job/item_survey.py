@@ -25,7 +25,7 @@ class Labels(NamedTuple):
 
     kept: Array | None  # None unless every row has one label, or a few floats
     first: Array | None  # of each row, by which partitions go; None unless asked for, or if some row has none
-    class_bound: int  # see `Items`
+    class_bound: int  # see `Shard`
 
 
 def label_blocks(items: Items, collate: Collate | None) -> Iterator[Array | None]:

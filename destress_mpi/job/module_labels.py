@@ -20,7 +20,8 @@ from ..models.items import Items
 from ..models.pytorch import TorchModel
 from ..models.torch_dense_loss import find_class_axis
 from ..models.torch_losses import ignore_index
-from . import classes, item_survey
+from ..rows import classes
+from . import item_survey
 from .item_loading import map_items
 
 PROBED_ROWS = 2  # the fewest that batch normalisation takes, and that `squeeze` leaves an axis for

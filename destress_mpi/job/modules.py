@@ -14,8 +14,9 @@ from ..models.module_record import ModuleRecord
 from ..models.pytorch import TorchModel
 from ..models.torch_frozen import frozen_names, notes_on_modes
 from ..options import Earlier
+from ..rows import classes
 from ..runtime.team import Team
-from . import classes, item_loading, item_survey, module_labels
+from . import item_loading, item_survey, module_labels
 from .module_counts import with_counts
 from .module_trial import TorchError, explaining_failures, try_module
 from .opening import Job
@@ -37,8 +38,9 @@ def fit_module(job: Job, given: TorchModel, shard: Shard) -> Fitted:
     notes: list[str] = []
     model = team.each(DOING, lambda: _own_copy(job, given, notes), slow=True)
     _check_same_module(team, model.record)
-    shard = _in_its_form(job, model, shard, notes)
-    is_column = team.each(DOING, lambda: _has_label_column(job, model, shard))
+    shard = _in_its_form(job, model, shard)
+    is_column = team.each(DOING, lambda: _has_label_column(model, shard))
+    model.reads_labels = not shard.has_labels
     model.has_label_column = any(team.gather(is_column, bool, DOING))
     fitted = team.each(DOING, lambda: _fit_in_some_precision(job, model, shard, notes), slow=True)
     record = model.record
@@ -96,7 +98,7 @@ def _check_same_module(team: Team, record: ModuleRecord) -> None:
     team.each(DOING, check)
 
 
-def _in_its_form(job: Job, model: TorchModel, shard: Shard, notes: list[str]) -> Shard:
+def _in_its_form(job: Job, model: TorchModel, shard: Shard) -> Shard:
     """Flat rows become items, and items lose their array of labels, where the model needs that."""
     if not isinstance(shard.train.rows, Items):
         if model.collate:
@@ -110,27 +112,21 @@ def _in_its_form(job: Job, model: TorchModel, shard: Shard, notes: list[str]) ->
         cause = shard.train.rows.named_because
         raise job.team.agreed(InputError(f"{cause}. batch_loss and collate get the numbers as they are. {REMEDY}."))
     elif model.collate and not model.batch_loss:
-        shard = item_loading.with_labels(job, item_loading.without_labels(shard), model.collate)
-        if shard.train.rows.has_labels:
-            shard = classes.agree(job, shard, own_data=True, notes=notes)
+        shard = item_loading.with_labels(job.set_up, item_loading.without_labels(shard), model.collate)
+        shard = classes.agree(job.set_up, shard, own_data=True)
     if model.batch_loss or (model.wants_classes and shard.train.labels.ndim > 1):
         return item_loading.without_labels(shard)
     return shard
 
 
-def _has_label_column(job: Job, model: TorchModel, shard: Shard) -> bool:
+def _has_label_column(model: TorchModel, shard: Shard) -> bool:
     rows = shard.train.rows
     if model.batch_loss:
         return False
-    if isinstance(rows, Items):
-        labels = next(item_survey.label_blocks(rows[: module_labels.PROBED_ROWS], model.collate))
-    elif job.request.arrays:
-        _, labels = job.request.arrays
-        if isinstance(labels, list):  # perhaps with an entry for each agent
-            labels = labels[0]
-    else:
-        return False
-    return tuple(getattr(labels, "shape", ()))[1:] == (1,)
+    if not isinstance(rows, Items):
+        return shard.has_label_column
+    labels = next(item_survey.label_blocks(rows[: module_labels.PROBED_ROWS], model.collate))
+    return labels is not None and labels.shape[1:] == (1,)
 
 
 def _as_items(shard: Shard, seed: int) -> Shard:
@@ -183,7 +179,7 @@ def _with_its_labels(job: Job, model: TorchModel, x: Array, shard: Shard, notes:
         notes.append("`collate` draws random numbers, and scores and predictions go through it too")
     if model.batch_loss:
         return shard
-    if isinstance(rows, Items) and not rows.has_labels:
+    if not shard.has_labels:
         return module_labels.with_dense_labels(model, x, shard, notes)
     if not _began_earlier(job):
         shard = module_labels.with_places(model, x, shard, notes)

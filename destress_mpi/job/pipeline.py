@@ -32,10 +32,11 @@ from . import resume
 from .advice import remarks_on
 from .auto.search import choose_model
 from .driving import Start, build_driver
+from .loading import load
 from .opening import Job, open_job
 from .output import InFolder, InMemory, Output, check_tensorboard
 from .planning import choose_compression, idle_options, make_plan, new_record, unused_options
-from .problem import build_problem, load_rows
+from .problem import build_problem
 from .request import Request
 from .room import Load, check_memory
 from .speeds import announce_balance, with_speeds
@@ -61,7 +62,7 @@ def run_job(
             on_options(job.options)
         check_tensorboard(job)
         network = connect(job)
-        shard = load_rows(job, network)
+        shard = load(job.set_up, job.request, network)
         exchange = cleanup.enter_context(closing(Exchange(team, network.local)))
         job = choose_model(job, network, exchange, shard)
         problem = _set_up_problem(job, network, shard)

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array, Stream, generator, is_sparse
-from ..data.partition import Pool
 from ..data.schema import Schema
 from ..data.shard import Samples, Shard
 from ..errors import InputError, out_of_memory
@@ -19,15 +18,13 @@ from ..models.items import Items
 from ..models.label_scaling import LabelScaling, notes_on_columns
 from ..models.local_loss import Penalty
 from ..network.local import LocalNetwork
+from ..rows import classes
 from ..runtime.team import Team
 from ..storage.saved_model import OBJECT
-from ..training.gossip import Network
 from ..training.problem import USUAL_SIZES, Problem, class_counts
-from . import classes, loading, resume
-from .item_sources import are_items, is_list_of_items
+from . import resume
+from .item_sources import is_list_of_items
 from .opening import Job
-from .passed_pools import for_present_agents
-from .passed_rows import load_passed_rows
 from .request import Request
 from .room import Load, check_memory
 
@@ -43,38 +40,6 @@ class _BuiltModel(NamedTuple):
     start: Array
 
 
-def load_rows(job: Job, network: Network) -> Shard:
-    """The rows of this rank's agents, with the classes that all ranks agree on."""
-    local = network.local
-    own = local.agents.tolist()
-    request, pools = for_present_agents(job.request, own, network.absent_here)
-    job = replace(job, request=request)
-    if _are_items(job):
-        from .item_loading import load_items  # It imports torch.
-
-        shard = load_items(job, own, local.run_agents, pools)
-        if not shard.train.rows.has_labels:
-            return shard
-    else:
-        if job.options.workers:
-            job.reporter.remark("--workers has no use here: it is for a Dataset")
-        if request.arrays:
-            shard = load_passed_rows(job, own, pools)
-        else:
-            shard = loading.load(job, Pool(own, local.run_agents, local.absent))
-    notes: list[str] = []
-    shard = classes.agree(job, shard, request.own_data, notes)
-    job.reporter.remark_all(notes)
-    return shard
-
-
-def _are_items(job: Job) -> bool:
-    answers = set(job.team.collect(loading.DOING, lambda: [are_items(job.request)], bool))
-    if len(answers) > 1:
-        raise job.team.agreed(InputError("some ranks have flat rows, and others a Dataset or rows with a shape."))
-    return answers.pop()
-
-
 def build_problem(job: Job, loaded: Shard, local: LocalNetwork, held_out: Array | None = None) -> Problem:
     """`held_out` marks the training rows to validate on, in place of --validation-fraction."""
     options = job.options
@@ -82,8 +47,7 @@ def build_problem(job: Job, loaded: Shard, local: LocalNetwork, held_out: Array 
     blueprint, model, shard, start = _build_model(job, loaded, local)
     job.reporter.remark_all(classes.notes_on_several_labels(shard, options))
     own_checksums = _checksums(job, shard.with_own_tests())
-    has_labels = not isinstance(shard.train.rows, Items) or shard.train.rows.has_labels
-    if model.regresses and has_labels:  # only now, since a resumed run's checksums cover the classes
+    if model.regresses and shard.has_labels:  # only now, since a resumed run's checksums cover the classes
         shard = shard._replace(schema=replace(shard.schema, classes=None))
         shard = shard.map_labels(lambda labels: labels.astype(float))
     train, validation = _hold_out(job, shard.train, own, held_out)
@@ -131,9 +95,7 @@ def _model_name(request: Request, class_count: int) -> str:
 def _new_model(request: Request, shard: Shard) -> tuple[Blueprint, Objective]:
     options = request.options
     rows = shard.train.rows
-    class_count = len(shard.schema.classes or ())
-    if isinstance(rows, Items) and not rows.has_labels:
-        class_count = rows.class_bound
+    class_count = len(shard.schema.classes or ()) or shard.class_bound
     blueprint = Blueprint(
         name=_model_name(request, class_count),
         features=rows.shape[1],
@@ -332,5 +294,7 @@ def _has_like_shards(job: Job, agents: int) -> bool:
     one_pool = not job.request.own_data
     if job.request.arrays and job.team.size == 1:
         rows, _ = job.request.arrays
-        one_pool = not isinstance(rows, list | tuple) or is_list_of_items(job.request)  # else there is one each
+        one_pool = not isinstance(rows, list | tuple) or is_list_of_items(
+            job.request.arguments, job.options
+        )  # else there is one each
     return agents == 1 or (one_pool and job.options.partition == "random")

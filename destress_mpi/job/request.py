@@ -5,9 +5,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..algorithms.base import Method
-from ..data.in_memory import UserData
 from ..models.item_factory import names_factory
 from ..options import Options
+from ..rows.arguments import Arguments
+from ..rows.passed import UserData
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,10 @@ class Request:
     method: Method | type[Method] | str | None = None
     default_folder: bool = False  # without --out, make one under runs/ rather than write nothing
     before_training: Callable[[], object] = lambda: None  # called once set-up has loaded its libraries
+
+    @property
+    def arguments(self) -> Arguments:
+        return Arguments(self.arrays, self.test, self.model)
 
     @property
     def own_data(self) -> bool:

@@ -44,6 +44,7 @@ class Objective(ABC):
     regresses = False  # labels are values, even where they look like classes
     takes_indices = False  # some features are whole numbers that must not be scaled
     ignored_label: int | None = None  # it counts neither in a loss nor in an accuracy
+    reads_labels = False  # with each batch, in `fetch`; the arrays of labels hold only zeros
     stochastic = False
     convex = False
     stacks = False  # x, dense rows and labels may have a first axis of agents, and the results then have one too

@@ -3,24 +3,18 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Integral
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from torch import Tensor
 from torch.utils.data import ConcatDataset, Dataset, Subset
 
-from ..errors import InputError, listing
+from ..data.class_names import Numbering
+from ..errors import InputError
 from .item_reader import ItemReader
 from .items import LABEL_KEYS, is_pair, label_of
 
 REMEDY = "Give all Datasets the same `classes` and `class_to_idx`, and labels by those"
-
-
-class Numbering(NamedTuple):
-    """Of the classes of one Dataset, or of one part of it."""
-
-    names: dict[int, str]  # empty if it has none
-    is_certain: bool  # else its labels may be changed on their way out, or never have been these numbers
 
 
 def numberings(dataset: Any, outer: tuple[int, ...] = ()) -> list[Numbering]:
@@ -85,30 +79,6 @@ def labels_are_as_numbered(dataset: Any) -> bool:
     labels = map(label_of, ItemReader([dataset], seed=0).items(first_rows))
     are_named = set(numbers.tolist()) <= _own_numbering(dataset).names.keys()
     return are_named and all(map(np.array_equal, labels, numbers))
-
-
-def common_numbers(training: list[Numbering], others: list[Numbering]) -> dict[str, int]:
-    """For classes that are matched by name. A module may have been trained for the order of a Dataset that has all."""
-    trained = {name for numbering in training for name in numbering.names.values()}
-    whole = next((numbering.names for numbering in training if set(numbering.names.values()) == trained), None)
-    order = [whole[number] for number in sorted(whole)] if whole else sorted(trained)
-    order += sorted({name for numbering in others for name in numbering.names.values()} - trained)
-    return {name: number for number, name in enumerate(order)}
-
-
-def difference(named: list[tuple[str, Numbering]]) -> str | None:
-    """In words, the first two that disagree on a number or on a name. Each comes after the name of its owner."""
-    by_number: dict[int, tuple[str, str]] = {}
-    by_name: dict[str, tuple[int, str]] = {}
-    for owner, numbering in named:
-        shown = f"{owner} has {listing((f'{name}={number}' for number, name in numbering.names.items()), 4)}"
-        for number, name in numbering.names.items():
-            first_name, first_with_number = by_number.setdefault(number, (name, shown))
-            first_number, first_with_name = by_name.setdefault(name, (number, shown))
-            if first_name != name or first_number != number:
-                first = first_with_number if first_name != name else first_with_name
-                return f"the Datasets number their classes differently, {name!r} for one: {first}, and {shown}"
-    return None
 
 
 @dataclass(frozen=True)

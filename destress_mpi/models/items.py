@@ -22,9 +22,7 @@ class Items:
     reader: "ItemReader"
     numbers: Array
     features: int = 0  # the numbers in the first item's input
-    has_labels: bool = False  # whether the array of labels that goes with these rows holds theirs, or only zeros
-    class_bound: int = 0  # one more than the largest whole number among labels that the array does not hold
-    relabel: Callable[[Array], Array] | None = None  # from labels as they are read to those in that array
+    relabel: Callable[[Array], Array] | None = None  # from labels as they are read to those that the shard holds
     counts: Array | None = None  # by the reader's numbers: how many of an item's labels count in the loss
     named_because: str | None = None  # if the names of the Datasets' classes stand in for their numbers
     class_numbers: dict[str, int] | None = None  # the number that each of those names has in this run

@@ -2,7 +2,8 @@
 
 from pathlib import Path
 
-from ..data.conversion import ConversionReport, prepare
+from ..data.agreement import Agreement
+from ..data.conversion import prepare
 from ..options import Reading
 from .sources import obtain
 
@@ -15,7 +16,7 @@ FILES = {
 }
 
 
-def build(source: Path | None, target: Path, verify: bool = True) -> ConversionReport:
+def build(source: Path | None, target: Path, verify: bool = True) -> Agreement:
     """Write the data file `target`, from the original files in the folder `source` or else from a download."""
     rows, labels, test, test_labels = obtain(FILES, MIRRORS, source, verify)
     return prepare(rows, target, Reading(labels=labels, test=test, test_labels=test_labels, scale="smooth"))

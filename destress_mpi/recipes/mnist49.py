@@ -10,7 +10,8 @@ from pathlib import Path
 import numpy as np
 
 from ..arrays import Array
-from ..data.conversion import ConversionReport, prepare
+from ..data.agreement import Agreement
+from ..data.conversion import prepare
 from ..data.readers.labelled import array_labels
 from ..formats.stored_arrays import ArrayFile
 from ..options import Reading
@@ -48,7 +49,7 @@ def _features(train_pixels: Array, test_pixels: Array, rng: np.random.Generator)
     return features
 
 
-def build(source: Path | None, target: Path, verify: bool = True) -> ConversionReport:
+def build(source: Path | None, target: Path, verify: bool = True) -> Agreement:
     """Write the data file `target`, from MNIST's files in the folder `source` or else from a download."""
     train_images, train_labels, test_images, test_labels = obtain(mnist.FILES, mnist.MIRRORS, source, verify)
     rng = np.random.default_rng(SEED)

@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, wait
 from contextlib import contextmanager
+from contextvars import copy_context
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -50,12 +51,14 @@ class Team:
         self.watchdog = Watchdog(self.rank)
         self.stop = stop or StopRequest()
         self.agreed_error: JobError | None = None
+        self._is_running = False
         self.sums = 0  # how many `sum` has made
 
     @contextmanager
     def running(self) -> Iterator["Team"]:
         """Watch for stalls and signals, and let no rank leave alone: an error of its own aborts the job."""
         self.set_timeout(self.timeout)
+        self._is_running = True
         try:
             with self.stop:
                 yield self
@@ -147,7 +150,7 @@ class Team:
 
         `slow` work may outlast the timeout for as long as it makes progress, and a signal can stop it.
         """
-        finish = self._in_background(doing, work) if slow else work
+        finish = self._in_background(doing, work) if slow and self._is_running else work
         failure = None
         try:
             result = finish()
@@ -226,7 +229,7 @@ def _start_thread(work: Callable[[], T]) -> Future[T]:
         except BaseException as error:
             outcome.set_exception(error)
 
-    threading.Thread(target=run, daemon=True).start()
+    threading.Thread(target=copy_context().run, args=(run,), daemon=True).start()  # numpy's errstate is in the context
     return outcome
 
 

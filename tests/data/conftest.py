@@ -25,7 +25,7 @@ def convert(tmp_path):
 
     def call(path, **options):
         report = prepare(str(path), tmp_path / "out.h5", Reading(**{"scale": "none"} | options))
-        train, test, schema, _ = load_shard(str(tmp_path / "out.h5"), Options())
+        train, test, schema, *_ = load_shard(str(tmp_path / "out.h5"), Options())
         return SimpleNamespace(
             rows=train.rows,
             labels=train.labels,

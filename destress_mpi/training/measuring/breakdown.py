@@ -9,7 +9,6 @@ import numpy as np
 from ...arrays import Array, Rows, row_range
 from ...data.labels import class_values
 from ...models.base import Objective
-from ...models.items import Items
 from ...runtime.team import Team
 from .faults import TEST_ROWS
 from .roc import roc_auc
@@ -60,7 +59,7 @@ def break_down(scorer: Scorer, outcome: Outcome, classes: list[str] | None) -> B
     answers = []
     for part in test.parts:
         score = partial(_answer, model, outcome.x, part.rows, part.labels, two_classes)
-        if isinstance(test.rows, Items) and not test.rows.has_labels:
+        if model.reads_labels:
             score = partial(_summed_answer, model, outcome.x, part.rows, part.labels)
         answers.append(scorer.faults.attempt(TEST_ROWS, score, _no_answer(len(part.labels))))
     model.statistics = own_statistics

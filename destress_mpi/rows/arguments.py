@@ -1,15 +1,22 @@
-"""Which of the rows that `train` was passed are whose, when some of the rank's agents are absent.
+"""What `train` was passed, and which of its rows are whose when some of the rank's agents are absent.
 
 The same call works with and without them: a list may keep their entries, and one set of rows is shared out as before.
 """
 
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 from ..data.frames import is_frame
 from ..data.partition import Pool
 from ..models.items import is_dataset
-from .request import Request
+from .passed import UserData
+
+
+class Arguments(NamedTuple):
+    """What the Python API can pass in place of files and of a model's name."""
+
+    arrays: UserData | None
+    test: Any  # rows and labels, or Datasets
+    model: object  # a `Model` or a torch module
 
 
 class Pools(NamedTuple):
@@ -19,11 +26,11 @@ class Pools(NamedTuple):
     test: Pool
 
 
-def for_present_agents(request: Request, own: list[int], absent_here: list[int]) -> tuple[Request, Pools]:
-    """The request without the absent agents' entries, which are never looked at and may be None."""
+def for_present_agents(passed: Arguments, own: list[int], absent_here: list[int]) -> tuple[Arguments, Pools]:
+    """The arguments without the absent agents' entries, which are never looked at and may be None."""
     separate = Pool.all_here(len(own))
-    if not (request.arrays and absent_here):
-        return request, Pools(separate, separate)
+    if not (passed.arrays and absent_here):
+        return passed, Pools(separate, separate)
     place_of = {agent: place for place, agent in enumerate(sorted(own + absent_here))}
     pool = Pool([place_of[agent] for agent in own], len(place_of), [place_of[agent] for agent in absent_here])
 
@@ -32,15 +39,15 @@ def for_present_agents(request: Request, own: list[int], absent_here: list[int])
             return rows, labels, pool
         return _own_entries(rows, pool), _own_entries(labels, pool), separate
 
-    rows, labels, train_pool = present_part(*request.arrays)
-    test = request.test
+    rows, labels, train_pool = present_part(*passed.arrays)
+    test = passed.test
     is_pair = isinstance(test, list | tuple) and len(test) == 2 and not any(map(is_dataset, test))
     if is_pair:
         test_rows, test_labels, test_pool = present_part(*test)
         test = (test_rows, test_labels) if isinstance(test, tuple) else [test_rows, test_labels]
     else:
         test, _, test_pool = present_part(test, None)
-    return replace(request, arrays=(rows, labels), test=test), Pools(train_pool, test_pool)
+    return passed._replace(arrays=(rows, labels), test=test), Pools(train_pool, test_pool)
 
 
 def _has_an_entry_for_each(rows: Any, labels: Any) -> bool:

@@ -10,9 +10,8 @@ from ..data.labels import LabelSet, as_labels, check_conventions, class_values, 
 from ..data.shard import Shard
 from ..errors import InputError
 from ..models.base import Objective
-from ..models.items import Items
+from ..models.set_up import SetUp
 from ..options import Earlier, Options
-from .opening import Job
 
 DOING = "finding the classes"
 
@@ -89,13 +88,12 @@ def _with_classes(shard: Shard, classes: list[str] | None, source: str) -> Shard
     return shard.map_labels(lambda labels: to_indices(labels, vocabulary, source))
 
 
-def agree(job: Job, shard: Shard, own_data: bool, notes: list[str]) -> Shard:
-    """The shard with the classes in its schema, if the labels are any, and their indices as its labels.
-
-    Anything that the user should check is added to `notes`.
-    """
-    team = job.team
-    options = job.options
+def agree(set_up: SetUp, shard: Shard, own_data: bool) -> Shard:
+    """The shard with the classes in its schema, if the labels are any, and their indices as its labels."""
+    if not shard.has_labels:
+        return shard
+    team = set_up.team
+    options = set_up.options
     task = _task(shard, options)
     shard = team.each(DOING, lambda: _with_original_labels(shard, options.data))
     ranks = team.gather(_distinct_labels(shard, own_data), _RankLabels, DOING)
@@ -104,17 +102,14 @@ def agree(job: Job, shard: Shard, own_data: bool, notes: list[str]) -> Shard:
 
     def decide() -> list[str] | None:
         _check_same_outputs(sites + tests)
-        rows = shard.train.rows
-        if isinstance(rows, Items) and rows.named_because and rows.class_numbers and task != "regression":
-            return list(rows.class_numbers)
         classes = shard.schema.classes
         if task == "regression" or not classes:
             classes = _find_classes(LabelSet.union(sites), LabelSet.union(tests), task, options.model)
             if own_data and not _conventions_were_checked(shard, sites):
-                notes.extend(check_conventions(sites, task, classes))
+                set_up.reporter.remark_all(check_conventions(sites, task, classes))
         return classes
 
-    return team.each(DOING, lambda: _with_classes(shard, job.pooled.get("classes", decide), options.data))
+    return team.each(DOING, lambda: _with_classes(shard, set_up.pooled.get("classes", decide), options.data))
 
 
 def notes_on_several_labels(shard: Shard, options: Options) -> list[str]:

@@ -6,10 +6,14 @@ from pathlib import Path
 import numpy as np
 
 from ..arrays import Array, Stream, generator
+from ..data.agreement import DOING, Agreement
+from ..data.partition import Pool, share_out
+from ..data.profile import Hints, SiteProfile
+from ..data.schema import Schema
+from ..data.shard import Samples, Shard
+from ..models.set_up import SetUp
 from ..options import Options
-from .partition import Pool, share_out
-from .schema import Schema
-from .shard import Samples, Shard
+from .source import RowSource, refuse_raw_file_options
 
 TEST_ROWS = 360  # a fifth of the images
 PIXELS = 64
@@ -34,8 +38,24 @@ def _schema(train_pixels: Array) -> Schema:
     return Schema("image", PIXELS, classes=list("0123456789"), scaling="standard", shift=shift, scale=scale)
 
 
-def digits_shard(options: Options, pool: Pool) -> Shard:
-    """The rows of the pool's own agents."""
+class Digits(RowSource):
+    """Every rank has them all, and keeps its agents' shares."""
+
+    has_own_rows = False
+
+    def __init__(self, set_up: SetUp, pool: Pool) -> None:
+        super().__init__(set_up)
+        self._pool = pool
+
+    def describe(self, hints: Hints) -> list[SiteProfile]:
+        refuse_raw_file_options(self.options, "the built-in digits")
+        return [SiteProfile.of_features("the digits", PIXELS)]
+
+    def load(self, agreement: Agreement) -> Shard:
+        return self.set_up.team.each(DOING, lambda: _shard(self.options, self._pool))
+
+
+def _shard(options: Options, pool: Pool) -> Shard:
     table = generator(0, Stream.SPLIT).permutation(_table())  # All seeds get one split, so that their runs compare.
     test = table[:TEST_ROWS]
     train = table[TEST_ROWS:]

@@ -7,14 +7,14 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from ..arrays import Array, Rows, is_sparse
+from ..data.frames import as_array, index_notes, is_frame
+from ..data.labels import as_labels, is_absent, is_text, rounded
+from ..data.partition import Pool, share_out
+from ..data.readers.base import Block, Description, incomplete_rows, row_numbers
+from ..data.schema import Schema
+from ..data.shard import Samples, Shard, check_finite, labels_for_run
 from ..errors import InputError
 from ..options import Earlier, Options
-from .frames import as_array, index_notes, is_frame
-from .labels import as_labels, is_absent, is_text, rounded
-from .partition import Pool, share_out
-from .readers.base import Block, Description, incomplete_rows, row_numbers
-from .schema import Schema
-from .shard import Samples, Shard, check_finite, labels_for_run
 
 # X and y as the caller has them: frames, anything that numpy or scipy takes, or lists with an entry for each agent.
 UserData: TypeAlias = tuple[Any, Any]
