@@ -9,16 +9,16 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from .algorithms.base import Cost, Method
     from .api import train
+    from .building.check import check_gradient
     from .errors import InputError, RunError
     from .estimators.classifier import DestressClassifier
     from .estimators.regressor import DestressRegressor
     from .inference.result import Run, load_run
-    from .models.check import check_gradient
     from .models.custom import Model
-    from .models.pytorch import TorchModel
-    from .models.torch_devices import local_device
     from .options import Options
     from .progress import Progress
+    from .pytorch.devices import local_device
+    from .pytorch.model import TorchModel
 
 __version__ = "0.1.0"
 __all__ = [
@@ -51,10 +51,10 @@ _MODULES = {
     "Progress": "progress",
     "Run": "inference.result",
     "RunError": "errors",
-    "TorchModel": "models.pytorch",
-    "check_gradient": "models.check",
+    "TorchModel": "pytorch.model",
+    "check_gradient": "building.check",
     "load_run": "inference.result",
-    "local_device": "models.torch_devices",
+    "local_device": "pytorch.devices",
     "train": "api",
 }
 

@@ -22,3 +22,8 @@ def find(reference: str) -> Any:
     for attribute in name.split("."):
         found = getattr(found, attribute)
     return found
+
+
+def names_factory(data: str) -> bool:
+    """As against a file."""
+    return is_reference(data) and not os.path.exists(data)

@@ -4,6 +4,7 @@ Every import statement counts, also one inside a function or under TYPE_CHECKING
 """
 
 import ast
+import re
 from graphlib import CycleError, TopologicalSorter
 from importlib.util import resolve_name
 
@@ -25,6 +26,8 @@ LAYERS = [
     ["training"],
     ["report"],
     ["inference", "recipes"],
+    ["building"],
+    ["pytorch"],
     ["rows"],
     ["storage"],
     ["algorithms"],
@@ -110,3 +113,26 @@ def test_no_modules_import_each_other(imports):
 )
 def test_every_form_of_import_is_seen(source):
     assert imported_modules(source, "destress_mpi.storage") == {"destress_mpi.cli.main"}
+
+
+def importers_of(library):
+    pattern = re.compile(rf"^ *(import|from) {library}\b", re.MULTILINE)
+    return {name for name, path in MODULES.items() if pattern.search(path.read_text("utf-8"))}
+
+
+def test_torch_has_one_home_with_one_door(imports):
+    home = f"{PACKAGE}.pytorch"
+    assert all(name.startswith(f"{home}.") for name in importers_of("torch"))
+    outside = [name for name in MODULES if part_of(name) not in ("pytorch", "__init__")]
+    assert not {target for name in outside for target in imports[name] if target.startswith(f"{home}.")}
+
+
+def test_mpi_has_one_home():
+    """The others name the type of a caller's communicator."""
+    outside = {name for name in importers_of("mpi4py") if not name.startswith(f"{PACKAGE}.runtime.mpi.")}
+    assert outside == {f"{PACKAGE}.api", f"{PACKAGE}.estimators.base"}
+
+
+def test_only_what_a_rank_wrote_itself_is_unpickled():
+    """Its spool is a file without a name, and its workers are forks of itself."""
+    assert importers_of("pickle") == {f"{PACKAGE}.data.spool", f"{PACKAGE}.pytorch.datasets.workers"}

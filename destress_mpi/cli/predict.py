@@ -3,8 +3,8 @@
 from pathlib import Path
 
 from ..errors import InputError
+from ..importing import names_factory
 from ..inference.csv_output import predict_dataset, predict_file
-from ..models.item_factory import names_factory
 from ..options import FILE_OPTIONS, Reading, flag
 from .arguments import Parser, add_options, given_options
 

@@ -1,5 +1,7 @@
-"""Recognising the frames of pandas, polars and Arrow, and their names, without importing any of those."""
+"""Recognising Datasets, the frames of pandas, polars and Arrow, and their names, without importing any of those."""
 
+import sys
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -81,3 +83,14 @@ def index_notes(name: str, rows: Any, labels: Any) -> list[str]:
             "Pass y.loc[X.index] to pair them by index, or y.to_numpy() to pair them by position."
         )
     return [f"{name}: the rows and the labels have different indexes; they were paired by position"]
+
+
+def is_dataset(data: object) -> bool:
+    """Whether it is a map-style Dataset, of torch's class or not, as against an array, a frame or a list."""
+    torch_data = sys.modules.get("torch.utils.data")
+    if torch_data and isinstance(data, torch_data.Dataset | torch_data.DataLoader):
+        return True
+    is_table = any(hasattr(data, name) for name in ("__array__", "__dataframe__", "tocsr"))
+    if is_table or isinstance(data, Sequence | Mapping):
+        return False
+    return hasattr(data, "__getitem__") and hasattr(data, "__len__")

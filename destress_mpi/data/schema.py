@@ -10,6 +10,8 @@ import numpy as np
 
 from ..arrays import Array, Rows, is_sparse
 
+ITEMS = "items"  # the kind of the schema of a Dataset's rows
+
 # These fields are stored as HDF5 datasets, and the others together as JSON.
 _VECTORS = ("shift", "scale", "mean", "index_shares", "image_shape")
 

@@ -12,7 +12,7 @@ from ..errors import InputError
 from ..formats.blocks import BLOCK_CELLS
 from ..formats.hdf5 import reading
 from ..options import Earlier, Options
-from .labels import rounded
+from .labels import class_values, rounded
 from .partition import Pool, share_out
 from .schema import Schema
 from .store import Part
@@ -104,6 +104,15 @@ class Shard(NamedTuple):
         train = self.train._replace(labels=change(self.train.labels))
         test = self.test._replace(labels=change(self.test.labels))
         return self._replace(train=train, test=test)
+
+    def with_label_values(self) -> "Shard":
+        """For a model that takes labels as they came: indices become numbers again, where the classes are such."""
+        if not self.schema.classes:
+            return self
+        values = class_values(self.schema.classes)
+        if values.dtype.kind == "U":
+            return self
+        return self.map_labels(lambda indices: values[indices])
 
     def with_own_tests(self) -> "Shard":
         """Without the test rows that stand in for absent agents."""

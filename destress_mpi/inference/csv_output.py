@@ -16,9 +16,8 @@ from ..data.readers.detect import open_source
 from ..data.schema import Schema
 from ..errors import InputError
 from ..files import as_text, check_output, replacing
-from ..models.catalogue import is_torch_model
-from ..models.item_factory import call_factory
 from ..options import Reading
+from ..pytorch import datasets_of
 from ..storage.folder import METRICS, MODEL
 from ..storage.saved_model import SavedModel
 from .predictor import Predictor
@@ -113,7 +112,7 @@ def predict_dataset(run: Path, factory: str, target: Path) -> tuple[int, list[st
     """As `predict_file`, for the Dataset that a factory gives to one agent of one."""
     check_output(target, run, run / MODEL, run / METRICS)
     predictor = Predictor(SavedModel.read(run))
-    dataset, test = call_factory(factory, agent=0, agents=1, seed=predictor.seed)
+    dataset, test = datasets_of(factory, predictor.seed)
     notes = []
     if test is not None:
         dataset = test
@@ -137,7 +136,7 @@ def predict_file(
         check_output(target, *folders.data_files(path))
     predictor = Predictor(SavedModel.read(run))
     schema = predictor.schema
-    if is_torch_model(predictor.model) and (predictor.model.collate or not schema.features):
+    if not (predictor.model.takes_flat_rows and schema.features):
         raise InputError("this model takes the items of a Dataset. In place of the file, name package.module:factory.")
 
     context = ReadContext(reading, schema, labelled=False, predicting=True, keep=tuple(keep), decimal=schema.decimal)

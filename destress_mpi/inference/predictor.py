@@ -5,18 +5,19 @@ from typing import Any, cast
 
 import numpy as np
 
+from .. import pytorch
 from ..arrays import Array, Rows, is_sparse
+from ..building.models import build
 from ..data.encoder import Encoder
-from ..data.frames import goes_by_name, is_frame
+from ..data.frames import goes_by_name
 from ..data.labels import class_values
 from ..data.readers.base import Block, Description, ReadContext, incomplete_rows
-from ..data.schema import Schema
+from ..data.schema import ITEMS, Schema
 from ..errors import InputError
 from ..models.base import Objective
-from ..models.catalogue import as_objective, is_torch_model
-from ..models.items import ITEMS, Items, is_dataset
+from ..models.catalogue import OBJECT
 from ..options import Reading
-from ..storage.saved_model import OBJECT, SavedModel
+from ..storage.saved_model import SavedModel
 
 ARRAY_REMEDY = "Fill it, or train with --missing mean or --missing zero."
 
@@ -52,12 +53,8 @@ def _as_block(rows: Rows, schema: Schema) -> Block:
 
 
 def model_as_saved(saved: SavedModel, model: object) -> Objective:
-    """The user's object, ready for this x. A torch module is checked and copied, so later changes do not reach it."""
-    objective = as_objective(model)
-    if is_torch_model(objective):
-        objective = objective.as_recorded(saved.module)
-        objective.check_fits(saved.x, saved.statistics)
-    return objective
+    """The user's object or the saved one's, ready for this x. A module is copied, so later changes do not reach it."""
+    return build(saved.blueprint, model).as_saved(saved.module, saved.x, saved.statistics)
 
 
 class Predictor:
@@ -68,10 +65,9 @@ class Predictor:
             raise InputError("this run trained a Python object. Predict in Python, with load_run(folder, model=...).")
         self.x = saved.x
         self.schema = saved.schema
-        self.model = model_as_saved(saved, saved.blueprint.build() if model is None else model)
+        self.model = model_as_saved(saved, model)
         self.model.expect(len(saved.schema.classes or ()) or saved.blueprint.classes)
-        if is_torch_model(self.model):
-            self.model.refuses_nan = True
+        self.model.is_predicting = True
         self.seed = saved.blueprint.seed
         self._statistics = saved.statistics
 
@@ -91,14 +87,9 @@ class Predictor:
 
     def from_rows(self, rows: Any) -> tuple[Rows, list[str]]:
         """The features of a caller's frame or array, and notes on what had to be assumed of a frame."""
+        rows = pytorch.rows_to_predict(rows, self.schema, self.seed)
         if self.schema.kind == ITEMS:
-            from .item_rows import as_items  # It imports torch.
-
-            return as_items(rows, self.seed), []
-        if is_dataset(rows) and not is_frame(rows):
-            from .item_rows import as_matrix
-
-            rows = as_matrix(rows, self.seed)
+            return rows, []
         if not goes_by_name(rows, self.schema):
             return self._from_array(rows), []
         from ..data.readers.arrow.frame import Frame, FrameSource  # It loads pyarrow, which arrays do not need.
@@ -125,7 +116,7 @@ class Predictor:
         chunks = list(self.model.chunks(features.shape[0]))
         if not chunks:
             chunks = [slice(0)]  # Even with no rows, the model must give the result its shape.
-        results = [self._apply_to_chunk(method, features[chunk]) for chunk in chunks]
+        results = [method(self.x, features[chunk].astype(self.x.dtype)) for chunk in chunks]
         if results[0] is None:
             return None
         arrays = cast(list[Array], results)
@@ -133,18 +124,8 @@ class Predictor:
             raise InputError("cannot predict: the batches' outputs differ in shape. Pad all rows to one length.")
         return np.concatenate(arrays)
 
-    def _apply_to_chunk(self, method: Callable[[Array, Rows], Array | None], features: Rows) -> Array | None:
-        if not isinstance(features, Items):
-            return method(self.x, features.astype(self.x.dtype))
-        try:
-            return method(self.x, features)
-        except (RuntimeError, TypeError, IndexError) as error:
-            raise InputError(f"cannot predict: the module fails on these rows: {error}") from error
-
     def labels(self, features: Rows) -> Array:
         """Each row's prediction, in the terms of the training file's labels."""
-        if is_torch_model(self.model) and self.model.batch_loss:
-            raise InputError("only batch_loss knows how to call this module. Take it from load(run), and call it.")
         predictions = self._apply(self.model.predict, features)
         if predictions is None:
             raise InputError("this model has no predict() method.")

@@ -9,7 +9,6 @@ from typing import Any
 from ..arrays import Array, Rows
 from ..data.labels import class_values
 from ..errors import InputError
-from ..models.catalogue import is_module, is_torch_model
 from ..models.module_record import ModuleRecord
 from ..storage.folder import METRICS, SUMMARY, read_versioned
 from ..storage.metrics import read_metrics
@@ -90,6 +89,6 @@ def load_run(folder: str | Path, model: Any = None) -> Run:
         raise InputError(f"{folder} has no {SUMMARY}: it is no run folder, or its run has not ended.")
     summary = read_versioned(folder / SUMMARY)
     saved = None if summary.get("status") == "diverged" else SavedModel.read(folder)
-    if saved and (is_module(model) or is_torch_model(model)):
+    if saved and model is not None:
         model = model_as_saved(saved, model)
     return Run(summary, read_metrics(folder / METRICS), folder, saved, model)

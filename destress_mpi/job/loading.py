@@ -7,13 +7,13 @@ from ..data.partition import Pool
 from ..data.shard import Shard
 from ..errors import InputError
 from ..models.set_up import SetUp
+from ..pytorch import are_items, open_datasets
 from ..rows.arguments import for_present_agents
 from ..rows.digits import Digits
 from ..rows.files import SharedFile, SiteFiles
 from ..rows.opening import open_passed
 from ..rows.source import RowSource, load_rows
 from ..training.gossip import Network
-from .item_sources import are_items
 from .request import Request
 
 
@@ -32,9 +32,7 @@ def _open_source(set_up: SetUp, request: Request, network: Network, scratch: Exi
     if len(answers) > 1:
         raise team.agreed(InputError("some ranks have flat rows, and others a Dataset or rows with a shape."))
     if answers.pop():
-        from .item_loading import Datasets  # It imports torch.
-
-        return Datasets(set_up, passed, pool, pools)
+        return open_datasets(set_up, passed, pool, pools)
     if passed.arrays:
         return open_passed(set_up, passed, own, pools)
     if request.options.data == "digits":

@@ -12,7 +12,6 @@ import numpy as np
 
 from ..data.shard import Shard
 from ..inference.result import Run
-from ..models.catalogue import is_torch_model
 from ..network.exchange import Exchange
 from ..options import Options, flag
 from ..progress import Reporter
@@ -72,7 +71,7 @@ def run_job(
         checkpoints = _earlier_checkpoints(job, network)
         start = _find_start(job, exchange, problem, checkpoints)
         record = job.earlier or new_record(job, problem, network, start.ledger, start.x)
-        record = replace(record, module=problem.module)
+        record = replace(record, module=problem.loss.model.record)
         if checkpoints:
             record = record.going_on(checkpoints.loaded_attendance, checkpoints.attendance)
         record, timed_gradients = with_speeds(job, record, problem, network.local, start.x)
@@ -167,11 +166,9 @@ def _deliver(job: Job, record: RunRecord, problem: Problem, driver: Driver, endi
     model = problem.loss.model
     saved = None
     if outcome:
-        model.statistics = outcome.statistics
+        model.finish(outcome.statistics)
         x = scaling.for_raw_labels(outcome.x) if scaling else outcome.x
-        saved = SavedModel(x, problem.blueprint, problem.schema, outcome.statistics, problem.module)
-        if is_torch_model(model):
-            model.finish(outcome.statistics)
+        saved = SavedModel(x, problem.blueprint, problem.schema, outcome.statistics, model.record)
     metrics = output.close(summary, saved)
     if driver.closing and isinstance(output, InFolder):
         output.keep(driver.closing)

@@ -2,28 +2,26 @@
 
 import math
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, Stream, generator, is_sparse
+from ..arrays import Array, is_sparse
+from ..building.models import build
 from ..data.schema import Schema
 from ..data.shard import Samples, Shard
-from ..errors import InputError, out_of_memory
-from ..models.base import Objective
+from ..errors import InputError
+from ..models.base import Fitted, Objective
 from ..models.block_loss import BlockLoss
 from ..models.built_in import BuiltIn
-from ..models.catalogue import Blueprint, as_objective, is_torch_model
-from ..models.items import Items
+from ..models.catalogue import OBJECT, Blueprint
 from ..models.label_scaling import LabelScaling, notes_on_columns
 from ..models.local_loss import Penalty
 from ..network.local import LocalNetwork
+from ..pytorch import is_list_of_items
 from ..rows import classes
 from ..runtime.team import Team
-from ..storage.saved_model import OBJECT
 from ..training.problem import USUAL_SIZES, Problem, class_counts
 from . import resume
-from .item_sources import is_list_of_items
 from .opening import Job
 from .request import Request
 from .room import Load, check_memory
@@ -31,22 +29,14 @@ from .room import Load, check_memory
 DOING = "comparing the models"
 
 
-class _BuiltModel(NamedTuple):
-    """A model that has been tried on some rows."""
-
-    blueprint: Blueprint
-    model: Objective
-    shard: Shard  # with the labels as this model takes them
-    start: Array
-
-
 def build_problem(job: Job, loaded: Shard, local: LocalNetwork, held_out: Array | None = None) -> Problem:
     """`held_out` marks the training rows to validate on, in place of --validation-fraction."""
     options = job.options
     own = local.agents.tolist()
-    blueprint, model, shard, start = _build_model(job, loaded, local)
+    blueprint = _blueprint(job.request, loaded)
+    model, shard, start = _fitted(job, blueprint, loaded, local)
     job.reporter.remark_all(classes.notes_on_several_labels(shard, options))
-    own_checksums = _checksums(job, shard.with_own_tests())
+    own_checksums = _checksums(job, model, shard.with_own_tests())
     if model.regresses and shard.has_labels:  # only now, since a resumed run's checksums cover the classes
         shard = shard._replace(schema=replace(shard.schema, classes=None))
         shard = shard.map_labels(lambda labels: labels.astype(float))
@@ -92,13 +82,12 @@ def _model_name(request: Request, class_count: int) -> str:
     return "mlp" if class_count else "least-squares"
 
 
-def _new_model(request: Request, shard: Shard) -> tuple[Blueprint, Objective]:
+def _blueprint(request: Request, shard: Shard) -> Blueprint:
     options = request.options
-    rows = shard.train.rows
     class_count = len(shard.schema.classes or ()) or shard.class_bound
-    blueprint = Blueprint(
+    return Blueprint(
         name=_model_name(request, class_count),
-        features=rows.shape[1],
+        features=shard.train.rows.shape[1],
         classes=class_count,
         hidden=options.hidden,
         nonlinearity=options.nonlinearity,
@@ -106,45 +95,20 @@ def _new_model(request: Request, shard: Shard) -> tuple[Blueprint, Objective]:
         seed=options.seed,
         outputs=math.prod(shard.train.labels.shape[1:]),
     )
-    model = blueprint.build() if request.model is None else as_objective(request.model)
-    if isinstance(rows, Items) and not is_torch_model(model):
-        raise InputError(f"--model {blueprint.name} is no torch module, which a Dataset or rows with a shape need.")
-    return blueprint, model
 
 
-def _build_model(job: Job, loaded: Shard, local: LocalNetwork) -> _BuiltModel:
-    doing = "building the model"
-    blueprint, model = job.team.each(doing, lambda: _new_model(job.request, loaded), slow=True)
-    if is_torch_model(model):
-        from .modules import fit_module  # It imports torch.
-
-        return _BuiltModel(blueprint, *fit_module(job, model, loaded))
-
+def _fitted(job: Job, blueprint: Blueprint, loaded: Shard, local: LocalNetwork) -> Fitted:
+    model = job.team.each("building the model", lambda: build(blueprint, job.request.model), slow=True)
     if isinstance(model, BuiltIn):  # its size is known before anything of that size is made
         check_memory(job.team, local, Load(model, model.size, np.dtype(job.options.dtype), loaded.train.sizes))
-
-    def fit() -> _BuiltModel:
-        model.expect(blueprint.classes)
-        shard = classes.with_labels_for(model, loaded)
-        try:
-            start = model.initial(generator(job.options.seed, Stream.START)).astype(job.options.dtype)
-            _try_out(model, start, shard.train)
-        except MemoryError as error:
-            raise InputError(f"the model cannot fit in memory: {out_of_memory(error)}") from error
-        return _BuiltModel(blueprint, model, shard, start)
-
-    return job.team.each(doing, fit, slow=True)
+    return model.set_up(job.set_up, loaded)
 
 
-def _checksums(job: Job, shard: Shard) -> list[int]:
+def _checksums(job: Job, model: Objective, shard: Shard) -> list[int]:
     """Of this rank's agents; zeros for a run that writes no files."""
     if not job.options.out:
         return [0] * len(shard.train.sizes)
-    if not isinstance(shard.train.rows, Items):
-        return shard.checksums()
-    from .item_survey import checksums
-
-    return job.team.each(DOING, lambda: checksums(shard), slow=True)
+    return job.team.each(DOING, lambda: model.checksums(shard), slow=True)
 
 
 def _shard_weights(job: Job, model: Objective, train: Samples, agents: int) -> Array:
@@ -159,20 +123,9 @@ def _shard_weights(job: Job, model: Objective, train: Samples, agents: int) -> A
 def _task(model: Objective, schema: Schema) -> str:
     if schema.classes:
         return f"{len(schema.classes)} classes"
-    if is_torch_model(model) and model.batch_loss:
+    if model.has_own_loss:
         return "its own loss"
     return "classes for each token or pixel" if model.classifies else "regression"
-
-
-def _try_out(model: Objective, x: Array, samples: Samples) -> None:
-    """A model that does not fit the rows is to fail now, before there is any output."""
-    statistics = model.statistics
-    try:
-        model.loss_and_gradient(x, samples.rows[:2], samples.labels[:2], 0)
-    except (RuntimeError, IndexError) as error:
-        cause = " ".join(str(error).split())
-        raise InputError(f"the model cannot take these rows of {samples.rows.shape[1]:,} features: {cause}") from error
-    model.statistics = statistics
 
 
 def _hold_out(job: Job, samples: Samples, own: list[int], marked: Array | None) -> tuple[Samples, Samples | None]:
@@ -278,7 +231,7 @@ def _feature_size(team: Team, samples: Samples) -> float:
 
 def _units(job: Job, model: Objective, train: Samples, schema: Schema) -> Array | None:
     """The parameters' natural sizes, if the features' size is unusual."""
-    if isinstance(train.rows, Items):
+    if model.reads_rows:
         return None
     size = job.pooled.get("feature_size", lambda: _feature_size(job.team, train))
     smallest, largest = USUAL_SIZES

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..algorithms.base import Method
-from ..models.item_factory import names_factory
+from ..importing import names_factory
 from ..options import Options
 from ..rows.arguments import Arguments
 from ..rows.passed import UserData

@@ -50,7 +50,7 @@ def _saved_vector(path: str, problem: Problem, reporter: Reporter) -> Array:
     """A saved model's parameters, and then its statistics if this run's model has any."""
     saved = SavedModel.read(Path(path))
     _check_fits(path, saved, problem)
-    moved = _moved_classes(_class_numbers(saved.module), _class_numbers(problem.module))
+    moved = _moved_classes(_class_numbers(saved.module), _class_numbers(problem.loss.model.record))
     if moved:
         reporter.remark(f"the model in {path} has its outputs for other classes: {listing(moved, 4)}")
     saved = _in_feature_order(path, saved, problem, reporter)
@@ -67,7 +67,8 @@ def _saved_vector(path: str, problem: Problem, reporter: Reporter) -> Array:
 def _check_fits(path: str, saved: SavedModel, problem: Problem) -> None:
     old = saved.blueprint
     new = problem.blueprint
-    if saved.module and problem.module and len(saved.x) != len(problem.start):
+    module = problem.loss.model.record
+    if saved.module and module and len(saved.x) != len(problem.start):
         raise InputError(
             f"--init {path} trained {len(saved.x):,} parameters, and this module has {len(problem.start):,} to train. "
             "To change what is frozen, write the run into the module with TorchModel(module).load(run) instead."
@@ -81,11 +82,11 @@ def _check_fits(path: str, saved: SavedModel, problem: Problem) -> None:
     if old.name == "mlp" and old.nonlinearity != new.nonlinearity:
         raise InputError(f"--init {path} has {old.nonlinearity} units. Use --nonlinearity {old.nonlinearity}.")
     old_numbers = _class_numbers(saved.module)
-    are_named_alike = old_numbers and old_numbers == _class_numbers(problem.module)
+    are_named_alike = old_numbers and old_numbers == _class_numbers(module)
     if saved.schema.classes != problem.schema.classes and not are_named_alike:
         raise InputError(f"--init {path} was trained on other classes than this data has.")
-    if saved.module and problem.module:
-        different = saved.module.differences(problem.module.fixed)
+    if saved.module and module:
+        different = saved.module.differences(module.fixed)
         if different:
             raise InputError(f"--init {path} was trained with other frozen weights or layers in eval(): {different}.")
     statistics = problem.loss.model.statistics

@@ -7,7 +7,14 @@ from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from ..arrays import Array, Rows
+from ..arrays import Array, Rows, Stream, generator
+from ..data.labels import class_values
+from ..data.schema import ITEMS
+from ..data.shard import Shard
+from ..errors import InputError, out_of_memory
+from ..options import Options
+from .module_record import ModuleRecord
+from .set_up import SetUp
 
 Loss: TypeAlias = float | Array  # a number, or one for each agent of a stack
 
@@ -34,7 +41,31 @@ class Errors(NamedTuple):
     squared_error: float
 
 
-class Objective(ABC):
+class Fitted(NamedTuple):
+    """A model that has been tried on some rows."""
+
+    model: "Objective"
+    shard: Shard  # with the labels as this model takes them
+    start: Array
+
+
+class Trainable(ABC):
+    """A model as it is given, from which each use gets an `Objective`."""
+
+    @abstractmethod
+    def set_up(self, set_up: SetUp, shard: Shard) -> Fitted:
+        """For a run. A model that does not fit the rows is to fail now, before there is any output."""
+
+    @abstractmethod
+    def as_it_is_now(self) -> "Objective":
+        """For use without a run."""
+
+    @abstractmethod
+    def as_saved(self, record: ModuleRecord | None, x: Array, statistics: Array | None) -> "Objective":
+        """For the result of a run."""
+
+
+class Objective(Trainable):
     """A mean sample loss over a flat parameter vector.
 
     `noise` seeds whatever is random inside a `stochastic` model, such as dropout; None turns that off.
@@ -44,7 +75,12 @@ class Objective(ABC):
     regresses = False  # labels are values, even where they look like classes
     takes_indices = False  # some features are whole numbers that must not be scaled
     ignored_label: int | None = None  # it counts neither in a loss nor in an accuracy
+    reads_rows = False  # they stay in a Dataset until `fetch`, and only the model can tell what they hold
     reads_labels = False  # with each batch, in `fetch`; the arrays of labels hold only zeros
+    takes_flat_rows = True  # to predict for, as a file has them
+    has_own_loss = False  # of whole batches, which says nothing of what the labels are
+    is_predicting = False  # for a user, who is to get an error and not NaN
+    record: ModuleRecord | None = None  # what a run stores of it besides x
     stochastic = False
     convex = False
     stacks = False  # x, dense rows and labels may have a first axis of agents, and the results then have one too
@@ -56,11 +92,61 @@ class Objective(ABC):
     statistics: Array | None = None
     learns_statistics = True  # if not, training too normalises by them, and leaves them as they are
 
+    def set_up(self, set_up: SetUp, shard: Shard) -> Fitted:
+        return set_up.team.each("building the model", lambda: self._fit(set_up.options, shard), slow=True)
+
+    def _fit(self, options: Options, shard: Shard) -> Fitted:
+        if shard.schema.kind == ITEMS:
+            raise InputError(f"--model {options.model} is no torch module, which a Dataset or rows with a shape need.")
+        self.expect(len(shard.schema.classes or ()))
+        shard = self.with_its_labels(shard)
+        rows, labels, _ = shard.train
+        statistics = self.statistics
+        try:
+            start = self.initial(generator(options.seed, Stream.START)).astype(options.dtype)
+            self.loss_and_gradient(start, rows[:2], labels[:2], 0)
+        except MemoryError as error:
+            raise InputError(f"the model cannot fit in memory: {out_of_memory(error)}") from error
+        except (RuntimeError, IndexError) as error:
+            cause = " ".join(str(error).split())
+            raise InputError(f"the model cannot take these rows of {rows.shape[1]:,} features: {cause}") from error
+        self.statistics = statistics
+        return Fitted(self, shard, start)
+
+    def with_its_labels(self, shard: Shard) -> Shard:
+        """Class indices for a classifier, and for any other model the labels as they came."""
+        class_names = shard.schema.classes or []
+        if self.classifies:
+            if len(class_names) < 2:
+                raise InputError("the model needs two or more classes. Check the labels, or set --task classification.")
+            return shard
+        if self.regresses and class_names and class_values(class_names).dtype.kind == "U":
+            raise InputError(f"the model's loss needs numbers as labels, but they include {class_names[-1]!r}.")
+        return shard.with_label_values()
+
+    def as_it_is_now(self) -> "Objective":
+        return self
+
+    def as_saved(self, record: ModuleRecord | None, x: Array, statistics: Array | None) -> "Objective":
+        return self
+
+    def fit_shapes(self, x: Array, rows: Rows, labels: Array) -> list[str]:
+        """Find out from these rows how the loss wants its arguments, if that is open. Returns notes."""
+        return []
+
+    def checksums(self, shard: Shard) -> list[int]:
+        """One for each agent, by which a resumed run knows that it has the same data."""
+        return shard.checksums()
+
+    def finish(self, statistics: Array | None) -> None:
+        """The run has ended, with these."""
+        self.statistics = statistics
+
     @abstractmethod
     def initial(self, rng: np.random.Generator) -> Array:
         """The starting point."""
 
-    def expect(self, classes: int) -> None:  # noqa: B027
+    def expect(self, classes: int) -> None:
         """Learn how many classes the data has; 0 if its labels are values."""
 
     def units(self, feature_size: float) -> Array | None:

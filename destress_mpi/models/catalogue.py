@@ -1,21 +1,14 @@
-"""From a model's name, or a user's object, to an `Objective`."""
+"""The built-in models by name."""
 
-import sys
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, TypeGuard
 
 from .. import limits
 from ..errors import InputError
-from ..importing import find, is_reference
-from .base import Objective
-from .custom import Custom
 from .heads import BinaryCrossEntropy, CrossEntropy, Head, SquaredError
 from .linear import Linear
 from .mlp import Mlp
 
-if TYPE_CHECKING:
-    from .pytorch import TorchModel
-
+OBJECT = "object"  # the name of a model that was passed to `train`
 BUILT_IN = ("logistic", "softmax", "least-squares", "mlp")
 
 
@@ -32,9 +25,7 @@ class Blueprint:
     outputs: int = 1  # labels in a row
     nonlinearity: str = "sigmoid"
 
-    def build(self) -> Objective:
-        if self.name not in BUILT_IN:
-            return self._from_factory()
+    def built_in(self) -> Mlp | Linear:
         head = self._head()
         model: Mlp | Linear
         if self.name == "mlp":
@@ -64,44 +55,3 @@ class Blueprint:
         if self.classes > 2:
             raise InputError(f"--model logistic needs two classes, but there are {self.classes}. Use --model softmax.")
         return BinaryCrossEntropy()
-
-    def _from_factory(self) -> Objective:
-        """Call the user's function that a name such as package.module:factory refers to."""
-        if not is_reference(self.name):
-            known = ", ".join(["auto", *BUILT_IN])
-            raise InputError(f"unknown --model {self.name!r}. Use {known} or package.module:factory.")
-        try:
-            factory = find(self.name)
-            if "torch" in sys.modules:  # A torch module draws its starting weights while it is built.
-                sys.modules["torch"].manual_seed(self.seed)
-            model = factory(self.features, self.classes)
-        except InputError:
-            raise
-        except Exception as error:
-            module, _, attribute = self.name.partition(":")
-            raise InputError(
-                f"--model {self.name}: calling {attribute}(features, classes) from {module} failed with "
-                f"{type(error).__name__}: {error}"
-            ) from error
-        return as_objective(model)
-
-
-def as_objective(model: object) -> Objective:
-    """Wrap a user's `Model` or torch module."""
-    if isinstance(model, Objective):
-        return model
-    if is_module(model):
-        from .pytorch import TorchModel
-
-        return TorchModel(model)
-    return Custom(model)
-
-
-def is_module(model: object) -> bool:
-    """Importing torch is slow, and whoever made a torch module has imported it already."""
-    return "torch" in sys.modules and isinstance(model, sys.modules["torch"].nn.Module)
-
-
-def is_torch_model(model: object) -> TypeGuard["TorchModel"]:
-    pytorch = sys.modules.get(f"{__package__}.pytorch")
-    return pytorch is not None and isinstance(model, pytorch.TorchModel)

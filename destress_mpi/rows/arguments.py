@@ -5,9 +5,8 @@ The same call works with and without them: a list may keep their entries, and on
 
 from typing import Any, NamedTuple
 
-from ..data.frames import is_frame
+from ..data.frames import is_dataset, is_frame
 from ..data.partition import Pool
-from ..models.items import is_dataset
 from .passed import UserData
 
 

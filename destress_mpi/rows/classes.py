@@ -9,7 +9,6 @@ import numpy as np
 from ..data.labels import LabelSet, as_labels, check_conventions, class_values, class_vocabulary, rounded, to_indices
 from ..data.shard import Shard
 from ..errors import InputError
-from ..models.base import Objective
 from ..models.set_up import SetUp
 from ..options import Earlier, Options
 
@@ -117,25 +116,3 @@ def notes_on_several_labels(shard: Shard, options: Options) -> list[str]:
     if shard.train.labels.ndim == 1 or _task(shard, options) == "regression":
         return []
     return [f"each row has {shard.train.labels.shape[1]} labels; they were taken for values, and not for classes"]
-
-
-def with_labels_for(model: Objective, shard: Shard) -> Shard:
-    """Class indices for a classifier, and for any other model the labels as they came."""
-    class_names = shard.schema.classes or []
-    if model.classifies:
-        if len(class_names) < 2:
-            raise InputError("the model needs two or more classes. Check the labels, or set --task classification.")
-        return shard
-    if model.regresses and class_names and class_values(class_names).dtype.kind == "U":
-        raise InputError(f"the model's loss needs numbers as labels, but they include {class_names[-1]!r}.")
-    return as_values(shard)
-
-
-def as_values(shard: Shard) -> Shard:
-    """For a model that takes labels as they came: turn indices back into numbers, where the classes are such."""
-    if not shard.schema.classes:
-        return shard
-    values = class_values(shard.schema.classes)
-    if values.dtype.kind == "U":
-        return shard
-    return shard.map_labels(lambda indices: values[indices])

@@ -1,9 +1,8 @@
 """Whether the rows that `train` was passed go by position or by the names of their columns."""
 
 from ..data.agreement import DOING
-from ..data.frames import column_names, is_frame
+from ..data.frames import column_names, is_dataset, is_frame
 from ..errors import InputError, listing
-from ..models.items import is_dataset
 from ..models.set_up import SetUp
 from ..runtime.team import Team
 from .arguments import Arguments, Pools

@@ -17,8 +17,6 @@ from ..models.module_record import ModuleRecord
 from .folder import METRICS, MODEL
 from .versions import FORMAT_VERSION
 
-OBJECT = "object"  # the name of a model that was passed to `train`
-
 
 @dataclass(frozen=True)
 class SavedModel:

@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ..data.folders import names_several
-from ..models.item_factory import names_factory
+from ..importing import names_factory
 from ..options import agent_numbers
 
 PATH_OPTIONS = ("data", "labels", "test", "test_labels")

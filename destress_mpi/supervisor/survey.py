@@ -4,7 +4,7 @@ from collections.abc import Collection
 from typing import Any
 
 from ..errors import InputError
-from ..models.item_factory import names_factory
+from ..importing import names_factory
 from ..options import Options, agent_numbers
 from .connections import Keepers
 from .holdings import PATH_OPTIONS, Holdings, RecordedRun

@@ -8,9 +8,8 @@ from ..arrays import Array
 from ..data.schema import Schema
 from ..data.shard import Samples
 from ..models.block_loss import BlockLoss
-from ..models.catalogue import Blueprint, is_torch_model
+from ..models.catalogue import Blueprint
 from ..models.label_scaling import LabelScaling
-from ..models.module_record import ModuleRecord
 from ..runtime.team import Team
 
 USUAL_SIZES = (1 / 16, 16)  # of features that suit an intercept, and the mlp's plain starting point
@@ -31,12 +30,6 @@ class Problem:
     units: Array | None  # see `Objective.units`
     like_shards: bool  # whether all agents' rows are known to come from one distribution
     label_scaling: LabelScaling | None  # that the labels in `loss`, `test` and `validation` have had
-
-    @property
-    def module(self) -> ModuleRecord | None:
-        """If the model is a torch module."""
-        model = self.loss.model
-        return model.record if is_torch_model(model) else None
 
     @property
     def loss_unit(self) -> float:

@@ -134,7 +134,7 @@ def test_an_unknown_model_is_told_of_auto():
 
 
 def test_without_torch_its_names_say_what_to_install(monkeypatch):
-    for name in [name for name in sys.modules if name.startswith("torch.") or name.endswith("models.pytorch")]:
+    for name in [name for name in sys.modules if name.startswith("torch.") or name.startswith("destress_mpi.pytorch.")]:
         monkeypatch.delitem(sys.modules, name)
     monkeypatch.setitem(sys.modules, "torch", None)
     with pytest.raises(ModuleNotFoundError, match=r"TorchModel needs PyTorch.*pip install torch"):

@@ -103,9 +103,9 @@ def test_collate_may_make_the_labels():
 
 
 def test_both_gradients_of_a_difference_see_one_reading_of_the_batch():
-    from destress_mpi.models.item_reader import ItemReader
-    from destress_mpi.models.items import Items
     from destress_mpi.models.local_loss import LocalLoss
+    from destress_mpi.pytorch.datasets.items import Items
+    from destress_mpi.pytorch.datasets.reader import ItemReader
 
     dataset = Augmented(X, Y)
     model = TorchModel(network()[:2])

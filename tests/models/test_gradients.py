@@ -7,6 +7,7 @@ from scipy.sparse import csr_array
 from sklearn.metrics import log_loss
 
 from destress_mpi import InputError, check_gradient
+from destress_mpi.building.models import build
 from destress_mpi.models.base import Objective
 from destress_mpi.models.catalogue import Blueprint
 from destress_mpi.models.curvature import curvature
@@ -30,7 +31,7 @@ class Case(NamedTuple):
 def case(name, classes, intercept=True):
     X, y = classification(23, 4, classes or 3)
     with_zeros = X * (np.abs(X) > 0.5)
-    model = Blueprint(name, 4, classes, hidden=3, intercept=intercept).build()
+    model = Blueprint(name, 4, classes, hidden=3, intercept=intercept).built_in()
     x, other = np.random.default_rng(1).standard_normal((2, model.size))
     return Case(model, with_zeros, y, x, other)
 
@@ -51,7 +52,9 @@ def test_gradients_match_finite_differences(name, classes, intercept, storage):
 
 def test_relu_units_class_weights_and_free_intercepts_match_finite_differences():
     X, y = classification(23, 4, 3)
-    model = Blueprint("mlp", 4, 3, hidden=3, nonlinearity="relu").build().with_class_weights(np.array([0.5, 1.0, 4.0]))
+    model = (
+        Blueprint("mlp", 4, 3, hidden=3, nonlinearity="relu").built_in().with_class_weights(np.array([0.5, 1.0, 4.0]))
+    )
     assert np.flatnonzero(model.intercepts()).tolist() == [12, 13, 14, 24, 25, 26]
     x = np.random.default_rng(1).standard_normal(model.size)
     loss = LocalLoss(model, X, y, reg=0.2, l2=0.1, penalised=~model.intercepts())
@@ -88,7 +91,7 @@ def test_float32_follows_float64_even_at_large_logits(name, classes, size):
 def test_the_measured_smoothness_is_the_top_eigenvalue(dtype, size):
     X, y = classification(200)
     X = (size * X * [3, 1, 1, 1, 1]).astype(dtype)
-    loss = LocalLoss(Blueprint("logistic", 5, 2).build(), X, y)
+    loss = LocalLoss(Blueprint("logistic", 5, 2).built_in(), X, y)
     found, _ = curvature(loss, np.zeros(6, dtype), np.arange(200), np.random.default_rng(0))
     # At zero, the Hessian is A^T A / 4m, where A holds the m rows and a column of ones.
     A = np.column_stack([X, np.ones(200)])
@@ -139,4 +142,4 @@ def test_the_checker_names_the_fault(change, message):
 )
 def test_unfit_models_are_refused(name, features, classes, message):
     with pytest.raises(InputError, match=message):
-        Blueprint(name, features, classes).build()
+        build(Blueprint(name, features, classes))

@@ -1,5 +1,7 @@
 """The forms that modules take: of outputs, of precision, of device and of size."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -140,6 +142,8 @@ WIDE = 2**15  # features, which make the layer's weights a view of x
 
 
 def test_large_parameters_are_views_of_x_and_only_during_a_pass():
+    from destress_mpi.pytorch.fitting.trial import try_out
+
     addresses = []
 
     def noting(layer, inputs):
@@ -150,12 +154,12 @@ def test_large_parameters_are_views_of_x_and_only_during_a_pass():
     model = TorchModel(module)
     x = model.initial(None)
     rows = np.random.default_rng(0).standard_normal((4, WIDE)).astype(np.float32)
-    model.try_out(x, rows, Y[:4])
+    try_out(model._objective, x, rows, Y[:4])
     addresses.clear()
     _, gradient = model.loss_and_gradient(x, rows, Y[:4])
     assert x.dtype == np.float32
     assert addresses == [x.ctypes.data]
-    assert model._working.module.layer.weight.numel() == 0
+    assert model._objective.working.module.layer.weight.numel() == 0
     nn.functional.cross_entropy(module(torch.tensor(rows)), torch.tensor(Y[:4]).long()).backward()
     np.testing.assert_allclose(gradient[:-3], module.layer.weight.grad.ravel(), atol=1e-6)
 
@@ -175,3 +179,22 @@ def test_each_parameter_has_its_kind_of_layer():
     module = nn.Sequential(nn.Embedding(7, 4), nn.LayerNorm(4), nn.Conv1d(4, 3, 2))
     scales = Layer(1, 4, kind="vector")
     assert TorchModel(module).layers == [Layer(7, 4, kind="embedding"), scales, scales, Layer(3, 8, bias=True)]
+
+
+def test_a_run_calls_what_a_subclass_overrides():
+    class Doubled(TorchModel):
+        def initial(self, rng):
+            return np.zeros_like(super().initial(rng))
+
+        def loss_and_gradient(self, *arguments):
+            loss, gradient = super().loss_and_gradient(*arguments)
+            return 2 * loss, 2 * gradient
+
+        def gradient_difference(self, *arguments):
+            return 2 * super().gradient_difference(*arguments)
+
+    module = nn.Linear(5, 3)
+    found = train(X, Y, replace(SHORT, step_size=0.05, reg=0), model=Doubled(module))
+    nn.init.zeros_(module.weight)
+    nn.init.zeros_(module.bias)
+    np.testing.assert_allclose(found.x, train(X, Y, replace(SHORT, reg=0), model=module).x, atol=1e-6)

@@ -14,7 +14,7 @@ from torch.nn import functional
 from ..arrays import Array
 from ..errors import InputError
 from ..kernels import sigmoid
-from .heads import softmax
+from ..models.heads import softmax
 
 LossFunction: TypeAlias = Callable[..., Tensor]  # of the outputs and the targets
 USUAL_IGNORE_INDEX = -100  # torch's default

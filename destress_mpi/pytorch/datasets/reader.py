@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch.utils.data import TensorDataset, default_collate
 
-from ..arrays import Array, Stream, generator
-from ..errors import InputError, JobError
-from .item_arrays import Arrays
-from .item_workers import Workers
-from .torch_random import SEEDS, seed_all, seeded
+from ...arrays import Array, Stream, generator
+from ...errors import InputError, JobError
+from ..generators import SEEDS, seed_all, seeded
+from .arrays import Arrays
+from .workers import Workers
 
 Collate = Callable[[list[Any]], Any]
 ROW_STRIDE = 0x9E3779B1  # between the seeds of neighbouring rows; it is odd, so no two rows of a batch share one

@@ -7,8 +7,8 @@ from typing import Any
 from torch import Tensor
 
 from ..errors import InputError
-from .torch_batches import at_least_single
-from .torch_losses import checked_mean
+from .batches import at_least_single
+from .losses import checked_mean
 
 MAIN_KEYS = ("logits", "out")  # as the libraries transformers and torchvision name the main output
 REMEDY = "Return one tensor, or give TorchModel a function batch_loss(module, batch)."

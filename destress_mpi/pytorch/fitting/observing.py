@@ -9,9 +9,9 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-from ..errors import InputError, listing
-from . import torch_graph
-from .torch_copy import WorkingCopy
+from ...errors import InputError, listing
+from ..graph import leaves
+from ..working_copy import WorkingCopy
 
 # The names of the arguments by which TorchScript's operations are told of training, and of a rate of dropout.
 _MODE_ARGUMENTS = ("train", "training")
@@ -72,7 +72,7 @@ class CountingTerms(TorchFunctionMode):
 
 def notes_on_reach(loss: Tensor, module: nn.Module, working: WorkingCopy) -> list[str]:
     """The gradient should reach all of the copy's trainable parameters, and no others. `module` is the user's."""
-    reached = {id(leaf): leaf for leaf in torch_graph.leaves(loss)}
+    reached = {id(leaf): leaf for leaf in leaves(loss)}
     originals = [name for name, parameter in module.named_parameters() if id(parameter) in reached]
     if originals:
         raise InputError(

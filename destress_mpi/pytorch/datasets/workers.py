@@ -16,9 +16,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..arrays import Array
-from ..errors import InputError, RunError
-from ..runtime.signals import ignore_stop_signals
+from ...arrays import Array
+from ...errors import InputError, RunError
+from ...runtime.signals import ignore_stop_signals
 
 Read = Callable[[Array, int], list[Any]]  # from the items' numbers and a seed
 

@@ -11,23 +11,22 @@ from functools import partial
 
 import numpy as np
 
-from ..arrays import Array
-from ..data.labels import class_values, class_vocabulary, to_indices
-from ..data.shard import Shard
-from ..data.vocabulary import Vocabulary
-from ..errors import InputError, listing
-from ..models.items import Items
-from ..models.pytorch import TorchModel
-from ..models.torch_dense_loss import find_class_axis
-from ..models.torch_losses import ignore_index
-from ..rows import classes
-from . import item_survey
-from .item_loading import map_items
+from ...arrays import Array
+from ...data.labels import class_values, class_vocabulary, to_indices
+from ...data.shard import Shard
+from ...data.vocabulary import Vocabulary
+from ...errors import InputError, listing
+from ..datasets.items import Items
+from ..datasets.source import map_items
+from ..datasets.survey import as_kept, label_blocks
+from ..dense_loss import find_class_axis
+from ..losses import ignore_index
+from ..objective import ModuleObjective
 
 PROBED_ROWS = 2  # the fewest that batch normalisation takes, and that `squeeze` leaves an axis for
 
 
-def with_places(model: TorchModel, x: Array, shard: Shard, notes: list[str]) -> Shard:
+def with_places(model: ModuleObjective, x: Array, shard: Shard, notes: list[str]) -> Shard:
     """Whole-number labels that are places among the module's outputs keep them, as they do in torch.
 
     The classes are then all its outputs. Other labels are numbered from 0 in their order.
@@ -48,7 +47,7 @@ def with_places(model: TorchModel, x: Array, shard: Shard, notes: list[str]) -> 
     has_spare_outputs = is_counting and not isinstance(shard.train.rows, Items)
     are_places = outputs > 1 and values.dtype.kind == "i" and _are_places(values, outputs, ignored).all()
     if are_places and not has_spare_outputs:
-        return _with_all_outputs(classes.as_values(shard), outputs)
+        return _with_all_outputs(shard.with_label_values(), outputs)
     if outputs > len(names):
         notes.append(
             f"the {len(names)} classes {listing(names, 4)} use the first {len(names)} of the module's {outputs} "
@@ -83,7 +82,7 @@ def _with_all_outputs(shard: Shard, outputs: int) -> Shard:
     return shard._replace(schema=replace(shard.schema, classes=[str(place) for place in range(outputs)]))
 
 
-def with_relabelling(model: TorchModel, shard: Shard) -> Shard:
+def with_relabelling(model: ModuleObjective, shard: Shard) -> Shard:
     """A label may be drawn together with its input, so each batch's own are used. They need what the shard's had."""
     vocabulary = None
     names = shard.schema.classes
@@ -97,7 +96,7 @@ def with_relabelling(model: TorchModel, shard: Shard) -> Shard:
 
 
 def _relabelled(vocabulary: Vocabulary | None, ignored: int | None, classifies: bool, read: Array) -> Array:
-    labels = item_survey.as_kept(read)
+    labels = as_kept(read)
     if vocabulary is None:
         return labels.astype(np.intp if classifies else float)
     if ignored is None or 0 <= ignored < len(vocabulary.values) or str(ignored) in vocabulary.values:
@@ -108,7 +107,7 @@ def _relabelled(vocabulary: Vocabulary | None, ignored: int | None, classifies: 
     return indices
 
 
-def with_dense_labels(model: TorchModel, x: Array, shard: Shard, notes: list[str]) -> Shard:
+def with_dense_labels(model: ModuleObjective, x: Array, shard: Shard, notes: list[str]) -> Shard:
     """For a label for each token or pixel. If they are classes, this reads them all, to check and count them."""
     model.record = replace(model.record, dense=True)
     model.expect(0)
@@ -130,7 +129,7 @@ def with_dense_labels(model: TorchModel, x: Array, shard: Shard, notes: list[str
     counts = np.zeros(shard.train.rows.reader.starts[-1], np.int32)
     for items in (shard.train.rows, shard.test.rows):
         done = 0
-        for block in item_survey.label_blocks(items, model.collate):
+        for block in label_blocks(items, model.collate):
             if block is None:
                 raise InputError("some items have no labels, or labels that are not numbers.")
             if shape != labels.shape:  # else they are probabilities

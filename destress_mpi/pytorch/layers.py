@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from ..arrays import Array
 from ..errors import InputError
-from .base import Layer
+from ..models.base import Layer
 
 _RUNNING_BUFFERS = ("running_mean", "running_var", "num_batches_tracked")
 
@@ -148,11 +148,13 @@ def _as_layer(parameter: nn.Parameter, is_table: bool) -> Layer:
     return Layer(outputs, inputs)
 
 
-def refuse_unfit_layers(module: nn.Module) -> None:
+def refuse_untrainable(module: nn.Module, frozen: Collection[str]) -> None:
     for name, layer in module.named_modules():
         cause = _why_unfit(layer)
         if cause:
             raise InputError(f"the layer '{name}' ({type(layer).__name__}) {cause}.")
+    if not trainable(module, frozen):
+        raise InputError(f"the module {type(module).__name__} has no parameter to train.")
 
 
 def _why_unfit(layer: nn.Module) -> str | None:

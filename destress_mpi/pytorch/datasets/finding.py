@@ -1,4 +1,4 @@
-"""Telling whether a job's rows are items, which are read as batches need them, and finding their Datasets."""
+"""Finding the Datasets in what `train` was passed, or what a factory gives."""
 
 import sys
 from collections.abc import Sequence
@@ -6,17 +6,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import is_sparse
-from ..data.frames import is_frame
-from ..errors import InputError
-from ..importing import is_reference
-from ..models.catalogue import is_module, is_torch_model
-from ..models.item_arrays import Arrays
-from ..models.item_factory import call_factory, names_factory
-from ..models.items import is_dataset, refuse_streams
-from ..options import Options
-from ..rows.arguments import Arguments
-from ..rows.passed import UserData, rank_rows
+from ...errors import InputError
+from ...options import Options
+from ...rows.arguments import Arguments
+from ...rows.passed import UserData, rank_rows
+from ..recognition import holds_datasets, may_be_torch
+from .arrays import Arrays
+from .factory import call_factory
+from .items import refuse_streams
 
 
 class Source(NamedTuple):
@@ -33,52 +30,8 @@ class Sources(NamedTuple):
     test: list[Source]  # empty if there are no test rows
 
 
-def are_items(passed: Arguments, options: Options) -> bool:
-    """As against a matrix, which is loaded whole and may be scaled."""
-    if not passed.arrays:
-        return names_factory(options.data)
-    rows, labels = passed.arrays
-    if isinstance(labels, Options):
-        raise InputError("the second argument of `train` is the labels. Write train(dataset, options=options).")
-    if _holds_datasets(rows) or is_list_of_items(passed, options):
-        return True
-    if not _may_be_torch(passed, options):
-        return False
-    if isinstance(rows, list | tuple) and rows and getattr(rows[0], "ndim", 0) >= 2:  # an entry for each agent
-        rows = rows[0]
-        labels = labels[0] if isinstance(labels, list | tuple) and labels else None
-    if not hasattr(rows, "ndim") or is_frame(rows) or is_sparse(rows):
-        return False
-    label_shape = tuple(getattr(labels, "shape", ()))
-    if rows.ndim != 2 or len(label_shape) > 2 or _holds_datasets(passed.test):
-        return True
-    model = passed.model
-    has_token_labels = len(label_shape) == 2 and label_shape[1] > 1 and options.scale in (None, "none")
-    if is_torch_model(model):
-        return bool(model.batch_loss or model.collate or (has_token_labels and model.wants_classes))
-    return has_token_labels and is_module(model)
-
-
-def _may_be_torch(passed: Arguments, options: Options) -> bool:
-    if passed.model is None:
-        return is_reference(options.model or "")
-    return is_module(passed.model) or is_torch_model(passed.model)
-
-
-def _holds_datasets(data: Any) -> bool:
-    if isinstance(data, list | tuple):
-        return bool(data) and is_dataset(data[0])
-    return is_dataset(data) and not is_frame(data)
-
-
-def is_list_of_items(passed: Arguments, options: Options) -> bool:
-    """A plain list is a map-style Dataset too."""
-    rows, labels = passed.arrays or (None, None)
-    return labels is None and isinstance(rows, list) and not _holds_datasets(rows) and _may_be_torch(passed, options)
-
-
 def find_sources(passed: Arguments, options: Options, rank: int, own: Sequence[int], agents: int) -> Sources:
-    if not _may_be_torch(passed, options):
+    if not may_be_torch(passed, options):
         raise InputError(
             "a Dataset needs a torch module. Pass one as `model`, or name its factory in --model package.module:name."
         )
@@ -105,7 +58,7 @@ def _from_factory(options: Options, own: Sequence[int], agents: int) -> Sources:
 def _from_arguments(passed: Arguments, rank: int, own: Sequence[int]) -> Sources:
     assert passed.arrays
     rows, labels = passed.arrays
-    if labels is not None and _holds_datasets(rows):
+    if labels is not None and holds_datasets(rows):
         raise InputError("a Dataset holds its own labels. Leave out `labels`.")
     train = _sources(rank, "", rows, labels, own)
     test = passed.test
@@ -117,7 +70,7 @@ def _from_arguments(passed: Arguments, rank: int, own: Sequence[int]) -> Sources
 
 
 def _is_pair_of_arrays(test: Any) -> bool:
-    if not isinstance(test, list | tuple) or len(test) != 2 or _holds_datasets(test):
+    if not isinstance(test, list | tuple) or len(test) != 2 or holds_datasets(test):
         return False
     return isinstance(test, tuple) or hasattr(test[0], "shape")
 
@@ -127,7 +80,7 @@ def _sources(rank: int, role: str, rows: Any, labels: Any, own: Sequence[int]) -
         return _array_sources(rank, role, (rows, labels), own)
     if hasattr(rows, "__array__"):
         return [Source(f"rank {rank}: {role}", Arrays(rows))]
-    if not (isinstance(rows, list | tuple) and _holds_datasets(rows)):
+    if not (isinstance(rows, list | tuple) and holds_datasets(rows)):
         return [Source(f"rank {rank}: {role}", rows)]
     if len(rows) != len(own):
         raise InputError(f"rank {rank} hosts {len(own)} agents, so a list of {role}Datasets needs {len(own)} entries.")

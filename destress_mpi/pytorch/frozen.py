@@ -1,4 +1,7 @@
-"""The parts of a module that training leaves alone: frozen parameters, buffers, and layers in eval()."""
+"""The parts of a module that training leaves alone: frozen parameters, buffers, and layers in eval().
+
+A result is written into all the rest.
+"""
 
 from collections.abc import Collection, Iterator
 
@@ -6,9 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ..arrays import Array
 from ..errors import InputError
-from .module_record import Fingerprint, ModuleRecord
-from .torch_layers import Statistics
+from ..models.module_record import Fingerprint, ModuleRecord
+from .layers import Statistics, put, trainable
 
 BLOCK = 2**16  # numbers of a tensor that are widened to float64 at once
 PROJECTIONS = 2  # One could miss a change by chance.
@@ -87,3 +91,32 @@ def _blocks(tensor: Tensor) -> Iterator[np.ndarray]:
         values = torch.view_as_real(values)
     for block in values.reshape(-1).split(BLOCK):
         yield np.nan_to_num(block.double().numpy(), posinf=HUGE, neginf=-HUGE)
+
+
+def write_result(module: nn.Module, x: Array, statistics: Array | None, record: ModuleRecord | None) -> None:
+    """The record says which parameters and layers the result is for. Without one, the module's own flags do."""
+    frozen = frozen_names(module)
+    held: list[str] = []
+    if record:
+        check_fixed(module, record)
+        frozen = set(record.fixed)
+        held = record.held
+    parameters = trainable(module, frozen)
+    running = Statistics(module, held)
+    sizes = [parameter.numel() for parameter in parameters]
+    check_sizes(sum(sizes), running, x, statistics)
+    with torch.no_grad():
+        for parameter, values in zip(parameters, torch.tensor(x).split(sizes), strict=True):
+            put(parameter, values.view(parameter.shape))
+    if statistics is not None:
+        running.write(statistics)
+
+
+def check_sizes(size: int, running: Statistics, x: Array, statistics: Array | None) -> None:
+    if len(x) != size:
+        raise InputError(
+            f"the run trained {len(x):,} parameters, but this module has {size:,} besides its frozen ones. Build it, "
+            "and freeze it, as for that run."
+        )
+    if statistics is not None and len(statistics) != running.size:
+        raise InputError("the run has running statistics for other normalisation layers than this module's.")

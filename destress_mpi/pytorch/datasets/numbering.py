@@ -9,10 +9,10 @@ import numpy as np
 from torch import Tensor
 from torch.utils.data import ConcatDataset, Dataset, Subset
 
-from ..data.class_names import Numbering
-from ..errors import InputError
-from .item_reader import ItemReader
+from ...data.class_names import Numbering
+from ...errors import InputError
 from .items import LABEL_KEYS, is_pair, label_of
+from .reader import ItemReader
 
 REMEDY = "Give all Datasets the same `classes` and `class_to_idx`, and labels by those"
 

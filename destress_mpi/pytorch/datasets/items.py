@@ -1,17 +1,16 @@
-"""Rows that stay in a map-style Dataset until a batch needs them. This file does not import torch."""
+"""Rows that stay in a map-style Dataset until a batch needs them."""
 
 import sys
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
-from ..arrays import Array
-from ..errors import InputError
+from ...arrays import Array
+from ...errors import InputError
 
 if TYPE_CHECKING:
-    from .item_reader import ItemReader
+    from .reader import ItemReader
 
-ITEMS = "items"  # the kind of their schema
 LABEL_KEYS = ("label", "labels")  # in items that are dicts
 
 
@@ -31,6 +30,10 @@ class Items:
     def shape(self) -> tuple[int, int]:
         return len(self.numbers), self.features
 
+    def astype(self, dtype: object) -> "Items":
+        """A batch gets the module's type as it is read."""
+        return self
+
     def __getitem__(self, rows: slice | Array) -> "Items":
         return replace(self, numbers=self.numbers[rows])
 
@@ -47,17 +50,6 @@ def refuse_streams(data: object) -> None:
             f"{type(data).__name__} is an IterableDataset, but agents must draw rows at random and read them again. "
             "Give a map-style Dataset, with __len__ and __getitem__."
         )
-
-
-def is_dataset(data: object) -> bool:
-    """Whether it is a map-style Dataset, of torch's class or not, as against an array, a frame or a list."""
-    torch_data = sys.modules.get("torch.utils.data")
-    if torch_data and isinstance(data, torch_data.Dataset | torch_data.DataLoader):
-        return True
-    is_table = any(hasattr(data, name) for name in ("__array__", "__dataframe__", "tocsr"))
-    if is_table or isinstance(data, Sequence | Mapping):
-        return False
-    return hasattr(data, "__getitem__") and hasattr(data, "__len__")
 
 
 def is_pair(item: object) -> bool:

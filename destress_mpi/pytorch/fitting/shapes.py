@@ -15,9 +15,9 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from ..arrays import Array
-from .torch_graph import gradient_and_sizes
-from .torch_losses import Shapes, checked_mean
+from ...arrays import Array
+from ..graph import gradient_and_sizes
+from ..losses import Shapes, checked_mean
 
 LossInShapes = Callable[[Shapes, Tensor, Array], Tensor]
 SAME_LOSS = 1e-3  # relative; far above rounding, and far below what a sum or a norm gains from twice the rows

@@ -7,29 +7,29 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
-from ..data.agreement import DOING, Agreement, SiteResult
-from ..data.class_names import ClassNames, Owned
-from ..data.labels import is_text, rounded, to_indices
-from ..data.partition import Pool, share_out
-from ..data.profile import Hints, SiteProfile
-from ..data.scaling import Moments
-from ..data.schema import Schema
-from ..data.shard import Samples, Shard, check_finite
-from ..data.shared_schema import SharedSchema
-from ..data.vocabulary import Vocabulary
-from ..errors import InputError
-from ..models.catalogue import is_torch_model
-from ..models.item_classes import REMEDY, labels_are_as_numbered, numberings, with_named_labels
-from ..models.item_reader import Collate, ItemReader
-from ..models.items import ITEMS, Items
-from ..models.module_record import ModuleRecord
-from ..models.set_up import SetUp
-from ..options import Options
-from ..rows.arguments import Arguments, Pools
-from ..rows.source import RowSource, refuse_raw_file_options
-from . import item_survey
-from .item_sources import Source, Sources, find_sources
+from ...arrays import Array
+from ...data.agreement import DOING, Agreement, SiteResult
+from ...data.class_names import ClassNames, Owned
+from ...data.labels import is_text, rounded, to_indices
+from ...data.partition import Pool, share_out
+from ...data.profile import Hints, SiteProfile
+from ...data.scaling import Moments
+from ...data.schema import ITEMS, Schema
+from ...data.shard import Samples, Shard, check_finite
+from ...data.shared_schema import SharedSchema
+from ...data.vocabulary import Vocabulary
+from ...errors import InputError
+from ...models.module_record import ModuleRecord
+from ...models.set_up import SetUp
+from ...options import Options
+from ...rows.arguments import Arguments, Pools
+from ...rows.source import RowSource, refuse_raw_file_options
+from ..recognition import is_torch_model
+from .finding import Source, Sources, find_sources
+from .items import Items
+from .numbering import REMEDY, labels_are_as_numbered, numberings, with_named_labels
+from .reader import Collate, ItemReader
+from .survey import digest, input_shape, survey_labels
 
 
 class Datasets(RowSource):
@@ -63,13 +63,13 @@ class Datasets(RowSource):
 
     def _profile(self, source: Source) -> SiteProfile:
         reader = ItemReader([source.dataset], self.options.seed)
-        digest = item_survey.digest(Items(reader, reader.numbers(0)))
-        if digest is None:
+        checksum = digest(Items(reader, reader.numbers(0)))
+        if checksum is None:
             self._notes.append(
                 "the Dataset gives other items for the same seed, so this run cannot be repeated or resumed to the "
                 "same bits. Draw from the global generators of torch, numpy or random, and not from one of its own"
             )
-        return replace(SiteProfile.of_features(source.name, width=0), digest=digest, class_names=_class_names(source))
+        return replace(SiteProfile.of_features(source.name, width=0), digest=checksum, class_names=_class_names(source))
 
     def encode(self, shared: SharedSchema) -> list[Moments]:
         self._datasets = [source.dataset for source in self._sources.train + self._sources.test]
@@ -116,13 +116,13 @@ class Datasets(RowSource):
         test_parts = parts[len(sources) :]
 
         shared = team.each(DOING, lambda: _share_out(self.options, sources, train_parts, pools.train), slow=True)
-        shape = team.broadcast(team.each(DOING, lambda: item_survey.input_shape(shared.rows)), list[int] | None, DOING)
+        shape = team.broadcast(team.each(DOING, lambda: input_shape(shared.rows)), list[int] | None, DOING)
         features = set_up.pooled.get("item_features", lambda: 0 if shape is None else math.prod(shape))
         train = shared._replace(rows=replace(shared.rows, features=features))
         test = _test_samples(train, test_parts, pools.test)
         own_test_sizes = pools.test.own_test_sizes(len(test_parts[0].numbers)) if test_parts else None
         shard = Shard(train, test, Schema(ITEMS, features), own_test_sizes, has_labels=False)
-        model = self._passed.model
+        model: Any = self._passed.model
         if is_torch_model(model) and (model.batch_loss or model.collate):  # What the labels are is then up to those.
             return shard
         shard = with_labels(set_up, shard)
@@ -153,7 +153,7 @@ def _share_out(options: Options, sources: list[Source], parts: list[Items], pool
     (whole,) = parts
 
     def first_labels() -> Array:
-        first = item_survey.survey_labels(whole, with_first=True).first
+        first = survey_labels(whole, with_first=True).first
         if first is None:
             raise InputError(
                 f"{sources[0].name}--partition {options.partition} needs items that are pairs of an input and a label, "
@@ -196,7 +196,7 @@ def with_labels(set_up: SetUp, shard: Shard, collate: Collate | None = None) -> 
     doing = "reading the labels"
     team = set_up.team
     parts = (shard.train, shard.test)
-    train, test = team.each(doing, lambda: [item_survey.survey_labels(part.rows, collate) for part in parts], slow=True)
+    train, test = team.each(doing, lambda: [survey_labels(part.rows, collate) for part in parts], slow=True)
     found = [train, test] if len(shard.test.labels) else [train]
     own_forms = [None if labels.kept is None else (is_text(labels.kept), labels.kept.shape[1:]) for labels in found]
     forms = set(team.gather_joined(own_forms, tuple[bool, tuple[int, ...]] | None, doing))

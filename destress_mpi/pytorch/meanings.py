@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError
-from .torch_graph import last_operation
-from .torch_losses import Kind, TorchLoss
+from .graph import last_operation
+from .losses import Kind, TorchLoss
 
 ROUNDED_SUM = 0.05  # how far a row's probabilities may be from a sum of 1; they may be in half precision
 

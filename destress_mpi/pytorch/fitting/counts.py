@@ -13,16 +13,16 @@ from typing import TypeVar
 
 import numpy as np
 
-from ..arrays import Array
-from ..data.shard import Shard
-from ..models.items import Items
-from ..models.pytorch import TorchModel
-from ..models.torch_batches import label_counts, with_first_labels_only
-from ..models.torch_trial import CountingTerms
-from . import item_survey
-from .item_loading import map_items
-from .module_trial import explaining_failures
-from .opening import Job
+from ...arrays import Array
+from ...data.shard import Shard
+from ...models.set_up import SetUp
+from ..batches import label_counts, with_first_labels_only
+from ..datasets.items import Items
+from ..datasets.source import map_items
+from ..datasets.survey import CHUNK
+from ..objective import ModuleObjective
+from .observing import CountingTerms
+from .trial import explaining_failures
 
 T = TypeVar("T")
 DOING = "counting the terms of batch_loss"
@@ -30,18 +30,18 @@ CHECKED_ROWS = 4  # besides those with the fewest and the most terms
 SAME_MEAN = 1e-4  # relative; the order of a sum in float32 changes less
 
 
-def with_counts(job: Job, model: TorchModel, x: Array, shard: Shard, notes: list[str]) -> Shard:
+def with_counts(set_up: SetUp, model: ModuleObjective, x: Array, shard: Shard, notes: list[str]) -> Shard:
     """All ranks call this together."""
     rows = shard.train.rows
     counts: Array | None
     if model.returns_count:
-        counts = _each(job, model, rows, lambda: _returned_counts(model, x, shard))
+        counts = _each(set_up, model, rows, lambda: _returned_counts(model, x, shard))
     else:
-        counts = _counts_of_labels(job, model, x, shard, notes)
+        counts = _counts_of_labels(set_up, model, x, shard, notes)
     shard = map_items(shard, lambda items: replace(items, counts=counts))
-    adds_up = _each(job, model, rows, lambda: _adds_up(model, x, shard.train.rows))
-    own_ratios = _each(job, model, rows, lambda: _terms_to_weights(model, x, shard.train.rows))
-    ratios = job.team.gather_joined(own_ratios, float, DOING)
+    adds_up = _each(set_up, model, rows, lambda: _adds_up(model, x, shard.train.rows))
+    own_ratios = _each(set_up, model, rows, lambda: _terms_to_weights(model, x, shard.train.rows))
+    ratios = set_up.team.gather_joined(own_ratios, float, DOING)
     if not adds_up or len(set(ratios)) > 1:
         notes.append(
             "batch_loss of some rows is not the mean of their own losses, so shards and pieces of a batch may get the "
@@ -50,14 +50,14 @@ def with_counts(job: Job, model: TorchModel, x: Array, shard: Shard, notes: list
     return shard
 
 
-def _each(job: Job, model: TorchModel, rows: Items, work: Callable[[], T]) -> T:
+def _each(set_up: SetUp, model: ModuleObjective, rows: Items, work: Callable[[], T]) -> T:
     """Work that calls the user's code."""
 
     def explained() -> T:
         with explaining_failures(model, rows):
             return work()
 
-    return job.team.each(DOING, explained, slow=True)
+    return set_up.team.each(DOING, explained, slow=True)
 
 
 def _pieces(shard: Shard, size: int) -> Iterator[Items]:
@@ -66,15 +66,15 @@ def _pieces(shard: Shard, size: int) -> Iterator[Items]:
             yield items[start : start + size]
 
 
-def _returned_counts(model: TorchModel, x: Array, shard: Shard) -> Array:
+def _returned_counts(model: ModuleObjective, x: Array, shard: Shard) -> Array:
     counts = np.zeros(shard.train.rows.reader.starts[-1], np.int32)
     for row in _pieces(shard, 1):
         _, counts[row.numbers] = model.loss_and_count(x, model.whole_batch(row))
     return counts
 
 
-def _counts_of_labels(job: Job, model: TorchModel, x: Array, shard: Shard, notes: list[str]) -> Array | None:
-    team = job.team
+def _counts_of_labels(set_up: SetUp, model: ModuleObjective, x: Array, shard: Shard, notes: list[str]) -> Array | None:
+    team = set_up.team
     rows = shard.train.rows
     found = team.each(DOING, lambda: _read_counts(model, shard), slow=True)
     numbers = np.append(rows.numbers, shard.test.rows.numbers)
@@ -83,7 +83,7 @@ def _counts_of_labels(job: Job, model: TorchModel, x: Array, shard: Shard, notes
         own_sizes = [] if found is None else np.unique(found[first_label, numbers]).tolist()
         return len(set(team.gather_joined(own_sizes, int, DOING))) > 1
 
-    if not job.earlier and (are_unequal(0) or are_unequal(1)):
+    if not set_up.began and (are_unequal(0) or are_unequal(1)):
         shifts = team.each(DOING, lambda: _shifts_labels(model, x, rows), slow=True)
         model.record = replace(model.record, first_label=int(any(team.gather(shifts, bool, DOING))))
     if are_unequal(model.record.first_label):
@@ -94,11 +94,11 @@ def _counts_of_labels(job: Job, model: TorchModel, x: Array, shard: Shard, notes
     return None if found is None else found[model.record.first_label]
 
 
-def _read_counts(model: TorchModel, shard: Shard) -> Array | None:
+def _read_counts(model: ModuleObjective, shard: Shard) -> Array | None:
     """Every row's count from its first label on, and then from its second. None unless they are whole numbers."""
     reader = shard.train.rows.reader
     counts = np.zeros((2, reader.starts[-1]), np.int32)
-    for items in _pieces(shard, item_survey.CHUNK):
+    for items in _pieces(shard, CHUNK):
         collated = reader.batch(items.numbers, None, model.collate)
         for first in (0, 1):
             found = label_counts(collated, len(items.numbers), first)
@@ -108,7 +108,7 @@ def _read_counts(model: TorchModel, shard: Shard) -> Array | None:
     return counts
 
 
-def _shifts_labels(model: TorchModel, x: Array, rows: Items) -> bool:
+def _shifts_labels(model: ModuleObjective, x: Array, rows: Items) -> bool:
     """A causal language model does. It then has nothing to take the mean of in rows with only a first label."""
     batch = with_first_labels_only(model.whole_batch(rows[:2]))
     if batch is None:
@@ -120,7 +120,7 @@ def _shifts_labels(model: TorchModel, x: Array, rows: Items) -> bool:
     return loss == 0 or math.isnan(loss)
 
 
-def _checked_rows(model: TorchModel, rows: Items) -> Array:
+def _checked_rows(model: ModuleObjective, rows: Items) -> Array:
     """The places of a few that count, from the least to the most."""
     counts = np.ones(len(rows.numbers)) if rows.counts is None else rows.counts[rows.numbers]
     by_count = np.argsort(counts, kind="stable")[np.count_nonzero(counts == 0) :]
@@ -128,7 +128,7 @@ def _checked_rows(model: TorchModel, rows: Items) -> Array:
     return np.unique(by_count[spaced])[: max(model.chunk_rows, 2)]
 
 
-def _terms_to_weights(model: TorchModel, x: Array, rows: Items) -> list[float]:
+def _terms_to_weights(model: ModuleObjective, x: Array, rows: Items) -> list[float]:
     """For a few rows, if the loss is one cross-entropy. Unlike `_adds_up`, this shows ranks that differ as a whole."""
     ratios = []
     for row in _checked_rows(model, rows):
@@ -140,7 +140,7 @@ def _terms_to_weights(model: TorchModel, x: Array, rows: Items) -> list[float]:
     return ratios
 
 
-def _adds_up(model: TorchModel, x: Array, rows: Items) -> bool:
+def _adds_up(model: ModuleObjective, x: Array, rows: Items) -> bool:
     """Whether the loss of a few rows is the mean of theirs, with the weights that they are given."""
     chosen = _checked_rows(model, rows)
     if len(chosen) < 2:

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from ..arrays import Array
 from ..errors import InputError
-from .heads import softmax
-from .torch_losses import TorchLoss
+from ..models.heads import softmax
+from .losses import TorchLoss
 
 
 def find_class_axis(outputs: tuple[int, ...], labels: tuple[int, ...]) -> tuple[int, str | None]:

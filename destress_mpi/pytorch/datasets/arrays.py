@@ -1,14 +1,14 @@
-"""Arrays as a Dataset. This file does not import torch."""
+"""Arrays or tensors of any shape as a Dataset."""
 
 from dataclasses import dataclass
 from typing import Any
 
-from ..arrays import Array, Rows, is_sparse
+from ...arrays import Array, Rows, is_sparse
 
 
 @dataclass(frozen=True)
 class Arrays:
-    """Arrays or tensors of any shape as a Dataset. They are not copied, and so may be memory-mapped."""
+    """They are not copied, and so may be memory-mapped."""
 
     inputs: Rows
     labels: Any = None

@@ -11,9 +11,9 @@ from torch import Tensor
 
 from ..arrays import Array, Rows, is_sparse
 from ..errors import InputError
-from .item_reader import Collate
-from .items import Items, is_pair, label_of
-from .torch_losses import USUAL_IGNORE_INDEX
+from .datasets.items import Items, is_pair, label_of
+from .datasets.reader import Collate
+from .losses import USUAL_IGNORE_INDEX
 
 
 class Batch(NamedTuple):

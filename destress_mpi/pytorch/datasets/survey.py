@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
-from ..data.labels import as_labels
-from ..data.shard import Shard
-from ..models.item_reader import Collate
-from ..models.items import Items, is_pair, label_of
-from ..models.torch_batches import as_array, split
-from ..models.torch_random import seeded
+from ...arrays import Array
+from ...data.labels import as_labels
+from ...data.shard import Shard
+from ..batches import as_array, split
+from ..generators import seeded
+from .items import Items, is_pair, label_of
+from .reader import Collate
 
 CHUNK = 256  # items that are in memory at once
 MOST_KEPT_VALUES = 32  # in a row's labels. With more, as in an image, they would take as much memory as the inputs

@@ -6,8 +6,8 @@ import numpy as np
 
 from ..arrays import Array, Rows, is_sparse
 from ..errors import InputError
-from .base import Loss
-from .catalogue import as_objective, is_torch_model
+from ..models.base import Loss
+from .models import as_trainable
 
 # Coordinates show where a fault is, and random directions cover all the others. Each costs two losses for every step.
 COORDINATES = 24
@@ -24,9 +24,7 @@ def check_gradient(model: object, rows: Rows, labels: Array, x: Array | None = N
     The check runs in float64 along some coordinates and random directions, at x or else near the starting point.
     It raises InputError if the gradient is wrong, or if the loss is not a mean over the rows. It needs no MPI.
     """
-    objective = as_objective(model)
-    if is_torch_model(objective):
-        objective = objective.as_it_is_now()
+    objective = as_trainable(model).as_it_is_now()
     rng = np.random.default_rng(0)
     rows = rows.tocsr().astype(float) if is_sparse(rows) else np.asarray(rows, float)
     labels = np.asarray(labels)
@@ -34,8 +32,7 @@ def check_gradient(model: object, rows: Rows, labels: Array, x: Array | None = N
         start = objective.initial(rng)
         x = start + START_OFFSET * rng.standard_normal(len(start))
     x = np.asarray(x, float)
-    if is_torch_model(objective):
-        objective.fit_shapes(x, rows, labels)
+    objective.fit_shapes(x, rows, labels)
 
     loss, gradient = objective.loss_and_gradient(x, rows, labels)
     if not (np.isfinite(loss) and np.isfinite(gradient).all()):

@@ -4,12 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, is_sparse
-from ..errors import InputError
-from ..models.item_arrays import Arrays
-from ..models.item_reader import ItemReader
-from ..models.items import Items, is_dataset, refuse_streams
-from ..models.torch_batches import as_array
+from ...arrays import Array, is_sparse
+from ...data.frames import is_dataset
+from ...errors import InputError
+from ..batches import as_array
+from .arrays import Arrays
+from .items import Items, refuse_streams
+from .reader import ItemReader
 
 CHUNK = 256  # items that are read at once
 

@@ -1,15 +1,9 @@
 """The Datasets that a name such as package.module:factory stands for."""
 
-import os
 from typing import Any
 
-from ..errors import InputError
-from ..importing import find, is_reference
-
-
-def names_factory(data: str) -> bool:
-    """As against a file."""
-    return is_reference(data) and not os.path.exists(data)
+from ...errors import InputError
+from ...importing import find
 
 
 def call_factory(name: str, agent: int, agents: int, seed: int) -> tuple[Any, Any]:
@@ -20,7 +14,7 @@ def call_factory(name: str, agent: int, agents: int, seed: int) -> tuple[Any, An
     module, _, attribute = name.partition(":")
     try:
         factory = find(name)
-        from .torch_random import seeded
+        from ..generators import seeded
 
         with seeded(seed):
             result = factory(agent, agents)

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from ..arrays import Array
 from ..errors import InputError
-from . import torch_layers
+from .layers import Statistics, is_a, let_embeddings_take_floats, put, trainable
 
 # A parameter on the CPU with more numbers than this is a view of x. Copying a smaller one costs next to nothing.
 LARGEST_COPIED = 2**16
@@ -35,7 +35,7 @@ class WorkingCopy:
     """
 
     def __init__(self, module: nn.Module, frozen: Collection[str], held: Collection[str]) -> None:
-        originals = torch_layers.trainable(module, frozen)
+        originals = trainable(module, frozen)
         self._shapes = [parameter.shape for parameter in originals]
         self._sizes = [parameter.numel() for parameter in originals]
         self._is_view = [parameter.is_cpu and parameter.numel() > LARGEST_COPIED for parameter in originals]
@@ -43,7 +43,7 @@ class WorkingCopy:
         self.module = _copy_without(module, large)
         for name, parameter in self.module.named_parameters():
             parameter.requires_grad_(name not in frozen)
-        self.parameters = torch_layers.trainable(self.module, frozen)
+        self.parameters = trainable(self.module, frozen)
         if len(self.parameters) != len(originals):
             raise InputError("a TorchScript part shares parameters with the rest of the module. Script all or none.")
         self.has_script = any(isinstance(layer, torch.jit.ScriptModule) for layer in self.module.modules())
@@ -53,11 +53,11 @@ class WorkingCopy:
         self.device = first.device
         self.dtype = first.dtype  # of the inputs
         self.may_write = True  # to its parameters; until a trial shows that it does not, they are copies
-        self.takes_indices = torch_layers.let_embeddings_take_floats(self.module)
+        self.takes_indices = let_embeddings_take_floats(self.module)
 
         self.held = list(held)
         self._held_layers = [layer for name, layer in self.module.named_modules() if name in self.held]
-        self.running = torch_layers.Statistics(self.module, self.held)
+        self.running = Statistics(self.module, self.held)
         self._recurrent = {layer: layer.dropout for layer in self.module.modules() if isinstance(layer, nn.RNNBase)}
         self._mode: Mode | None = None
 
@@ -69,7 +69,7 @@ class WorkingCopy:
         """Add the layers that the module's own train() leaves in eval()."""
         self._train(True)
         self.held = [name for name, layer in self.module.named_modules() if not layer.training]
-        self.running = torch_layers.Statistics(self.module, self.held)
+        self.running = Statistics(self.module, self.held)
         self._mode = None
 
     def convert(self, dtype: torch.dtype) -> None:
@@ -138,7 +138,7 @@ class WorkingCopy:
                 if is_view:
                     parameter.data = values.to(parameter.dtype, copy=self.may_write)
                 else:
-                    torch_layers.put(parameter, values)
+                    put(parameter, values)
 
     def _train(self, training: bool) -> None:
         self.module.train(training)
@@ -155,7 +155,7 @@ class WorkingCopy:
                 layer.eval()
         if mode is Mode.STEADY:
             for layer in self.module.modules():
-                if torch_layers.is_a(layer, nn.modules.dropout._DropoutNd, nn.MultiheadAttention):
+                if is_a(layer, nn.modules.dropout._DropoutNd, nn.MultiheadAttention):
                     layer.eval()
         # cuDNN has no backward pass for a recurrent layer in eval(). Training without dropout computes the same.
         for layer, dropout in self._recurrent.items():

@@ -1,0 +1,1 @@
+"""Map-style Datasets as a source of rows. Their items are read as batches need them."""
