@@ -1,4 +1,4 @@
-"""Putting together the agents, the monitor and the driver of one run."""
+"""Putting together the agents and the monitor of one run."""
 
 from typing import NamedTuple
 
@@ -6,7 +6,7 @@ from ..arrays import Array
 from ..network.exchange import Exchange
 from ..storage.checkpoints import Checkpoint, Handover
 from ..training.agents import Agents
-from ..training.driver import Driver, Listeners
+from ..training.course import Course
 from ..training.gossip import Network, method_mixer
 from ..training.ledger import Ledger
 from ..training.measuring.monitor import Monitor
@@ -25,13 +25,11 @@ class Start(NamedTuple):
     checkpoint: Checkpoint | Handover | None = None  # to go on from
 
 
-def build_driver(
-    job: Job, network: Network, problem: Problem, start: Start, plan: Plan, listeners: Listeners
-) -> Driver:
+def begin(job: Job, network: Network, problem: Problem, start: Start, plan: Plan) -> Course:
     options = plan.options
     mixer = method_mixer(network, start.exchange, start.ledger.traffic, options, start.x)
     agents = Agents(problem.loss, mixer, start.ledger, plan, start.x, int(problem.sizes.max()))
     scorer = Scorer(job.team, agents, problem.test, problem.validation, has_classes=bool(problem.schema.classes))
     needs_gradient = bool(plan.tol) and options.monitor == "off"
     monitor = Monitor(agents, scorer, options.monitor, needs_gradient, problem.loss_unit)
-    return Driver(agents, monitor, plan, listeners, start.checkpoint)
+    return Course(agents, monitor, plan, job.reporter, start.checkpoint)

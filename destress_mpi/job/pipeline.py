@@ -21,6 +21,7 @@ from ..storage.attendance import named
 from ..storage.checkpoints import Checkpoints, Handover
 from ..storage.record import RunRecord
 from ..storage.saved_model import SavedModel
+from ..training.course import Course
 from ..training.driver import Callback, Driver, Listeners
 from ..training.gossip import Network
 from ..training.ledger import Ledger
@@ -30,7 +31,7 @@ from ..training.result import Ending
 from . import resume
 from .advice import remarks_on
 from .auto.search import choose_model
-from .driving import Start, build_driver
+from .driving import Start, begin
 from .loading import load
 from .opening import Job, open_job
 from .output import InFolder, InMemory, Output, check_tensorboard
@@ -137,29 +138,28 @@ def _start_training(
     save = None
     if isinstance(output, InFolder) and plan.options.checkpoint_every != 0:
         save = output.save
-    listeners = Listeners(job.reporter, output.record, save, callback)
-    driver = build_driver(job, network, problem, start, plan, listeners)
+    course = begin(job, network, problem, start, plan)
     if start.checkpoint:
-        job.reporter.note(f"resuming after outer loop {driver.outer}")
+        job.reporter.note(f"resuming after outer loop {course.outer}")
     if isinstance(start.checkpoint, Handover):
-        _announce_handover(job, driver)
-    return driver
+        _announce_handover(job, course)
+    return Driver(course, Listeners(output.record, save, callback))
 
 
-def _announce_handover(job: Job, driver: Driver) -> None:
+def _announce_handover(job: Job, course: Course) -> None:
     who = f"without {named(job.absent)}" if job.absent else "with all agents"
     job.reporter.note(f"the method starts anew from the present model, {who}")
-    if not driver.loops_left():
+    if not course.loops_left():
         job.reporter.remark(f"the budget was spent, so the model has not been trained {who}; a larger budget goes on")
-    if not driver.agents.averager.affords(0):
+    if not course.agents.averager.affords(0):
         job.reporter.remark("agreeing on the model anew has taken the run beyond --max-bytes")
 
 
 def _deliver(job: Job, record: RunRecord, problem: Problem, driver: Driver, ending: Ending, output: Output) -> Run:
     outcome = ending.outcome
     if outcome and ending.status != "interrupted":
-        job.reporter.remark_all(remarks_on(job, problem, outcome, driver.monitor.scorer))
-    summary = summarise(driver, ending, record, job.reporter.remarks, problem.schema.classes)
+        job.reporter.remark_all(remarks_on(job, problem, outcome, driver.course.monitor.scorer))
+    summary = summarise(driver.course, ending, record, job.reporter.remarks, problem.schema.classes)
     scaling = problem.label_scaling
     if scaling:
         scaling.restore_units(summary)

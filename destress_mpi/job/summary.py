@@ -17,7 +17,7 @@ from ..storage.record import RunRecord
 from ..storage.search import Search
 from ..storage.versions import FORMAT_VERSION
 from ..training.balance import batch_shares
-from ..training.driver import Driver
+from ..training.course import Course
 from ..training.measuring.breakdown import break_down
 from ..training.measuring.scoring import Scorer, Scores
 from ..training.plan import Plan
@@ -39,42 +39,42 @@ def describe_method(plan: Plan, smoothness: float | None) -> list[str]:
 
 
 def summarise(
-    driver: Driver, ending: Ending, record: RunRecord, notes: list[str], classes: list[str] | None
+    course: Course, ending: Ending, record: RunRecord, notes: list[str], classes: list[str] | None
 ) -> dict[str, Any]:
     """docs/files.md describes the keys."""
-    network = driver.agents.network
-    scorer = driver.monitor.scorer
+    network = course.agents.network
+    scorer = course.monitor.scorer
     scores = ending.outcome.scores if ending.outcome else Scores()
     test_breakdown = _test_breakdown(scorer, ending, classes)
-    driver.faults.tell(driver.listeners.reporter)
+    course.faults.tell(course.reporter)
     summary = {
         "format_version": FORMAT_VERSION,
         "status": ending.status,
-        "far_from_converged": _far_from_converged(driver, ending, record.asked),
+        "far_from_converged": _far_from_converged(course, ending, record.asked),
         "agents": network.run_agents,
         "absent": list(network.absent),
         "attendance": [asdict(change) | {"absent": list(change.absent)} for change in record.attendance],
-        "ranks": driver.team.size,
+        "ranks": course.team.size,
         "alpha": network.spectrum.alpha,
-        **_costs(driver),
+        **_costs(course),
         **_finite_or_none(scores._asdict()),
-        "estimates": ["grad_norm_sq"] if driver.plan.averaging.estimates_gradient_norm else [],
+        "estimates": ["grad_norm_sq"] if course.plan.averaging.estimates_gradient_norm else [],
         **test_breakdown,
-        "scoring_errors": list(driver.faults.told.values()),
+        "scoring_errors": list(course.faults.told.values()),
         "rows": scorer.rows,
         "test_rows": scorer.test_rows,
         "validation_rows": scorer.validation_rows,
         "kept_outer_loop": ending.outer,
-        "parameters": driver.state.x.shape[1],
+        "parameters": course.state.x.shape[1],
         "smoothness": record.smoothness,
-        "final_step_size": driver.solver.method.step_size,
-        "guard_setbacks": driver.steering.rollback.standing.total_setbacks if driver.steering else 0,
-        "notes": driver.team.broadcast(list(dict.fromkeys(notes)), list[str], DOING),
-        "options": asdict(driver.options),
-        "versions": _versions(driver.team.carrier.library),
+        "final_step_size": course.solver.method.step_size,
+        "guard_setbacks": course.steering.rollback.standing.total_setbacks if course.steering else 0,
+        "notes": course.team.broadcast(list(dict.fromkeys(notes)), list[str], DOING),
+        "options": asdict(course.options),
+        "versions": _versions(course.team.carrier.library),
     }
-    if driver.options.tune:
-        summary["tuning"] = _tuning(driver, ending, record)
+    if course.options.tune:
+        summary["tuning"] = _tuning(course, ending, record)
     if record.speeds:
         shares = batch_shares(record.speeds, network.absent)
         summary["balance"] = {"rows_per_second": record.speeds, "batch_shares": shares.tolist()}
@@ -111,10 +111,10 @@ def _test_breakdown(scorer: Scorer, ending: Ending, classes: list[str] | None) -
     return {**_finite_or_none(pooled), "agent_test_scores": by_agent}
 
 
-def _costs(driver: Driver) -> dict[str, float]:
-    team = driver.team
-    ledger = driver.agents.ledger
-    agent_count = driver.agents.network.agent_count
+def _costs(course: Course) -> dict[str, float]:
+    team = course.team
+    ledger = course.agents.ledger
+    agent_count = course.agents.network.agent_count
     mine = {
         "setup_gradients": ledger.setup_gradients.sum(),
         "setup_bytes_sent": ledger.setup_traffic.bytes_sent.sum(),
@@ -122,51 +122,51 @@ def _costs(driver: Driver) -> dict[str, float]:
     }
     totals = sum_named(team, DOING, mine)
     return {
-        "outer_loops": driver.outer,
-        "rounds": driver.progress.rounds,
-        "gradients": driver.progress.gradients,
-        "bytes_sent": driver.progress.bytes_sent,
+        "outer_loops": course.outer,
+        "rounds": course.progress.rounds,
+        "gradients": course.progress.gradients,
+        "bytes_sent": course.progress.bytes_sent,
         "setup_rounds": ledger.setup_traffic.rounds,
         "setup_gradients": totals["setup_gradients"] / agent_count,
         "setup_bytes_sent": totals["setup_bytes_sent"] / agent_count,
         "global_sums": ledger.global_sums,
         "monitor_rounds": ledger.monitor_traffic.rounds,
-        "train_seconds": driver.progress.seconds,
+        "train_seconds": course.progress.seconds,
         "exchange_seconds": totals["exchange_seconds"] / team.size,
-        "checkpoint_seconds": driver.checkpoint_timer.spent,
+        "checkpoint_seconds": course.checkpoint_timer.spent,
         "peak_memory_bytes": max(team.gather(peak_memory(), int, DOING)),
     }
 
 
-def _far_from_converged(driver: Driver, ending: Ending, asked: Options) -> bool:
+def _far_from_converged(course: Course, ending: Ending, asked: Options) -> bool:
     """Whether a run that was left to its defaults missed --tol, or still has a good part of its loss to lose;
     or whether --tune was not able to make up for badly scaled columns."""
     if ending.status != "completed" or not ending.outcome:
         return False
-    if asked.tune and driver.steering and driver.solver.rule.setting.standardising:
-        return not driver.steering.convergence.level
+    if asked.tune and course.steering and course.solver.rule.setting.standardising:
+        return not course.steering.convergence.level
     if any(getattr(asked, name) != default for name, default in METHOD_OPTIONS):
         return False
     if asked.tol:
         return True
-    method = driver.solver.method
+    method = course.solver.method
     scores = ending.outcome.scores
     # This is what as many steps again would take off the loss, if the gradient stayed as it is.
-    promised = driver.outer * driver.plan.repeats * method.inner_steps * method.step_size * scores.grad_norm_sq
-    loss = max(abs(scores.loss), UNFINISHED_SHARE * abs(driver.first_loss))  # a loss near 0 is done in any case
+    promised = course.outer * course.plan.repeats * method.inner_steps * method.step_size * scores.grad_norm_sq
+    loss = max(abs(scores.loss), UNFINISHED_SHARE * abs(course.first_loss))  # a loss near 0 is done in any case
     return promised > UNFINISHED_SHARE * loss
 
 
-def _tuning(driver: Driver, ending: Ending, record: RunRecord) -> dict[str, Any]:
+def _tuning(course: Course, ending: Ending, record: RunRecord) -> dict[str, Any]:
     """Only a run of format version 1 has pilots. They took their share of its budget."""
     pilots = record.pilots
-    stops = stop_flags(driver.options)
-    stopped_by_itself = driver.plan.stops_by_itself and ending.status == "converged"
+    stops = stop_flags(course.options)
+    stopped_by_itself = course.plan.stops_by_itself and ending.status == "converged"
     if pilots or stopped_by_itself:
-        stops = ["--outer-loops", str(driver.outer)]
-    words = [*method_flags(driver.options, driver.plan.solver.method), *stops]
+        stops = ["--outer-loops", str(course.outer)]
+    words = [*method_flags(course.options, course.plan.solver.method), *stops]
     if record.search:
-        words = [*model_flags(driver.options), *words]
+        words = [*model_flags(course.options), *words]
     return {
         "rounds": pilots[-1]["rounds"] if pilots else 0,
         "pilots": pilots,

@@ -73,6 +73,11 @@ class LocalNetwork(NamedTuple):
         return np.delete(np.arange(self.run_agents), self.absent)
 
     @property
+    def lead_in(self) -> int:
+        """The rounds before alpha holds. On a directed network it is no norm, and news must first cross the graph."""
+        return self.agent_count if self.kind == "directed" else 0
+
+    @property
     def mean_degree(self) -> float:
         """How many agents an agent sends to, in the round of the cycle that has the most arcs."""
         return max(self.arc_counts) / self.agent_count

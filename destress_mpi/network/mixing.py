@@ -247,18 +247,15 @@ class Mixer:
 
     def average(self, vector: Array, precision: float = ROUNDING) -> Array:
         """The mean over all agents, but for this share of their disagreement."""
-        rounds = self.polynomial.rounds_for(precision)
+        rounds = self.polynomial.rounds_for(precision) + self.network.lead_in
         vector = vector.astype(self.dtype, copy=False)
+        if self.exchange.alone:
+            self._count_cycles(vector, rounds)
+            return np.tile(vector.mean(axis=0), (self._own, 1))
         if self.network.kind == "directed":
-            # Here alpha is an eigenvalue and no norm, so it holds only once news has had time to cross the graph.
-            rounds += self.network.agent_count
-            if not self.exchange.alone:
-                # Such gossip agrees on a mean in which some agents count more, and this makes up for that.
-                vector = vector / self.network.influence[:, None]
-        if not self.exchange.alone:
-            return self.mix([vector], rounds)[0]
-        self._count_cycles(vector, rounds)
-        return np.tile(vector.mean(axis=0), (self._own, 1))
+            # Such gossip agrees on a mean in which some agents count more, and this makes up for that.
+            vector = vector / self.network.influence[:, None]
+        return self.mix([vector], rounds)[0]
 
     def _count_cycles(self, vector: Array, rounds: int) -> None:
         """Count rounds that the agents would need, where one rank hosts them all and takes a short cut."""

@@ -17,7 +17,7 @@ from contextlib import suppress
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -52,6 +52,14 @@ class Checkpoint(NamedTuple):
     arrays: Snapshot  # each with a row for each agent, or else the same for all
     own: list[dict[str, Any]]  # each agent's values
     shared: dict[str, Any]
+
+
+class Part(Protocol):
+    """A part of a run that has a state. It adds that to a checkpoint under names of its own."""
+
+    def save(self, checkpoint: Checkpoint) -> None: ...
+
+    def restore(self, checkpoint: Checkpoint) -> None: ...
 
 
 class Handover(NamedTuple):

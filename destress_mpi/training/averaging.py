@@ -35,9 +35,11 @@ class Precision(NamedTuple):
 
 
 PRECISIONS = {
-    "exact": Precision(ROUNDING, 1e-4, ROUNDING, 1e-4, ROUNDING),
-    "close": Precision(0.005, 0.01, 0.01, 0.01, 0.01),  # for quasi-Newton steps, which magnify disagreement
-    "rough": Precision(0.35, 0.1, 0.05, 0.35, 0.35),  # steps of a fixed length stir up more than this leaves
+    "exact": Precision(start=ROUNDING, judging=1e-4, result=ROUNDING, settled_judging=1e-4, settled_result=ROUNDING),
+    # For quasi-Newton steps, which magnify disagreement.
+    "close": Precision(start=0.005, judging=0.01, result=0.01, settled_judging=0.01, settled_result=0.01),
+    # Steps of a fixed length stir up more than this leaves.
+    "rough": Precision(start=0.35, judging=0.1, result=0.05, settled_judging=0.35, settled_result=0.35),
 }
 STATISTICS_PRECISION = 1e-4  # a model's statistics describe each agent's own rows, however long it has trained
 NORM_PRECISION = 1e-4  # of the gradient's norm; its square, which is reported, is then right to 8 digits
@@ -69,8 +71,12 @@ class Averaging:
         return PRECISIONS[self.kind]
 
     @property
-    def compresses_models(self) -> bool:
-        return self.kind == "rough" and bool(self.options.compress)
+    def tracker_bits(self) -> int | None:
+        return GRADIENT_BITS if self.options.compress and self.kind != "exact" else None
+
+    @property
+    def model_bits(self) -> int | None:
+        return MODEL_BITS if self.options.compress and self.kind == "rough" else None
 
     @property
     def estimates_gradient_norm(self) -> bool:
@@ -87,17 +93,14 @@ class Averaging:
         return self.kind == "rough" or bool(options.compress or options.max_rounds or options.max_bytes)
 
     def rounds(self, precision: float) -> int:
-        rounds = Polynomial.choose(self.network.spectrum, "shifted").rounds_for(precision)
-        if self.network.kind == "directed":
-            rounds += self.network.agent_count  # see `Mixer.average`
-        return rounds
+        return Polynomial.choose(self.network.spectrum, "shifted").rounds_for(precision) + self.network.lead_in
 
     @property
     def starting_bytes(self) -> float:
         return self.tracker_bytes(self.parameters)
 
     def tracker_bytes(self, width: int) -> float:
-        message = self._message_bytes(width, GRADIENT_BITS if self.options.compress and self.kind != "exact" else None)
+        message = self._message_bytes(width, self.tracker_bits)
         return self.rounds(self.precision.start) * message * self.network.mean_degree
 
     @property
@@ -130,7 +133,7 @@ class Averaging:
         return rounds * FLOAT64_BYTES * self.statistics * self.network.mean_degree
 
     def _model_bytes(self, precision: float, more_rounds: int) -> float:
-        message = self._message_bytes(self.parameters, MODEL_BITS if self.compresses_models else None)
+        message = self._message_bytes(self.parameters, self.model_bits)
         return (self.rounds(precision) + more_rounds) * message * self.network.mean_degree + self.pooling_bytes
 
     def _message_bytes(self, width: int, bits: int | None) -> int:
@@ -159,8 +162,7 @@ class Averager:
             return self._exact.average(gradients)
         if self.plan.kind == "close" or self.plan.options.tol:
             gradients = gradients.astype(float, copy=False)
-        bits = GRADIENT_BITS if self.plan.options.compress else None
-        return self._mixed(gradients, self.plan.precision.start, bits)
+        return self._mixed(gradients, self.plan.precision.start, self.plan.tracker_bits)
 
     def near_mean(self, x: Array, settled: bool = False) -> Array:
         """Iterates that are near enough to their mean for their losses to be trusted."""
@@ -172,7 +174,7 @@ class Averager:
         """One model, with the same bits on all agents."""
         precision = self.plan.precision
         x = self._model_near_mean(x, precision.settled_result if settled else precision.result)
-        if not self.plan.compresses_models:
+        if not self.plan.model_bits:
             return self._exact.hand_on(x).astype(self._dtype, copy=False)
         codec = Quantiser(MODEL_BITS)
         layout = codec.layout(x.shape[1])
@@ -213,7 +215,7 @@ class Averager:
     def _model_near_mean(self, x: Array, precision: float) -> Array:
         if self.plan.kind == "exact":
             return self._exact.average(x, precision)
-        return self._mixed(x, precision, MODEL_BITS if self.plan.compresses_models else None)
+        return self._mixed(x, precision, self.plan.model_bits)
 
     def _mixed(self, vectors: Array, precision: float, bits: int | None) -> Array:
         """Unlike the method's rounds these have the tightest polynomial, and their links never fail."""

@@ -2,6 +2,7 @@
 
 from ..algorithms.base import Method
 from ..progress import Progress
+from ..storage.checkpoints import Checkpoint, Handover
 from ..storage.record import Closing
 from .ledger import Ledger
 from .plan import Plan, Spending
@@ -13,10 +14,19 @@ class Budget:
     def __init__(self, plan: Plan, ledger: Ledger) -> None:
         self._plan = plan
         self._ledger = ledger
-        self.costliest_loop = Spending(outer_loops=1, rounds=0, gradients=0)  # so far; it goes into checkpoints
+        self.costliest_loop = Spending(outer_loops=1, rounds=0, gradients=0)  # so far
         self._finishing_bytes = plan.averaging.finishing_bytes
         # An earlier result of this outer loop. It counts once the run goes on; until then the next result is the same.
         self.earlier_result: Closing | None = None
+
+    def save(self, checkpoint: Checkpoint) -> None:
+        checkpoint.shared["dearest"] = self.costliest_loop
+
+    def restore(self, checkpoint: Checkpoint | Handover) -> None:
+        self.costliest_loop = Spending(*checkpoint.shared["dearest"])
+        closing = self._plan.closing
+        if closing and closing.outer == checkpoint.shared["progress"]["outer"]:
+            self.earlier_result = closing
 
     def begin_loop(self) -> None:
         if self.earlier_result:
@@ -49,7 +59,7 @@ class Budget:
 
     def share_spent(self, progress: Progress) -> float:
         """Of the budget that is nearest to its end."""
-        return max(used / most for most, used in zip(self._plan.budget, self.spent(progress), strict=True))
+        return self._plan.budget.share_used(self.spent(progress), self.costliest_loop, way=0)
 
     def step_factors(self, progress: Progress, method: Method) -> list[float]:
         """The schedule's factor for each of the next outer loop's repeats."""

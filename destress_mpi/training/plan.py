@@ -8,6 +8,7 @@ from ..algorithms.base import Cost, Method, Values
 from ..arrays import Array
 from ..options import Options
 from ..steps.base import StepRule
+from ..steps.catalogue import RULES, rule_name
 from ..steps.schedules import Schedule
 from ..storage.record import Closing
 from .averaging import Averaging
@@ -18,6 +19,7 @@ MOST_BATCH_GROWTH = 8
 MOST_LEAN_BATCH_GROWTH = 2  # where every mixing has a large batch of its own
 ENDLESS = 2**62  # loops, where no budget binds
 ROUNDING_SLACK = 1e-9  # of a loop; gradients are means over the agents, so an exact fit may round down
+STEERED_FIELDS = ("step_size", "k_in", "k_out")  # of a method; these may change during a run
 
 
 class Spending(NamedTuple):
@@ -59,6 +61,18 @@ class Solver(NamedTuple):
         """A method's tracking update gets as many rounds as its other mixings."""
         changes: Values = {name: rounds for name in ("k_in", "k_out") if hasattr(self.method, name)}
         return Solver(replace(self.method, **changes), self.rule)
+
+    def saved(self) -> Values:
+        """For a checkpoint."""
+        steered = {name: getattr(self.method, name) for name in STEERED_FIELDS if hasattr(self.method, name)}
+        return {"method": steered, "rule": [rule_name(self.rule), self.rule.momentum]}
+
+    def restored(self, saved: Values) -> "Solver":
+        rule = self.rule
+        if saved["rule"]:  # else it is still the one that the run began with
+            name, momentum = saved["rule"]
+            rule = RULES[name](rule.setting, momentum)
+        return Solver(replace(self.method, **saved["method"]), rule)
 
 
 @dataclass(frozen=True)

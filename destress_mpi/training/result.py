@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..progress import Reporter
-from ..storage.checkpoints import Snapshot
+from ..storage.checkpoints import Checkpoint, Snapshot, prefixed, with_prefix
 from .measuring.monitor import Monitor
 from .measuring.scoring import Outcome
 from .plan import Plan
@@ -50,6 +50,15 @@ class ResultChooser:
         self._first_loss = first_loss
         self._reporter = reporter
         self.validated = Validated()
+
+    def save(self, checkpoint: Checkpoint) -> None:
+        loss, outer, model = self.validated
+        checkpoint.shared["kept"] = [loss, outer]
+        checkpoint.arrays.update(with_prefix("kept.", model))
+
+    def restore(self, checkpoint: Checkpoint) -> None:
+        loss, outer = checkpoint.shared["kept"]
+        self.validated = Validated(loss, outer, prefixed("kept.", checkpoint.arrays))
 
     def ending(self, status: str, outer: int, model: Snapshot, outcome: Outcome | None = None) -> Ending:
         """For a run whose last loop has this number and this model, and this `outcome` if that is known."""

@@ -18,7 +18,7 @@ from ...training.driver import Driver, Listeners
 from ...training.gossip import Network
 from ...training.ledger import Ledger
 from ...training.sums import sum_named
-from ..driving import Start, build_driver
+from ..driving import Start, begin
 from ..opening import Job
 from ..planning import make_plan, new_record
 from ..problem import build_problem
@@ -89,7 +89,7 @@ class Trials:
         self._save(self.done)  # only now, when the options have been accepted
         losses = [loss * loss_unit for loss in self._train(driver, candidate)]
         seconds = time.perf_counter() - started
-        trial = Trial(candidate, fold, losses, *_spent(driver), seconds, driver.agents.ledger.global_sums)
+        trial = Trial(candidate, fold, losses, *_spent(driver), seconds, driver.course.agents.ledger.global_sums)
         self.done.append(trial)
         return trial
 
@@ -105,8 +105,8 @@ class Trials:
         ledger = Ledger(self._exchange)
         start = Start(self._exchange, ledger, common_start(job.team, None, problem, ledger, job.reporter))
         plan = make_plan(job, new_record(job, problem, self._network, ledger, start.x), problem, self._network)
-        listeners = Listeners(job.reporter, record=lambda progress: None, save=None, callback=None)
-        return build_driver(job, self._network, problem, start, plan, listeners), problem.loss_unit
+        listeners = Listeners(record=lambda progress: None, save=None, callback=None)
+        return Driver(begin(job, self._network, problem, start, plan), listeners), problem.loss_unit
 
     def _most_loops(self, candidate: Candidate) -> int:
         if candidate.is_network and self._folds.rows < MANY_ROWS:
@@ -115,16 +115,16 @@ class Trials:
 
     def _train(self, driver: Driver, candidate: Candidate) -> list[float]:
         """The held-out losses."""
-        held_out = [driver.measurement.validation_loss]
-        training = [driver.measurement.own_loss]
+        held_out = [driver.course.measurement.validation_loss]
+        training = [driver.course.measurement.own_loss]
         for measurement in driver.loops():
-            if driver.stop_requested:
+            if driver.course.stop_requested:
                 raise driver.team.agreed(Interrupted("stopped by a signal while choosing the model."))
             held_out.append(measurement.validation_loss)
             if measurement.own_loss != training[-1]:  # else the line search went back
                 training.append(measurement.own_loss)
             has_ended = _has_passed_its_best(held_out) if candidate.is_network else _has_settled(training)
-            if has_ended or driver.outer == self._most_loops(candidate):
+            if has_ended or driver.course.outer == self._most_loops(candidate):
                 break
         return held_out
 
@@ -140,12 +140,12 @@ def _has_passed_its_best(losses: list[float]) -> bool:
 
 def _spent(driver: Driver) -> tuple[int, float, float]:
     """The rounds, gradients and bytes with set-up, in the mean over the agents."""
-    ledger = driver.agents.ledger
+    ledger = driver.course.agents.ledger
     mine = {
         "gradients": (ledger.gradients + ledger.setup_gradients).sum(),
         "bytes_sent": (ledger.traffic.bytes_sent + ledger.setup_traffic.bytes_sent).sum(),
     }
     totals = sum_named(driver.team, "choosing the model", mine)
-    agent_count = driver.agents.network.agent_count
+    agent_count = driver.course.agents.network.agent_count
     rounds = ledger.traffic.rounds + ledger.setup_traffic.rounds
     return rounds, totals["gradients"] / agent_count, totals["bytes_sent"] / agent_count

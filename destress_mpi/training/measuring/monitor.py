@@ -10,6 +10,7 @@ import numpy as np
 from ...arrays import Array, Stream, generator, norm_sq
 from ...network.products import flux_matrix
 from ...progress import Progress
+from ...storage.checkpoints import Checkpoint
 from ..agents import Agents
 from ..contract import State
 from ..last_pass import Evaluation
@@ -58,6 +59,12 @@ class Monitor:
         self._neighbour_means = [
             flux_matrix(wiring, 1 / np.bincount(wiring.rows)[wiring.rows], float) for wiring in agents.network.wirings
         ]
+
+    def save(self, checkpoint: Checkpoint) -> None:
+        checkpoint.shared["monitor_centre"] = self.centre
+
+    def restore(self, checkpoint: Checkpoint) -> None:
+        self.centre = checkpoint.shared["monitor_centre"]
 
     def pass_is_due(self, state: State, last: Progress, steps: int, most_gradients: float) -> bool:
         """Whether the loop after `last`, of so many steps and gradients, ends with a pass over the rows.

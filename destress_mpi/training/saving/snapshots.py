@@ -1,11 +1,9 @@
 """The agents' memory as named arrays, for going back to an earlier loop and for checkpoints."""
 
-from typing import Any
-
 import numpy as np
 
 from ...arrays import Array
-from ...storage.checkpoints import Snapshot, prefixed, with_prefix
+from ...storage.checkpoints import Checkpoint, Snapshot, prefixed, with_prefix
 from ..agents import Agents
 from ..channels import Channels
 from ..contract import State
@@ -89,39 +87,31 @@ class Snapshots:
             values[name] = array.item()
         return like._make(values.get(name) for name in like._fields)
 
-    def common_point(self) -> Snapshot:
-        """For a checkpoint: the x that compression began from, unless that is the start, which a job builds again."""
-        compressor = self._agents.mixer.compressor
-        if compressor is None or compressor.start is None or compressor.start is self._agents.start:
-            return {}
-        return {"common_point": compressor.start}
-
-    def restore_common_point(self, arrays: Snapshot) -> None:
-        if self._agents.mixer.compressor and "common_point" in arrays:
-            self._agents.mixer.compressor.start = arrays["common_point"]
-
-    def own_values(self) -> list[dict[str, Any]]:
-        """What a checkpoint holds for each agent, besides arrays."""
-        counters = self._agents.ledger.own()
-        streams = self._agents.sampler.states()
-        return [counts | {"stream": stream} for counts, stream in zip(counters, streams, strict=True)]
-
-    def shared_values(self) -> dict[str, Any]:
-        """What it holds once for all."""
+    def save(self, checkpoint: Checkpoint) -> None:
+        """What a checkpoint holds of the agents besides a snapshot."""
         agents = self._agents
-        return agents.ledger.shared() | {
-            "output_stream": agents.uniform_draw.rng.bit_generator.state,
-            "coins": agents.sampler.coins,
-            "channels": agents.channels.numbers,
-            "phases": agents.mixer.phases,
-            "learns_statistics": agents.loss.model.learns_statistics,
-        }
+        for counts, stream in zip(agents.ledger.own(), agents.sampler.states(), strict=True):
+            checkpoint.own.append(counts | {"stream": stream})
+        checkpoint.shared.update(
+            agents.ledger.shared(),
+            output_stream=agents.uniform_draw.rng.bit_generator.state,
+            coins=agents.sampler.coins,
+            channels=agents.channels.numbers,
+            phases=agents.mixer.phases,
+            learns_statistics=agents.loss.model.learns_statistics,
+        )
+        compressor = agents.mixer.compressor
+        if compressor and compressor.start is not None and compressor.start is not agents.start:
+            checkpoint.arrays["common_point"] = compressor.start  # a job builds the start again, but no other
 
-    def restore_values(self, own: list[dict[str, Any]], shared: dict[str, Any]) -> None:
+    def restore(self, checkpoint: Checkpoint) -> None:
         agents = self._agents
+        arrays, own, shared = checkpoint
         agents.ledger.restore(own, shared)
         agents.sampler.restore([values["stream"] for values in own], shared["coins"])
         agents.uniform_draw.rng.bit_generator.state = shared["output_stream"]
         agents.channels = Channels(shared["channels"])
         agents.mixer.phases = shared["phases"]
         agents.loss.model.learns_statistics = shared["learns_statistics"]
+        if agents.mixer.compressor and "common_point" in arrays:
+            agents.mixer.compressor.start = arrays["common_point"]

@@ -4,12 +4,12 @@ import math
 from collections.abc import Mapping
 from dataclasses import asdict, replace
 from enum import Enum
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ...steps.plain import Plain
-from ...storage.checkpoints import Snapshot, prefixed, with_prefix
+from ...storage.checkpoints import Checkpoint, Snapshot, prefixed, with_prefix
 from ..agents import Agents
 from ..measuring.scoring import Scorer
 from ..plan import Plan, Solver
@@ -243,9 +243,8 @@ class Steering:
             known[0] = self._start
         return known
 
-    def saved(self, outer: int) -> tuple[dict[str, Any], Snapshot]:
-        """Its numbers and its arrays, for the checkpoint of this outer loop."""
-        numbers = {
+    def save(self, checkpoint: Checkpoint, outer: int) -> None:
+        checkpoint.shared["steering"] = {
             "rollback": asdict(self.rollback.standing),
             "recovering": asdict(self._recovering),
             "adapting": asdict(self._adapting),
@@ -255,12 +254,14 @@ class Steering:
             "shortlist": self._shortlist.saved(),
             "noisy": self._noisy,
         }
-        arrays = with_prefix("shortlist.", self._shortlist.arrays(self._known_models()))
+        checkpoint.arrays.update(with_prefix("shortlist.", self._shortlist.arrays(self._known_models())))
         if self.rollback.standing.best_outer != outer:
-            arrays |= with_prefix("best.", self.rollback.best)
-        return numbers, arrays
+            checkpoint.arrays.update(with_prefix("best.", self.rollback.best))
 
-    def restore(self, numbers: dict[str, Any], arrays: Snapshot, now: Snapshot) -> None:
+    def restore(self, checkpoint: Checkpoint, now: Snapshot) -> None:
+        """`now` is the snapshot of the checkpoint's own loop."""
+        arrays = checkpoint.arrays
+        numbers = checkpoint.shared["steering"]
         self.rollback = Rollback(Standing(**numbers["rollback"]), prefixed("best.", arrays) or now, self._loss_at_mean)
         self._recovering = replace(self._recovering, **numbers["recovering"])
         self._adapting = replace(self._adapting, **numbers["adapting"])
