@@ -36,15 +36,19 @@ def count(text: str) -> int:
     return number
 
 
-def add_options(parser: Parser, names: Collection[str] | None = None) -> None:
-    """Add these options, or all in their groups. Those not given stay out of the parsed namespace."""
+def add_options(parser: Parser, names: Collection[str] | None = None, shown: Collection[str] | None = None) -> None:
+    """Add these options, or all in their groups. --help lists those that are `shown`, or else all.
+
+    Those not given stay out of the parsed namespace.
+    """
     specs = sorted(fields(Options), key=lambda spec: hasattr(Reading, spec.name))  # raw files come last
     section: argparse._ActionsContainer = parser
     for spec in specs:
         if names is None and "group" in spec.metadata:
             section = parser.add_argument_group(spec.metadata["group"])
         if names is None or spec.name in names:
-            section.add_argument(flag(spec.name), default=argparse.SUPPRESS, help=_help(spec), **_syntax(spec))
+            text = _help(spec) if shown is None or spec.name in shown else argparse.SUPPRESS
+            section.add_argument(flag(spec.name), default=argparse.SUPPRESS, help=text, **_syntax(spec))
 
 
 def _help(spec: Field[Any]) -> str:

@@ -28,13 +28,13 @@ class _Arguments(NamedTuple):
 
 
 def _parser() -> Parser:
-    parser = Parser("compare", f"{__doc__} Training options override the file's.")
+    parser = Parser("compare", f"{__doc__} It also takes all of `destress-mpi --help-all`, which override the file's.")
     parser.add_argument("file", metavar="FILE.toml")
     parser.add_argument("-o", dest="folder", metavar="FOLDER", type=Path, required=True)
     parser.add_argument(
         "--groups", type=count, default=1, metavar="N", help="runs at a time, each on its share of the ranks"
     )
-    add_options(parser)
+    add_options(parser, shown=())
     return parser
 
 

@@ -31,6 +31,20 @@ if TYPE_CHECKING:
     from ..runtime.team import Team
     from .console import Console
 
+USUAL_OPTIONS = (
+    *("data", "label", "drop", "categorical", "missing", "test", "test_fraction", "partition"),
+    *("model", "hidden", "l2", "agents", "topology", "algorithm", "tune"),
+    *("max_rounds", "max_bytes", "tol", "out", "resume", "seed"),
+)
+EXAMPLES = """
+examples:
+  twenty agents in one process, on the built-in digits:
+    destress-mpi --agents 20 --tune
+  a table that is dealt out to eight ranks, with a model that is chosen for it:
+    mpirun -n 8 destress-mpi --data table.csv --label outcome --test-fraction 0.2 --model auto --tune
+  a file for each of four sites:
+    mpirun -n 4 destress-mpi --data 'site-{rank}.csv' --model logistic --tune --out runs/sites
+"""
 EXIT_CODES = {"diverged": EXIT_FAILED, "interrupted": EXIT_INTERRUPTED}  # by a run's status; any other gives 0
 # How the last lines show each score of the summary.
 SCORES = {
@@ -47,18 +61,20 @@ SCORES = {
 }
 
 
-def training_parser() -> Parser:
-    epilog = "subcommands:\n" + "\n".join(f"  {name:9} {text}" for name, text in SUBCOMMANDS.items())
+def training_parser(everything: bool = False) -> Parser:
+    """It takes all options, but its help lists only the usual ones, unless it is to show `everything`."""
+    subcommands = "\n".join(f"  {name:9} {text}" for name, text in SUBCOMMANDS.items())
     parser = Parser(
         "",
         __doc__,
-        epilog=epilog,
+        epilog=f"subcommands:\n{subcommands}\n{EXAMPLES}",
         usage="%(prog)s [SUBCOMMAND] [options]",
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
+    parser.add_argument("--help-all", action="help", help="show every option: for methods, networks, files and more")
     parser.add_argument("--version", action="version", version=__version__)
     parser.add_argument("--config", metavar="FILE", help="a TOML file of these options; flags override it")
-    add_options(parser)
+    add_options(parser, shown=None if everything else USUAL_OPTIONS)
     return parser
 
 
@@ -119,9 +135,9 @@ def _sparing_the_collector() -> Iterator[None]:
 
 def run(words: list[str]) -> int:
     """Train as one rank of the job, and return the exit code."""
-    if {"-h", "--help", "--version"} & set(words):
+    if {"-h", "--help", "--help-all", "--version"} & set(words):
         if not launch().rank:
-            training_parser().parse_args(words)  # prints and exits
+            training_parser(everything="--help-all" in words).parse_args(words)  # prints and exits
         return 0
     with _sparing_the_collector():
         team = join_job()

@@ -1,5 +1,6 @@
 import json
 import re
+import shlex
 import sys
 from dataclasses import fields
 
@@ -7,6 +8,7 @@ import pytest
 
 import destress_mpi
 from destress_mpi import InputError, Options, train
+from destress_mpi.cli.main import main
 from destress_mpi.cli.train import _parse
 from destress_mpi.config import read_config
 from destress_mpi.options import BUDGETS, flag
@@ -52,6 +54,20 @@ def test_a_bad_config_file(tmp_path, text, message):
     (tmp_path / "a.toml").write_text(text)
     with pytest.raises(InputError, match=message):
         read_config(tmp_path / "a.toml")
+
+
+def test_the_help_is_short_and_says_how_to_see_the_rest(capsys):
+    def listed(word):
+        with pytest.raises(SystemExit):
+            main([word])
+        text = capsys.readouterr().out
+        return text, set(re.findall(r"^  (--[a-z0-9-]+)", text, re.MULTILINE))
+
+    text, usual = listed("--help")
+    assert "--label" in usual and "--help-all" in usual and "--root-damping" not in usual and len(usual) <= 25
+    for example in re.findall(r"destress-mpi (--.*)", text):
+        _parse(shlex.split(example))
+    assert listed("--help-all")[1] >= {flag(spec.name) for spec in fields(Options)}
 
 
 def from_each_source(folder, name, text):
