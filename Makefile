@@ -47,7 +47,7 @@ MPI_TESTS := $(sort $(shell grep -rl --include='test_*.py' 'mark\.mpi' tests))
 SEVEN_RANKS := tests/training/test_agents.py
 FOUR_RANKS := $(filter-out $(SEVEN_RANKS),$(MPI_TESTS))
 # The tests that start jobs of their own, and whose outcome can depend on the MPI.
-JOB_TESTS := $(if $(FULL),tests,tests/runtime tests/launch tests/cli/test_train.py)
+JOB_TESTS := $(if $(FULL),tests,tests/runtime tests/supervisor tests/launch tests/cli/test_train.py)
 SLOW_JOB_TESTS := $(if $(FULL),tests,$(JOB_TESTS) tests/slow/test_restarts.py tests/slow/test_crashes.py)
 
 .PHONY: install run test test-lengthy test-alone test-all test-openmpi test-openmpi5 test-slow test-slow-openmpi test-models test-lowest test-cluster lint paper paper-quick comparison bench bench-auto bench-files bench-restart bench-balance bench-torch scaling clean

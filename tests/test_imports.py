@@ -136,3 +136,9 @@ def test_mpi_has_one_home():
 def test_only_what_a_rank_wrote_itself_is_unpickled():
     """Its spool is a file without a name, and its workers are forks of itself."""
     assert importers_of("pickle") == {f"{PACKAGE}.data.spool", f"{PACKAGE}.pytorch.datasets.workers"}
+
+
+def test_the_tests_have_the_folders_of_the_package():
+    suites = {"slow", "cluster", "launch"}
+    tested = {path.parent.name for path in (ROOT / "tests").glob("*/test_*.py")}
+    assert tested - suites <= DEPTH.keys()

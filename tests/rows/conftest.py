@@ -1,0 +1,1 @@
+from tests.data.conftest import convert, write  # noqa: F401
