@@ -5,11 +5,13 @@ Every import statement counts, also one inside a function or under TYPE_CHECKING
 
 import ast
 import re
+from collections import Counter
 from graphlib import CycleError, TopologicalSorter
 from importlib.util import resolve_name
 
 import pytest
 
+from destress_mpi.method_names import METHODS
 from tests.support.jobs import ROOT
 
 PACKAGE = "destress_mpi"
@@ -135,7 +137,13 @@ def test_mpi_has_one_home():
 
 def test_only_what_a_rank_wrote_itself_is_unpickled():
     """Its spool is a file without a name, and its workers are forks of itself."""
-    assert importers_of("pickle") == {f"{PACKAGE}.data.spool", f"{PACKAGE}.pytorch.datasets.workers"}
+    assert importers_of("pickle") == {f"{PACKAGE}.data.converting.spool", f"{PACKAGE}.pytorch.datasets.workers"}
+
+
+def test_no_folder_is_crowded():
+    files = Counter(path.parent.name for path in MODULES.values() if path.name != "__init__.py")
+    assert files.pop("algorithms") <= len(METHODS) + 1  # a file for each
+    assert max(files.values()) <= 20
 
 
 def test_the_tests_have_the_folders_of_the_package():

@@ -3,7 +3,7 @@
 from dataclasses import fields
 from pathlib import Path
 
-from ..data.conversion import prepare
+from ..data.converting.conversion import prepare
 from ..options import Reading
 from .arguments import Parser, add_options, given_options
 from .console import Console

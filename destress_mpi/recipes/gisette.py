@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from ..data.agreement import Agreement
-from ..data.conversion import prepare
+from ..data.converting.conversion import prepare
 from ..options import Reading
 from .sources import obtain
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..data.agreement import Agreement
-from ..data.conversion import prepare
+from ..data.converting.conversion import prepare
 from ..data.readers.labelled import array_labels
 from ..formats.stored_arrays import ArrayFile
 from ..options import Reading

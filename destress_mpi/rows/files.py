@@ -95,7 +95,7 @@ class SharedFile(_DataFiles):
             self._described[source] = self._path
 
     def _convert(self, target: Path) -> Agreement:
-        from ..data.conversion import RawFile, convert
+        from ..data.converting.conversion import RawFile, convert
 
         self.options.check_files(_input_paths(self.options))
         return convert([RawFile(self.options.data, target, ReadContext(self.options))], self.set_up.reporter.converting)
@@ -125,7 +125,7 @@ class SiteFiles(_DataFiles):
         return len(fingerprints) == 1 and None not in fingerprints
 
     def _converted(self) -> list[str]:
-        from ..data.conversion import RawFile, convert
+        from ..data.converting.conversion import RawFile, convert
 
         if self.options.for_file:
             self._team.each(DOING, self._check_for_file_names)

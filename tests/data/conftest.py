@@ -3,7 +3,7 @@ from types import SimpleNamespace
 import pytest
 
 from destress_mpi import Options
-from destress_mpi.data.conversion import prepare
+from destress_mpi.data.converting.conversion import prepare
 from destress_mpi.data.shard import load_shard
 from destress_mpi.options import Reading
 

@@ -6,7 +6,7 @@ from sklearn.datasets import dump_svmlight_file
 from sklearn.linear_model import LogisticRegression
 
 from destress_mpi import InputError, Options, train
-from destress_mpi.data.conversion import prepare
+from destress_mpi.data.converting.conversion import prepare
 from destress_mpi.options import Reading
 from tests.support import reference
 from tests.support.problems import classification, shards, write_plain

@@ -7,7 +7,7 @@ import h5py
 import pytest
 
 from destress_mpi import Options, train
-from destress_mpi.data.conversion import prepare
+from destress_mpi.data.converting.conversion import prepare
 from destress_mpi.data.shard import load_shard
 from destress_mpi.options import Reading
 from tests.support import jobs

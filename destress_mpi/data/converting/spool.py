@@ -4,7 +4,7 @@ import pickle
 from collections.abc import Iterator
 from typing import IO
 
-from .readers.base import Block
+from ..readers.base import Block
 
 
 class Spool:

@@ -8,17 +8,17 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from ..arrays import Array, Rows, Stream, generator
-from ..errors import InputError
-from ..files import write_failure
-from ..formats.hdf5 import FORMAT_VERSION
-from ..options import Reading
-from . import index_base, scaling, store
-from .agreement import SiteResult
-from .encoder import Encoder, dense_rows_at_once, pieces
+from ...arrays import Array, Rows, Stream, generator
+from ...errors import InputError
+from ...files import write_failure
+from ...formats.hdf5 import FORMAT_VERSION
+from ...options import Reading
+from .. import index_base, scaling, store
+from ..agreement import SiteResult
+from ..encoder import Encoder, dense_rows_at_once, pieces
+from ..scaling import Moments
+from ..shared_schema import SharedSchema
 from .parsing import OnProgress, ParsedFile, ParsedSite
-from .scaling import Moments
-from .shared_schema import SharedSchema
 
 VALUE_BYTES = 8  # a data file holds float64
 

@@ -8,23 +8,16 @@ from typing import IO, NamedTuple, TypeAlias
 
 import numpy as np
 
-from ..arrays import Array, is_sparse
-from ..errors import InputError
-from ..options import FILE_OPTIONS, Earlier, flag
-from .index_base import IndexUse
-from .labels import is_absent, rounded
-from .profile import Hints, SiteProfile
-from .readers.base import (
-    Block,
-    Description,
-    ReadContext,
-    Source,
-    explaining_errors,
-    incomplete_rows,
-)
-from .readers.detect import open_source
-from .readers.label_file import attach_labels
-from .schema import Schema
+from ...arrays import Array, is_sparse
+from ...errors import InputError
+from ...options import FILE_OPTIONS, Earlier, flag
+from ..index_base import IndexUse
+from ..labels import is_absent, rounded
+from ..profile import Hints, SiteProfile
+from ..readers.base import Block, Description, ReadContext, Source, explaining_errors, incomplete_rows
+from ..readers.detect import open_source
+from ..readers.label_file import attach_labels
+from ..schema import Schema
 from .spool import Spool
 
 # It is called with the name of the pass, the rows done, and their total if that is known.

@@ -6,20 +6,20 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
-from ..files import check_output, replacing, write_failure
-from ..options import Reading
-from ..progress import Reporter
-from ..runtime.alone import Alone
-from ..runtime.team import Team
-from . import folders
-from .agreement import Agreement, SiteResult, Sites, agree
+from ...files import check_output, replacing, write_failure
+from ...options import Reading
+from ...progress import Reporter
+from ...runtime.alone import Alone
+from ...runtime.team import Team
+from .. import folders
+from ..agreement import Agreement, SiteResult, Sites, agree
+from ..pooled import Pooled
+from ..profile import Hints, SiteProfile
+from ..readers.base import Description, ReadContext
+from ..scaling import Moments
+from ..schema import Schema
+from ..shared_schema import SharedSchema
 from .parsing import OnProgress, ParsedSite, SiteParser, preview
-from .pooled import Pooled
-from .profile import Hints, SiteProfile
-from .readers.base import Description, ReadContext
-from .scaling import Moments
-from .schema import Schema
-from .shared_schema import SharedSchema
 from .writing import SiteWriter
 
 
