@@ -21,9 +21,9 @@ from ..inference.result import Run
 from ..options import Options
 from ..rows.passed import UserData
 from ..runtime.team import Team
-from .columns import Plain, as_column, as_plain
+from .columns import as_column
 from .groups import count_agents, split_by_group
-from .ranks import DOING, on_each_rank
+from .ranks import DOING, all_groups, on_each_rank
 from .reporting import refuse_divergence, warnings_of
 
 if TYPE_CHECKING:
@@ -47,7 +47,7 @@ class _Input(NamedTuple):
     options: Options
     parts: list[Labelled]  # the training rows, and then any test rows
     groups: Array | None
-    distinct_groups: list[Plain] | None
+    distinct_groups: Array | None
 
 
 class DestressEstimator(BaseEstimator, ABC):
@@ -131,7 +131,7 @@ class DestressEstimator(BaseEstimator, ABC):
     def _shared_options(self, own: _Input, team: Team) -> Options:
         """The options, with what follows from the input of all ranks."""
         options = own.options
-        groups_by_rank = team.gather(own.distinct_groups, list | None, DOING)
+        groups_by_rank = all_groups(team, own.distinct_groups)
         agents = count_agents(groups_by_rank, asked=team.broadcast(options.agents, int | None, DOING))
         if own.groups is not None:
             options = replace(options, agents=agents)
@@ -165,7 +165,7 @@ class DestressEstimator(BaseEstimator, ABC):
         column = as_column(groups, "groups")
         check_consistent_length(parts[0].rows, column)
         _check_indexes("groups", X, groups)
-        return _Input(options, parts, column, as_plain(np.unique(column)))
+        return _Input(options, parts, column, np.unique(column))
 
     def _as_options(self) -> Options:
         values = self.get_params(deep=False)

@@ -15,7 +15,7 @@ from ..options import Options
 from ..runtime.team import Team
 from .base import DestressEstimator, Labelled
 from .columns import as_column
-from .ranks import DOING, all_columns, on_each_rank
+from .ranks import DOING, all_labels, on_each_rank
 
 
 class DestressClassifier(ClassifierMixin, DestressEstimator):
@@ -74,7 +74,7 @@ class DestressClassifier(ClassifierMixin, DestressEstimator):
 
     def _encoded(self, parts: list[Labelled], team: Team) -> list[Labelled]:
         own_sets = on_each_rank(team, lambda: [np.unique(part.labels) for part in parts])
-        label_sets = all_columns(team, own_sets)
+        label_sets = all_labels(team, own_sets)
         (rows,) = team.sum([sum(len(part.labels) for part in parts)], DOING)
         self.classes_ = _classes(label_sets, rows)
         return [Labelled(part.rows, np.searchsorted(self.classes_, part.labels)) for part in parts]

@@ -10,8 +10,6 @@ from ..data.frames import as_array
 from ..errors import InputError
 from ..rows.passed import is_gap
 
-Plain = bool | int | float | str | bytes
-
 
 def as_column(values: Any, name: str) -> Array:
     """The values in their own dtype. Refuses gaps, and a mix of texts and numbers."""
@@ -27,8 +25,3 @@ def as_column(values: Any, name: str) -> Array:
     if len({isinstance(cell, str) for cell in cells}) > 1:
         raise InputError(f"{name} holds both texts and numbers. Give all its values one type.")
     return column
-
-
-def as_plain(column: Array) -> list[Plain]:
-    """In a form that can be sent to other ranks: an object such as a date or an interval goes by its `repr`."""
-    return [value if isinstance(value, Plain) else repr(value) for value in column.tolist()]

@@ -8,7 +8,7 @@ import numpy as np
 from ..arrays import Array
 from ..errors import InputError
 from ..runtime.team import Team
-from .columns import Plain, as_plain
+from .objects import Described, describe, restore
 
 DOING = "checking the input of fit"
 T = TypeVar("T")
@@ -34,19 +34,30 @@ def on_each_rank(team: Team, work: Callable[[], T]) -> T:
     return result
 
 
-def all_columns(team: Team, own: list[Array]) -> list[Array]:
-    """The columns of all ranks. An object such as a date cannot be sent, so a rank must have met each one itself."""
-    messages = [as_plain(column) if column.dtype == object else column for column in own]
-    known = {plain: value for column in own for plain, value in zip(as_plain(column), column.tolist(), strict=True)}
-    found = team.gather_joined(messages, Any, DOING)
-    has_objects = any(not isinstance(value, Plain) for column in own for value in column.tolist())
+def all_labels(team: Team, own: list[Array]) -> list[Array]:
+    """The distinct labels of each part of each rank, given those of this rank's parts."""
+    typed = team.gather_joined([labels for labels in own if labels.dtype != object], np.ndarray, DOING)
+    objects = [list(map(describe, labels)) for labels in own if labels.dtype == object]
+    found = team.gather_joined(objects, list[Described], DOING)
+    own_labels = np.concatenate([labels.astype(object) for labels in own])
 
-    def restored(column: Array | list[Plain]) -> Array:
-        if isinstance(column, np.ndarray):
-            return column
-        unknown = [plain for plain in column if plain not in known]
-        if has_objects and unknown:
-            raise InputError(f"the class {unknown[0]!s} is only on other ranks. Give such labels as texts or numbers.")
-        return np.fromiter((known.get(plain, plain) for plain in column), object)
+    def restored(described: list[Described]) -> Array:
+        labels = restore(described, own_labels)
+        unknown = [label for label in labels if isinstance(label, Described)]
+        if unknown:
+            raise InputError(
+                f"the class {unknown[0]} is a {unknown[0].kind} that only other ranks have, and cannot be sent. "
+                "Give all labels as texts or as numbers."
+            )
+        return np.fromiter(labels, object)
 
-    return on_each_rank(team, lambda: [restored(column) for column in found])
+    return typed + on_each_rank(team, lambda: list(map(restored, found)))
+
+
+def all_groups(team: Team, own: Array | None) -> list[list[Any] | None]:
+    """Each rank's distinct groups, given this rank's; None for a rank that has none."""
+    described = None if own is None else list(map(describe, own.tolist()))
+    found = team.gather(described, list[Described] | None, DOING)
+    if own is None:
+        return found
+    return [groups and restore(groups, own) for groups in found]

@@ -19,7 +19,7 @@ ARRAY = 1
 LONG_INTEGER = 2  # of more than 64 bits, such as a generator's state
 
 ANY_TEXT = "surrogatepass"  # a file's name need not be valid Unicode
-PLAIN_DTYPE = re.compile(r"[<>|][biufSUMm]\d+(\[\w+\])?")  # as against objects and records
+PLAIN_DTYPE = re.compile(r"[<>|][biufcSUMm]\d+(\[\w+\])?")  # as against objects and records
 
 
 class MessageError(ValueError):

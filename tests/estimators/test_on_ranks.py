@@ -1,5 +1,9 @@
 """Each rank fits its own rows."""
 
+from dataclasses import dataclass
+from datetime import date
+from decimal import Decimal
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -88,3 +92,40 @@ def test_columns_in_another_order_are_matched_by_name_or_refused(comm):
         regressor.predict(table.to_numpy())
     with pytest.raises(InputError, match="Give all ranks one order"):
         regressor.fit(table, table)
+
+
+OBJECTS = {
+    "date": lambda number: date(2020, 1, 1 + number),
+    "decimal": lambda number: Decimal(f"{8 + number}.1"),
+    "tuple": lambda number: ("ward", date(2020, 1, 1 + number)),
+    "interval": lambda number: pd.Interval(number, number + 1),
+    "timestamp": lambda number: pd.Timestamp(2020, 1, 1 + number, tz="UTC"),
+    "numpy": lambda number: np.int64(number) if number % 2 else number,
+}
+
+
+@pytest.mark.filterwarnings("ignore:no site has all")
+@pytest.mark.parametrize("label", OBJECTS.values(), ids=OBJECTS)
+def test_a_rank_may_lack_classes_that_are_objects(comm, label):
+    rows, _ = site(comm.rank)
+    labels = np.fromiter((label(comm.rank + row % 2) for row in range(20)), object)
+    assert quick().fit(rows, labels).classes_.tolist() == [label(number) for number in range(comm.size + 1)]
+
+
+@dataclass(frozen=True, order=True)
+class Ward:
+    number: int
+
+
+def test_objects_that_cannot_be_built_again_are_groups_but_no_missing_classes(comm):
+    rows, _ = site(comm.rank)
+    wards = np.array([Ward(0), Ward(1)] * 10)
+    fitted = quick().fit(rows, wards, groups=np.full(20, Ward(comm.rank)))
+    assert fitted.classes_.tolist() == [Ward(0), Ward(1)]
+    with pytest.raises(InputError, match="is a Ward that only other ranks have"):
+        quick().fit(rows, np.array([Ward(0), Ward(1 + comm.rank)] * 10))
+
+
+def test_groups_are_compared_by_value(comm):
+    with pytest.raises(InputError, match="several ranks have rows of the groups 1"):
+        quick().fit(*site(comm.rank), groups=np.full(20, Decimal("1." + "0" * comm.rank)))

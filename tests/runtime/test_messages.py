@@ -44,7 +44,7 @@ def test_a_value_arrives_as_it_was(value, kind):
     assert (arrived, type(arrived)) == (value, type(value))
 
 
-@pytest.mark.parametrize("dtype", ["f8", "f4", ">i4", "u1", "?", "U3", "M8[D]"])
+@pytest.mark.parametrize("dtype", ["f8", "f4", ">i4", "u1", "c16", "?", "U3", "M8[D]"])
 @pytest.mark.parametrize("shape", [(), (0, 3), (2, 3)])
 def test_an_array_keeps_its_bits_and_can_be_changed(dtype, shape):
     sent = np.arange(int(np.prod(shape))).reshape(shape).astype(dtype).T
