@@ -1,9 +1,11 @@
 """Train on rows that each rank already holds:  mpirun -n 4 python docs/examples/arrays.py"""
 
 import numpy as np
-from mpi4py import MPI
 
 from destress_mpi import Options, Progress, load_run, train
+
+# isort: split
+from mpi4py import MPI  # last, so that a job on one machine stays off the network
 
 comm = MPI.COMM_WORLD
 rows = np.random.default_rng(comm.rank).standard_normal((200, 3))

@@ -6,12 +6,14 @@ mpirun -n 4 python -m destress_mpi --data images:digits --model images:network -
 """
 
 import torch
-from mpi4py import MPI
 from sklearn.datasets import load_digits
 from torch import nn
 from torch.utils.data import Dataset
 
 from destress_mpi import Options, train
+
+# isort: split
+from mpi4py import MPI  # last, so that a job on one machine stays off the network
 
 AGENTS = 4
 TRAINING_ROWS = 1400  # of 1,797

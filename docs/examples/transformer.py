@@ -9,11 +9,13 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from mpi4py import MPI
 from torch import nn
 from torch.utils.data import Dataset, Subset
 
 from destress_mpi import Options, TorchModel, train
+
+# isort: split
+from mpi4py import MPI  # last, so that a job on one machine stays off the network
 
 AGENTS = 4
 CONTEXT = 32  # characters in a row

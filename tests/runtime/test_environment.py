@@ -95,7 +95,12 @@ sys.stdout.write(f"outside: {{[address for address, _ in own if address not in (
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux names its loopback device as the settings do")
 @pytest.mark.parametrize(
-    "start", ["from destress_mpi.cli.train import join_job; join_job()", "from destress_mpi import train"]
+    "start",
+    [
+        "from destress_mpi.cli.train import join_job; join_job()",
+        "from destress_mpi import train",
+        "from destress_mpi import DestressClassifier; from mpi4py import MPI",
+    ],
 )
 def test_ranks_on_one_machine_listen_on_no_outside_address(start):
     job = jobs.finish(jobs.Job(jobs.on_ranks(2, "-c", LISTENING.format(start=start))))

@@ -44,7 +44,7 @@ def _mismatch(started: Launch) -> SeparateJobsError:
     )
 
 
-def _stay_within_the_host() -> None:
+def stay_within_the_host() -> None:
     """Before MPI starts. The user's own settings hold, and only Linux calls its loopback device `lo`."""
     if sys.platform == "linux" and is_on_one_host():
         for name, value in WITHIN_THE_HOST.items():
@@ -71,7 +71,7 @@ def start_mpi() -> "MPI.Intracomm":
     if ranks_on_host > (os.cpu_count() or 1):
         os.environ.setdefault(YIELDING, "1")  # by itself, Open MPI yields only where it counts too few slots
     if not MPI.Is_initialized():
-        _stay_within_the_host()
+        stay_within_the_host()
         MPI.Init_thread(MPI.THREAD_FUNNELED)
     check_world()
     return MPI.COMM_WORLD
@@ -80,7 +80,7 @@ def start_mpi() -> "MPI.Intracomm":
 def import_mpi() -> "MPI.Intracomm":
     """For a program of the user's: import mpi4py as that would, which starts MPI unless it said otherwise."""
     if "mpi4py.MPI" not in sys.modules:
-        _stay_within_the_host()
+        stay_within_the_host()
     try:
         from mpi4py import MPI
     except (ImportError, RuntimeError) as error:
