@@ -34,7 +34,7 @@ if TYPE_CHECKING:
 USUAL_OPTIONS = (
     *("data", "label", "drop", "categorical", "missing", "test", "test_fraction", "partition"),
     *("model", "hidden", "l2", "agents", "topology", "algorithm", "tune"),
-    *("max_rounds", "max_bytes", "tol", "out", "resume", "seed"),
+    *("outer_loops", "max_rounds", "max_bytes", "tol", "out", "resume", "seed"),
 )
 EXAMPLES = """
 examples:

@@ -247,7 +247,6 @@ def _has_like_shards(job: Job, agents: int) -> bool:
     one_pool = not job.request.own_data
     if job.request.arrays and job.team.size == 1:
         rows, _ = job.request.arrays
-        one_pool = not isinstance(rows, list | tuple) or is_list_of_items(
-            job.request.arguments, job.options
-        )  # else there is one each
+        has_one_for_each = isinstance(rows, list | tuple) and not is_list_of_items(job.request.arguments, job.options)
+        one_pool = not has_one_for_each
     return agents == 1 or (one_pool and job.options.partition == "random")

@@ -23,7 +23,7 @@ class ModuleRecord:
     class_axis: int | None = None  # of the outputs, if those labels are classes
     loss: str | None = None  # its name
     # The defaults of the rest are what runs did before these were recorded.
-    shapes: list[bool] | None = None  # in which a loss of the user's gets its arguments; see `torch_losses.Shapes`
+    shapes: list[bool] | None = None  # in which a loss of the user's gets its arguments; see `pytorch.losses.Shapes`
     conversions: dict[str, str] = field(default_factory=dict)  # of the outputs, in the modes "train" and "eval"
     first_label: int = 0  # of those in a row that a batch_loss counts: 1 if it shifts them
     named_labels: bool = False  # whether the names of the Datasets' classes stand in for their numbers

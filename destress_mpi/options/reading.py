@@ -13,6 +13,8 @@ from .declaration import BELOW_ONE, NOT_NEGATIVE, checked, flag, option
 
 # Those that --for-file can set for one file alone.
 FILE_OPTIONS = ("encoding", "delimiter", "decimal", "header", "skip_rows", "index_base", "sheet")
+# Those that name files, in which {rank} stands for an agent's number.
+PATH_OPTIONS = ("data", "labels", "test", "test_labels")
 
 
 class Earlier(StrEnum):
@@ -40,7 +42,11 @@ class Reading:
     test: str | None = option(None, str, "file of test rows", group="raw files", free=True)
     labels: str | None = option(None, str, "separate file of labels, one a row", free=True)
     test_labels: str | None = option(None, str, "separate file of test labels", free=True)
-    label: str | None = option(None, str, "label column: a name, or a number from 1 (default: the last)")
+    label: str | None = option(
+        None,
+        str,
+        "label column: a name, or a number from 1 (default: one named label, class, target or y, else the last)",
+    )
     drop: tuple[str, ...] = option((), tuple, "columns to leave out, such as an ID")
     categorical: tuple[str, ...] = option((), tuple, "columns to one-hot encode even if they hold numbers")
     missing: str = option("refuse", str, "what to do with missing values", ("refuse", "drop", "mean", "zero"))

@@ -85,7 +85,7 @@ class Options(Reading):
     set: Any = option(
         (), tuple, "a value for one of the method's own fields", check=checked_settings, metavar="NAME=VALUE"
     )
-    tune: bool = option(False, bool, "choose the step rule and all that is left out, and --adapt")
+    tune: bool = option(False, bool, "choose the step rule and all that is left out, and steer the run (--adapt)")
     step_size: float | None = option(None, float, "eta (default: from the measured smoothness)", POSITIVE, field=True)
     batch_size: int | None = option(None, int, "b, rows in a mini-batch", POSITIVE, most=limits.ROWS, field=True)
     inner_steps: int | None = option(None, int, "S, steps in an outer loop", POSITIVE, most=10_000_000, field=True)

@@ -87,7 +87,7 @@ def _with_classes(shard: Shard, classes: list[str] | None, source: str) -> Shard
     return shard.map_labels(lambda labels: to_indices(labels, vocabulary, source))
 
 
-def agree(set_up: SetUp, shard: Shard, own_data: bool) -> Shard:
+def number_classes(set_up: SetUp, shard: Shard, own_data: bool) -> Shard:
     """The shard with the classes in its schema, if the labels are any, and their indices as its labels."""
     if not shard.has_labels:
         return shard

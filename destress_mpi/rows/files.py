@@ -23,11 +23,11 @@ from ..files import PARTIAL
 from ..formats.hdf5 import reading
 from ..models.set_up import SetUp
 from ..options import Earlier, Options
+from ..options.reading import PATH_OPTIONS
 from ..runtime.memory import check_fit
 from .source import RowSource, raw_file_flags
 
 SAME_SUM_TOLERANCE = 1e-6  # relative; it allows for rounding in the sums of float32 rows on different hosts
-_PATH_OPTIONS = ("data", "labels", "test", "test_labels")
 
 
 class _DataFiles(RowSource):
@@ -186,13 +186,13 @@ class _TestDigest(NamedTuple):
 
 
 def _input_paths(options: Options) -> list[str | None]:
-    return [getattr(options, name) for name in _PATH_OPTIONS]
+    return [getattr(options, name) for name in PATH_OPTIONS]
 
 
 def _site_options(options: Options, agent: int) -> Options:
     """The options for one agent's own files, all of whose rows it takes in order."""
     paths = {}
-    for name in _PATH_OPTIONS:
+    for name in PATH_OPTIONS:
         path = getattr(options, name)
         if path:
             paths[name] = path.replace("{rank}", str(agent))

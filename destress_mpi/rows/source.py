@@ -39,7 +39,7 @@ def load_rows(source: RowSource) -> Shard:
     agreement = agree(set_up.team, source)
     shard = source.load(agreement)
     set_up.reporter.remark_all(agreement.notes)
-    return classes.agree(set_up, shard, source.has_own_rows)
+    return classes.number_classes(set_up, shard, source.has_own_rows)
 
 
 def raw_file_flags(options: Options) -> list[str]:

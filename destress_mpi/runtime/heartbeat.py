@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from .supervision import Beat, process_name, report
 
 if TYPE_CHECKING:
-    from .team import Team  # which would start MPI
+    from .team import Team  # which would load numpy
 
 BEAT_SECONDS = 1.0
 LEAST_WORK = 0.005  # seconds of processor time in a beat; the rank's own threads use a fifth of that while it sleeps

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 from ..errors import InputError
 
 if TYPE_CHECKING:
-    from .team import Team  # which would start MPI
+    from .team import Team  # which would load numpy
 
 HOSTS = "DESTRESS_HOSTS"  # the environment variable with each rank's host, with commas between
 DOING = "checking where the ranks run"

@@ -16,8 +16,8 @@ from typing import Any, NamedTuple
 from ..data.folders import names_several
 from ..importing import names_factory
 from ..options import agent_numbers
+from ..options.reading import PATH_OPTIONS
 
-PATH_OPTIONS = ("data", "labels", "test", "test_labels")
 _UNREADABLE = (OSError, ValueError, KeyError, TypeError, zipfile.BadZipFile)
 
 

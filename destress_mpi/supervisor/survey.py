@@ -6,8 +6,9 @@ from typing import Any
 from ..errors import InputError
 from ..importing import names_factory
 from ..options import Options, agent_numbers
+from ..options.reading import PATH_OPTIONS
 from .connections import Keepers
-from .holdings import PATH_OPTIONS, Holdings, RecordedRun
+from .holdings import Holdings, RecordedRun
 from .placing import NoPlacementError, Placement, Situation, connected, place, why_absent
 
 

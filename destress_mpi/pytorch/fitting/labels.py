@@ -3,7 +3,7 @@
 a row has                       the labels are                              see
 one label, or a few floats      kept in the shard, as for any model         `with_places`, `with_relabelling`
 labels for its tokens           read with each batch, and counted once      `with_dense_labels`
-whatever a batch_loss takes     left to it, and counted if they can be      module_counts.py
+whatever a batch_loss takes     left to it, and counted if they can be      counts.py
 """
 
 from dataclasses import replace
