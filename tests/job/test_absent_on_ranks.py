@@ -82,6 +82,7 @@ def test_the_first_two_are_lost_and_come_back(sites, is_wiped):
     sites.assert_every_disk_has(sites.in_one_process(([], 3), ([0, 1], 7), ([], None)))
 
 
+@pytest.mark.lengthy
 def test_a_host_that_comes_back_is_not_believed_about_loops_that_were_made_again(sites):
     sites.fit(stop=4, checkpoint_every=1)
     sites.on_rank(1, lambda: shutil.rmtree("run/checkpoints/00000004"))
@@ -101,6 +102,7 @@ def test_a_wiped_host_comes_back_before_the_others_have_a_checkpoint_without_it(
     assert len(metric_rows("run")) == 9
 
 
+@pytest.mark.lengthy
 def test_groups_that_went_on_apart_are_refused_until_one_is_moved_away(sites):
     sites.fit(stop=2)
     sites.fit(absent=[0], stop=4)
@@ -118,6 +120,7 @@ def test_groups_that_went_on_apart_are_refused_until_one_is_moved_away(sites):
     sites.assert_every_disk_has(sites.in_one_process(([], 2), ([0], 4), ([], None)))
 
 
+@pytest.mark.lengthy
 def test_a_change_that_reached_no_checkpoint_is_no_second_history(sites):
     sites.fit(stop=2)
     sites.fit(absent=range(1, sites.comm.size), stop=3, checkpoint_every=0)
@@ -126,6 +129,7 @@ def test_a_change_that_reached_no_checkpoint_is_no_second_history(sites):
     sites.assert_every_disk_has(sites.in_one_process(([], 2), ([0], 4), ([], None)))
 
 
+@pytest.mark.lengthy
 def test_a_change_that_was_made_again_is_no_second_history(sites):
     sites.fit(stop=2)
     sites.fit(absent=[2, 3], stop=5)

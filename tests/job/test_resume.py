@@ -35,21 +35,24 @@ def assert_same(one, other):
     assert all(one.summary[name] == other.summary[name] for name in ("status", "rounds", "gradients", "bytes_sent"))
 
 
+RESUMED = [
+    {"activation": 0.5, "output": "uniform"},
+    {"tune": True, "model": "softmax", "validation_fraction": 0.2},
+    {"step_rule": "adam", "one_message": True, "local_steps": 2, "large_batch": 10, "compress": 8},
+]
+RESUMED_AT_LENGTH = [
+    {"algorithm": "dsgd", "momentum": 0.5},
+    {"algorithm": "gt-sarah", "dtype": "float32"},
+    {"algorithm": "beer", "compress": "random:0.3", "topology": "base:1"},
+    {"algorithm": "dearest", "link_failure": 0.2},
+    {"momentum": 0.9, "compress": 8},
+    {"step_size": 60.0, "guard": True, "compress": 16, "outer_loops": 14},
+    {"tune": True},
+]
+
+
 @pytest.mark.parametrize(
-    "options",
-    [
-        {"activation": 0.5, "output": "uniform"},
-        {"algorithm": "dsgd", "momentum": 0.5},
-        {"algorithm": "gt-sarah", "dtype": "float32"},
-        {"algorithm": "beer", "compress": "random:0.3", "topology": "base:1"},
-        {"algorithm": "dearest", "link_failure": 0.2},
-        {"momentum": 0.9, "compress": 8},
-        {"step_size": 60.0, "guard": True, "compress": 16, "outer_loops": 14},
-        {"tune": True},
-        {"tune": True, "model": "softmax", "validation_fraction": 0.2},
-        {"step_rule": "adam", "one_message": True, "local_steps": 2, "large_batch": 10, "compress": 8},
-    ],
-    ids=str,
+    "options", RESUMED + [pytest.param(options, marks=pytest.mark.lengthy) for options in RESUMED_AT_LENGTH], ids=str
 )
 def test_resuming_gives_the_same_bits(fit, options):
     whole = fit("whole", **options, checkpoint_every=None)
