@@ -73,11 +73,10 @@ def _own_resources() -> _Resources:
 def _kernels(team: Team) -> Finding:
     """Hosts may have installs of their own, so a fault on any rank is shown."""
     mine = kernels.loaded
-    for rank, (faulty, reason) in enumerate(
-        team.gather((mine.faulty, mine.reason), tuple[bool, str], "checking the kernels")
-    ):
-        if faulty:
-            return Finding("kernels", f"numpy on rank {rank}, since {reason}", "warning")
+    own_fault = mine.reason if mine.faulty else None
+    for rank, fault in enumerate(team.gather(own_fault, str | None, "checking the kernels")):
+        if fault is not None:
+            return Finding("kernels", f"numpy on rank {rank}, since {fault}", "warning")
     if mine.module:
         return Finding("kernels", "compiled, and they give known values")
     return Finding("kernels", f"numpy; {mine.reason}")

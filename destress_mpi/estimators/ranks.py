@@ -60,4 +60,4 @@ def all_groups(team: Team, own: Array | None) -> list[list[Any] | None]:
     found = team.gather(described, list[Described] | None, DOING)
     if own is None:
         return found
-    return [groups and restore(groups, own) for groups in found]
+    return [None if groups is None else restore(groups, own) for groups in found]

@@ -5,9 +5,9 @@ The same call works with and without them: a list may keep their entries, and on
 
 from typing import Any, NamedTuple
 
-from ..data.frames import is_dataset, is_frame
+from ..data.frames import is_dataset
 from ..data.partition import Pool
-from .passed import UserData
+from .passed import UserData, first_entry, is_list_of_matrices
 
 
 class Arguments(NamedTuple):
@@ -50,12 +50,9 @@ def for_present_agents(passed: Arguments, own: list[int], absent_here: list[int]
 
 
 def _has_an_entry_for_each(rows: Any, labels: Any) -> bool:
-    if not isinstance(rows, list | tuple):
-        return False
-    first = next((entry for entry in rows if entry is not None), None)
     if labels is None:  # any other list is itself a Dataset
-        return is_dataset(first)
-    return is_frame(first) or getattr(first, "ndim", 1) >= 2
+        return is_dataset(first_entry(rows))
+    return is_list_of_matrices(rows)
 
 
 def _own_entries(entries: Any, pool: Pool) -> Any:

@@ -54,16 +54,22 @@ def began_by_position(options: Options) -> bool:
     return Earlier.FRAMES_BY_POSITION in options.earlier_reading
 
 
-def _is_list_of_matrices(X: Any) -> bool:
+def first_entry(X: Any) -> Any:
+    """Of a list, passing over the None of absent agents. None for anything else."""
+    if not isinstance(X, list | tuple):
+        return None
+    return next((entry for entry in X if entry is not None), None)
+
+
+def is_list_of_matrices(X: Any) -> bool:
     """As against one matrix, which may itself be a list of rows."""
-    if not isinstance(X, list | tuple) or not X:
-        return False
-    return getattr(X[0], "ndim", 1) >= 2 or is_frame(X[0])
+    first = first_entry(X)
+    return is_frame(first) or getattr(first, "ndim", 1) >= 2
 
 
 def _parts(name: str, role: str, data: UserData, own: Sequence[int]) -> list[Passed]:
     X, y = data
-    if not _is_list_of_matrices(X):
+    if not is_list_of_matrices(X):
         return [Passed(f"{name}: {role}", X, y)]
     if not isinstance(y, list | tuple) or not len(X) == len(y) == len(own):
         raise InputError(

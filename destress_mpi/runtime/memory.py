@@ -76,9 +76,8 @@ def check_room(needed: float, what: str, remedy: str) -> None:
 
 def check_fit(team: "Team", needed: float, what: str, remedy: str) -> None:
     """Refuse the job on all ranks if any host or rank lacks room. `needed` is a low estimate of this rank's bytes."""
-    demands = team.gather(
-        _Demand(socket.gethostname(), needed, free_memory(), _own_room()), _Demand, "checking the memory"
-    )
+    mine = _Demand(socket.gethostname(), needed, free_memory(), _own_room())
+    demands = team.gather(mine, _Demand, "checking the memory")
     host_totals: dict[str, float] = defaultdict(float)
     for demand in demands:
         host_totals[demand.host] += demand.needed

@@ -111,6 +111,10 @@ class Team:
             self.carrier.add_up(total)
         return total
 
+    def meet(self, doing: str) -> None:
+        """Return once all ranks are here."""
+        self.sum([0], doing)
+
     @contextmanager
     def uncounted(self) -> Iterator[None]:
         """The sums of this block are an observer's, which no result needs."""

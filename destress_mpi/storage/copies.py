@@ -76,9 +76,9 @@ class Copies:
                 self.path.mkdir(parents=True, exist_ok=True)
                 mark.touch()
         has_marked = os.path.exists(mark)
-        self._team.sum([0], DOING)
+        self._team.meet(DOING)
         is_lowest = has_marked and mark == min(self.path.glob(f"{prefix}*"))
-        self._team.sum([0], DOING)
+        self._team.meet(DOING)
         if has_marked:
             mark.unlink(missing_ok=True)
         return is_lowest
@@ -86,10 +86,10 @@ class Copies:
     def _find_newest_record(self) -> None:
         own_record = self._own.record if self._own else None
         revision = own_record.revision if own_record else -1
-        revisions = dict(
-            self._team.gather_joined([(self._team.rank, revision)] if self._own else [], tuple[int, int], DOING)
-        )
-        self._keepers = sorted(revisions, key=lambda rank: -revisions[rank])
+        keeps_one = self._team.gather(self._own is not None, bool, DOING)
+        revisions = self._team.gather(revision, int, DOING)
+        keepers = [rank for rank in range(self._team.size) if keeps_one[rank]]
+        self._keepers = sorted(keepers, key=lambda rank: -revisions[rank])
         first_record = self.record
         self.record = self._newest_record()
         resumed = first_record or self.record

@@ -182,7 +182,7 @@ class Driver:
             course.best_progress = course.progress
         if verdict.back is not None:
             self._go_back(verdict.back)
-            course.measurement = self.measure_again(standing, may_pass)
+            course.measurement = self._measure_again(standing, may_pass)
         return not verdict.gives_up
 
     def _go_back(self, snapshot: Snapshot) -> None:
@@ -197,7 +197,7 @@ class Driver:
             with course.agents.ledger.as_setup():
                 course.state = contract.call(self.team, course.solver.method, "init", course.agents, x)
 
-    def measure_again(self, standing: Standing, may_pass: bool) -> Measurement:
+    def _measure_again(self, standing: Standing, may_pass: bool) -> Measurement:
         """After going back. A line search does that all the time, so it repeats the best loop's figures for nothing."""
         course = self.course
         best = course.best_progress

@@ -72,12 +72,13 @@ class _RawFiles(Sites):
     @contextmanager
     def _writing(self) -> Iterator[Path]:
         """Make the targets' folder, and turn a failed write into an error that all ranks can agree on."""
-        _, target, _, final_target = self._files[0]
+        first = self._files[0]
+        folder = first.target.parent
         try:
-            target.parent.mkdir(parents=True, exist_ok=True)
-            yield target.parent
+            folder.mkdir(parents=True, exist_ok=True)
+            yield folder
         except OSError as error:
-            raise write_failure(final_target or target, error) from error
+            raise write_failure(first.final_target or first.target, error) from error
 
 
 def convert(
@@ -97,6 +98,5 @@ def prepare(source: str, target: Path, reading: Reading, advance: OnProgress | N
             check_output(target, *folders.data_files(path))
     reading.check_files(inputs)
     with replacing(target) as scratch:
-        return convert(
-            [RawFile(source, scratch, ReadContext(reading), final_target=target)], advance or Reporter().converting
-        )
+        file = RawFile(source, scratch, ReadContext(reading), final_target=target)
+        return convert([file], advance or Reporter().converting)
