@@ -38,6 +38,7 @@ class Sites(ABC):
     reading: Reading
     # Where the agreement is kept for the sites that stay, if it depends on all. Without that it is made anew.
     pooled: Pooled | None = None
+    takes_long = True  # over the steps other than `describe`; the ranks then keep in touch, which has its price
 
     def preview(self) -> list[Description]:
         """What can be told of the columns at a glance. One site may settle what another leaves open."""
@@ -94,15 +95,16 @@ class Agreement:
 def agree(team: Team, sites: Sites) -> Agreement:
     """All ranks call this together."""
     pooled = sites.pooled or Pooled()
-    previews = team.collect(DOING, sites.preview, Description, slow=True)
+    slow = sites.takes_long
+    previews = team.collect(DOING, sites.preview, Description, slow)
     hints = Hints(*pooled.get("hints", lambda: _hints(previews, pooled)))
     profiles = team.collect(DOING, lambda: sites.describe(hints), SiteProfile, slow=True)
-    shared = team.each(DOING, lambda: _compared(profiles, sites.reading, hints, pooled), slow=True)
+    shared = team.each(DOING, lambda: _compared(profiles, sites.reading, hints, pooled), slow)
     schema = shared.schema
-    site_moments = team.collect(DOING, lambda: sites.encode(shared), Moments, slow=True)
+    site_moments = team.collect(DOING, lambda: sites.encode(shared), Moments, slow)
     if site_moments and not shared.is_fitted:
         _fit_scaling(team, sites, schema, reduce(operator.add, site_moments))
-    results = team.collect(DOING, lambda: sites.finish(schema), SiteResult, slow=True)
+    results = team.collect(DOING, lambda: sites.finish(schema), SiteResult, slow)
     pooled.keep("schema", schema)
     pooled.keep("index_bases", shared.index_bases)
     return Agreement(

@@ -42,6 +42,7 @@ class Digits(RowSource):
     """Every rank has them all, and keeps its agents' shares."""
 
     has_own_rows = False
+    takes_long = False
 
     def __init__(self, set_up: SetUp, pool: Pool) -> None:
         super().__init__(set_up)

@@ -33,6 +33,8 @@ SAME_SUM_TOLERANCE = 1e-6  # relative; it allows for rounding in the sums of flo
 class _DataFiles(RowSource):
     """Converted files last until `scratch` ends. What converts them is imported only then, to keep a start short."""
 
+    takes_long = False
+
     def __init__(self, set_up: SetUp, pool: Pool, scratch: ExitStack) -> None:
         super().__init__(set_up)
         self._team = set_up.team

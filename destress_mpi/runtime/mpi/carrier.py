@@ -39,9 +39,8 @@ class MpiCarrier:
         self._error_comm = comm.Dup()
 
     def add_up(self, values: "Array", nap: float = 0.0) -> None:
-        nap = nap or self.nap
-        if nap:
-            wait(self.comm.Iallreduce(MPI.IN_PLACE, values), nap)
+        if nap or self.nap:
+            wait(self.comm.Iallreduce(MPI.IN_PLACE, values), self.nap, longest_nap=nap)
         else:
             self.comm.Allreduce(MPI.IN_PLACE, values)
 

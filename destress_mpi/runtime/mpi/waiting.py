@@ -28,8 +28,14 @@ def _open_mpi_yields() -> bool:
     return setting in ("1", "true") and MPI.get_vendor()[0] == "Open MPI"
 
 
-def wait(request: MPI.Request, nap: float) -> None:
-    """Wait for the request. With a `nap`, sleep for so many seconds after each burst of polls."""
+def wait(request: MPI.Request, nap: float, longest_nap: float = 0.0) -> None:
+    """Wait for the request. With a `nap`, sleep for so many seconds after each burst of polls.
+
+    The naps double until they are the `longest_nap`, so that a short wait stays short and a long one costs little.
+    """
+    longest_nap = max(nap, longest_nap)
+    if longest_nap and not nap:
+        nap = NAP_PER_RANK
     if not nap:
         request.Wait()
         return
@@ -38,3 +44,4 @@ def wait(request: MPI.Request, nap: float) -> None:
             if request.Test():
                 return
         time.sleep(nap)
+        nap = min(2 * nap, longest_nap)
