@@ -174,9 +174,12 @@ def to_indices(labels: Array, classes: Vocabulary, source: str) -> Array:
         indices = classes.positions([class_name(label) for label in distinct.tolist()])[inverse]
     unknown = labels[indices == NOT_FOUND]
     if len(unknown):
+        remedy = "Give both the same labels."
+        if len(classes.values) > 2 and class_values(classes.values).dtype.kind != "U":
+            remedy = "If they are counts or amounts, add --task regression. If not, give both the same labels."
         raise InputError(
             f"{source} has the label {class_name(unknown[0])!r}, but the training rows have only "
-            f"{listing(classes.values)}. Give both the same labels."
+            f"{listing(classes.values)}. {remedy}"
         )
     return indices
 

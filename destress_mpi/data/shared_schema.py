@@ -137,7 +137,7 @@ def _classes(profiles: list[SiteProfile], reading: Reading, notes: list[str]) ->
         kept = set(one_spelling_each(site_names, strict=first.label in first.categorical))
         labels.values = {value for value in labels.values if class_name(value) in kept}
 
-    task = reading.task
+    task = reading.settled_task
     if not task and Earlier.TASK_FROM_VALUES not in reading.earlier_reading:
         task = _declared_task(first, labels, notes)
     classes = labels.classes(task)

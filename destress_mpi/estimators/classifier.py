@@ -29,7 +29,7 @@ class DestressClassifier(ClassifierMixin, DestressEstimator):
     """
 
     _task = "classification"
-    _unsuited_models = ("least-squares",)
+    _unsuited_models = ("least-squares", "poisson")
 
     def __init__(
         self,

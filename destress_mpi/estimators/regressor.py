@@ -13,9 +13,9 @@ from .base import DestressEstimator
 class DestressRegressor(RegressorMixin, DestressEstimator):
     """A scikit-learn regressor that is trained by DESTRESS. Without arguments it chooses its own model.
 
-    `model` is "auto", "least-squares", "mlp", a `Model` or a torch module. `random_state` is the option `seed`, and
-    `options` is a dict of any further fields of `Options`. The other parameters are the options of their names, and
-    None leaves one at its default.
+    `model` is "auto", "least-squares", "poisson", "mlp", a `Model` or a torch module. `random_state` is the option
+    `seed`, and `options` is a dict of any further fields of `Options`. The other parameters are the options of their
+    names, and None leaves one at its default.
 
     After `fit`, `run_` is the `Run`.
     """
@@ -34,4 +34,5 @@ class DestressRegressor(RegressorMixin, DestressEstimator):
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.target_tags.multi_output = True
+        tags.target_tags.positive_only = self.model == "poisson"
         return tags

@@ -55,6 +55,12 @@ def build_problem(job: Job, loaded: Shard, local: LocalNetwork, held_out: Array 
     units = _units(job, model, train, shard.schema)
     if units is not None:
         start = (start * units).astype(start.dtype)
+    curvature = 1.0
+    if blueprint.name == "poisson":
+        rates = job.pooled.get("mean_counts", lambda: _mean_counts(job.team, train))
+        curvature = float(rates.max())
+        if blueprint.intercept:
+            start[-len(rates) :] = np.log(rates)
 
     task = _task(model, shard.schema)
     job.reporter.note(f"model     {blueprint.name}: {blueprint.features:,} features, {task}, {len(start):,} parameters")
@@ -69,6 +75,7 @@ def build_problem(job: Job, loaded: Shard, local: LocalNetwork, held_out: Array 
         checksums=checksums,
         start=start,
         units=units,
+        curvature=curvature,
         like_shards=_has_like_shards(job, local.run_agents),
         label_scaling=label_scaling,
     )
@@ -172,6 +179,16 @@ def _label_scaling(job: Job, blueprint: Blueprint, model: Objective, train: Samp
     if not (is_usual or options.scale_labels or job.asked.model == "auto"):
         job.reporter.remark(f"the labels are about {size:.2g} in size, so they are standardised for training")
     return scaling
+
+
+def _mean_counts(team: Team, train: Samples) -> Array:
+    """Of each output, and never 0."""
+    counts = train.labels.reshape(len(train.labels), -1)
+    negatives, rows, *totals = team.sum([(counts < 0).sum(), len(counts), *counts.sum(axis=0)], DOING)
+    if negatives:  # Raw rows have been checked as they were read.
+        message = f"--model poisson needs counts, but {negatives:,.0f} labels are negative. Use --model least-squares."
+        raise team.agreed(InputError(message))
+    return np.where(totals, totals, 1) / rows
 
 
 def _check_is_stored(job: Job, name: str, cause: str) -> None:

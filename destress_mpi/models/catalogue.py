@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 from .. import limits
 from ..errors import InputError
-from .heads import BinaryCrossEntropy, CrossEntropy, Head, SquaredError
+from .heads import BinaryCrossEntropy, CrossEntropy, Head, PoissonDeviance, SquaredError
 from .linear import Linear
 from .mlp import Mlp
 
 OBJECT = "object"  # the name of a model that was passed to `train`
-BUILT_IN = ("logistic", "softmax", "least-squares", "mlp")
+BUILT_IN = ("logistic", "softmax", "least-squares", "poisson", "mlp")
 
 
 @dataclass(frozen=True)
@@ -42,6 +42,8 @@ class Blueprint:
 
     def _head(self) -> Head:
         """The loss that suits the model's name and the labels."""
+        if self.name == "poisson":
+            return PoissonDeviance(self.outputs)
         if self.name == "least-squares" or (self.name == "mlp" and not self.classes):
             return SquaredError(self.outputs)
         if self.classes < 2:

@@ -27,8 +27,11 @@ class Head(Protocol):
     outputs: int
     classifies: bool
 
+    def row_losses(self, scores: Array, labels: Array) -> Array: ...
+
     def loss(self, scores: Array, labels: Array) -> Loss:
         """The mean loss."""
+        return self.row_losses(scores, labels).mean(axis=-1, dtype=float)
 
     def slope(self, scores: Array, labels: Array) -> Array:
         """Each row's loss differentiated by its scores. The result overwrites the scores."""
@@ -54,9 +57,6 @@ class BinaryCrossEntropy(Head):
         z = scores[..., 0, :]
         # In this form the exponential cannot overflow.
         return np.log1p(np.exp(-np.abs(z))) + (np.maximum(z, 0) - z * labels)
-
-    def loss(self, scores: Array, labels: Array) -> Loss:
-        return self.row_losses(scores, labels).mean(axis=-1, dtype=float)
 
     def slope(self, scores: Array, labels: Array) -> Array:
         return np.subtract(sigmoid(scores), labels[..., None, :], out=scores)
@@ -109,8 +109,8 @@ class ClassWeighted(Head):
         self.outputs = plain.outputs
         self._weights = weights
 
-    def loss(self, scores: Array, labels: Array) -> Loss:
-        return (self._weights[labels] * self.plain.row_losses(scores, labels)).mean(axis=-1)
+    def row_losses(self, scores: Array, labels: Array) -> Array:
+        return self._weights[labels] * self.plain.row_losses(scores, labels)
 
     def slope(self, scores: Array, labels: Array) -> Array:
         slope = self.plain.slope(scores, labels)
@@ -124,8 +124,8 @@ class ClassWeighted(Head):
         return self.plain.probabilities(scores)
 
 
-class SquaredError(Head):
-    """|z - y|^2 / 2. With several outputs, labels are rows by outputs."""
+class _OfValues(Head):
+    """For labels that are values. With several outputs, they are rows by outputs."""
 
     classifies = False
 
@@ -136,15 +136,36 @@ class SquaredError(Head):
         """The labels, laid out like the scores."""
         return labels[..., None, :] if self.outputs == 1 else labels.mT
 
-    def loss(self, scores: Array, labels: Array) -> Loss:
-        squares = np.square(scores - self._as_scores(labels), dtype=float)
-        return squares.sum(axis=-2).mean(axis=-1) / 2
-
-    def slope(self, scores: Array, labels: Array) -> Array:
-        return np.subtract(scores, self._as_scores(labels), out=scores)
-
     def predict(self, scores: Array) -> Array:
         return scores[..., 0, :] if self.outputs == 1 else scores.mT
 
     def probabilities(self, scores: Array) -> None:
         return None
+
+
+class SquaredError(_OfValues):
+    """|z - y|^2 / 2."""
+
+    def row_losses(self, scores: Array, labels: Array) -> Array:
+        return np.square(scores - self._as_scores(labels), dtype=float).sum(axis=-2) / 2
+
+    def slope(self, scores: Array, labels: Array) -> Array:
+        return np.subtract(scores, self._as_scores(labels), out=scores)
+
+
+class PoissonDeviance(_OfValues):
+    """exp(z) - y + y (log y - z): half the deviance of the count y at the rate exp(z), which is 0 where they agree."""
+
+    def row_losses(self, scores: Array, labels: Array) -> Array:
+        counts = self._as_scores(labels)
+        is_positive = counts > 0
+        log_ratio = scores - np.log(np.where(is_positive, counts, 1))
+        # In this form large counts do not cancel, which would leave a line search only rounding errors.
+        losses = np.where(is_positive, counts * (np.expm1(log_ratio) - log_ratio), np.exp(log_ratio))
+        return losses.sum(axis=-2)
+
+    def slope(self, scores: Array, labels: Array) -> Array:
+        return np.subtract(np.exp(scores), self._as_scores(labels), out=scores)
+
+    def predict(self, scores: Array) -> Array:
+        return super().predict(np.exp(scores))

@@ -102,6 +102,16 @@ class Reading:
         for setting in self.for_file:
             _file_setting(setting)
 
+    @property
+    def settled_task(self) -> str | None:
+        """What the labels are, if these options tell. A run's model may."""
+        return self.task
+
+    @property
+    def has_counts(self) -> bool:
+        """Whether the labels must not be negative."""
+        return False
+
     def of_file(self, path: str) -> "Reading":
         """These options, with what --for-file says of this file."""
         own: dict[str, Any] = {}

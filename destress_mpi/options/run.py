@@ -28,7 +28,7 @@ class Options(Reading):
     model: str | None = option(
         None,
         str,
-        "auto, logistic, softmax, least-squares, mlp or package.module:factory "
+        "auto, logistic, softmax, least-squares, poisson, mlp or package.module:factory "
         "(default: mlp for classes, least-squares for numbers)",
         group="model",
     )
@@ -190,6 +190,18 @@ class Options(Reading):
             raise InputError("--preset and --tune both choose the parameters. Give one of them.")
         if self.validation_fraction and self.output == "uniform":
             raise InputError("--validation-fraction and --output uniform both choose the result. Give one of them.")
+        if self.has_counts and self.task == "classification":
+            raise InputError("--model poisson regresses on counts. Leave out --task classification.")
+
+    @property
+    def settled_task(self) -> str | None:
+        if self.model in ("least-squares", "poisson"):
+            return self.task or "regression"
+        return self.task
+
+    @property
+    def has_counts(self) -> bool:
+        return self.model == "poisson"
 
 
 def recorded_options(values: dict[str, Any]) -> Options:

@@ -7,12 +7,17 @@ from typing import NamedTuple
 import numpy as np
 
 from ..data.labels import LabelSet, as_labels, check_conventions, class_values, class_vocabulary, rounded, to_indices
+from ..data.schema import ITEMS
 from ..data.shard import Shard
 from ..errors import InputError
 from ..models.set_up import SetUp
 from ..options import Earlier, Options
+from ..runtime.team import Team
 
 DOING = "finding the classes"
+FEWEST_ORDERED = 6  # values; with fewer, little is lost by taking a scale for classes
+MANY_ORDERED = 11  # more than there are digits
+THIN_TAIL = 0.1  # the rows of the highest value, as a share of those of the commonest
 
 
 class _RankLabels(NamedTuple):
@@ -36,10 +41,8 @@ def _with_original_labels(shard: Shard, source: str) -> Shard:
 
 def _task(shard: Shard, options: Options) -> str | None:
     """What the labels are, if the user, the model or the conversion of a raw file has settled it."""
-    if options.task:
-        return options.task
-    if options.model == "least-squares":
-        return "regression"
+    if options.settled_task:
+        return options.settled_task
     if options.model in ("logistic", "softmax") or Earlier.TASK_FROM_VALUES in options.earlier_reading:
         return None
     converted_as_values = shard.schema.label is not None and not shard.schema.classes
@@ -108,7 +111,24 @@ def number_classes(set_up: SetUp, shard: Shard, own_data: bool) -> Shard:
                 set_up.reporter.remark_all(check_conventions(sites, task, classes))
         return classes
 
-    return team.each(DOING, lambda: _with_classes(shard, set_up.pooled.get("classes", decide), options.data))
+    numbered = team.each(DOING, lambda: _with_classes(shard, set_up.pooled.get("classes", decide), options.data))
+    if not task and options.model in (None, "auto", "mlp") and shard.schema.kind not in ("image", ITEMS):
+        set_up.reporter.remark_all(_notes_on_ordered_classes(team, numbered))
+    return numbered
+
+
+def _notes_on_ordered_classes(team: Team, shard: Shard) -> list[str]:
+    """Counts and ratings pass for classes. Unlike those they have many values, or thin out towards the highest."""
+    classes = shard.schema.classes or []
+    if len(classes) < FEWEST_ORDERED or class_values(classes).dtype.kind != "i":
+        return []
+    counts = team.sum(np.bincount(shard.train.labels, minlength=len(classes)), DOING)
+    if len(classes) < MANY_ORDERED and counts[-1] > THIN_TAIL * counts.max():
+        return []
+    return [
+        f"the labels, whole numbers from {classes[0]} to {classes[-1]}, were taken for {len(classes):,} classes with "
+        "no order. If they are counts or amounts, add --task regression; if not, --task classification"
+    ]
 
 
 def notes_on_several_labels(shard: Shard, options: Options) -> list[str]:

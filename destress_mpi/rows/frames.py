@@ -67,7 +67,7 @@ class PassedFrames(PassedArrays):
         labels = checked_labels(part, (frame.rows, len(frame.columns)), self.options, self.notes)
         source = FrameSource(frame, context)
         block = replace(source.whole(), labels=labels)
-        block = complete_rows(source, block, self.options.missing, self.notes)
+        block = complete_rows(source, block, self.options, self.notes)
         self.notes += source.notes
         return _Parsed(source.description(), block)
 

@@ -10,7 +10,7 @@ from ..arrays import Array, Rows, is_sparse
 from ..data.frames import as_array, index_notes, is_frame
 from ..data.labels import as_labels, is_absent, is_text, rounded
 from ..data.partition import Pool, share_out
-from ..data.readers.base import Block, Description, incomplete_rows, row_numbers
+from ..data.readers.base import Block, Description, incomplete_rows, refuse_negative_counts, row_numbers
 from ..data.schema import Schema
 from ..data.shard import Samples, Shard, check_finite, labels_for_run
 from ..errors import InputError
@@ -156,14 +156,16 @@ def checked_labels(part: Passed, shape: tuple[int, ...], options: Options, notes
     return labels
 
 
-def complete_rows(source: Description, block: Block, missing: str, notes: list[str]) -> Block:
+def complete_rows(source: Description, block: Block, options: Options, notes: list[str]) -> Block:
     """The block once --missing has been applied, as to a file. Zeros are filled in place, and means only later."""
     assert block.labels is not None
-    dropped = incomplete_rows(source, block, missing, FILL_REMEDY)
+    if options.has_counts:
+        refuse_negative_counts(source, block)
+    dropped = incomplete_rows(source, block, options.missing, FILL_REMEDY)
     unlabelled = is_absent(block.labels)
     if unlabelled.ndim > 1:  # several texts for each row, which are refused later
         unlabelled = np.asarray(unlabelled.any(axis=1))
-    if unlabelled.any() and missing == "refuse":
+    if unlabelled.any() and options.missing == "refuse":
         raise InputError(f"{source.where(block.locations[unlabelled][0])}: the label is missing. {DROP_REMEDY}.")
     dropped |= unlabelled
     if not dropped.any():
@@ -187,7 +189,7 @@ def as_arrays(part: Passed, dtype: str, options: Options, notes: list[str]) -> P
     if options.missing == "zero":
         rows = rows.copy()  # The caller's own array must stay as it is.
     block = Block(rows, [], labels, row_numbers(0, len(labels)))
-    block = complete_rows(Description(part.name), block, options.missing, notes)
+    block = complete_rows(Description(part.name), block, options, notes)
     return Passed(part.prefix, block.numbers, block.labels)
 
 

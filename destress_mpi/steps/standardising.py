@@ -14,10 +14,12 @@ class Standardising:
     is 0. A step along T T' gradient is a gradient step on z, so it is as good as if the rows had been standardised.
 
     The true intercept takes up the shift. A `penalty` on it therefore makes the loss very stiff in one direction of
-    z, which T shortens to match.
+    z, which T shortens to match. `curvature` is that of a row's loss by its score.
     """
 
-    def __init__(self, scale: Array, shift: Array, intercept: bool, outputs: int, penalty: float) -> None:
+    def __init__(
+        self, scale: Array, shift: Array, intercept: bool, outputs: int, penalty: float, curvature: float = 1.0
+    ) -> None:
         self._outputs = outputs
         self._intercept = intercept
         self._shift = shift
@@ -25,8 +27,8 @@ class Standardising:
         stiff = np.append(-shift / scale, 1.0)  # the true intercept is the inner product of z and this
         self._stiff_direction = stiff / np.linalg.norm(stiff)
         self._stiffness = math.sqrt(1 + penalty * (stiff @ stiff))
-        # The Hessian's trace bounds its largest eigenvalue, and each row of z adds at most about 1.
-        self.smoothness = len(self._scale) + 1.0
+        # The Hessian's trace bounds its largest eigenvalue, and each row of z adds at most about the curvature.
+        self.smoothness = curvature * (len(self._scale) + 1)
 
     def move(self, z: Array) -> Array:
         """T z"""

@@ -28,6 +28,7 @@ class Problem:
     checksums: dict[int, int]  # of every present agent's rows, by its number; zeros for a run that writes no files
     start: Array  # this rank's own; see `start.common_start`
     units: Array | None  # see `Objective.units`
+    curvature: float  # about the most of a row's loss by its score, near a fit: the mean count for poisson, else 1
     like_shards: bool  # whether all agents' rows are known to come from one distribution
     label_scaling: LabelScaling | None  # that the labels in `loss`, `test` and `validation` have had
 

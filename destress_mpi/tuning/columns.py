@@ -92,7 +92,7 @@ def standardising(team: Team, pooled: Pooled, problem: Problem) -> Standardising
     if not isinstance(model, Linear):
         return None
     # A penalty adds its own curvature. That rules in a column smaller than this, which then needs no enlarging.
-    penalty = loss.penalty.l2 + 2 * loss.penalty.reg
+    penalty = (loss.penalty.l2 + 2 * loss.penalty.reg) / problem.curvature
     least_size = math.sqrt(penalty / CLASSIFIER_CURVATURE if model.classifies else penalty)
 
     found = pooled.get("unusual_columns", lambda: _unusual_columns(team, problem, least_size))
@@ -106,7 +106,7 @@ def standardising(team: Team, pooled: Pooled, problem: Problem) -> Standardising
     scale = np.hypot(spread, least_size)
     shift = np.where(centred, columns.mean, 0.0)
     on_intercept = penalty if loss.penalty.covered is None else 0.0
-    return Standardising(scale, shift, model.intercept, model.head.outputs, on_intercept)
+    return Standardising(scale, shift, model.intercept, model.head.outputs, on_intercept, problem.curvature)
 
 
 def outlier_notes(team: Team, problem: Problem) -> list[str]:

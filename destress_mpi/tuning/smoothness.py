@@ -32,6 +32,8 @@ def measure_smoothness(team: Team, problem: Problem, ledger: Ledger, x: Array, o
 
     values = team.collect(DOING, own_curvatures, float)
     smoothness = max(values) if worst_row else math.fsum(values) / len(values)
+    if not (problem.blueprint.intercept or options.init):  # Such a Poisson model starts at the rate 1.
+        smoothness *= max(problem.curvature, 1)
     return smoothness or 1.0  # a loss with no curvature sets no limit
 
 

@@ -1,5 +1,7 @@
 """Small seeded problems."""
 
+import csv
+
 import h5py
 import numpy as np
 
@@ -33,6 +35,15 @@ def write_plain(path, X, y, test=None):
         file["train/y"] = y
         if test:
             file["test/X"], file["test/y"] = test
+    return str(path)
+
+
+def write_table(path, **columns):
+    """A CSV file with these columns, and all digits of their numbers."""
+    with open(path, "w", newline="") as file:
+        writer = csv.writer(file)
+        writer.writerow(columns)
+        writer.writerows(zip(*(np.asarray(values).tolist() for values in columns.values()), strict=True))
     return str(path)
 
 

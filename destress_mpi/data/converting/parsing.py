@@ -14,7 +14,15 @@ from ...options import FILE_OPTIONS, Earlier, flag
 from ..index_base import IndexUse
 from ..labels import is_absent, rounded
 from ..profile import Hints, SiteProfile
-from ..readers.base import Block, Description, ReadContext, Source, explaining_errors, incomplete_rows
+from ..readers.base import (
+    Block,
+    Description,
+    ReadContext,
+    Source,
+    explaining_errors,
+    incomplete_rows,
+    refuse_negative_counts,
+)
 from ..readers.detect import open_source
 from ..readers.label_file import attach_labels
 from ..schema import Schema
@@ -181,6 +189,8 @@ class SiteParser:
             assert block.labels is not None
             dropped = incomplete_rows(source, block, self._reading.missing, remedy)
             dropped |= self._unlabelled_rows(source, block)
+            if self._reading.has_counts:
+                refuse_negative_counts(source, block)
             self._dropped_rows += int(dropped.sum())
             if dropped.all():
                 continue

@@ -10,6 +10,7 @@ import numpy as np
 from ...arrays import Array, Rows, is_sparse
 from ...errors import InputError
 from ...options import Reading
+from ..labels import is_text
 from ..schema import Schema, list_name
 
 ImageShape = tuple[int, int, int]  # height, width and channels
@@ -193,6 +194,18 @@ def _find_gaps(source: Description, block: Block) -> list[_Gaps]:
         if len(rows):
             gaps.append(_Gaps(rows, name))
     return gaps
+
+
+def refuse_negative_counts(source: Description, block: Block) -> None:
+    assert block.labels is not None
+    if is_text(block.labels):  # which regression refuses in any case
+        return
+    rows, *_ = np.nonzero(block.labels < 0)
+    if len(rows):
+        raise InputError(
+            f"{source.where(block.locations[rows[0]])}: the label is negative, and --model poisson needs counts. "
+            "Correct it, or use --model least-squares."
+        )
 
 
 def incomplete_rows(source: Description, block: Block, missing: str, remedy: str) -> Array:

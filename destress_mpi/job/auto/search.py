@@ -11,6 +11,7 @@ from ...data.shard import Shard
 from ...errors import InputError
 from ...network.exchange import Exchange
 from ...options import flag
+from ...runtime.team import Team
 from ...storage.record import RunRecord
 from ...storage.search import Candidate, Search, Trial
 from ...training.gossip import Network
@@ -22,6 +23,7 @@ from .folds import Folds, deal_folds
 from .trials import MANY_ROWS, Trials
 
 DOING = "choosing the model"
+CLASSIFIERS = ("logistic", "softmax")
 
 
 class Ladder(NamedTuple):
@@ -49,6 +51,7 @@ HOPELESS = 1.25  # a network whose first try has this many times the linear mode
 # A network has had many more chances to be lucky, so it must win by this share, and by more on few held-out rows.
 NETWORK_HANDICAP = 0.01
 LUCK = 0.5  # the same, divided by the square root of their number
+LEAST_DISPERSION = 0.5  # the labels' variance over their mean; that of Poisson counts is 1 or more
 
 
 class Finding(NamedTuple):
@@ -100,9 +103,10 @@ def _search(job: Job, network: Network, exchange: Exchange, shard: Shard, so_far
     job.request.before_training()
     trials = Trials(job, network, exchange, shard, folds, so_far.trials, _saver(job, network, shard))
     job.reporter.note(f"auto      cross-validating models on {sum(folds.held_out.values()):,} training rows")
-    linear = _best_linear(trials, linear_model, fixed_ridge, is_standardised=shard.schema.scaling == "standard")
-    findings = [linear]
-    best = linear
+    is_standardised = shard.schema.scaling == "standard"
+    linear_models = [linear_model, "poisson"] if _are_counts(job.team, shard) else [linear_model]
+    findings = [_best_linear(trials, model, fixed_ridge, is_standardised) for model in linear_models]
+    best = linear = min(findings, key=lambda found: found.loss)
     if folds.rows >= ROWS_PER_FEATURE * shard.train.rows.shape[1]:
         neural = _best_network(trials, fixed_ridge, linear, folds.rows)
         findings.append(neural)
@@ -121,6 +125,17 @@ def _linear_model(shard: Shard) -> str:
     return "logistic" if len(classes) == 2 else "softmax"
 
 
+def _are_counts(team: Team, shard: Shard) -> bool:
+    """Whole numbers from 0 up, which vary at least about as much as a Poisson's do. Ratings and years vary less."""
+    labels = shard.train.labels
+    if shard.schema.classes or labels.ndim > 1:
+        return False
+    others = np.count_nonzero((labels < 0) | (labels % 1 != 0))
+    others, rows, total, squares = team.sum([others, len(labels), labels.sum(), labels @ labels], DOING)
+    mean = total / rows
+    return not others and squares / rows - mean**2 > LEAST_DISPERSION * mean
+
+
 def _handicap(folds: Folds) -> float:
     return NETWORK_HANDICAP + LUCK / math.sqrt(sum(folds.held_out.values()))
 
@@ -132,7 +147,7 @@ def _best_linear(trials: Trials, model: str, fixed_ridge: bool, is_standardised:
     if fixed_ridge:
         return Finding(Candidate(model, None), loss_of(None))
     ladder = LINEAR_LADDER._replace(has_plateaus=not is_standardised)
-    losses = _climb(ladder, loss_of, classifies=model != "least-squares")
+    losses = _climb(ladder, loss_of, classifies=model in CLASSIFIERS)
     rung = min(losses, key=losses.__getitem__)
     return Finding(Candidate(model, ladder.strength(_vertex(losses, rung))), losses[rung])
 
@@ -147,7 +162,7 @@ def _best_network(trials: Trials, fixed_ridge: bool, linear: Finding, rows: int)
         return finding(None)
     ladder = NETWORK_LADDER._replace(first=NETWORK_LADDER.first * math.sqrt(rows))
     first = finding(ladder.first)
-    classifies = linear.candidate.model != "least-squares"
+    classifies = linear.candidate.model in CLASSIFIERS
     # A classifier's first rung is about right. A regression's best depends on its noise, so it climbs at any price.
     is_large_classifier = rows >= MANY_ROWS and classifies
     if is_large_classifier or first.loss > HOPELESS * linear.loss:

@@ -126,6 +126,8 @@ class Trials:
             has_ended = _has_passed_its_best(held_out) if candidate.is_network else _has_settled(training)
             if has_ended or driver.course.outer == self._most_loops(candidate):
                 break
+        if candidate.model == "poisson":  # Its deviance cannot be compared with the other regressions' losses.
+            return [driver.course.monitor.scorer.validation_squared_error(driver.course.state.x) / 2]
         return held_out
 
 
