@@ -9,6 +9,7 @@ from threadpoolctl import threadpool_limits
 
 from .algorithms.base import Method
 from .arrays import Array, Rows
+from .data.tags import Tags
 from .errors import InputError, Interrupted
 from .inference.result import Run
 from .job.pipeline import run_job
@@ -18,6 +19,7 @@ from .models.custom import Model
 from .options import Options, flag
 from .options.run import changed
 from .progress import Reporter
+from .rows.passed_tags import ARGUMENTS
 from .runtime.alone import Alone
 from .runtime.carrier import Carrier
 from .runtime.launcher import needs_mpi
@@ -42,6 +44,8 @@ def train(
     model: Model | Objective | None = None,
     method: Method | type[Method] | str | None = None,
     test: Any = None,
+    sample_weight: Any = None,
+    subjects: Any = None,
     comm: "MPI.Intracomm | None" = None,
     callback: Callback | None = None,
 ) -> Run:
@@ -52,6 +56,9 @@ def train(
     with several agents shares its rows out by `options.partition`, or takes a list with an entry for each.
     For a torch module, `rows` may have any shape, or be a map-style Dataset that also holds the labels.
     `test` is a pair of rows and labels, or a Dataset.
+
+    `sample_weight` has a weight for each row, so that 2 is as good as the row twice. `subjects` says whose each row is:
+    a subject's rows are held out together, and go to one agent. Beside a list of rows, both are lists too.
 
     `model` is a `Model` or a `torch.nn.Module`, in place of `options.model`, and `method` a `Method` or its class, in
     place of `options.algorithm`. `callback` gets a `Progress` at the start and after each outer loop; if it returns
@@ -67,11 +74,15 @@ def train(
     arrays = None
     if rows is not None or labels is not None:
         arrays = (rows, labels)
-    request = Request(options, changed(options), arrays, test, model, method)
+    tags = Tags(sample_weight, subjects)
+    return train_as_requested(Request(options, changed(options), arrays, test, model, method, tags), comm, callback)
+
+
+def train_as_requested(request: Request, comm: "MPI.Intracomm | None", callback: Callback | None = None) -> Run:
     with StopRequest().passing_on() as stop, closing(open_carrier(comm)) as carrier:
-        run = train_on(Team(carrier, options.timeout, stop), request, callback)
+        run = train_on(Team(carrier, request.options.timeout, stop), request, callback)
     for error in run.summary["scoring_errors"]:
-        warnings.warn(error, stacklevel=2)
+        warnings.warn(error, stacklevel=3)  # at the line that called `train`
     return run
 
 
@@ -118,6 +129,8 @@ def _check_agreement(team: Team, request: Request) -> None:
     mine = {flag(name): str(value) for name, value in asdict(request.options).items()}
     mine["whether rows are passed"] = str(request.arrays is not None)
     mine["whether a model is passed"] = str(request.model is not None)
+    for name, argument in ARGUMENTS.items():
+        mine[f"whether {argument} is passed"] = str(name in request.tags.arrays())
     mine["the method"] = _method_name(request.method)
     first = team.broadcast(mine, dict[str, str], "comparing the options")
 
@@ -127,8 +140,19 @@ def _check_agreement(team: Team, request: Request) -> None:
                 raise InputError(f"ranks 0 and {team.rank} differ in {name}: {first[name]} and {value}.")
         if request.test is not None and not request.arrays:
             raise InputError("`test` goes with `rows` and `labels`. For a file of test rows, set Options.test.")
+        _check_tags(request)
 
     team.each("comparing the options", check)
+
+
+def _check_tags(request: Request) -> None:
+    for name, option in (("weights", "row_weight"), ("subjects", "subject")):
+        if name not in request.tags.arrays():
+            continue
+        if not request.arrays:
+            raise InputError(f"`{ARGUMENTS[name]}` goes with `rows`. For a column of a file, set Options.{option}.")
+        if getattr(request.options, option):
+            raise InputError(f"`{ARGUMENTS[name]}` and Options.{option} both give the {name}. Leave out one.")
 
 
 def _method_name(method: Method | type[Method] | str | None) -> str:

@@ -32,8 +32,8 @@ if TYPE_CHECKING:
     from .console import Console
 
 USUAL_OPTIONS = (
-    *("data", "label", "drop", "categorical", "missing", "test", "test_fraction", "partition"),
-    *("model", "hidden", "l2", "agents", "topology", "algorithm", "tune"),
+    *("data", "label", "subject", "drop", "categorical", "missing", "test", "test_fraction", "partition"),
+    *("model", "l2", "agents", "topology", "algorithm", "tune"),
     *("outer_loops", "max_rounds", "max_bytes", "tol", "out", "resume", "seed"),
 )
 EXAMPLES = """

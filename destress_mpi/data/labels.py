@@ -28,6 +28,14 @@ def is_text(labels: Array) -> bool:
     return labels.dtype == object and any(isinstance(label, str) for label in labels.flat)
 
 
+def is_gap(value: object) -> bool:
+    """Whether it is None, NaN or pandas' NA."""
+    try:
+        return value is None or bool(value != value)
+    except TypeError:  # pandas' NA refuses to be true or false.
+        return True
+
+
 def is_absent(labels: Array) -> Array:
     """For each row, whether it lacks a label."""
     if is_text(labels):

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..arrays import Array, Stream, generator
 from ..errors import InputError
+from .tags import Subjects
 
 DEFAULT_CONCENTRATION = 0.1  # of `dirichlet` with no number; so small that most agents get few classes
 _OWNER_TYPE = np.uint16  # holds `limits.AGENTS`, and every rank keeps one for each row of the whole data set
@@ -79,13 +80,31 @@ def _owners(partition: str, count: int, labels: Callable[[], Array], agents: int
     return _dirichlet_owners(first_labels(), agents, concentration, rng)
 
 
-def share_out(
-    partition: str, count: int, labels: Callable[[], Array], own: Sequence[int], agents: int, seed: int
-) -> list[Array]:
-    """The row numbers of each of the `own` agents, ascending. `labels` is called only where it is needed."""
+def _check_enough(count: int, what: str, agents: int) -> None:
     if count < agents:
-        raise InputError(f"the data has {count} training rows but the job has {agents} agents. Use at most {count}.")
-    owners = _owners(partition, count, labels, agents, seed)
+        raise InputError(f"the data has {count} training {what} but the job has {agents} agents. Use at most {count}.")
+
+
+def share_out(
+    partition: str,
+    count: int,
+    labels: Callable[[], Array],
+    own: Sequence[int],
+    agents: int,
+    seed: int,
+    subjects: Array | None = None,
+) -> list[Array]:
+    """The row numbers of each of the `own` agents, ascending. `labels` is called only where it is needed.
+
+    A subject's rows go where its first one does.
+    """
+    if subjects is None:
+        _check_enough(count, "rows", agents)
+        owners = _owners(partition, count, labels, agents, seed)
+    else:
+        whole = Subjects(subjects)
+        _check_enough(whole.count, "subjects", agents)
+        owners = _owners(partition, whole.count, lambda: labels()[whole.first_rows], agents, seed)[whole.of_rows]
     is_own = np.zeros(agents, bool)
     is_own[list(own)] = True
     own_rows = np.flatnonzero(is_own[owners])
@@ -115,8 +134,11 @@ class Pool(NamedTuple):
     def all_here(cls, agents: int) -> "Pool":
         return cls(range(agents), agents)
 
-    def test_shares(self, count: int) -> list[Array]:
+    def test_shares(self, count: int, subjects: Array | None = None) -> list[Array]:
         """Each own agent's share, and then its part of the absent agents', so that the test set stays whole."""
+        if subjects is not None:
+            whole = Subjects(subjects)
+            return [whole.rows_of(share) for share in self.test_shares(whole.count)]
         shares = share_evenly(count, self.own, self.agents)
         if not self.absent:
             return shares
@@ -125,8 +147,8 @@ class Pool(NamedTuple):
         parts = share_evenly(len(left_over), places, self.agents - len(self.absent))
         return [np.concatenate([share, left_over[part]]) for share, part in zip(shares, parts, strict=True)]
 
-    def own_test_sizes(self, count: int) -> Array | None:
+    def own_test_sizes(self, count: int, subjects: Array | None = None) -> Array | None:
         """How many rows of each of `test_shares` are the agent's own; None if all are."""
         if not self.absent:
             return None
-        return np.array([len(share) for share in share_evenly(count, self.own, self.agents)])
+        return np.array([len(share) for share in self._replace(absent=()).test_shares(count, subjects)])

@@ -22,6 +22,11 @@ def _update_largest(largest: Array, sparse_rows: Rows) -> Array:
     return largest
 
 
+def _or_one(count: Array) -> Array:
+    """A divisor, also for a column that has no values."""
+    return np.where(count > 0, count, 1)
+
+
 @dataclass
 class Moments:
     """Statistics of each column, over its values that are not NaN. Those of two sets of rows add up with `+`."""
@@ -31,32 +36,39 @@ class Moments:
     sum_of_squares: Array  # of the distances from the mean
     largest: Array  # in absolute value
     rows: int = 0
+    weight: float = 0  # of those rows. Here and in `count`, a row counts by its weight
 
     @classmethod
     def empty(cls, width: int) -> "Moments":
         return cls(count=np.zeros(width), mean=np.zeros(width), sum_of_squares=np.zeros(width), largest=np.zeros(width))
 
     @classmethod
-    def of(cls, rows: Rows) -> "Moments":
+    def of(cls, rows: Rows, weights: Array | None = None) -> "Moments":
         if is_sparse(rows):
-            return cls._of_sparse(rows)
+            return cls._of_sparse(rows, np.ones(rows.shape[0]) if weights is None else weights)
+        if weights is not None:
+            return cls._of_incomplete(rows, weights)
         if rows.shape[1] > 1:  # With several columns numpy adds row by row, so the shortcut is sure to round alike.
             totals = rows.sum(axis=0)
             if not np.isnan(totals).any():
                 return cls._of_complete(rows, totals)
-        return cls._of_incomplete(rows)
+        return cls._of_incomplete(rows, np.ones(len(rows)))
 
     @classmethod
-    def _of_sparse(cls, rows: Rows) -> "Moments":
+    def _of_sparse(cls, rows: Rows, weights: Array) -> "Moments":
         height, width = rows.shape
         known = ~np.isnan(rows.data)
         values = rows.data[known]
         columns = rows.indices[known]
-        count = height - np.bincount(rows.indices[~known], minlength=width)
-        mean = np.bincount(columns, values, width) / np.maximum(count, 1)
-        implicit_zeros = count - np.bincount(columns, minlength=width)
-        sum_of_squares = np.bincount(columns, (values - mean[columns]) ** 2, width) + implicit_zeros * mean**2
-        return cls(count, mean, sum_of_squares, _update_largest(np.zeros(width), rows), height)
+        entry_weights = np.repeat(weights, np.diff(rows.indptr))
+        value_weights = entry_weights[known]
+        weight = float(weights.sum())
+        count = weight - np.bincount(rows.indices[~known], entry_weights[~known], width)
+        mean = np.bincount(columns, value_weights * values, width) / _or_one(count)
+        implicit_zeros = np.maximum(count - np.bincount(columns, value_weights, width), 0)
+        squares = value_weights * (values - mean[columns]) ** 2
+        sum_of_squares = np.bincount(columns, squares, width) + implicit_zeros * mean**2
+        return cls(count, mean, sum_of_squares, _update_largest(np.zeros(width), rows), height, weight)
 
     @classmethod
     def _of_complete(cls, rows: Array, totals: Array) -> "Moments":
@@ -66,16 +78,16 @@ class Moments:
         largest = np.abs(rows).max(axis=0, initial=0)
         centred = rows - mean
         sum_of_squares = np.square(centred, out=centred).sum(axis=0)
-        return cls(np.full(width, height), mean, sum_of_squares, largest, height)
+        return cls(np.full(width, height), mean, sum_of_squares, largest, height, height)
 
     @classmethod
-    def _of_incomplete(cls, rows: Array) -> "Moments":
+    def _of_incomplete(cls, rows: Array, weights: Array) -> "Moments":
         known = ~np.isnan(rows)
-        count = known.sum(axis=0)
-        mean = rows.sum(axis=0, where=known) / np.maximum(count, 1)
-        sum_of_squares = np.square(rows - mean).sum(axis=0, where=known)
+        count = weights @ known
+        mean = (weights[:, None] * rows).sum(axis=0, where=known) / _or_one(count)
+        sum_of_squares = (weights[:, None] * np.square(rows - mean)).sum(axis=0, where=known)
         largest = np.abs(rows).max(axis=0, where=known, initial=0)
-        return cls(count, mean, sum_of_squares, largest, len(rows))
+        return cls(count, mean, sum_of_squares, largest, len(rows), float(weights.sum()))
 
     def with_largest_of(self, rows: Rows) -> "Moments":
         """Add sparse rows to `largest` and `rows` alone. Unlike `+`, this takes no pass over the many columns."""
@@ -85,13 +97,14 @@ class Moments:
         """Chan's pairwise update, which stays accurate when the mean dwarfs the spread."""
         count = self.count + other.count
         gap = other.mean - self.mean
-        other_share = other.count / np.maximum(count, 1)
+        other_share = other.count / _or_one(count)
         return Moments(
             count=count,
             mean=self.mean + gap * other_share,
             sum_of_squares=self.sum_of_squares + other.sum_of_squares + gap**2 * self.count * other_share,
             largest=np.maximum(self.largest, other.largest),
             rows=self.rows + other.rows,
+            weight=self.weight + other.weight,
         )
 
 
@@ -107,7 +120,7 @@ def fit(schema: Schema, moments: Moments) -> None:
         schema.mean = moments.mean
     is_numeric = np.arange(schema.features) < schema.width
     if schema.scaling == "standard":
-        scale = np.sqrt(moments.sum_of_squares / moments.rows)
+        scale = np.sqrt(moments.sum_of_squares / moments.weight)
         scale[scale <= CONSTANT_SPREAD * np.abs(moments.mean)] = 0
         if not sparse:
             schema.shift = moments.mean * is_numeric

@@ -55,6 +55,8 @@ class Schema:
     missing_values: list[str] = field(default_factory=list)  # the user's own words for a gap
     index_shares: Array | None = None  # see `index_base.IndexUse.shares`
     image_shape: Array | None = None  # the height, width and channels that image files were brought to
+    subject: str | None = None  # the column of --subject
+    row_weight: str | None = None  # the column of --row-weight
 
     @property
     def features(self) -> int:

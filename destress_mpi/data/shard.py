@@ -16,6 +16,7 @@ from .labels import class_values, rounded
 from .partition import Pool, share_out
 from .schema import Schema
 from .store import Part
+from .tags import NO_TAGS, Tags, lots
 
 
 class Samples(NamedTuple):
@@ -24,16 +25,16 @@ class Samples(NamedTuple):
     rows: Rows
     labels: Array
     sizes: Array  # how many of the rows each agent has
+    tags: Tags = NO_TAGS
 
     @classmethod
-    def of_one_agent(cls, rows: Rows, labels: Array) -> "Samples":
-        return cls(rows, labels, np.array([len(labels)]))
+    def of_one_agent(cls, rows: Rows, labels: Array, tags: Tags = NO_TAGS) -> "Samples":
+        return cls(rows, labels, np.array([len(labels)]), tags)
 
-    @classmethod
-    def picked(cls, rows: Rows, labels: Array, shares: Sequence[Array]) -> "Samples":
+    def picked(self, shares: Sequence[Array]) -> "Samples":
         """A copy of the rows whose numbers are in `shares`, which has an array for each agent."""
         order = np.concatenate(shares)
-        return cls(rows[order], labels[order], _sizes(shares))
+        return Samples(self.rows[order], self.labels[order], _sizes(shares), self.tags[order])
 
     @classmethod
     def joined(cls, parts: Sequence["Samples"]) -> "Samples":
@@ -48,36 +49,39 @@ class Samples(NamedTuple):
             rows = np.concatenate([part.rows for part in parts])
         labels = np.concatenate([part.labels for part in parts])
         sizes = np.concatenate([part.sizes for part in parts])
-        return cls(rows, labels, sizes)
+        return cls(rows, labels, sizes, Tags.joined([part.tags for part in parts]))
+
+    def spans(self) -> list[slice]:
+        """Where each agent's rows are."""
+        return [slice(start, end) for start, end in pairwise([0, *np.cumsum(self.sizes).tolist()])]
 
     def each(self) -> Iterator[tuple[Rows, Array]]:
         """Each agent's rows and labels, not copied."""
-        for start, end in pairwise([0, *np.cumsum(self.sizes).tolist()]):
-            yield row_range(self.rows, start, end), self.labels[start:end]
+        for span in self.spans():
+            yield row_range(self.rows, span.start, span.stop), self.labels[span]
 
     def where(self, chosen: Array) -> "Samples":
         """A copy of the rows for which `chosen` is true. Each stays with its agent."""
-        ends = np.cumsum(self.sizes)
-        starts = ends - self.sizes
-        shares = [start + np.flatnonzero(chosen[start:end]) for start, end in zip(starts, ends, strict=True)]
-        return self.picked(self.rows, self.labels, shares)
+        return self.picked([span.start + np.flatnonzero(chosen[span]) for span in self.spans()])
 
     def emptied(self) -> "Samples":
         return self.where(np.zeros(len(self.labels), bool))
 
-    def split(self, fraction: float, seed: int, own: Sequence[int]) -> tuple["Samples", "Samples"]:
-        """What each agent keeps, which is at least a row, and the share that it holds out."""
-        kept = []
-        held_out = []
-        starts = np.cumsum(self.sizes) - self.sizes
-        for agent, start, size in zip(own, starts, self.sizes, strict=True):
+    def validation_rows(self, fraction: float, seed: int, own: Sequence[int]) -> Array:
+        """For each row, whether --validation-fraction holds it out. Each agent keeps at least one."""
+        if self.tags.subjects is not None:
+            held_out = lots(self.tags.subjects, seed, Stream.VALIDATION) < fraction
+            for span in self.spans():
+                held_out[span] &= not held_out[span].all()
+            return held_out
+        held_out = np.zeros(len(self.labels), bool)
+        for agent, span, size in zip(own, self.spans(), self.sizes, strict=True):
             rng = generator(seed, Stream.VALIDATION, agent)
-            shuffled = start + rng.permutation(size)
+            shuffled = span.start + rng.permutation(size)
             # Rounding at random keeps the overall fraction right when the agents have only a few rows each.
             count = min(int(fraction * size + rng.random()), size - 1)
-            kept.append(np.sort(shuffled[count:]))
-            held_out.append(np.sort(shuffled[:count]))
-        return self.picked(self.rows, self.labels, kept), self.picked(self.rows, self.labels, held_out)
+            held_out[shuffled[:count]] = True
+        return held_out
 
 
 class Shard(NamedTuple):
@@ -120,15 +124,21 @@ class Shard(NamedTuple):
             return self
         starts = np.cumsum(self.test.sizes) - self.test.sizes
         shares = [start + np.arange(size) for start, size in zip(starts, self.own_test_sizes, strict=True)]
-        return Shard(self.train, Samples.picked(self.test.rows, self.test.labels, shares), self.schema)
+        return Shard(self.train, self.test.picked(shares), self.schema)
+
+    def each_agents_tags(self) -> Iterator[list[Array]]:
+        """The arrays of its training rows, and then those of its test rows."""
+        for train, test in zip(self.train.spans(), self.test.spans(), strict=True):
+            yield [*self.train.tags[train].arrays().values(), *self.test.tags[test].arrays().values()]
 
     def checksums(self) -> list[int]:
         """One for each agent, by which a resumed run knows that it has the same data."""
         checksums = []
-        for (rows, labels), (test_rows, test_labels) in zip(self.train.each(), self.test.each(), strict=True):
+        agents = zip(self.train.each(), self.test.each(), self.each_agents_tags(), strict=True)
+        for (rows, labels), (test_rows, test_labels), tags in agents:
             shape = tuple(map(int, rows.shape))
             checksum = zlib.crc32(repr((shape, self.schema.classes)).encode())
-            for content in (rows, labels, test_rows, test_labels):
+            for content in (rows, labels, test_rows, test_labels, *tags):
                 for array in _underlying_arrays(content):
                     checksum = zlib.crc32(np.ascontiguousarray(array).ravel().data, checksum)
             checksums.append(checksum)
@@ -186,14 +196,14 @@ def plain_schema(rows: Rows) -> Schema:
     return Schema(kind, rows.shape[1])
 
 
-def _read_samples(part: Part, shares: list[Array], options: Options) -> Samples:
+def _read_samples(part: Part, shares: list[Array], tags: Tags, options: Options) -> Samples:
     row_numbers = np.concatenate(shares)
     rows = part.rows(row_numbers, options.dtype)
     labels = labels_for_run(part.labels(row_numbers), options)
     remedy = "Correct it; `prepare --missing` drops or fills NaN."
     check_finite(f"{part.name}/X", rows, remedy, row_numbers)
     check_finite(f"{part.name}/y", labels, remedy, row_numbers)
-    return Samples(rows, labels, _sizes(shares))
+    return Samples(rows, labels, _sizes(shares), tags[row_numbers])
 
 
 def load_shard(
@@ -217,8 +227,12 @@ def load_shard(
         def all_labels() -> Array:
             return labels_for_run(train_part.labels(slice(None)), options)
 
-        shares = share_out(options.partition, train_part.count, all_labels, own, agents, options.seed)
-        train = _read_samples(train_part, shares, options)
+        schema = Schema.read(file)
+        tags = train_part.tags(schema)
+        shares = share_out(options.partition, train_part.count, all_labels, own, agents, options.seed, tags.subjects)
+        train = _read_samples(train_part, shares, tags, options)
         pool = Pool(own, agents, absent)
-        test = _read_samples(test_part, pool.test_shares(test_count), options)
-        return Shard(train, test, Schema.read(file) or plain_schema(train.rows), pool.own_test_sizes(test_count))
+        test_tags = test_part.tags(schema)[:test_count]
+        test = _read_samples(test_part, pool.test_shares(test_count, test_tags.subjects), test_tags, options)
+        own_test_sizes = pool.own_test_sizes(test_count, test_tags.subjects)
+        return Shard(train, test, schema or plain_schema(train.rows), own_test_sizes)

@@ -7,7 +7,7 @@ import numpy as np
 from .. import limits
 from ..errors import InputError, listing
 from ..formats.spelling import class_name, fold, lookalike_notes
-from ..options import Earlier, Reading
+from ..options import Earlier, Reading, flag
 from . import index_base, suspects
 from .class_names import ClassNames
 from .labels import LONG, LabelSet, check_conventions
@@ -74,6 +74,9 @@ def _check_alike(first_site: SiteProfile, other_site: SiteProfile) -> None:
     if (first.kind == "sparse") != (other.kind == "sparse"):
         raise InputError(f"one of {first.path} and {other.path} is sparse and one is not. Give all sites one format.")
     _check_same_label(first, other)
+    for name in ("subject", "row_weight"):
+        if bool(getattr(first, name)) != bool(getattr(other, name)):
+            raise InputError(f"only one of {first.path} and {other.path} was prepared with {flag(name)}. Do all alike.")
     _check_has_columns_of(first, other)
     _check_has_columns_of(other, first)
     if first.image_shape and other.image_shape and first.image_shape != other.image_shape:
@@ -225,6 +228,8 @@ def _schema_of_columns(
         decimal=decimal or first.decimal,
         units=first.units,
         missing_values=list(reading.missing_value),
+        subject=first.subject,
+        row_weight=first.row_weight,
     )
     if first.path in bases:
         schema.index_base = bases[first.path]

@@ -1,4 +1,4 @@
-"""The HDF5 data format: /train/X and /train/y, optionally /test/X and /test/y, and /schema.
+"""The HDF5 data format: /train/X and /train/y, optionally /test/X and /test/y, /schema, and `tags` in each part.
 
 A sparse X is a group with the CSR datasets `data`, `indices` and `indptr`, and the attribute `shape`.
 """
@@ -19,6 +19,7 @@ from ..formats.hdf5 import reading
 from .folders import names_several
 from .labels import as_labels
 from .schema import Schema
+from .tags import Tags
 
 _CSR_ARRAYS = ("data", "indices", "indptr")
 _LAYOUT_ATTRIBUTES = ("encoding-type", "h5sparse_format", "format")  # where other programs say csr or csc
@@ -57,7 +58,8 @@ def stored_notes(path: str) -> list[str]:
         notes = []
         if "schema/notes" in file:
             notes = json.loads(file["schema/notes"][()])
-        return notes + unused_notes(path, file, ("train/X", "train/y", "test/X", "test/y", "schema"))
+        used = [f"{part}/{member}" for part in ("train", "test") for member in ("X", "y", "tags")]
+        return notes + unused_notes(path, file, [*used, "schema"])
 
 
 def unused_notes(path: str, file: h5py.File, used: Sequence[str]) -> list[str]:
@@ -98,6 +100,7 @@ class Part:
         for member in required:
             if member not in group:
                 raise InputError(f"{self.name}/{member} is missing. A data file needs /train/X and /train/y.")
+        self._group = group
         self.X = group["X"]
         self.y = group.get("y")
         self.sparse = isinstance(self.X, h5py.Group)
@@ -163,6 +166,12 @@ class Part:
         if outputs == (1,):
             return labels[:, 0]
         return labels
+
+    def tags(self, schema: Schema | None) -> Tags:
+        """Of all rows. Only a prepared file has any."""
+        if not schema:
+            return Tags()
+        return Tags(**{name: dataset[()] for name, dataset in self._group.get("tags", {}).items()})
 
     def overwrite(self, span: slice, rows: Rows) -> None:
         """Put back rows that were read from `span`, with new values."""
@@ -238,6 +247,7 @@ class PartWriter:
     """Fills a new group with `count` rows of this schema, block by block. `outputs` is the shape of a row's labels."""
 
     def __init__(self, group: h5py.Group, count: int, schema: Schema, outputs: tuple[int, ...]) -> None:
+        self._group = group
         self._rows_written = 0
         self._entries_written = 0  # of a sparse X
         label_type = np.int32 if schema.classes else float
@@ -248,10 +258,12 @@ class PartWriter:
         else:
             self._X = group.create_dataset("X", shape, float)
 
-    def append(self, rows: Rows, labels: Array) -> None:
+    def append(self, rows: Rows, labels: Array, tags: Tags) -> None:
         start = self._rows_written
         end = start + len(labels)
         self._y[start:end] = labels
+        for name, values in tags.arrays().items():
+            self._group.require_dataset(f"tags/{name}", self._y.shape[:1], values.dtype)[start:end] = values
         if is_sparse(rows):
             self._append_sparse(rows, start, end)
         else:

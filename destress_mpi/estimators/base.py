@@ -10,21 +10,27 @@ from dataclasses import fields, replace
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import numpy as np
-from sklearn.base import BaseEstimator
-from sklearn.utils import Tags, check_consistent_length
+from sklearn.base import BaseEstimator, is_classifier
+from sklearn.utils import Tags as EstimatorTags
+from sklearn.utils import check_consistent_length
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ..arrays import Array
 from ..data.frames import column_names, index_notes, is_frame
+from ..data.tags import Tags
 from ..errors import InputError, listing
 from ..inference.result import Run
+from ..job.request import Request
 from ..options import Options
+from ..options.run import changed
 from ..rows.passed import UserData
+from ..rows.passed_tags import as_cells
 from ..runtime.team import Team
 from .columns import as_column
-from .groups import count_agents, split_by_group
+from .groups import count_agents, look_like_weights, rows_at, split_by_group
 from .ranks import DOING, all_groups, on_each_rank
 from .reporting import refuse_divergence, warnings_of
+from .tags import folds_of, tags_of
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -46,6 +52,7 @@ class _Input(NamedTuple):
 
     options: Options
     parts: list[Labelled]  # the training rows, and then any test rows
+    tags: Tags  # of the training rows
     groups: Array | None
     distinct_groups: Array | None
 
@@ -66,6 +73,7 @@ class DestressEstimator(BaseEstimator, ABC):
         tune: bool = True,
         agents: int | None = None,
         topology: str | None = None,
+        cv: Any = None,
         random_state: int | np.random.RandomState | None = None,
         options: Mapping[str, Any] | None = None,
     ) -> None:
@@ -75,6 +83,7 @@ class DestressEstimator(BaseEstimator, ABC):
         self.tune = tune
         self.agents = agents
         self.topology = topology
+        self.cv = cv
         self.random_state = random_state
         self.options = options
 
@@ -94,17 +103,25 @@ class DestressEstimator(BaseEstimator, ABC):
         """Refuse a run whose model does not suit this estimator."""
 
     def fit(
-        self, X: Any, y: Any, groups: Any = None, *, test: UserData | None = None, comm: "MPI.Intracomm | None" = None
+        self,
+        X: Any,
+        y: Any,
+        groups: Any = None,
+        *,
+        sample_weight: Any = None,
+        subjects: Any = None,
+        test: UserData | None = None,
+        comm: "MPI.Intracomm | None" = None,
     ) -> Self:
         """Train on this rank's rows, together with the other ranks of `comm` (default: the world).
 
-        `groups` has a value for each row, and each distinct one becomes an agent. `test` is a pair of rows and labels
-        that the result is scored on, which shows overfitting.
+        `groups` has a value for each row, and each distinct one becomes an agent. `sample_weight` and `subjects` are
+        those of `train`. `test` is a pair of rows and labels that the result is scored on, which shows overfitting.
         """
         if self.__sklearn_is_fitted__():
             del self.run_  # so that a fit that fails leaves no earlier model behind
         with _ONE_FIT_AT_A_TIME:
-            run = self._train(X, y, groups, test, comm)
+            run = self._train(X, y, groups, Tags(sample_weight, subjects), test, comm)
         refuse_divergence(run)
         self._check_run(run)
         self.run_ = run
@@ -112,20 +129,24 @@ class DestressEstimator(BaseEstimator, ABC):
             warnings.warn(warning, stacklevel=2)
         return self
 
-    def _train(self, X: Any, y: Any, groups: Any, test: UserData | None, comm: "MPI.Intracomm | None") -> Run:
-        from ..api import open_carrier, train
+    def _train(
+        self, X: Any, y: Any, groups: Any, given: Tags, test: UserData | None, comm: "MPI.Intracomm | None"
+    ) -> Run:
+        from ..api import open_carrier, train_as_requested
 
         with closing(open_carrier(comm)) as carrier:
             team = Team(carrier)
-            own = on_each_rank(team, lambda: self._checked_input(X, y, groups, test))
+            own = on_each_rank(team, lambda: self._checked_input(X, y, groups, given, test))
             own_model = on_each_rank(team, self._own_model)
             self._compare_columns(X, y, team)
             training, *testing = self._encoded(own.parts, team)
             options = self._shared_options(own, team)
         data: UserData = training
+        tags = own.tags
         if own.groups is not None:
-            data = split_by_group(training.rows, training.labels, own.groups)
-        run = train(*data, options, model=own_model, test=testing[0] if testing else None, comm=comm)
+            data, tags = split_by_group(training.rows, training.labels, tags, own.groups)
+        request = Request(options, changed(options), data, testing[0] if testing else None, own_model, tags=tags)
+        run = train_as_requested(request, comm)
         return replace(run, _model=own_model)  # A built-in model is built again, without the buffers of training.
 
     def _shared_options(self, own: _Input, team: Team) -> Options:
@@ -154,18 +175,24 @@ class DestressEstimator(BaseEstimator, ABC):
             return None
         return copy.deepcopy(self.model)
 
-    def _checked_input(self, X: Any, y: Any, groups: Any, test: UserData | None) -> _Input:
+    def _checked_input(self, X: Any, y: Any, groups: Any, given: Tags, test: UserData | None) -> _Input:
         options = self._as_options()
-        parts = [self._checked_pair(X, y, reset=True)]
-        if test is not None:
-            test_rows, test_labels = test
-            parts.append(self._checked_pair(test_rows, test_labels, reset=False))
-        if groups is None:
-            return _Input(options, parts, groups=None, distinct_groups=None)
-        column = as_column(groups, "groups")
-        check_consistent_length(parts[0].rows, column)
-        _check_indexes("groups", X, groups)
-        return _Input(options, parts, column, np.unique(column))
+        rows, labels = self._checked_pair(X, y, reset=True)
+        testing = [] if test is None else [self._checked_pair(*test, reset=False)]
+        column = None if groups is None else _checked_groups(groups, X, labels)
+        tags = tags_of(X, len(labels), given.weights, given.subjects)
+        if self.cv is not None and options.model == "auto":
+            tags = replace(tags, folds=folds_of(self.cv, rows, labels, tags.subjects, is_classifier(self)))
+        if given.subjects is not None:  # `train` makes the digests itself.
+            tags = replace(tags, subjects=as_cells(given.subjects))
+        if tags.weights is not None and not tags.weights.all():  # Such rows must add no class and no agent.
+            kept = np.flatnonzero(tags.weights)
+            rows = rows_at(rows, kept)
+            labels = labels[kept]
+            tags = tags[kept]
+            column = None if column is None else column[kept]
+        distinct_groups = None if column is None else np.unique(column)
+        return _Input(options, [Labelled(rows, labels), *testing], tags, column, distinct_groups)
 
     def _as_options(self) -> Options:
         values = self.get_params(deep=False)
@@ -174,6 +201,7 @@ class DestressEstimator(BaseEstimator, ABC):
             further = {}
         values["seed"] = values.pop("random_state")
         values["task"] = self._task
+        del values["cv"]
         _check_further_options(further, taken=set(values))
         if isinstance(self.random_state, np.random.RandomState):
             values["seed"] = self.random_state.randint(SEEDS)
@@ -222,11 +250,24 @@ class DestressEstimator(BaseEstimator, ABC):
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "run_")
 
-    def __sklearn_tags__(self) -> Tags:
+    def __sklearn_tags__(self) -> EstimatorTags:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         tags.input_tags.allow_nan = self._allows_nan()
         return tags
+
+
+def _checked_groups(groups: Any, X: Any, labels: Array) -> Array:
+    column = as_column(groups, "groups")
+    check_consistent_length(labels, column)
+    _check_indexes("groups", X, groups)
+    if look_like_weights(column):
+        warnings.warn(
+            "the third argument of fit is groups, each of which becomes an agent, but these look like weights. "
+            "Pass weights as sample_weight=, or groups as texts",
+            stacklevel=2,
+        )
+    return column
 
 
 def _check_further_options(further: Any, taken: set[str]) -> None:

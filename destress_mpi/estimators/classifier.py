@@ -23,7 +23,8 @@ class DestressClassifier(ClassifierMixin, DestressEstimator):
 
     `model` is "auto", "logistic", "softmax", "mlp", a `Model` or a torch module. `random_state` is the option `seed`,
     and `options` is a dict of any further fields of `Options`. The other parameters are the options of their names,
-    and None leaves one at its default. `class_weight` may also be a dict from labels to weights.
+    and None leaves one at its default. `class_weight` may also be a dict from labels to weights. `cv` gives
+    "auto" its folds, as a number, a splitter or a list of splits.
 
     After `fit`, `classes_` has the sorted labels of all ranks, and `run_` is the `Run`.
     """
@@ -41,6 +42,7 @@ class DestressClassifier(ClassifierMixin, DestressEstimator):
         tune: bool = True,
         agents: int | None = None,
         topology: str | None = None,
+        cv: Any = None,
         random_state: int | np.random.RandomState | None = None,
         options: Mapping[str, Any] | None = None,
     ) -> None:
@@ -51,6 +53,7 @@ class DestressClassifier(ClassifierMixin, DestressEstimator):
             tune=tune,
             agents=agents,
             topology=topology,
+            cv=cv,
             random_state=random_state,
             options=options,
         )

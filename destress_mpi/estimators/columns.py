@@ -7,8 +7,8 @@ from sklearn.utils import assert_all_finite, column_or_1d
 
 from ..arrays import Array
 from ..data.frames import as_array
+from ..data.labels import is_gap
 from ..errors import InputError
-from ..rows.passed import is_gap
 
 
 def as_column(values: Any, name: str) -> Array:

@@ -7,6 +7,8 @@ import numpy as np
 from sklearn.utils import _safe_indexing
 
 from ..arrays import Array
+from ..data.suspects import FEW_ROWS
+from ..data.tags import Tags
 from ..errors import InputError, listing
 from ..network.hosting import in_order
 from ..rows.passed import UserData
@@ -39,14 +41,25 @@ def count_agents(groups_by_rank: list[list[Any] | None], asked: int | None) -> i
     return agents
 
 
-def split_by_group(rows: Any, labels: Array, groups: Array) -> UserData:
-    """Lists of rows and of labels, with an entry for each group, in sorted order."""
+def look_like_weights(groups: Array) -> bool:
+    """Sites have names or whole numbers, and several rows each."""
+    if groups.dtype.kind in "iu":
+        return len(groups) >= FEW_ROWS and 2 * len(np.unique(groups)) > len(groups)
+    return groups.dtype.kind == "f"
+
+
+def split_by_group(rows: Any, labels: Array, tags: Tags, groups: Array) -> tuple[UserData, Tags]:
+    """Lists of rows, of labels and of each tag, with an entry for each group, in sorted order."""
     _, sizes = np.unique(groups, return_counts=True)
     members = np.split(np.argsort(groups, kind="stable"), np.cumsum(sizes)[:-1])
-    return [_rows_at(rows, positions) for positions in members], [labels[positions] for positions in members]
+
+    def split(values: Any) -> Any:
+        return [rows_at(values, positions) for positions in members]
+
+    return (split(rows), split(labels)), Tags(**{name: split(values) for name, values in tags.arrays().items()})
 
 
-def _rows_at(rows: Any, positions: Array) -> Any:
+def rows_at(rows: Any, positions: Array) -> Any:
     if hasattr(type(rows), "column_names"):  # an Arrow table, which scikit-learn 1.6 cannot index
         return rows.take(positions)
     return _safe_indexing(rows, positions)

@@ -15,7 +15,7 @@ class DestressRegressor(RegressorMixin, DestressEstimator):
 
     `model` is "auto", "least-squares", "poisson", "mlp", a `Model` or a torch module. `random_state` is the option
     `seed`, and `options` is a dict of any further fields of `Options`. The other parameters are the options of their
-    names, and None leaves one at its default.
+    names, and None leaves one at its default. `cv` gives "auto" its folds, as a number, a splitter or a list of splits.
 
     After `fit`, `run_` is the `Run`.
     """

@@ -42,6 +42,11 @@ def build_problem(job: Job, loaded: Shard, local: LocalNetwork, held_out: Array 
         shard = shard.map_labels(lambda labels: labels.astype(float))
     train, validation = _hold_out(job, shard.train, own, held_out)
     test = shard.test
+    if train.tags.weights is not None:
+        job.team.each(DOING, model.check_weighable)
+        train = _with_mean_weight_1(job.team, model, train, "training")
+        test = _with_mean_weight_1(job.team, model, test, "test")
+        validation = _with_mean_weight_1(job.team, model, validation, "held-out") if validation else None
     label_scaling = _label_scaling(job, blueprint, model, train)
     if label_scaling:
         train = label_scaling.standardised(train)
@@ -68,7 +73,7 @@ def build_problem(job: Job, loaded: Shard, local: LocalNetwork, held_out: Array 
     return Problem(
         schema=shard.schema,
         blueprint=blueprint,
-        loss=BlockLoss(model, *train, shard_weights, _penalty(job, model)),
+        loss=BlockLoss(model, train, shard_weights, _penalty(job, model)),
         test=test,
         validation=validation,
         sizes=sizes,
@@ -137,16 +142,28 @@ def _task(model: Objective, schema: Schema) -> str:
 
 def _hold_out(job: Job, samples: Samples, own: list[int], marked: Array | None) -> tuple[Samples, Samples | None]:
     """The rows to train on, and those to validate on."""
-    if marked is not None:
-        return samples.where(~marked), samples.where(marked)
     fraction = job.options.validation_fraction
-    if not fraction:
+    if marked is None and not fraction:
         return samples, None
-    train, validation = samples.split(fraction, job.options.seed, own)
-    (held_out,) = job.team.sum([len(validation.labels)], "holding out rows")
-    if not (held_out or job.absent):
-        raise job.team.agreed(InputError(f"--validation-fraction {fraction} holds out no row. Raise it."))
-    return train, validation
+    if marked is None:
+        marked = samples.validation_rows(fraction, job.options.seed, own)
+        (held_out,) = job.team.sum([marked.sum()], "holding out rows")
+        if not (held_out or job.absent):
+            raise job.team.agreed(InputError(f"--validation-fraction {fraction} holds out no row. Raise it."))
+    return samples.where(~marked), samples.where(marked)
+
+
+def _with_mean_weight_1(team: Team, model: Objective, samples: Samples, role: str) -> Samples:
+    """So that a weighted mean over all ranks' rows is a sum divided by their number, as a plain one is."""
+    weights = samples.tags.weights
+    assert weights is not None
+    counted = weights if model.ignored_label is None else weights[samples.labels != model.ignored_label]
+    rows, total = team.sum([len(counted), counted.sum()], DOING)
+    if not rows:
+        return samples
+    if not 0 < total < math.inf:
+        raise team.agreed(InputError(f"the weights of the {role} rows add up to {total:g}. Correct them."))
+    return samples._replace(tags=replace(samples.tags, weights=weights / total * rows))
 
 
 def _label_scaling(job: Job, blueprint: Blueprint, model: Objective, train: Samples) -> LabelScaling | None:
@@ -184,7 +201,8 @@ def _label_scaling(job: Job, blueprint: Blueprint, model: Objective, train: Samp
 def _mean_counts(team: Team, train: Samples) -> Array:
     """Of each output, and never 0."""
     counts = train.labels.reshape(len(train.labels), -1)
-    negatives, rows, *totals = team.sum([(counts < 0).sum(), len(counts), *counts.sum(axis=0)], DOING)
+    own_totals = train.tags.weights_or_ones(len(counts)) @ counts
+    negatives, rows, *totals = team.sum([(counts < 0).sum(), len(counts), *own_totals], DOING)
     if negatives:  # Raw rows have been checked as they were read.
         message = f"--model poisson needs counts, but {negatives:,.0f} labels are negative. Use --model least-squares."
         raise team.agreed(InputError(message))
@@ -205,8 +223,10 @@ def _with_class_weights(job: Job, model: Objective, train: Samples, classes: int
         raise job.team.agreed(InputError("--class-weight is for the built-in models. Weigh the classes in your loss."))
     if job.options.class_weight == "balanced":
         _check_is_stored(job, "class_counts", "its classes are weighted by how many of them each has")
-        counts = job.pooled.get("class_counts", lambda: class_counts(job.team, train.labels, classes))
-        return model.with_class_weights(counts.sum() / np.count_nonzero(counts) / np.maximum(counts, 1))
+        counts = job.pooled.get(
+            "class_counts", lambda: class_counts(job.team, train.labels, classes, train.tags.weights)
+        )
+        return model.with_class_weights(counts.sum() / np.count_nonzero(counts) / np.where(counts > 0, counts, 1))
     weights = np.array(str(job.options.class_weight).split(","), float)
     if len(weights) != classes:
         message = f"--class-weight needs a weight for each of the {classes} classes, and has {len(weights)}."

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..algorithms.base import Method
+from ..data.tags import NO_TAGS, Tags
 from ..importing import names_factory
 from ..options import Options
 from ..rows.arguments import Arguments
@@ -24,12 +25,13 @@ class Request:
     test: Any = None  # rows and labels, or Datasets
     model: object = None  # a `Model` or a torch module
     method: Method | type[Method] | str | None = None
+    tags: Tags = NO_TAGS  # of the training rows, as they came
     default_folder: bool = False  # without --out, make one under runs/ rather than write nothing
     before_training: Callable[[], object] = lambda: None  # called once set-up has loaded its libraries
 
     @property
     def arguments(self) -> Arguments:
-        return Arguments(self.arrays, self.test, self.model)
+        return Arguments(self.arrays, self.test, self.model, self.tags)
 
     @property
     def own_data(self) -> bool:

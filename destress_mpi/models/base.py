@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
@@ -91,6 +92,8 @@ class Objective(Trainable):
     # calls read it.
     statistics: Array | None = None
     learns_statistics = True  # if not, training too normalises by them, and leaves them as they are
+    # Of the rows of a call within `weighing`. Each row's term in a mean or a sum is multiplied by its weight.
+    row_weights: Array | None = None
 
     def set_up(self, set_up: SetUp, shard: Shard) -> Fitted:
         return set_up.team.each("building the model", lambda: self._fit(set_up.options, shard), slow=True)
@@ -100,7 +103,8 @@ class Objective(Trainable):
             raise InputError(f"--model {options.model} is no torch module, which a Dataset or rows with a shape need.")
         self.expect(len(shard.schema.classes or ()))
         shard = self.with_its_labels(shard)
-        rows, labels, _ = shard.train
+        rows = shard.train.rows
+        labels = shard.train.labels
         statistics = self.statistics
         try:
             start = self.initial(generator(options.seed, Stream.START)).astype(options.dtype)
@@ -169,6 +173,17 @@ class Objective(Trainable):
         """How many terms the mean loss of these rows has: one a row, unless rows have several labels or none."""
         return int(rows.shape[-2])
 
+    def check_weighable(self) -> None:
+        """Refuse row weights, if the model cannot heed them."""
+
+    @contextmanager
+    def weighing(self, row_weights: Array | None) -> Iterator[None]:
+        self.row_weights = row_weights
+        try:
+            yield
+        finally:
+            self.row_weights = None
+
     def unweighted(self) -> "Objective":
         """The model without the weights of --class-weight."""
         return self
@@ -207,11 +222,18 @@ class Objective(Trainable):
             return Errors(math.nan, math.nan)
         squared_error = 0.0
         if not self.classifies and labels.dtype.kind == "f":
-            squared_error = float(np.square(predictions - labels, dtype=float).sum())
+            squared_error = self._weighted_sum(np.square(predictions - labels, dtype=float))
         is_correct = predictions == labels
         if self.ignored_label is not None:
             is_correct &= labels != self.ignored_label
-        return Errors(int(np.count_nonzero(is_correct)), squared_error)
+        return Errors(self._weighted_sum(is_correct), squared_error)
+
+    def _weighted_sum(self, terms: Array) -> float:
+        """`terms` has the shape of the labels."""
+        if self.row_weights is None:
+            return float(terms.sum())
+        by_row = terms.reshape(*self.row_weights.shape, -1).sum(axis=-1)
+        return float((self.row_weights * by_row).sum())
 
     def probabilities(self, x: Array, rows: Rows) -> Array | None:
         """Rows by classes; None if the model has none."""

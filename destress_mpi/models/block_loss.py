@@ -5,12 +5,12 @@ go through the model together, as a stack, if the model can do that. The others 
 """
 
 from collections.abc import Iterator, Sequence
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays import Array, Rows, is_sparse, row_range
+from ..data.shard import Samples
 from .base import Errors, Objective
 from .local_loss import LocalLoss, Penalty
 
@@ -38,32 +38,34 @@ class _Stack(NamedTuple):
     agents: slice | Array
     rows: Array
     labels: Array
+    row_weights: Array | None
 
 
 class BlockLoss:
     """The f_i of a rank's agents.
 
-    `rows` and `labels` hold their shards one after the other, and `sizes` how many rows each has. `weights` scale their
-    losses. In the methods, `picks` of None means all rows, and `noise` holds a seed for each agent (see `Objective`).
+    `weights` scale their losses. In the methods, `picks` of None means all rows, and `noise` holds a seed for each
+    agent (see `Objective`).
     """
 
-    def __init__(
-        self, model: Objective, rows: Rows, labels: Array, sizes: Array, weights: Array, penalty: Penalty
-    ) -> None:
+    def __init__(self, model: Objective, samples: Samples, weights: Array, penalty: Penalty) -> None:
+        rows, labels, sizes, tags = samples
         self.model = model
         self.rows = rows
         self.labels = labels
         self.sizes = sizes
+        self.tags = tags
         self.weights = weights
         self.penalty = penalty
         # Each agent's own `model.statistics`. The arrays in this list are replaced, never changed.
         self.statistics: list[Array | None] = [model.statistics] * len(sizes)
 
         self._starts = np.concatenate([[0], np.cumsum(sizes)])
-        shard_ranges = pairwise(self._starts.tolist())
         self.parts = [
-            LocalLoss(model, row_range(rows, start, end), labels[start:end], weight, *penalty)
-            for (start, end), weight in zip(shard_ranges, weights.tolist(), strict=True)
+            LocalLoss(model, own_rows, own_labels, weight, *penalty, self._weights_of(span))
+            for (own_rows, own_labels), span, weight in zip(
+                samples.each(), samples.spans(), weights.tolist(), strict=True
+            )
         ]
         self._can_stack = model.stacks and not is_sparse(rows) and len(sizes) > 1
         # One agent on a rank is the usual case. It skips the grouping, unless it has statistics to keep.
@@ -111,10 +113,11 @@ class BlockLoss:
         return self.model.counted(self.rows, self.labels)
 
     def summed_loss(self, x: Array) -> float:
-        """The sum of every label's loss under its own agent's x, with no weight or penalty."""
+        """The sum of every label's loss under its own agent's x, with no shard's weight or penalty."""
         sums = []
-        for point, rows, labels in self._chunks(x):
-            means = self.model.mean_loss(point, rows, labels)
+        for point, rows, labels, row_weights in self._chunks(x):
+            with self.model.weighing(row_weights):
+                means = self.model.mean_loss(point, rows, labels)
             sums.append(float(np.sum(means)) * self.model.counted(rows, labels))
         return sum(sums)
 
@@ -122,8 +125,9 @@ class BlockLoss:
         """Every row is predicted with its own agent's x."""
         correct = 0.0
         squared_error = 0.0
-        for point, rows, labels in self._chunks(x):
-            errors = self.model.errors(point, rows, labels)
+        for point, rows, labels, row_weights in self._chunks(x):
+            with self.model.weighing(row_weights):
+                errors = self.model.errors(point, rows, labels)
             if np.isnan(errors.correct):
                 return errors
             correct += errors.correct
@@ -132,27 +136,30 @@ class BlockLoss:
 
     def _stacked_loss_and_gradient(self, x: Array, stack: _Stack) -> tuple[Array, Array]:
         weights = self.weights[stack.agents]
-        losses, gradients = self.model.loss_and_gradient(x, stack.rows, stack.labels)
+        with self.model.weighing(stack.row_weights):
+            losses, gradients = self.model.loss_and_gradient(x, stack.rows, stack.labels)
         self.penalty.add_gradient(gradients, x, 1)
         gradients *= weights[:, None]
         return weights * (losses + self.penalty.value(x)), gradients
 
     def _stacked_difference(self, new: Array, old: Array, stack: _Stack) -> Array:
-        differences = self.model.gradient_difference(new, old, stack.rows, stack.labels)
+        with self.model.weighing(stack.row_weights):
+            differences = self.model.gradient_difference(new, old, stack.rows, stack.labels)
         self.penalty.add_gradient(differences, new, 1)
         self.penalty.add_gradient(differences, old, -1)
         differences *= self.weights[stack.agents, None]
         return differences
 
-    def _chunks(self, x: Array) -> Iterator[tuple[Array, Rows, Array]]:
-        """All rows, in pieces that the model can take at once: the x, rows and labels of each."""
+    def _chunks(self, x: Array) -> Iterator[tuple[Array, Rows, Array, Array | None]]:
+        """All rows, in pieces that the model can take at once: the x, rows, labels and row weights of each."""
         for group in self._groups(x, None):
             if isinstance(group, _Alone):
                 part = self.parts[group.agent]
                 for chunk in self.model.chunks(len(part.labels)):
-                    yield x[group.agent], row_range(part.rows, chunk.start, chunk.stop), part.labels[chunk]
+                    rows = row_range(part.rows, chunk.start, chunk.stop)
+                    yield x[group.agent], rows, part.labels[chunk], part.weights_of(chunk)
             else:
-                yield x[group.agents], group.rows, group.labels
+                yield x[group.agents], group.rows, group.labels, group.row_weights
 
     def _groups(self, x: Array, picks: Picks | None) -> Iterator[_Alone | _Stack]:
         """Every agent that has rows picked, in a stack if possible and else alone."""
@@ -192,11 +199,15 @@ class BlockLoss:
             shards = slice(self._starts[first], self._starts[end])
             rows = self.rows[shards].reshape(len(members), count, -1)
             labels = self.labels[shards].reshape(-1, count, *self.labels.shape[1:])
-            return _Stack(agents, rows, labels)
+            row_weights = self._weights_of(shards)
+            return _Stack(agents, rows, labels, None if row_weights is None else row_weights.reshape(-1, count))
 
         within_shard = np.arange(count) if picks is None else picks.numbers[agents, :count]
         chosen = self._starts[agents, None] + within_shard
-        return _Stack(agents, self.rows.take(chosen, axis=0), self.labels[chosen])
+        return _Stack(agents, self.rows.take(chosen, axis=0), self.labels[chosen], self._weights_of(chosen))
+
+    def _weights_of(self, chosen: Array | slice) -> Array | None:
+        return None if self.tags.weights is None else self.tags.weights[chosen]
 
 
 def _seed(agent: int, noise: Sequence[int] | None) -> int | None:

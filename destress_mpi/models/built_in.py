@@ -5,7 +5,7 @@ from typing import Self
 
 from ..arrays import Array
 from .base import Objective
-from .heads import BinaryCrossEntropy, ClassWeighted, CrossEntropy, Head
+from .heads import ClassWeighted, Head, RowWeighted
 
 
 class BuiltIn(Objective):
@@ -16,8 +16,12 @@ class BuiltIn(Objective):
     size: int
     output_layer: slice  # of x, with the intercepts
 
+    @property
+    def weighted_head(self) -> Head:
+        """For the loss of the rows at hand."""
+        return self.head if self.row_weights is None else RowWeighted(self.head, self.row_weights)
+
     def with_class_weights(self, weights: Array) -> Self:
-        assert isinstance(self.head, BinaryCrossEntropy | CrossEntropy)
         return self._with_head(ClassWeighted(self.head, weights))
 
     def unweighted(self) -> Self:

@@ -25,7 +25,7 @@ def curvature(loss: LocalLoss, x: Array, batch: Array, rng: np.random.Generator)
 
     This is power iteration on the Hessian, with differences of gradients as its products.
     """
-    loss = replace(loss, rows=loss.rows[batch], labels=loss.labels[batch])
+    loss = replace(loss, rows=loss.rows[batch], labels=loss.labels[batch], row_weights=loss.weights_of(batch))
     statistics = loss.model.statistics
     # Normalisation bends the loss quite differently in training, and a seed puts the model in that mode.
     noise = None if statistics is None else 0

@@ -61,6 +61,20 @@ class Custom(Objective):
         return layers
 
     def loss_and_gradient(self, x: Array, rows: Rows, labels: Array, noise: int | None = None) -> tuple[float, Array]:
+        if self.row_weights is None:
+            return self._mean(x, rows, labels)
+        # The model gives only means, so it is called for the rows of each weight.
+        loss = 0.0
+        gradient = np.zeros_like(x)
+        for weight in np.unique(self.row_weights).tolist():
+            alike = np.flatnonzero(self.row_weights == weight)
+            share = weight * len(alike) / len(labels)
+            own_loss, own_gradient = self._mean(x, rows[alike], labels[alike])
+            loss += share * own_loss
+            gradient += share * own_gradient
+        return loss, gradient
+
+    def _mean(self, x: Array, rows: Rows, labels: Array) -> tuple[float, Array]:
         loss, gradient = self.model.loss_and_gradient(_read_only(x), rows, labels)
         gradient = np.array(gradient, x.dtype)  # This copies, since the model may reuse its buffer.
         if gradient.shape != x.shape or np.ndim(loss):

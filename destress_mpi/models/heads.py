@@ -99,29 +99,38 @@ class CrossEntropy(Head):
         return softmax(scores).T
 
 
-class ClassWeighted(Head):
-    """A cross-entropy in which each row counts by the weight of its class."""
+class RowWeighted(Head):
+    """A loss in which each row counts by its weight."""
 
-    classifies = True
-
-    def __init__(self, plain: "BinaryCrossEntropy | CrossEntropy", weights: Array) -> None:
+    def __init__(self, plain: Head, weights: Array) -> None:
         self.plain = plain
         self.outputs = plain.outputs
+        self.classifies = plain.classifies
         self._weights = weights
 
+    def _of_rows(self, labels: Array) -> Array:
+        return self._weights
+
     def row_losses(self, scores: Array, labels: Array) -> Array:
-        return self._weights[labels] * self.plain.row_losses(scores, labels)
+        return self._of_rows(labels) * self.plain.row_losses(scores, labels)
 
     def slope(self, scores: Array, labels: Array) -> Array:
         slope = self.plain.slope(scores, labels)
-        slope *= self._weights[labels][..., None, :]
+        slope *= self._of_rows(labels)[..., None, :]
         return slope
 
     def predict(self, scores: Array) -> Array:
         return self.plain.predict(scores)
 
-    def probabilities(self, scores: Array) -> Array:
+    def probabilities(self, scores: Array) -> Array | None:
         return self.plain.probabilities(scores)
+
+
+class ClassWeighted(RowWeighted):
+    """Its weights are those of the classes."""
+
+    def _of_rows(self, labels: Array) -> Array:
+        return self._weights[labels]
 
 
 class _OfValues(Head):

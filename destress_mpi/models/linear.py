@@ -41,16 +41,16 @@ class Linear(BuiltIn):
         return np.arange(self.size) >= self.weight_count
 
     def mean_loss(self, x: Array, rows: Rows, labels: Array) -> Loss:
-        return self.head.loss(self._scores(x, rows), labels)
+        return self.weighted_head.loss(self._scores(x, rows), labels)
 
     def loss_and_gradient(self, x: Array, rows: Rows, labels: Array, noise: int | None = None) -> tuple[Loss, Array]:
-        loss, slope = self.head.loss_and_slope(self._scores(x, rows), labels)
+        loss, slope = self.weighted_head.loss_and_slope(self._scores(x, rows), labels)
         return loss, self._gradient(slope, rows)
 
     def gradient_difference(self, new: Array, old: Array, rows: Rows, labels: Array, noise: int | None = None) -> Array:
         """The gradient is linear in the slopes, so subtracting those first saves one product with the rows."""
-        slope = self.head.slope(self._scores(new, rows), labels)
-        slope -= self.head.slope(self._scores(old, rows), labels)
+        slope = self.weighted_head.slope(self._scores(new, rows), labels)
+        slope -= self.weighted_head.slope(self._scores(old, rows), labels)
         return self._gradient(slope, rows)
 
     def predict(self, x: Array, rows: Rows) -> Array:

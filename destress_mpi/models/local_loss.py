@@ -55,6 +55,7 @@ class LocalLoss:
     reg: float = 0.0
     l2: float = 0.0
     penalised: Array | None = None  # see `Penalty.covered`
+    row_weights: Array | None = None  # their mean over all agents' rows is 1
 
     @cached_property
     def penalty(self) -> Penalty:
@@ -62,8 +63,9 @@ class LocalLoss:
 
     def loss_and_gradient(self, x: Array, batch: Array | None = None, noise: int | None = None) -> tuple[float, Array]:
         mean = self._new_mean(batch)
-        for rows, labels, seed in self._chunks(batch, noise):
-            mean.add(self.model.counted(rows, labels), *self.model.loss_and_gradient(x, rows, labels, seed))
+        for rows, labels, row_weights, seed in self._chunks(batch, noise):
+            with self.model.weighing(row_weights):
+                mean.add(self.model.counted(rows, labels), *self.model.loss_and_gradient(x, rows, labels, seed))
         loss, gradient = mean.result()
 
         self.penalty.add_gradient(gradient, x, self.weight)
@@ -73,33 +75,37 @@ class LocalLoss:
     def gradient_difference(self, new: Array, old: Array, batch: Array | None, noise: int | None = None) -> Array:
         """The gradient at `new` minus that at `old`, on the same rows and with the same noise."""
         mean = self._new_mean(batch)
-        for rows, labels, seed in self._chunks(batch, noise):
-            mean.add(self.model.counted(rows, labels), 0, self.model.gradient_difference(new, old, rows, labels, seed))
+        for rows, labels, row_weights, seed in self._chunks(batch, noise):
+            counted = self.model.counted(rows, labels)
+            with self.model.weighing(row_weights):
+                mean.add(counted, 0, self.model.gradient_difference(new, old, rows, labels, seed))
         _, difference = mean.result()
 
         self.penalty.add_gradient(difference, new, self.weight)
         self.penalty.add_gradient(difference, old, -self.weight)
         return difference
 
+    def weights_of(self, chosen: Array | slice) -> Array | None:
+        return None if self.row_weights is None else self.row_weights[chosen]
+
     def _new_mean(self, batch: Array | None) -> "_MeanOfChunks":
         return _MeanOfChunks(self.weight, len(self.labels if batch is None else batch))
 
-    def _chunks(self, batch: Array | None, noise: int | None) -> Iterator[tuple[Rows, Array, int | None]]:
+    def _chunks(self, batch: Array | None, noise: int | None) -> Iterator[tuple[Rows, Array, Array | None, int | None]]:
         """Cut a batch into pieces that the model can take at once, each with a seed of its own for the noise."""
         if batch is None and self.model.statistics is not None:
             batch = self._interleaved_rows()
         count = len(self.labels if batch is None else batch)
         for number, chunk in enumerate(self.model.chunks(count)):
+            chosen: Array | slice = chunk
             if batch is None:
                 rows = row_range(self.rows, chunk.start, chunk.stop)
-                labels = self.labels[chunk]
             else:
                 chosen = batch[chunk]
                 rows = self.rows[chosen]
-                labels = self.labels[chosen]
             seed = None if noise is None else noise + number
-            rows, labels = self.model.fetch(rows, labels, seed)
-            yield rows, labels, seed
+            rows, labels = self.model.fetch(rows, self.labels[chosen], seed)
+            yield rows, labels, self.weights_of(chosen), seed
 
     def _interleaved_rows(self) -> Array:
         """Every row's number, dealt out to the chunks in turn.

@@ -81,12 +81,12 @@ class Mlp(BuiltIn):
         return np.where(is_first_weight, 1 / feature_size, 1.0)
 
     def mean_loss(self, x: Array, rows: Rows, labels: Array) -> Loss:
-        return self.head.loss(self._scores(x, rows), labels)
+        return self.weighted_head.loss(self._scores(x, rows), labels)
 
     def loss_and_gradient(self, x: Array, rows: Rows, labels: Array, noise: int | None = None) -> tuple[Loss, Array]:
         layers = self._layers(x)
         hidden, scores = self._forward(layers, rows)
-        loss, slope = self.head.loss_and_slope(scores, labels)
+        loss, slope = self.weighted_head.loss_and_slope(scores, labels)
         return loss, self._gradient(self._backward(layers, hidden, slope), rows)
 
     def gradient_difference(self, new: Array, old: Array, rows: Rows, labels: Array, noise: int | None = None) -> Array:
@@ -137,7 +137,7 @@ class Mlp(BuiltIn):
         """Go forward and back, without computing the loss."""
         layers = self._layers(x)
         hidden, scores = self._forward(layers, rows)
-        return self._backward(layers, hidden, self.head.slope(scores, labels))
+        return self._backward(layers, hidden, self.weighted_head.slope(scores, labels))
 
     def _gradient(self, derivatives: _Derivatives, rows: Rows) -> Array:
         """Finish the backward pass, writing each part straight into the flat gradient."""

@@ -101,7 +101,7 @@ def _converted(spec: Field[Any], value: Any) -> Any:
     kind = spec.metadata["kind"]
     if kind is int:
         return as_whole_number(spec, value)
-    is_column_number = spec.name == "label" and type(value) is int
+    is_column_number = spec.name in ("label", "subject", "row_weight") and type(value) is int
     if isinstance(value, os.PathLike) or is_column_number:
         value = str(value)
     accepted, words = _KINDS[kind]

@@ -49,6 +49,8 @@ class Reading:
     )
     drop: tuple[str, ...] = option((), tuple, "columns to leave out, such as an ID")
     categorical: tuple[str, ...] = option((), tuple, "columns to one-hot encode even if they hold numbers")
+    subject: str | None = option(None, str, "column that says whose a row is; a subject's rows stay together")
+    row_weight: str | None = option(None, str, "column with each row's weight in the loss and the scores")
     missing: str = option("refuse", str, "what to do with missing values", ("refuse", "drop", "mean", "zero"))
     missing_value: tuple[str, ...] = option((), tuple, "a word or number that marks a gap", metavar="TEXT")
     scale: str | None = option(
@@ -101,6 +103,12 @@ class Reading:
                 raise InputError(f"--earlier-reading must be one of {', '.join(Earlier)}, not {rule!r}.")
         for setting in self.for_file:
             _file_setting(setting)
+
+    @property
+    def named_columns(self) -> list[str]:
+        """All that these options name, which only a table has."""
+        names = [self.label, self.subject, self.row_weight, *self.drop, *self.categorical]
+        return [name for name in names if name]
 
     @property
     def settled_task(self) -> str | None:

@@ -166,7 +166,7 @@ class TorchLoss:
             return labels.size
         return int(np.count_nonzero(labels != self.ignored))
 
-    def __call__(self, outputs: Tensor, labels: Array) -> Tensor:
+    def __call__(self, outputs: Tensor, labels: Array, row_weights: Array | None = None) -> Tensor:
         targets = self._targets(outputs, labels).to(outputs.device)
         counted = self.counted(labels)
         if not counted:
@@ -174,6 +174,8 @@ class TorchLoss:
         if not self.is_known:
             return self.own(outputs, targets)
         losses = self.each(outputs, targets)
+        if row_weights is not None:
+            losses = losses.reshape(len(losses), -1) * losses.new_tensor(row_weights)[:, None]
         return losses.mean() if counted == labels.size else losses.sum() / counted
 
     def own(self, outputs: Tensor, targets: Tensor) -> Tensor:

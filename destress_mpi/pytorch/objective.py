@@ -180,6 +180,14 @@ class ModuleObjective(Objective):
     def checksums(self, shard: Shard) -> list[int]:
         return checksums(shard) if self.reads_rows else shard.checksums()
 
+    def check_weighable(self) -> None:
+        is_overridden = {"loss_and_gradient", "gradient_difference"} & vars(self).keys()
+        if self.batch_loss or self._dense_loss or is_overridden or not self.torch_loss.is_known:
+            raise InputError(
+                "row weights need one of torch's usual losses, with a label or a few values for each row. For another "
+                "loss, put the weight into each item, and apply it in a batch_loss."
+            )
+
     def batches_seen(self) -> int:
         layers = Statistics(self.module, self.record.held).layers
         return max((int(layer.num_batches_tracked.cpu()) for layer in layers), default=0)
@@ -375,6 +383,8 @@ class ModuleObjective(Objective):
         outputs = _main_output(module, inputs, batch)
         if self.torch_loss.is_known:
             outputs = self._converted(module, outputs)
+        if self.row_weights is not None:
+            return self.torch_loss(outputs, labels, self.row_weights), None
         return checked_mean((self._dense_loss or self.torch_loss)(outputs, labels)), None
 
     def _converted(self, module: nn.Module, outputs: Tensor) -> Tensor:

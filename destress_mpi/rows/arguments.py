@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from ..data.frames import is_dataset
 from ..data.partition import Pool
+from ..data.tags import Tags
 from .passed import UserData, first_entry, is_list_of_matrices
 
 
@@ -16,6 +17,7 @@ class Arguments(NamedTuple):
     arrays: UserData | None
     test: Any  # rows and labels, or Datasets
     model: object  # a `Model` or a torch module
+    tags: Tags  # of the training rows, as they came
 
 
 class Pools(NamedTuple):
@@ -39,6 +41,9 @@ def for_present_agents(passed: Arguments, own: list[int], absent_here: list[int]
         return _own_entries(rows, pool), _own_entries(labels, pool), separate
 
     rows, labels, train_pool = present_part(*passed.arrays)
+    tags = passed.tags
+    if train_pool is separate:
+        tags = Tags(**{name: _own_entries(entries, pool) for name, entries in tags.arrays().items()})
     test = passed.test
     is_pair = isinstance(test, list | tuple) and len(test) == 2 and not any(map(is_dataset, test))
     if is_pair:
@@ -46,7 +51,7 @@ def for_present_agents(passed: Arguments, own: list[int], absent_here: list[int]
         test = (test_rows, test_labels) if isinstance(test, tuple) else [test_rows, test_labels]
     else:
         test, _, test_pool = present_part(test, None)
-    return passed._replace(arrays=(rows, labels), test=test), Pools(train_pool, test_pool)
+    return passed._replace(arrays=(rows, labels), test=test, tags=tags), Pools(train_pool, test_pool)
 
 
 def _has_an_entry_for_each(rows: Any, labels: Any) -> bool:

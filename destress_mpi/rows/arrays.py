@@ -50,7 +50,7 @@ class PassedArrays(RowSource):
         if not self.needs_statistics:
             return []
         self.passed = self.passed.map(lambda part: _own_copy(part, shared.schema))
-        return [Moments.of(part.rows) for part in self.passed.train]
+        return [Moments.of(part.rows, part.tags.weights) for part in self.passed.train]
 
     def squared_norms(self, schema: Schema) -> list[float]:
         def squared_norm(rows: Rows) -> float:

@@ -63,7 +63,7 @@ def _shard(options: Options, pool: Pool) -> Shard:
     schema = _schema(train[:, :PIXELS])
 
     def samples(part: Array, shares: list[Array]) -> Samples:
-        raw = Samples.picked(part[:, :PIXELS], part[:, PIXELS], shares)
+        raw = Samples.of_one_agent(part[:, :PIXELS], part[:, PIXELS]).picked(shares)
         scaled = schema.rescale(raw.rows.astype(float))
         return raw._replace(rows=scaled.astype(options.dtype))
 

@@ -162,12 +162,11 @@ class SiteFiles(_DataFiles):
         are_alike = all(digest.matches(first) for digest in digests)
         if not (self.set_up.pooled.get("same_test_rows", lambda: are_alike) and are_alike):
             return Shard.joined(shards), sum(digest.rows for digest in digests)
-        shares = self._pool.test_shares(first.rows)
-        reduced = [
-            shard._replace(test=Samples.picked(shard.test.rows, shard.test.labels, [share]))
-            for shard, share in zip(shards, shares, strict=True)
-        ]
-        return Shard.joined(reduced)._replace(own_test_sizes=self._pool.own_test_sizes(first.rows)), first.rows
+        subjects = shards[0].test.tags.subjects
+        shares = self._pool.test_shares(first.rows, subjects)
+        reduced = [shard._replace(test=shard.test.picked([share])) for shard, share in zip(shards, shares, strict=True)]
+        own_test_sizes = self._pool.own_test_sizes(first.rows, subjects)
+        return Shard.joined(reduced)._replace(own_test_sizes=own_test_sizes), first.rows
 
 
 class _TestDigest(NamedTuple):

@@ -13,6 +13,7 @@ from ..data.readers.base import Block, Description, ReadContext
 from ..data.scaling import Moments
 from ..data.schema import Schema
 from ..data.shared_schema import SharedSchema
+from ..data.tags import Tags
 from ..data.vocabulary import NOT_FOUND, Vocabulary
 from ..errors import InputError
 from ..models.set_up import SetUp
@@ -66,7 +67,9 @@ class PassedFrames(PassedArrays):
     def _parse(self, part: Passed, frame: Frame, context: ReadContext) -> _Parsed:
         labels = checked_labels(part, (frame.rows, len(frame.columns)), self.options, self.notes)
         source = FrameSource(frame, context)
-        block = replace(source.whole(), labels=labels)
+        block = source.whole()
+        tags = Tags(**block.tags.arrays(), **part.tags.arrays())
+        block = replace(block, labels=labels, tags=tags)
         block = complete_rows(source, block, self.options, self.notes)
         self.notes += source.notes
         return _Parsed(source.description(), block)
@@ -82,7 +85,7 @@ class PassedFrames(PassedArrays):
         encoder = Encoder(schema, source)
         features = encoder.features(block)
         self.notes += encoder.notes()
-        return Passed(part.prefix, features, block.labels)
+        return Passed(part.prefix, features, block.labels, block.tags)
 
     def _by_position(self, part: Passed, schema: Schema) -> Passed:
         if schema.categories:
@@ -95,7 +98,10 @@ def _profile(parsed: _Parsed) -> SiteProfile:
     source, block = parsed
     assert block.labels is not None
     if not len(block):
-        raise InputError(f"{source.path} has no rows without a missing value. Every agent needs at least one.")
+        weighted = "" if block.tags.weights is None else " whose weight is above zero"
+        raise InputError(
+            f"{source.path} has no rows without a missing value{weighted}. Every agent needs at least one."
+        )
     profile = SiteProfile(source, categories={name: set() for name in source.text}, width=block.numbers.shape[1])
     profile.add_training_rows(block)
     if not is_text(block.labels):

@@ -11,7 +11,7 @@ from .passed import RankRows, began_by_position, rank_rows
 from .source import refuse_raw_file_options
 
 ARRAY_OPTIONS = ("--scale", "--missing")
-FRAME_OPTIONS = (*ARRAY_OPTIONS, "--drop", "--categorical", "--missing-value")
+FRAME_OPTIONS = (*ARRAY_OPTIONS, "--drop", "--categorical", "--missing-value", "--subject", "--row-weight")
 
 
 def open_passed(set_up: SetUp, arguments: Arguments, own: list[int], pools: Pools) -> PassedArrays:
@@ -37,13 +37,14 @@ def open_passed(set_up: SetUp, arguments: Arguments, own: list[int], pools: Pool
 
 
 def _rank_rows(name: str, arguments: Arguments, own: list[int]) -> RankRows:
-    arrays, test, _ = arguments
+    arrays = arguments.arrays
+    test = arguments.test
     assert arrays is not None
     if test is not None and (is_dataset(test) or (isinstance(test, list) and any(map(is_dataset, test)))):
         raise InputError(
             "`test` is a Dataset, which needs a torch module and dense training rows. Pass (rows, labels)."
         )
-    return rank_rows(name, arrays, test, own)
+    return rank_rows(name, arrays, test, arguments.tags, own)
 
 
 def _check_label_columns(team: Team, passed: RankRows) -> None:

@@ -2,19 +2,23 @@
 
 from collections.abc import Callable, Sequence, Sized
 from datetime import date, time, timedelta
+from operator import length_hint
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from ..arrays import Array, Rows, is_sparse
 from ..data.frames import as_array, index_notes, is_frame
-from ..data.labels import as_labels, is_absent, is_text, rounded
+from ..data.labels import as_labels, is_absent, is_gap, is_text, rounded
 from ..data.partition import Pool, share_out
-from ..data.readers.base import Block, Description, incomplete_rows, refuse_negative_counts, row_numbers
+from ..data.readers.base import Block, Description, row_numbers
+from ..data.row_checks import incomplete_rows, refuse_negative_counts, untagged_rows, without_weightless
 from ..data.schema import Schema
 from ..data.shard import Samples, Shard, check_finite, labels_for_run
+from ..data.tags import NO_TAGS, Tags
 from ..errors import InputError
 from ..options import Earlier, Options
+from .passed_tags import checked_tags, for_each_agent
 
 # X and y as the caller has them: frames, anything that numpy or scipy takes, or lists with an entry for each agent.
 UserData: TypeAlias = tuple[Any, Any]
@@ -29,6 +33,7 @@ class Passed(NamedTuple):
     prefix: str  # starts any error, as in "rank 0: test "
     rows: Any
     labels: Any
+    tags: Tags = NO_TAGS
 
     @property
     def name(self) -> str:
@@ -67,23 +72,31 @@ def is_list_of_matrices(X: Any) -> bool:
     return is_frame(first) or getattr(first, "ndim", 1) >= 2
 
 
-def _parts(name: str, role: str, data: UserData, own: Sequence[int]) -> list[Passed]:
+def _parts(name: str, role: str, data: UserData, tags: Tags, own: Sequence[int]) -> list[Passed]:
     X, y = data
     if not is_list_of_matrices(X):
-        return [Passed(f"{name}: {role}", X, y)]
+        return [_tagged(Passed(f"{name}: {role}", X, y), tags)]
     if not isinstance(y, list | tuple) or not len(X) == len(y) == len(own):
         raise InputError(
             f"{name} hosts {len(own)} agents, so lists of {role}rows and labels need {len(own)} entries each."
         )
-    return [Passed(f"agent {agent}: {role}", rows, labels) for agent, rows, labels in zip(own, X, y, strict=True)]
+    parts = [Passed(f"agent {agent}: {role}", rows, labels) for agent, rows, labels in zip(own, X, y, strict=True)]
+    return list(map(_tagged, parts, for_each_agent(name, tags, len(own))))
 
 
-def rank_rows(name: str, train_data: UserData, test_data: UserData | None, own: Sequence[int]) -> RankRows:
+def _tagged(part: Passed, given: Tags) -> Passed:
+    if not given.arrays():
+        return part
+    count = part.rows.shape[0] if is_sparse(part.rows) else length_hint(part.rows)
+    return part._replace(tags=checked_tags(part.prefix, given, part.rows, count))
+
+
+def rank_rows(name: str, train_data: UserData, test_data: UserData | None, tags: Tags, own: Sequence[int]) -> RankRows:
     """Take apart the lists that have an entry for each of the `own` agents."""
-    train = _parts(name, "", train_data, own)
+    train = _parts(name, "", train_data, tags, own)
     if not test_data:
         return RankRows(train, [])
-    return RankRows(train, _parts(name, "test ", test_data, own))
+    return RankRows(train, _parts(name, "test ", test_data, NO_TAGS, own))
 
 
 def _as_matrix(X: Any, dtype: str) -> Rows:
@@ -91,14 +104,6 @@ def _as_matrix(X: Any, dtype: str) -> Rows:
         if is_sparse(X):
             return X.tocsr().astype(dtype, copy=False)
         return np.ascontiguousarray(X, dtype)
-
-
-def is_gap(value: object) -> bool:
-    """Whether it is None, NaN or pandas' NA."""
-    try:
-        return value is None or bool(value != value)
-    except TypeError:  # pandas' NA refuses to be true or false.
-        return True
 
 
 def _with_plain_gaps(cells: Array) -> Array:
@@ -158,6 +163,7 @@ def checked_labels(part: Passed, shape: tuple[int, ...], options: Options, notes
 
 def complete_rows(source: Description, block: Block, options: Options, notes: list[str]) -> Block:
     """The block once --missing has been applied, as to a file. Zeros are filled in place, and means only later."""
+    block = without_weightless(block)
     assert block.labels is not None
     if options.has_counts:
         refuse_negative_counts(source, block)
@@ -167,7 +173,7 @@ def complete_rows(source: Description, block: Block, options: Options, notes: li
         unlabelled = np.asarray(unlabelled.any(axis=1))
     if unlabelled.any() and options.missing == "refuse":
         raise InputError(f"{source.where(block.locations[unlabelled][0])}: the label is missing. {DROP_REMEDY}.")
-    dropped |= unlabelled
+    dropped |= unlabelled | untagged_rows(source, block, options.missing)
     if not dropped.any():
         return block
     notes.append(f"{source.path}: left out {dropped.sum():,} rows with missing values")
@@ -185,12 +191,12 @@ def as_arrays(part: Passed, dtype: str, options: Options, notes: list[str]) -> P
         check_finite(part.name, rows, "Correct it; Options.missing drops or fills NaN.")
         check_finite(f"{part.prefix}y", rounded(labels), "Correct it; Options.missing drops rows without a label.")
     if began_by_position(options):
-        return Passed(part.prefix, rows, labels)
+        return part._replace(rows=rows, labels=labels)
     if options.missing == "zero":
         rows = rows.copy()  # The caller's own array must stay as it is.
-    block = Block(rows, [], labels, row_numbers(0, len(labels)))
+    block = Block(rows, [], labels, row_numbers(0, len(labels)), tags=part.tags)
     block = complete_rows(Description(part.name), block, options, notes)
-    return Passed(part.prefix, block.numbers, block.labels)
+    return Passed(part.prefix, block.numbers, block.labels, block.tags)
 
 
 def check_rank(name: str, passed: RankRows) -> None:
@@ -202,6 +208,8 @@ def check_rank(name: str, passed: RankRows) -> None:
             raise InputError(f"{name}: the agents' rows differ in their columns, or their labels in kind.")
     if not all(len(part.labels) for part in passed.train):
         for_whom = " for one of its agents" if len(passed.train) > 1 else ""
+        if passed.train[0].tags.weights is not None:
+            for_whom += " whose weight is above zero"
         raise InputError(f"{name} has no rows{for_whom}. Every agent needs at least one.")
     width = passed.train[0].rows.shape[1]
     for part in passed.test:
@@ -210,21 +218,23 @@ def check_rank(name: str, passed: RankRows) -> None:
 
 
 def _samples(parts: list[Passed], pool: Pool, options: Options, training: bool) -> Samples:
+    samples = [Samples.of_one_agent(part.rows, part.labels, part.tags) for part in parts]
     if len(parts) == pool.agents:
-        return Samples.joined([Samples.of_one_agent(part.rows, part.labels) for part in parts])
-    (whole,) = parts
+        return Samples.joined(samples)
+    (whole,) = samples
     count = len(whole.labels)
-    if training:
-        shares = share_out(options.partition, count, lambda: whole.labels, pool.own, pool.agents, options.seed)
-    else:
-        shares = pool.test_shares(count)
-    return Samples.picked(whole.rows, whole.labels, shares)
+    subjects = whole.tags.subjects
+    if not training:
+        return whole.picked(pool.test_shares(count, subjects))
+    shares = share_out(options.partition, count, lambda: whole.labels, pool.own, pool.agents, options.seed, subjects)
+    return whole.picked(shares)
 
 
 def as_shard(passed: RankRows, schema: Schema, train_pool: Pool, test_pool: Pool, options: Options) -> Shard:
     """If the rank hosts several agents and has no matrix for each, they share its rows out."""
     train = _samples(passed.train, train_pool, options, training=True)
     if not passed.test:
-        return Shard(train, Samples(train.rows[:0], train.labels[:0], np.zeros_like(train.sizes)), schema)
-    test = _samples(passed.test, test_pool, options, training=False)
-    return Shard(train, test, schema, test_pool.own_test_sizes(len(passed.test[0].labels)))
+        return Shard(train, train.emptied(), schema)
+    parts = [part._replace(tags=part.tags.completed_like(train.tags, len(part.labels))) for part in passed.test]
+    test = _samples(parts, test_pool, options, training=False)
+    return Shard(train, test, schema, test_pool.own_test_sizes(len(parts[0].labels), parts[0].tags.subjects))

@@ -50,5 +50,8 @@ def raw_file_flags(options: Options) -> list[str]:
 def refuse_raw_file_options(options: Options, what: str, allowed: Collection[str] = ()) -> None:
     """`allowed` has the flags of those that do apply to `what`."""
     given = [name for name in raw_file_flags(options) if name not in allowed]
+    for column, argument in (("--subject", "subjects"), ("--row-weight", "sample_weight")):
+        if column in given and options.data == "arrays":
+            raise InputError(f"{column} names a column of a table, and does not apply to {what}. Pass {argument}=.")
     if given:
         raise InputError(f"{given[0]} describes a data file, and does not apply to {what}.")

@@ -38,6 +38,6 @@ class Problem:
         return self.label_scaling.scale**2 if self.label_scaling else 1.0
 
 
-def class_counts(team: Team, labels: Array, classes: int) -> Array:
-    """How many rows each class has on all ranks."""
-    return team.sum(np.bincount(labels, minlength=classes), "counting the classes")
+def class_counts(team: Team, labels: Array, classes: int, weights: Array | None = None) -> Array:
+    """How many rows each class has on all ranks, or how much weight."""
+    return team.sum(np.bincount(labels, weights, minlength=classes), "counting the classes")

@@ -40,7 +40,10 @@ def measure_smoothness(team: Team, problem: Problem, ledger: Ledger, x: Array, o
 def _agent_curvature(loss: LocalLoss, x: Array, rng: np.random.Generator, worst_row: bool) -> tuple[float, int]:
     """The curvature, and the sample gradients that it took."""
     if worst_row:
-        longest = _squared_lengths(loss.rows).argsort()[-LONGEST_ROWS:]
+        lengths = _squared_lengths(loss.rows)
+        if loss.row_weights is not None:
+            lengths = lengths * loss.row_weights
+        longest = lengths.argsort()[-LONGEST_ROWS:]
         batches = [np.array([row]) for row in longest]
     else:
         count = len(loss.labels)

@@ -7,7 +7,7 @@ from destress_mpi import DestressClassifier, DestressRegressor
 
 QUICK = [
     DestressClassifier("softmax", l2=0.01, options={"outer_loops": 10}),
-    DestressRegressor("least-squares", options={"outer_loops": 10}),
+    DestressRegressor("least-squares"),  # Weights equal repeated rows to 1e-7 only once a fit has converged.
 ]
 DEFAULT = [pytest.param(kind(), marks=pytest.mark.slow) for kind in (DestressClassifier, DestressRegressor)]
 

@@ -16,6 +16,19 @@ def classification(rows, features=5, classes=2, seed=0):
     return X, scores.argmax(axis=1)
 
 
+def visits(patients, signal=1.0, seed=0):
+    """A frame with five like rows for each patient."""
+    import pandas as pd
+
+    rng = np.random.default_rng(seed)
+    typical = rng.standard_normal((patients, 8))
+    labels = signal * typical[:, 0] + rng.logistic(size=patients) > 0
+    rows = typical.repeat(5, axis=0) + 0.05 * rng.standard_normal((5 * patients, 8))
+    table = pd.DataFrame(rows, columns=[f"m{number}" for number in range(8)])
+    table.insert(0, "patient", np.repeat([f"P{1000 + number}" for number in range(patients)], 5))
+    return table.assign(label=labels.astype(int).repeat(5))
+
+
 def shards(sizes, **more):
     """An (X, y) for each agent, with these numbers of rows."""
     X, y = classification(sum(sizes), **more)

@@ -14,18 +14,12 @@ from ...options import FILE_OPTIONS, Earlier, flag
 from ..index_base import IndexUse
 from ..labels import is_absent, rounded
 from ..profile import Hints, SiteProfile
-from ..readers.base import (
-    Block,
-    Description,
-    ReadContext,
-    Source,
-    explaining_errors,
-    incomplete_rows,
-    refuse_negative_counts,
-)
+from ..readers.base import Block, Description, ReadContext, Source, explaining_errors
 from ..readers.detect import open_source
 from ..readers.label_file import attach_labels
+from ..row_checks import incomplete_rows, refuse_negative_counts, untagged_rows, without_weightless
 from ..schema import Schema
+from ..tags import Tags
 from .spool import Spool
 
 # It is called with the name of the pass, the rows done, and their total if that is known.
@@ -39,6 +33,7 @@ class ParsedFile(NamedTuple):
 
     description: Description
     blocks: Spool
+    tags: Tags  # of all those rows
 
 
 class ParsedSite(NamedTuple):
@@ -99,6 +94,8 @@ def _columns_of(train: Source, profile: SiteProfile) -> Schema:
     """The columns that the site's test file must have."""
     categories = {name: list(values) for name, values in profile.categories.items()}
     columns = Schema(train.kind, profile.width, train.numeric, categories, train.layout, train.label)
+    columns.subject = train.subject
+    columns.row_weight = train.row_weight
     if train.image_shape:
         columns.image_shape = np.array(train.image_shape)
     return columns
@@ -126,6 +123,8 @@ class SiteParser:
             parsed_train = self._parse_file(train, profile, training=True)
         if not profile.labels.rows:
             qualifier = " without a missing value" if self._dropped_rows else ""
+            if train.row_weight:
+                qualifier += " whose weight is above 0"
             raise InputError(f"{self._path} has no data rows{qualifier}.")
         profile.source = parsed_train.description  # A reader may have learnt more from the rows than from the top.
 
@@ -160,11 +159,13 @@ class SiteParser:
     def _parse_file(self, source: Source, profile: SiteProfile, training: bool) -> ParsedFile:
         """Keep the file's complete rows for the next pass, and add them to the profile."""
         spool = Spool(self._scratch)
+        tags = []
         if source.raw_indices:
             profile.index_uses.append(IndexUse(source.path, self._reading.of_file(source.path).index_base))
         with explaining_errors(source.path, source.advice):
             for block in self._complete_blocks(source):
                 spool.append(block)
+                tags.append(block.tags)
 
                 # A sparse file ends at the last feature that it uses, so the test file may be the wider one.
                 both_sparse = is_sparse(block.numbers) and profile.source.kind == "sparse"
@@ -179,16 +180,17 @@ class SiteParser:
                     profile.test_rows += len(block)
                 self._on_progress("reading", profile.labels.rows + profile.test_rows, None)
         self._notes += source.notes
-        return ParsedFile(source.description(), spool)
+        return ParsedFile(source.description(), spool, Tags.joined(tags or [Tags()]))
 
     def _complete_blocks(self, source: Source) -> Iterator[Block]:
         """The file's blocks, once --missing has been applied to them. None of them is empty."""
         can_drop_columns = source.layout and source.has_columns
         remedy = f"{REMEDY}, or --drop the column." if can_drop_columns else f"{REMEDY}."
-        for block in source.blocks():
+        for block in map(without_weightless, source.blocks()):
             assert block.labels is not None
             dropped = incomplete_rows(source, block, self._reading.missing, remedy)
             dropped |= self._unlabelled_rows(source, block)
+            dropped |= untagged_rows(source, block, self._reading.missing)
             if self._reading.has_counts:
                 refuse_negative_counts(source, block)
             self._dropped_rows += int(dropped.sum())

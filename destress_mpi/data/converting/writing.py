@@ -18,6 +18,7 @@ from ..agreement import SiteResult
 from ..encoder import Encoder, dense_rows_at_once, pieces
 from ..scaling import Moments
 from ..shared_schema import SharedSchema
+from ..tags import Tags, lots
 from .parsing import OnProgress, ParsedFile, ParsedSite
 
 VALUE_BYTES = 8  # a data file holds float64
@@ -42,10 +43,12 @@ class SiteWriter:
         self._index_bases = shared.index_bases
         self._on_progress = on_progress
         self._notes = parsed.notes + shared.notes
-        self._held_out = _choose_held_out(path, parsed.profile.labels.rows, reading)
+        self._held_out = _choose_held_out(path, parsed.profile.labels.rows, parsed.train.tags.subjects, reading)
         self._train_rows = int((~self._held_out).sum())
         self._test_rows = int(self._held_out.sum()) + parsed.profile.test_rows
         self._all_rows = self._train_rows + self._test_rows
+        if reading.test_fraction and self.schema.subject and not self._test_rows:
+            self._notes.append(f"--test-fraction {reading.test_fraction} has drawn none of the subjects of {path}")
 
     def write_unscaled(self) -> Moments:
         """Encode and write all rows, and return the moments of the training rows."""
@@ -54,19 +57,21 @@ class SiteWriter:
         done = 0
         with self._open("w") as file:
             writers = self._create_parts(file)
-            for rows, labels in self._encoded(self._parsed.train):
+            for rows, labels, tags in self._encoded(self._parsed.train):
                 held_out = self._held_out[done : done + len(labels)]
                 done += len(labels)
                 if held_out.any():
-                    writers["test"].append(rows[held_out], labels[held_out])
+                    writers["test"].append(rows[held_out], labels[held_out], tags[held_out])
                     rows = rows[~held_out]
                     labels = labels[~held_out]
-                writers["train"].append(rows, labels)
-                moments = self._with_rows(moments, rows)
+                    tags = tags[~held_out]
+                writers["train"].append(rows, labels, tags)
+                moments = self._with_rows(moments, rows, tags.weights)
                 self._on_progress("writing", done, self._all_rows)
             if self._parsed.test:
-                for rows, labels in self._encoded(self._parsed.test):
-                    writers["test"].append(rows, labels)
+                for rows, labels, tags in self._encoded(self._parsed.test):
+                    tags = tags.completed_like(self._parsed.train.tags, len(labels), before=done)
+                    writers["test"].append(rows, labels, tags)
                     done += len(labels)
                     self._on_progress("writing", done, self._all_rows)
         return moments
@@ -113,21 +118,21 @@ class SiteWriter:
                 writers[name] = store.PartWriter(file.create_group(name), count, self.schema, outputs)
         return writers
 
-    def _encoded(self, file: ParsedFile) -> Iterator[tuple[Rows, Array]]:
+    def _encoded(self, file: ParsedFile) -> Iterator[tuple[Rows, Array, Tags]]:
         """The file's unscaled features and labels, in pieces of bounded size."""
         path = file.description.path
         encoder = Encoder(self.schema, file.description, self._index_bases.get(path, 0), index_base.option_for(path))
         for block in file.blocks:
             most_rows = len(block) if self.schema.kind == "sparse" else dense_rows_at_once(self.schema)
             for piece in pieces(block, most_rows):
-                yield encoder.features(piece), encoder.labels(piece)
+                yield encoder.features(piece), encoder.labels(piece), piece.tags
         self._notes += encoder.notes()
 
-    def _with_rows(self, moments: Moments, rows: Rows) -> Moments:
+    def _with_rows(self, moments: Moments, rows: Rows, weights: Array | None) -> Moments:
         needs_means = self.schema.scaling == "standard" or self.schema.missing == "mean"
         if self.schema.kind == "sparse" and not needs_means:
             return moments.with_largest_of(rows)
-        return moments + Moments.of(rows)
+        return moments + Moments.of(rows, weights)
 
     def _rescale(self, parts: list[store.Part]) -> None:
         done = 0
@@ -138,12 +143,14 @@ class SiteWriter:
                 self._on_progress("scaling", done, self._all_rows)
 
 
-def _choose_held_out(path: str, count: int, reading: Reading) -> Array:
+def _choose_held_out(path: str, count: int, subjects: Array | None, reading: Reading) -> Array:
     """For each row of the training file, whether --test-fraction makes it a test row."""
     fraction = reading.test_fraction
-    held_out = np.zeros(count, bool)
-    held_out[: round(count * fraction)] = True
+    if subjects is None:
+        held_out = np.arange(count) < round(count * fraction)
+        generator(reading.seed, Stream.SPLIT).shuffle(held_out)
+    else:
+        held_out = lots(subjects, reading.seed, Stream.SPLIT) < fraction
     if held_out.all():
         raise InputError(f"--test-fraction {fraction} leaves none of the {count} rows of {path} to train on.")
-    generator(reading.seed, Stream.SPLIT).shuffle(held_out)
     return held_out

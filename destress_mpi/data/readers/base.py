@@ -3,15 +3,14 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, fields
-from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import Array, Rows, is_sparse
+from ...arrays import Array, Rows
 from ...errors import InputError
 from ...options import Reading
-from ..labels import is_text
 from ..schema import Schema, list_name
+from ..tags import NO_TAGS, Tags
 
 ImageShape = tuple[int, int, int]  # height, width and channels
 ShapeCounts = list[tuple[ImageShape, int]]  # how many images have each
@@ -26,6 +25,7 @@ class Block:
     labels: Array | None  # see `data.labels`
     locations: Array  # each row's line in the file, or its number from 1
     copied: list[Array] = field(default_factory=list)  # the columns of --keep, as text
+    tags: Tags = NO_TAGS
 
     def __len__(self) -> int:
         return len(self.locations)
@@ -37,6 +37,7 @@ class Block:
             labels=None if self.labels is None else self.labels[rows],
             locations=self.locations[rows],
             copied=[column[rows] for column in self.copied],
+            tags=self.tags[rows],
         )
 
     def __add__(self, other: "Block") -> "Block":
@@ -50,6 +51,7 @@ class Block:
             labels=labels,
             locations=np.append(self.locations, other.locations),
             copied=list(map(np.append, self.copied, other.copied)),
+            tags=Tags.joined([self.tags, other.tags]),
         )
 
 
@@ -82,6 +84,8 @@ class Description:
     kind: str = "matrix"  # or table, image, sparse
     location_unit: str = "row"  # what `Block.locations` counts: row or line
     label: str | None = None  # where the labels come from; None if the file has none
+    subject: str | None = None  # the column of --subject; a test file may have none
+    row_weight: str | None = None  # likewise, of --row-weight
     raw_indices: bool = False  # a sparse block's columns are the file's own indices, which may start at 0 or at 1
     scaling: str | None = None  # how a prepared file was scaled
     has_columns: bool = False  # it has columns that options can name
@@ -153,77 +157,3 @@ def column_phrase(name: str) -> str:
     """A column in a message: `column 'age'`, or `column 3` for one that has only a number."""
     is_numbered = name.startswith("column ") and name.removeprefix("column ").isdigit()
     return name if is_numbered else f"column {name!r}"
-
-
-class _Gaps(NamedTuple):
-    """Rows with a missing value, and the column that the first of them lacks."""
-
-    rows: Array
-    column: int | str
-
-
-def _stored_values(numbers: Rows) -> Array:
-    return numbers.data if is_sparse(numbers) else numbers
-
-
-def _find_cells(numbers: Rows, test: np.ufunc) -> tuple[Array, Array]:
-    """The rows and the columns of the values that pass the test."""
-    found = test(_stored_values(numbers))
-    if not found.any():
-        return np.empty(0, int), np.empty(0, int)
-    if not is_sparse(numbers):
-        return found.nonzero()
-    entries = np.flatnonzero(found)
-    return np.searchsorted(numbers.indptr, entries, "right") - 1, numbers.indices[entries]
-
-
-def _refuse_infinities(source: Description, block: Block) -> None:
-    rows, columns = _find_cells(block.numbers, np.isinf)
-    if len(rows):
-        where = source.where(block.locations[rows[0]], columns[0])
-        raise InputError(f"{where}: the value is infinite. Correct or remove it.")
-
-
-def _find_gaps(source: Description, block: Block) -> list[_Gaps]:
-    gaps = []
-    rows, columns = _find_cells(block.numbers, np.isnan)
-    if len(rows):
-        gaps.append(_Gaps(rows, int(columns[0])))
-    for name, texts in zip(source.text, block.texts, strict=True):
-        rows = np.flatnonzero(texts == "")
-        if len(rows):
-            gaps.append(_Gaps(rows, name))
-    return gaps
-
-
-def refuse_negative_counts(source: Description, block: Block) -> None:
-    assert block.labels is not None
-    if is_text(block.labels):  # which regression refuses in any case
-        return
-    rows, *_ = np.nonzero(block.labels < 0)
-    if len(rows):
-        raise InputError(
-            f"{source.where(block.locations[rows[0]])}: the label is negative, and --model poisson needs counts. "
-            "Correct it, or use --model least-squares."
-        )
-
-
-def incomplete_rows(source: Description, block: Block, missing: str, remedy: str) -> Array:
-    """Apply a --missing choice to the features: refuse, fill with zero, or mark the rows that `drop` would lose."""
-    incomplete = np.zeros(len(block), bool)
-    if not block.texts and np.isfinite(_stored_values(block.numbers)).all():
-        return incomplete
-    _refuse_infinities(source, block)
-    gaps = _find_gaps(source, block)
-    if not gaps:
-        return incomplete
-    if missing == "refuse":
-        first = min(gaps, key=lambda gap: gap.rows[0])
-        where = source.where(block.locations[first.rows[0]], first.column)
-        raise InputError(f"{where}: the value is missing. {source.gap_cause(first.column)}{remedy}")
-    if missing == "zero":
-        np.nan_to_num(_stored_values(block.numbers), copy=False)
-    elif missing == "drop":
-        for gap in gaps:
-            incomplete[gap.rows] = True
-    return incomplete

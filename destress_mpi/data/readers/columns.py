@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Collection, Sequence
+from itertools import combinations
 
 from ... import limits
 from ...errors import InputError, listing
@@ -44,6 +45,8 @@ class Columns:
     text: list[int]
     copied: list[int]  # those of --keep
     label: int | None
+    subject: int | None = None
+    weight: int | None = None
     categorical_label: bool  # --categorical names the label, so even NA is a class
     numeric_label: bool
 
@@ -82,6 +85,7 @@ class Columns:
             categorical = {self._find(name, "--categorical") for name in reading.categorical if self._has(name)}
         else:
             categorical = {self._find(name, "--categorical") for name in self._split(reading.categorical)}
+            self._find_tags()
             if Earlier.INDEX_AS_FEATURE in reading.earlier_reading:
                 index = ()
             features = self._set_label_aside(self._kept(categorical, index))
@@ -100,7 +104,14 @@ class Columns:
         source.numeric = self._names_of(self.numeric)
         source.text = self._names_of(self.text)
         source.categorical = self._names_of(sorted(categorical))
-        source.label = None if self.label is None else self.names[self.label]
+        source.label = self._name_of(self.label)
+        source.subject = self._name_of(self.subject)
+        source.row_weight = self._name_of(self.weight)
+
+    @property
+    def tags(self) -> set[int]:
+        """The columns of --subject and --row-weight."""
+        return {at for at in (self.subject, self.weight) if at is not None}
 
     # Finding columns by name or number
 
@@ -110,6 +121,9 @@ class Columns:
 
     def _names_of(self, positions: list[int]) -> list[str]:
         return [self.names[at] for at in positions]
+
+    def _name_of(self, position: int | None) -> str | None:
+        return None if position is None else self.names[position]
 
     def _has_name(self, name: str) -> bool:
         return fold(name) in self._positions
@@ -140,6 +154,16 @@ class Columns:
 
     # Choosing by the options and the content
 
+    def _find_tags(self) -> None:
+        reading = self._context.reading
+        named = {"--label": reading.label, "--subject": reading.subject, "--row-weight": reading.row_weight}
+        found = {option: self._find(name, option) for option, name in named.items() if name}
+        for one, other in combinations(found, 2):
+            if found[one] == found[other]:
+                raise InputError(f"{one} and {other} both name {column_phrase(self.names[found[one]])}. Leave out one.")
+        self.subject = found.get("--subject")
+        self.weight = found.get("--row-weight")
+
     def _dropped(self) -> set[int]:
         dropped = set()
         for name in self._split(self._context.reading.drop):
@@ -152,7 +176,7 @@ class Columns:
 
     def _kept(self, categorical: set[int], index: Collection[int]) -> list[int]:
         """The columns that are features or the label. An index is one only if an option names it."""
-        dropped = self._dropped()
+        dropped = self._dropped() | self.tags
         in_options = categorical | dropped
         if self._context.reading.label:
             in_options.add(self._find(self._context.reading.label, "--label"))
@@ -252,6 +276,16 @@ class Columns:
         self.numeric = [self._positions[fold(name)] for name in schema.numeric]
         self.text = [self._positions[fold(name)] for name in schema.categories]
         self.label = self._positions[fold(label)] if label else None
+        if not self._context.predicting:
+            self.subject = self._test_tag(schema.subject, "each of its rows counts as a subject of its own")
+            self.weight = self._test_tag(schema.row_weight, "its rows weigh alike")
+
+    def _test_tag(self, name: str | None, otherwise: str) -> int | None:
+        if not name:
+            return None
+        if not self._has_name(name):
+            self._source.notes.append(f"{self._path} lacks {column_phrase(name)}, so {otherwise}")
+        return self._positions.get(fold(name))
 
     def _label_name(self, schema: Schema) -> str | None:
         if not self._context.labelled or not schema.label:

@@ -54,6 +54,8 @@ class Hdf5Source(Source):
         self.layout = schema.layout
         self.decimal = schema.decimal
         self.units = schema.units
+        self.subject = schema.subject
+        self.row_weight = schema.row_weight
         if self.label:
             self.label = schema.label
         if schema.image_shape is not None:
@@ -73,6 +75,7 @@ class Hdf5Source(Source):
     def blocks(self) -> Iterator[Block]:
         with open_file(self.path) as file:
             part = store.Part(self.path, file[self._group], need_labels=False)
+            tags = part.tags(self._schema)
             for span in part.spans():
                 numbers = part.rows(span)
                 texts: list[Array] = []
@@ -81,7 +84,8 @@ class Hdf5Source(Source):
                 if self._selection:
                     numbers = numbers[:, self._selection.numeric]
                     texts = [texts[at] for at in self._selection.text]
-                yield Block(numbers, texts, self._labels(part, span), row_numbers(span.start, span.stop - span.start))
+                locations = row_numbers(span.start, span.stop - span.start)
+                yield Block(numbers, texts, self._labels(part, span), locations, tags=tags[span])
 
     def _labels(self, part: store.Part, span: slice) -> Array | None:
         if part.y is None:
@@ -119,7 +123,7 @@ def open_hdf5(path: str, context: ReadContext) -> Source:
             source = Hdf5Source(path, file, group, context.schema)
             if "test/X" in file:
                 source.test = Hdf5Source(path, file, "test", context.schema)
-            training = [f"{group}/{name}".lstrip("/") for name in ("X", "y")]
-            source.notes += store.unused_notes(path, file, [*training, "test/X", "test/y", "schema"])
+            training = [f"{group}/{name}".lstrip("/") for name in ("X", "y", "tags")]
+            source.notes += store.unused_notes(path, file, [*training, "test/X", "test/y", "test/tags", "schema"])
             return source
     return open_named_arrays(path, hdf5_arrays(path), context)

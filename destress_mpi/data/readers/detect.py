@@ -6,8 +6,9 @@ from pathlib import Path
 from ...errors import InputError, listing
 from ...formats.opening import Text
 from ...formats.recognition import recognise, refusal
+from ...formats.spelling import fold
 from ...formats.stored_arrays import ArrayFile, matrix_market, npz_arrays
-from ...options import Earlier
+from ...options import Earlier, flag
 from ..folders import Folder, expand, names_several
 from .base import ReadContext, Source, explaining_errors
 from .libsvm_detection import is_libsvm, refuse_ids_before_libsvm
@@ -47,6 +48,10 @@ def _check_options_apply(path: str, source: Source, context: ReadContext) -> Non
             raise InputError(f"{path} is no folder of images, so --image-size does not apply to it.")
         if not source.has_columns and (reading.label or reading.drop or reading.categorical):
             raise InputError(f"{path} is no table, so --label, --drop and --categorical do not apply to it.")
+        for name in ("subject", "row_weight"):
+            column = getattr(reading, name)
+            if column and not source.has_columns and fold(column) != fold(getattr(source, name) or ""):
+                raise InputError(f"{path} is no table, so {flag(name)} cannot name a column of it.")
     predicted = source.test or source
     if context.keep and not predicted.has_columns:
         raise InputError(f"{path} is no table, so --keep does not apply to it.")

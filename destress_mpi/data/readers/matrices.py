@@ -13,6 +13,7 @@ from ...errors import InputError, listing
 from ...formats.spelling import class_name
 from ...formats.stored_arrays import NamedArrays, StoredArray
 from ..labels import as_labels
+from ..tags import Tags, subjects_in
 from .base import Block, ReadContext, Source, row_numbers
 from .columns import Columns
 from .labelled import LabelledSource, array_labels
@@ -59,7 +60,9 @@ class MatrixSource(Source):
         self._array = array
         self._columns = None
         differs_from_schema = schema and schema.width != array.width
-        picks_columns = context.labelled or context.reading.drop or context.keep or differs_from_schema
+        reading = context.reading
+        sets_columns_aside = reading.drop or reading.subject or reading.row_weight or context.keep
+        picks_columns = context.labelled or sets_columns_aside or differs_from_schema
         if self.kind == "matrix" and picks_columns:
             self._columns = Columns(self, context, header=None, holds_numbers=[True] * array.width)
 
@@ -79,6 +82,10 @@ class MatrixSource(Source):
             labels=None if columns.label is None else as_labels(rows[:, columns.label]),
             locations=locations,
             copied=[_as_texts(rows[:, at]) for at in columns.copied],
+            tags=Tags(
+                weights=None if columns.weight is None else rows[:, columns.weight].astype(float),
+                subjects=None if columns.subject is None else subjects_in(rows[:, columns.subject]),
+            ),
         )
 
 

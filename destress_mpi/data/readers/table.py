@@ -83,6 +83,8 @@ class TableSource(ColumnSource):
         """Codes such as 1.234 in these say nothing of the decimal mark."""
         reading = self.context.reading
         names = [*reading.drop, *reading.categorical]
+        if reading.subject:
+            names.append(reading.subject)
         if self.context.schema:
             names += self.context.schema.categories
         folded = set(map(fold, names))
@@ -99,9 +101,9 @@ class TableSource(ColumnSource):
             layout = schema.layout
             features = [*schema.numeric, *schema.categories] or numbered(schema.width)
             categories = [value for values in schema.categories.values() for value in values]
-        names = [reading.label, *reading.drop, *reading.categorical, *self.context.keep, *layout]
+        names = [*reading.named_columns, *self.context.keep, *layout]
         return Hints(
-            names={fold(name) for name in names if name and not self.numbers.is_number(name)},
+            names={fold(name) for name in names if not self.numbers.is_number(name)},
             features=set(map(fold, features)),
             categories=set(map(fold, categories)),
         )

@@ -77,6 +77,8 @@ class Body:
         numeric = set(columns.numeric)
         if columns.label is not None and columns.numeric_label:
             numeric.add(columns.label)
+        if columns.weight is not None:
+            numeric.add(columns.weight)
         # Columns to copy keep their spelling.
         numeric.difference_update(columns.copied)
         # If pyarrow cannot parse a number, such as 5%, the piece is read as text and the source parses it.

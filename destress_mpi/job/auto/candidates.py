@@ -12,7 +12,7 @@ NETWORK_PAIRS = 10
 SMALL_NETWORK = 20_000  # weights in the first layer; on larger ones, orthogonal steps are much faster
 
 
-def options_for(candidate: Candidate, asked: Options, shard: Shard, rows: int) -> dict[str, Any]:
+def options_for(candidate: Candidate, asked: Options, shard: Shard, rows: float) -> dict[str, Any]:
     """For training it on so many rows in all."""
     options: dict[str, Any] = {"model": candidate.model, "penalise_intercept": False}
     if candidate.strength is not None:

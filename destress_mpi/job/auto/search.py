@@ -102,7 +102,8 @@ def _search(job: Job, network: Network, exchange: Exchange, shard: Shard, so_far
 
     job.request.before_training()
     trials = Trials(job, network, exchange, shard, folds, so_far.trials, _saver(job, network, shard))
-    job.reporter.note(f"auto      cross-validating models on {sum(folds.held_out.values()):,} training rows")
+    what = "rows" if shard.train.tags.subjects is None else "subjects"
+    job.reporter.note(f"auto      cross-validating models on {folds.subjects:,} training {what}")
     is_standardised = shard.schema.scaling == "standard"
     linear_models = [linear_model, "poisson"] if _are_counts(job.team, shard) else [linear_model]
     findings = [_best_linear(trials, model, fixed_ridge, is_standardised) for model in linear_models]
@@ -130,14 +131,15 @@ def _are_counts(team: Team, shard: Shard) -> bool:
     labels = shard.train.labels
     if shard.schema.classes or labels.ndim > 1:
         return False
-    others = np.count_nonzero((labels < 0) | (labels % 1 != 0))
-    others, rows, total, squares = team.sum([others, len(labels), labels.sum(), labels @ labels], DOING)
+    is_no_count = (labels < 0) | (labels % 1 != 0)
+    terms = np.stack([is_no_count, np.ones(len(labels)), labels, labels**2])
+    others, rows, total, squares = team.sum(terms @ shard.train.tags.weights_or_ones(len(labels)), DOING)
     mean = total / rows
     return not others and squares / rows - mean**2 > LEAST_DISPERSION * mean
 
 
 def _handicap(folds: Folds) -> float:
-    return NETWORK_HANDICAP + LUCK / math.sqrt(sum(folds.held_out.values()))
+    return NETWORK_HANDICAP + LUCK / math.sqrt(folds.subjects)
 
 
 def _best_linear(trials: Trials, model: str, fixed_ridge: bool, is_standardised: bool) -> Finding:
@@ -152,7 +154,7 @@ def _best_linear(trials: Trials, model: str, fixed_ridge: bool, is_standardised:
     return Finding(Candidate(model, ladder.strength(_vertex(losses, rung))), losses[rung])
 
 
-def _best_network(trials: Trials, fixed_ridge: bool, linear: Finding, rows: int) -> Finding:
+def _best_network(trials: Trials, fixed_ridge: bool, linear: Finding, rows: float) -> Finding:
     def finding(strength: float | None) -> Finding:
         candidate = Candidate("mlp", strength)
         curve = trials.curve(candidate)

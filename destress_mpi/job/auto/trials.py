@@ -44,7 +44,7 @@ class Curve(NamedTuple):
     losses: Array
 
     @classmethod
-    def pooled(cls, trials: list[Trial], rows: list[int]) -> "Curve":
+    def pooled(cls, trials: list[Trial], rows: list[float]) -> "Curve":
         """A trial that ended sooner is taken to stay where it was."""
         length = max(len(trial.losses) for trial in trials)
         padded = [np.pad(trial.losses, (0, length - len(trial.losses)), mode="edge") for trial in trials]

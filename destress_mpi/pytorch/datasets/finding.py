@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...data.tags import NO_TAGS
 from ...errors import InputError
 from ...options import Options
 from ...rows.arguments import Arguments
@@ -89,7 +90,7 @@ def _sources(rank: int, role: str, rows: Any, labels: Any, own: Sequence[int]) -
 
 def _array_sources(rank: int, role: str, data: UserData, own: Sequence[int]) -> list[Source]:
     sources = []
-    for part in rank_rows(f"rank {rank}", data, None, own).train:
+    for part in rank_rows(f"rank {rank}", data, None, NO_TAGS, own).train:
         name = part.prefix + role
         rows = _indexable(part.rows)
         labels = _indexable(part.labels)

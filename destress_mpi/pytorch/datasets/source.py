@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,16 +14,19 @@ from ...data.class_names import ClassNames, Owned
 from ...data.labels import is_text, rounded, to_indices
 from ...data.partition import Pool, share_out
 from ...data.profile import Hints, SiteProfile
+from ...data.row_checks import refuse_bad_tags
 from ...data.scaling import Moments
 from ...data.schema import ITEMS, Schema
 from ...data.shard import Samples, Shard, check_finite
 from ...data.shared_schema import SharedSchema
+from ...data.tags import NO_TAGS, Tags
 from ...data.vocabulary import Vocabulary
 from ...errors import InputError
 from ...models.module_record import ModuleRecord
 from ...models.set_up import SetUp
 from ...options import Options
 from ...rows.arguments import Arguments, Pools
+from ...rows.passed_tags import checked_tags, for_each_agent
 from ...rows.source import RowSource, refuse_raw_file_options
 from ..recognition import is_torch_model
 from .finding import Source, Sources, find_sources
@@ -46,6 +50,7 @@ class Datasets(RowSource):
         self._datasets: list[Any] = []  # for training and then for testing, with the labels that all agree on
         self._named_because: str | None = None
         self._class_numbers: dict[str, int] | None = None
+        self._tags = NO_TAGS  # of all the rank's training items
         self._notes: list[str] = []
 
     def describe(self, hints: Hints) -> list[SiteProfile]:
@@ -57,6 +62,7 @@ class Datasets(RowSource):
         if not self._passed.arrays and options.partition != "random":
             self._notes.append(f"--partition has no use here: {options.data} gives each agent its rows")
         self._sources = find_sources(self._passed, options, self.set_up.team.rank, self._pool.own, self._pool.agents)
+        self._tags = _checked_tags(f"rank {self.set_up.team.rank}", self._passed.tags, self._sources.train)
         profiles = [self._profile(source) for source in self._sources.train]
         profiles[0].test_class_names = [named for source in self._sources.test for named in _class_names(source)]
         return profiles
@@ -115,11 +121,13 @@ class Datasets(RowSource):
         train_parts = parts[: len(sources)]
         test_parts = parts[len(sources) :]
 
-        shared = team.each(DOING, lambda: _share_out(self.options, sources, train_parts, pools.train), slow=True)
+        share = partial(_share_out, self.options, sources, train_parts, self._tags, pools.train)
+        shared = team.each(DOING, share, slow=True)
         shape = team.broadcast(team.each(DOING, lambda: input_shape(shared.rows)), list[int] | None, DOING)
         features = set_up.pooled.get("item_features", lambda: 0 if shape is None else math.prod(shape))
         train = shared._replace(rows=replace(shared.rows, features=features))
         test = _test_samples(train, test_parts, pools.test)
+        test = test._replace(tags=NO_TAGS.completed_like(train.tags, len(test.labels)))
         own_test_sizes = pools.test.own_test_sizes(len(test_parts[0].numbers)) if test_parts else None
         shard = Shard(train, test, Schema(ITEMS, features), own_test_sizes, has_labels=False)
         model: Any = self._passed.model
@@ -147,9 +155,21 @@ def _numbered(shard: Shard, classes: list[str]) -> Shard:
     return shard._replace(schema=replace(shard.schema, classes=classes))
 
 
-def _share_out(options: Options, sources: list[Source], parts: list[Items], pool: Pool) -> Samples:
+def _checked_tags(name: str, given: Tags, sources: list[Source]) -> Tags:
+    """An item of the weight 0 stays, since a Dataset's items go by their numbers."""
+    is_whole = sources[0].name.startswith(name)
+    each_given = [given] if is_whole else for_each_agent(name, given, len(sources))
+    checked = []
+    for (prefix, dataset), own in zip(sources, each_given, strict=True):
+        tags = checked_tags(prefix, own, dataset, len(dataset))
+        refuse_bad_tags(f"{prefix}the Dataset", tags, len(dataset))
+        checked.append(tags)
+    return Tags.joined(checked)
+
+
+def _share_out(options: Options, sources: list[Source], parts: list[Items], tags: Tags, pool: Pool) -> Samples:
     if len(parts) == pool.agents:
-        return _unlabelled(parts[0], [part.numbers for part in parts])
+        return _unlabelled(parts[0], [part.numbers for part in parts])._replace(tags=tags)
     (whole,) = parts
 
     def first_labels() -> Array:
@@ -161,8 +181,9 @@ def _share_out(options: Options, sources: list[Source], parts: list[Items], pool
             )
         return first
 
-    shares = share_out(options.partition, len(whole.numbers), first_labels, pool.own, pool.agents, options.seed)
-    return _unlabelled(whole, [whole.numbers[share] for share in shares])
+    count = len(whole.numbers)
+    shares = share_out(options.partition, count, first_labels, pool.own, pool.agents, options.seed, tags.subjects)
+    return _unlabelled(whole, [whole.numbers])._replace(tags=tags).picked(shares)
 
 
 def _test_samples(train: Samples, parts: list[Items], pool: Pool) -> Samples:

@@ -127,8 +127,8 @@ def is_random(collate: Collate, items: Items) -> bool:
 def checksums(shard: Shard) -> list[int]:
     """In place of `Shard.checksums`."""
     result = []
-    for parts in zip(shard.train.each(), shard.test.each(), strict=True):
-        checksum = _checksum(shard.schema.classes, 0)
+    for *parts, tags in zip(shard.train.each(), shard.test.each(), shard.each_agents_tags(), strict=True):
+        checksum = _checksum([shard.schema.classes, tags], 0)
         for items, labels in parts:
             own_digest = digest(items)
             checksum = _checksum([len(labels), own_digest], checksum)

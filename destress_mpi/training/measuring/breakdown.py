@@ -9,6 +9,7 @@ import numpy as np
 from ...arrays import Array, Rows, row_range
 from ...data.labels import class_values
 from ...models.base import Objective
+from ...models.local_loss import LocalLoss
 from ...runtime.team import Team
 from .faults import TEST_ROWS
 from .roc import roc_auc
@@ -37,10 +38,10 @@ class Breakdown(NamedTuple):
 class _Answers(NamedTuple):
     """What the model makes of one agent's test rows. The arrays never leave its rank."""
 
-    counted: int  # labels; see `Objective.counted`
+    counted: float  # labels; see `Objective.counted`. Here and in the sums, a row counts by its weight
     summed_loss: float
     correct: float  # labels
-    squared_error: float  # summed over the rows, and averaged over the outputs
+    squared_errors: Array  # each row's, in the mean over the outputs; NaN for classes
     hits: Array  # for each row 1 if it gets its label, else 0; NaN if the model predicts no labels
     probabilities: Array  # each row's, of the second of two classes; NaN if there is none
 
@@ -58,7 +59,7 @@ def break_down(scorer: Scorer, outcome: Outcome, classes: list[str] | None) -> B
     model.statistics = outcome.statistics
     answers = []
     for part in test.parts:
-        score = partial(_answer, model, outcome.x, part.rows, part.labels, two_classes)
+        score = partial(_answer, part, outcome.x, two_classes)
         if model.reads_labels:
             score = partial(_summed_answer, model, outcome.x, part.rows, part.labels)
         answers.append(scorer.faults.attempt(TEST_ROWS, score, _no_answer(len(part.labels))))
@@ -70,11 +71,12 @@ def break_down(scorer: Scorer, outcome: Outcome, classes: list[str] | None) -> B
     counts = test.labels != model.ignored_label
     indices = _class_indices(model, test.labels[counts], classes)
     hits = np.concatenate([answer.hits for answer in answers])[counts]
-    balanced_accuracy = _balanced_accuracy(scorer.team, indices, hits, len(classes))
+    weights = test.tags.weights_or_ones(len(counts))[counts]
+    balanced_accuracy = _balanced_accuracy(scorer.team, indices, hits, weights, len(classes))
     area = math.nan
     if two_classes:
         probabilities = np.concatenate([answer.probabilities for answer in answers])[counts]
-        area = roc_auc(probabilities, indices == 1, partial(_pool, scorer.team))
+        area = roc_auc(probabilities, indices == 1, partial(_pool, scorer.team), weights)
     return Breakdown(balanced_accuracy, area, agents)
 
 
@@ -84,34 +86,42 @@ def _pool(team: Team, values: Array) -> Array:
     return np.concatenate([team.sum(piece, DOING) for piece in pieces]).reshape(values.shape)
 
 
-def _answer(model: Objective, x: Array, all_rows: Rows, all_labels: Array, two_classes: bool) -> _Answers:
+def _answer(part: LocalLoss, x: Array, two_classes: bool) -> _Answers:
     """An agent goes through the model alone, so that its figures do not depend on which others share its rank."""
+    model = part.model
+    count = len(part.labels)
     summed_loss = 0.0
-    squared_error = 0.0
-    hits = np.full(len(all_labels), np.nan)
-    probabilities = np.full(len(all_labels), np.nan)
-    for chunk in model.chunks(len(all_labels)):
-        rows, labels = model.fetch(row_range(all_rows, chunk.start, chunk.stop), all_labels[chunk])
-        summed_loss += float(model.mean_loss(x, rows, labels)) * model.counted(rows, labels)
+    squared_errors, hits, probabilities = np.full((3, count), np.nan)
+    for chunk in model.chunks(count):
+        rows, labels = model.fetch(row_range(part.rows, chunk.start, chunk.stop), part.labels[chunk])
+        with model.weighing(part.weights_of(chunk)):
+            summed_loss += float(model.mean_loss(x, rows, labels)) * model.counted(rows, labels)
 
         predictions = model.predict(x, rows)
-        if predictions is None or predictions.shape != labels.shape:
-            squared_error = math.nan
-        else:
-            squared_error += _squared_error(model, predictions, labels)
+        if predictions is not None and predictions.shape == labels.shape:
+            if not model.classifies and labels.dtype.kind == "f":
+                squares = np.square(predictions - labels, dtype=float)
+                squared_errors[chunk] = squares.reshape(len(labels), -1).mean(axis=1)
             if labels.ndim == 1:
                 hits[chunk] = predictions == labels
 
         by_class = model.probabilities(x, rows) if two_classes else None
         if by_class is not None:
             probabilities[chunk] = by_class[:, 1]
-    correct = float(hits[all_labels != model.ignored_label].sum()) if all_labels.ndim == 1 else math.nan
-    return _Answers(model.counted(all_rows, all_labels), summed_loss, correct, squared_error, hits, probabilities)
+
+    weights = np.ones(count) if part.row_weights is None else part.row_weights
+    correct = math.nan
+    if part.labels.ndim == 1:
+        counts = part.labels != model.ignored_label
+        weights = weights[counts]
+        correct = float(weights @ hits[counts])
+    counted = model.counted(part.rows, part.labels) if part.row_weights is None else float(weights.sum())
+    return _Answers(counted, summed_loss, correct, squared_errors, hits, probabilities)
 
 
 def _no_answer(rows: int) -> _Answers:
     unknown = np.full(rows, np.nan)
-    return _Answers(rows, math.nan, math.nan, math.nan, unknown, unknown)
+    return _Answers(rows, math.nan, math.nan, unknown, unknown, unknown)
 
 
 def _summed_answer(model: Objective, x: Array, all_rows: Rows, all_labels: Array) -> _Answers:
@@ -124,21 +134,14 @@ def _summed_answer(model: Objective, x: Array, all_rows: Rows, all_labels: Array
         summed_loss += float(model.mean_loss(x, rows, labels)) * model.counted(rows, labels)
         correct += model.errors(x, rows, labels).correct
     unknown = np.full(len(all_labels), np.nan)
-    return _Answers(model.counted(all_rows, all_labels), summed_loss, correct, math.nan, unknown, unknown)
-
-
-def _squared_error(model: Objective, predictions: Array, labels: Array) -> float:
-    if model.classifies or labels.dtype.kind != "f":
-        return math.nan
-    outputs = math.prod(labels.shape[1:])
-    return float(np.square(predictions - labels, dtype=float).sum()) / outputs
+    return _Answers(model.counted(all_rows, all_labels), summed_loss, correct, unknown, unknown, unknown)
 
 
 def _agent_scores(scorer: Scorer, answers: list[_Answers], has_classes: bool) -> list[AgentScores | None]:
     """Each rank fills in its own agents' rows of a table of zeros, so that the tables' sum holds them all."""
     network = scorer.agents.network
     table = np.zeros((network.run_agents, len(AgentScores._fields)))
-    for agent, answer in zip(network.agents, answers, strict=True):
+    for agent, part, answer in zip(network.agents, scorer.test.parts, answers, strict=True):
         rows = len(answer.hits)
         counted = answer.counted or math.nan
         if rows:
@@ -146,7 +149,7 @@ def _agent_scores(scorer: Scorer, answers: list[_Answers], has_classes: bool) ->
                 test_rows=rows,
                 test_loss=answer.summed_loss / counted,
                 test_accuracy=answer.correct / counted if has_classes else math.nan,
-                test_rmse=math.sqrt(answer.squared_error / rows),
+                test_rmse=math.sqrt(np.average(answer.squared_errors, weights=part.row_weights)),
             )
     pooled = _pool(scorer.team, table).tolist()
     return [AgentScores(int(rows), *figures) if rows else None for rows, *figures in pooled]
@@ -161,10 +164,10 @@ def _class_indices(model: Objective, labels: Array, classes: list[str]) -> Array
     return np.array([index_of[label] for label in labels.tolist()], np.intp)
 
 
-def _balanced_accuracy(team: Team, indices: Array, hits: Array, class_count: int) -> float:
+def _balanced_accuracy(team: Team, indices: Array, hits: Array, weights: Array, class_count: int) -> float:
     """The mean, over the classes that have test rows, of the share of those that get their label."""
-    own_rows = np.bincount(indices, minlength=class_count)
-    own_correct = np.bincount(indices, weights=hits, minlength=class_count)
+    own_rows = np.bincount(indices, weights, minlength=class_count)
+    own_correct = np.bincount(indices, weights * hits, minlength=class_count)
     rows, correct = _pool(team, np.stack([own_rows, own_correct]))
     present = rows > 0
     return float(np.mean(correct[present] / rows[present]))

@@ -19,23 +19,28 @@ NEW_EDGES = 480  # in a pass; their counts for both classes then fit in one shor
 SPLIT_BINS = 160  # at most in a pass, so each gets four parts or more. Fewer parts would need more passes to find a tie
 
 
-def roc_auc(probabilities: Array, positive: Array, pool: Pool) -> float:
+def roc_auc(probabilities: Array, positive: Array, pool: Pool, weights: Array | None = None) -> float:
     """Of all ranks' rows, given this rank's. NaN if a class has no row, or if a row's probability is NaN.
 
-    Only whole numbers are pooled, so the result does not depend on which rank has which rows.
+    Without weights only whole numbers are pooled, so the result does not depend on which rank has which rows.
     """
-    own_totals = [np.count_nonzero(~positive), np.count_nonzero(positive), np.count_nonzero(np.isnan(probabilities))]
+    if weights is None:
+        weights = np.ones(len(positive), int)
+    own_totals = [weights[~positive].sum(), weights[positive].sum(), np.count_nonzero(np.isnan(probabilities))]
     negatives, positives, unknown = pool(np.array(own_totals))
     pairs = negatives * positives
     if unknown or not pairs:
         return math.nan
 
     keys = _keys(probabilities)
-    keys_by_class = [np.sort(keys[~positive]), np.sort(keys[positive])]
+    order = np.argsort(keys)
+    keys = keys[order]
+    by_class = np.stack([weights * ~positive, weights * positive])[:, order]
+    before_row = np.pad(np.cumsum(by_class, axis=1), [(0, 0), (1, 0)])
     histogram = _Histogram(negatives, positives)
     while histogram.unordered_pairs().sum() / 2 > TOLERANCE * pairs:
         edges = histogram.finer_edges()
-        own_below = np.stack([np.searchsorted(class_keys, edges) for class_keys in keys_by_class])
+        own_below = before_row[:, np.searchsorted(keys, edges)]
         histogram.add(edges, pool(own_below))
     return float(histogram.rightly_ordered_pairs() / pairs)
 
@@ -62,7 +67,7 @@ class _Histogram:
     def unordered_pairs(self) -> Array:
         """For each bin. One that holds a single key has none, since its pairs are true ties."""
         negatives, positives = np.diff(self._below)
-        return np.where(np.diff(self._edges) > 1, negatives * positives, 0)
+        return np.where(np.diff(self._edges) > 1, np.maximum(negatives * positives, 0), 0)
 
     def finer_edges(self) -> Array:
         """Ascending edges that cut the bins with most unordered pairs into equal parts."""

@@ -47,7 +47,7 @@ class Outcome(NamedTuple):
 
 def _plain_loss(model: Objective, samples: Samples) -> BlockLoss:
     """With no weights for the shards, and no penalty."""
-    return BlockLoss(model, *samples, np.ones(len(samples.sizes)), Penalty())
+    return BlockLoss(model, samples, np.ones(len(samples.sizes)), Penalty())
 
 
 class Scorer:
@@ -225,8 +225,9 @@ class Scorer:
             return scores
         outputs = math.prod(labels.shape[1:])
         labels = labels.reshape(len(labels), outputs)
-        mean = self.team.sum(labels.sum(axis=0), DOING) / self.test_rows
-        (squares,) = self.team.sum([np.square(labels - mean).sum()], DOING)
+        weights = self.test.tags.weights_or_ones(len(labels))[:, None]
+        mean = self.team.sum((weights * labels).sum(axis=0), DOING) / self.test_rows
+        (squares,) = self.team.sum([(weights * np.square(labels - mean)).sum()], DOING)
         variance = float(squares) / self.test_rows
         return scores._replace(
             test_rmse=math.sqrt(mean_square / outputs), test_r2=1 - mean_square / (variance or math.nan)

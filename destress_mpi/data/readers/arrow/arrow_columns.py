@@ -12,6 +12,7 @@ from ....formats.cells import NumberFormat, category, label_text
 from ....formats.spelling import TRUTH, class_name, fold
 from ....options import Earlier
 from ...labels import with_all_digits
+from ...tags import Tags, subject_digests
 from ..base import Block, ReadContext, Source, column_phrase
 from ..columns import Columns
 
@@ -95,7 +96,7 @@ class ColumnSource(Source):
     def used(self) -> list[int]:
         """The positions of the columns that must be read."""
         columns = self.columns
-        positions = {*columns.numeric, *columns.text, *columns.copied}
+        positions = {*columns.numeric, *columns.text, *columns.copied, *columns.tags}
         if columns.label is not None:
             positions.add(columns.label)
         return sorted(positions)
@@ -112,7 +113,16 @@ class ColumnSource(Source):
             texts=[self._texts(data, at, locations, category) for at in self.columns.text],
             locations=locations,
             copied=[self._copy(data, at) for at in self.columns.copied],
+            tags=self._tags(data, locations),
         )
+
+    def _tags(self, data: ArrowColumns, locations: Array) -> Tags:
+        weights = subjects = None
+        if self.columns.weight is not None:
+            weights = self._matrix(data, [self.columns.weight], locations)[:, 0]
+        if self.columns.subject is not None:
+            subjects = subject_digests(self._texts(data, self.columns.subject, locations, label_text))
+        return Tags(weights, subjects)
 
     def _numeric_features(self, data: ArrowColumns, locations: Array) -> Array:
         return self._matrix(data, self.columns.numeric, locations)
@@ -218,7 +228,7 @@ class ColumnSource(Source):
         if is_delimited_text and NumberFormat(other_mark, settled=True).is_number(text):
             remedy = f"The file was read with the decimal mark {self.numbers.decimal!r}. Correct it"
             remedy += "." if self.context.reading.decimal else ", or give --decimal."
-        elif self.context.predicting or at == self.columns.label:
+        elif self.context.predicting or at in (self.columns.label, self.columns.weight):
             remedy = "Correct it, or if it marks a gap name it in --missing-value."
         else:
             remedy = "Correct it, name it in --missing-value, or name the column in --categorical or --drop."
