@@ -104,11 +104,17 @@ def _finite_or_none(figures: dict[str, float]) -> dict[str, float | None]:
 
 def _test_breakdown(scorer: Scorer, ending: Ending, classes: list[str] | None) -> dict[str, Any]:
     if not ending.outcome:
-        return dict.fromkeys(["test_balanced_accuracy", "test_roc_auc", "agent_test_scores"])
+        names = ["test_balanced_accuracy", "test_roc_auc", "agent_test_scores", "test_subjects"]
+        return {**dict.fromkeys(names), "test_margins": {}}
     breakdown = break_down(scorer, ending.outcome, classes)
     pooled = {"test_balanced_accuracy": breakdown.balanced_accuracy, "test_roc_auc": breakdown.roc_auc}
     by_agent = [_finite_or_none(scores._asdict()) if scores else None for scores in breakdown.agents]
-    return {**_finite_or_none(pooled), "agent_test_scores": by_agent}
+    return {
+        **_finite_or_none(pooled),
+        "agent_test_scores": by_agent,
+        "test_subjects": breakdown.subjects,
+        "test_margins": {name: margin for name, margin in breakdown.margins.items() if math.isfinite(margin)},
+    }
 
 
 def _costs(course: Course) -> dict[str, float]:

@@ -57,7 +57,7 @@ class LabelScaling(NamedTuple):
     def restore_units(self, summary: dict[str, Any]) -> None:
         """Put a summary's figures back in the labels' unit."""
         factors = dict.fromkeys(_LOSSES, self.scale**2) | {"test_rmse": self.scale}
-        for scores in (summary, *(summary["agent_test_scores"] or ())):
+        for scores in (summary, summary["test_margins"], *(summary["agent_test_scores"] or ())):
             for name, factor in factors.items():
                 if scores and scores.get(name) is not None:
                     scores[name] *= factor

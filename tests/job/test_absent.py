@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from destress_mpi import InputError, Method, Options, load_run, train
-from destress_mpi.cli.train import _print_ending
+from destress_mpi.cli.ending import print_ending
 from destress_mpi.report.curves import spread_out
 from tests.support import absences
 from tests.support.absences import stopping_at
@@ -284,7 +284,7 @@ def test_the_advice_after_a_loss_names_the_absence(tmp_path, capsys):
     options = {"data": tmp_path / "rows.csv", "label": "y", "test_fraction": 0.2, "partition": "label", "agents": 3}
     options |= {"model": "softmax", "l2": 0.05, "out": tmp_path / "run", "resume": True}
     train(options=Options(**options, outer_loops=1))
-    _print_ending(train(options=Options(**options, absent="0")))
+    print_ending(train(options=Options(**options, absent="0")))
     printed = capsys.readouterr().out
     assert "agent 0 is absent, and its" in printed and "no outer loop with its present agents" in printed
     assert "--tune" not in printed

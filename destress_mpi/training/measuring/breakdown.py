@@ -2,16 +2,20 @@
 
 import math
 from functools import partial
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from ...arrays import Array, Rows, row_range
 from ...data.labels import class_values
+from ...data.tags import Subjects
 from ...models.base import Objective
+from ...models.block_loss import BlockLoss
 from ...models.local_loss import LocalLoss
 from ...runtime.team import Team
 from .faults import TEST_ROWS
+from .margins import Mean, accuracy_margin, area_margin, rmse_margin
 from .roc import roc_auc
 from .scoring import DOING, Outcome, Scorer
 
@@ -33,6 +37,8 @@ class Breakdown(NamedTuple):
     balanced_accuracy: float
     roc_auc: float
     agents: list[AgentScores | None]  # by agent number; None for one without test rows
+    margins: dict[str, float]  # by the scores' names in the summary
+    subjects: int | None = None  # of the test rows, if the run has any
 
 
 class _Answers(NamedTuple):
@@ -50,7 +56,7 @@ def break_down(scorer: Scorer, outcome: Outcome, classes: list[str] | None) -> B
     """All ranks call this together, and get the same."""
     network = scorer.agents.network
     if not scorer.test_rows:
-        return Breakdown(math.nan, math.nan, [None] * network.run_agents)
+        return Breakdown(math.nan, math.nan, [None] * network.run_agents, {})
 
     test = scorer.test
     model = test.model
@@ -66,18 +72,35 @@ def break_down(scorer: Scorer, outcome: Outcome, classes: list[str] | None) -> B
     model.statistics = own_statistics
 
     agents = _agent_scores(scorer, answers, has_classes=bool(classes) or model.classifies)
-    if not classes:
-        return Breakdown(math.nan, math.nan, agents)
-    counts = test.labels != model.ignored_label
-    indices = _class_indices(model, test.labels[counts], classes)
-    hits = np.concatenate([answer.hits for answer in answers])[counts]
+    counts = test.labels != model.ignored_label if classes else np.ones(len(test.labels), bool)
     weights = test.tags.weights_or_ones(len(counts))[counts]
-    balanced_accuracy = _balanced_accuracy(scorer.team, indices, hits, weights, len(classes))
-    area = math.nan
+    pool = partial(_pool, scorer.team)
+    mean = partial(Mean.of, weights=weights, subjects=_subject_numbers(test)[counts], pool=pool)
+    balanced_accuracy = area = math.nan
+    if classes:
+        indices = _class_indices(model, test.labels[counts], classes)
+        hits = np.concatenate([answer.hits for answer in answers])[counts]
+        balanced_accuracy = _balanced_accuracy(scorer.team, indices, hits, weights, len(classes))
+        headline = mean(hits)
+        margins = {"test_accuracy": accuracy_margin(headline)}
+    else:
+        headline = mean(np.concatenate([answer.squared_errors for answer in answers]))
+        margins = {"test_rmse": rmse_margin(headline)}
     if two_classes:
         probabilities = np.concatenate([answer.probabilities for answer in answers])[counts]
-        area = roc_auc(probabilities, indices == 1, partial(_pool, scorer.team), weights)
-    return Breakdown(balanced_accuracy, area, agents)
+        area = roc_auc(probabilities, indices == 1, pool, weights)
+        margins["test_roc_auc"] = area_margin(area, mean(indices == 1))
+    subjects = None if test.tags.subjects is None else headline.subjects
+    return Breakdown(balanced_accuracy, area, agents, margins, subjects)
+
+
+def _subject_numbers(test: BlockLoss) -> Array:
+    """Each agent has subjects of its own, so that no figure depends on which agents share a rank."""
+    numbers = np.arange(len(test.labels))
+    if test.tags.subjects is not None:
+        for start, end in pairwise([0, *np.cumsum(test.sizes)]):
+            numbers[start:end] = start + Subjects(test.tags.subjects[start:end]).of_rows
+    return numbers
 
 
 def _pool(team: Team, values: Array) -> Array:
