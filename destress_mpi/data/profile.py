@@ -45,7 +45,8 @@ class SiteProfile:
             if len(seen) > limits.CATEGORIES:
                 raise InputError(
                     f"{self.source.path}: {column_phrase(name)} has more than {limits.CATEGORIES:,} different texts, "
-                    "which is the limit for one-hot encoding. Leave it out with --drop."
+                    "which is the limit for one-hot encoding. Leave it out with --drop, or "
+                    " if it says whose a row is, name it in --subject."
                 )
 
 

@@ -59,7 +59,7 @@ def id_notes(names: list[str], row_number_columns: set[int]) -> list[str]:
     return [f"{name!r} is used as a feature; if it is an ID, --drop it" for name in likely_ids]
 
 
-def _mostly_match(values: Collection[str], pattern: re.Pattern[str]) -> bool:
+def mostly_match(values: Collection[str], pattern: re.Pattern[str]) -> bool:
     matches = sum(1 for value in values if pattern.fullmatch(value))
     return 2 * matches > len(values)
 
@@ -85,7 +85,7 @@ def _not_numbers(values: Collection[str]) -> list[str]:
 def text_notes(path: str, name: str, values: Collection[str], rows: int) -> list[str]:
     """At most one note on a column that is one-hot encoded without the user's asking. A plain ID is refused."""
     column = column_phrase(name)
-    are_dates = _mostly_match(values, _DATE)
+    are_dates = mostly_match(values, _DATE)
     if rows >= ID_ROWS and len(values) == rows:
         what = "date or time" if are_dates else "text"
         raise InputError(
@@ -106,7 +106,7 @@ def text_notes(path: str, name: str, values: Collection[str], rows: int) -> list
     if _hardly_repeat(values, rows):
         return [f"{column} has {len(values):,} different texts in {rows:,} rows; if it is an ID, --drop it"]
     many_values = len(values) > max(FEW_ROWS, rows / 4)  # A short list of codes, such as A1 to A5, is a true category.
-    if many_values and _mostly_match(values, _NUMBER_WITH_UNIT):
+    if many_values and mostly_match(values, _NUMBER_WITH_UNIT):
         return [f"{column} looks like numbers with a unit or codes, such as {min(values)!r}; each became a category"]
     return []
 

@@ -31,8 +31,10 @@ class Tags:
 
     @classmethod
     def joined(cls, parts: Sequence["Tags"]) -> "Tags":
-        """All parts have the same fields."""
-        return cls(**{name: np.concatenate([part.arrays()[name] for part in parts]) for name in parts[0].arrays()})
+        """With the fields that all parts have."""
+        arrays = [part.arrays() for part in parts]
+        names = set.intersection(*map(set, arrays)) if parts else ()
+        return cls(**{name: np.concatenate([own[name] for own in arrays]) for name in names})
 
     def weights_or_ones(self, count: int) -> Array:
         return np.ones(count) if self.weights is None else self.weights

@@ -10,6 +10,10 @@ from ..errors import listing
 TRUTH = {"true": "1", "false": "0"}
 _NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)|\d\.\d+[eE][-+]\d{1,2}|\d+,00?)", re.ASCII)
 _ID_NAME = r"(.* )?id( number)?|id .*|index|idx|(row|record|serial) ?(id|no|num|number)?|unnamed: \d+"
+_SUBJECT_NAME = (
+    r"(patient|subject|person|participant|user|customer|client|member|student|household|account|animal|device|case)"
+    r" ?(id|no|nr|nbr|num|number|code|key|name|#)?|mrn|[pu]id|u?subjid"
+)
 
 
 def fold(name: str) -> str:
@@ -45,8 +49,16 @@ def class_name(label: object) -> str:
 
 def is_id_name(name: str) -> bool:
     """Whether a column is named like an identifier, as `userId` and `row_no` are."""
-    words = fold(re.sub(r"(?<=[a-z])(?=[A-Z])|[_.-]", " ", name))
-    return bool(re.fullmatch(_ID_NAME, words))
+    return bool(re.fullmatch(_ID_NAME, _as_words(name)))
+
+
+def is_subject_name(name: str) -> bool:
+    """Whether a column is named like an identifier, or like those whom rows are about."""
+    return is_id_name(name) or bool(re.fullmatch(_SUBJECT_NAME, _as_words(name)))
+
+
+def _as_words(name: str) -> str:
+    return fold(re.sub(r"(?<=[a-z])(?=[A-Z])|[_.-]", " ", name))
 
 
 def lookalike_notes(column: str, values: Collection[str]) -> list[str]:

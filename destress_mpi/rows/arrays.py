@@ -5,11 +5,13 @@ from dataclasses import replace
 from ..arrays import Rows, is_sparse
 from ..data import scaling
 from ..data.agreement import DOING, Agreement, SiteResult
+from ..data.leaks import RowPrints, leak_notes
 from ..data.profile import Hints, SiteProfile
 from ..data.scaling import Moments
 from ..data.schema import Schema
 from ..data.shard import Shard, check_finite
 from ..data.shared_schema import SharedSchema
+from ..data.tags import Tags
 from ..errors import InputError
 from ..models.set_up import SetUp
 from .arguments import Pools
@@ -67,12 +69,23 @@ class PassedArrays(RowSource):
 
         if self.needs_statistics:
             self.passed = self.passed.map(rescaled)
+        if self.passed.test or self.options.validation_fraction or self.options.model == "auto":
+            self.notes += _leak_notes(self._name, self.passed)
         return [SiteResult(self.notes)]
 
     def load(self, agreement: Agreement) -> Shard:
         schema = replace(agreement.schema, classes=None)  # the labels are still as they came
         shard = self.set_up.team.each(DOING, lambda: as_shard(self.passed, schema, *self._pools, self.options))
         return shard._replace(has_label_column=self._has_label_column)
+
+
+def _leak_notes(name: str, passed: RankRows) -> list[str]:
+    train, test = (RowPrints.joined([RowPrints.of(part.rows, part.labels) for part in parts]) for parts in passed)
+    train_tags, test_tags = (Tags.joined([part.tags for part in parts]) for parts in passed)
+    notes = leak_notes(name, train, test, train_tags, test_tags)
+    if passed.test and train_tags.subjects is not None and test_tags.subjects is None:
+        notes.append("the test rows have no subjects, so each counts as a subject of its own in the scores' margins")
+    return notes
 
 
 def _own_copy(part: Passed, schema: Schema) -> Passed:

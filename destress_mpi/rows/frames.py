@@ -1,12 +1,14 @@
 """The frames that `train` was passed. Their columns come to mean the same on all ranks, as those of files do."""
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 from ..arrays import Array
 from ..data.encoder import Encoder
 from ..data.frames import goes_by_name, is_frame
 from ..data.labels import LabelSet, is_text
+from ..data.leaks import repeating_id_notes
 from ..data.profile import Hints, SiteProfile
 from ..data.readers.arrow.frame import Frame, FrameSource
 from ..data.readers.base import Block, Description, ReadContext
@@ -48,7 +50,10 @@ class PassedFrames(PassedArrays):
         context = replace(self._context, text_columns=frozenset(hints.text_columns))
         for part in self.passed.train:
             if part.name in self._frames:
-                self._parsed[part.name] = self._parse(part, self._frames[part.name], context)
+                frame = self._frames[part.name]
+                parsed = self._parsed[part.name] = self._parse(part, frame, context)
+                if part.tags.subjects is None:
+                    self.notes += repeating_id_notes(parsed.source, context, partial(FrameSource, frame))
         return [_profile(parsed) for parsed in self._parsed.values()]
 
     def encode(self, shared: SharedSchema) -> list[Moments]:

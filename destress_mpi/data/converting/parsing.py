@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
+from functools import partial
 from typing import IO, NamedTuple, TypeAlias
 
 import numpy as np
@@ -13,6 +14,7 @@ from ...errors import InputError
 from ...options import FILE_OPTIONS, Earlier, flag
 from ..index_base import IndexUse
 from ..labels import is_absent, rounded
+from ..leaks import repeating_id_notes
 from ..profile import Hints, SiteProfile
 from ..readers.base import Block, Description, ReadContext, Source, explaining_errors
 from ..readers.detect import open_source
@@ -117,7 +119,8 @@ class SiteParser:
 
     def parse(self) -> ParsedSite:
         with _advising_for_file(self._path, self._context):
-            train = open_source(self._path, replace(self._context, labelled=not self._reading.labels))
+            context = replace(self._context, labelled=not self._reading.labels)
+            train = open_source(self._path, context)
             train = attach_labels(train, self._reading.labels, self._context, "--labels")
             profile = SiteProfile(train.description(), categories={name: set() for name in train.text})
             parsed_train = self._parse_file(train, profile, training=True)
@@ -127,6 +130,7 @@ class SiteParser:
                 qualifier += " whose weight is above 0"
             raise InputError(f"{self._path} has no data rows{qualifier}.")
         profile.source = parsed_train.description  # A reader may have learnt more from the rows than from the top.
+        self._notes += repeating_id_notes(profile.source, context, partial(open_source, self._path))
 
         parsed_test = None
         with _advising_for_file(self._reading.test or self._path, self._context):
@@ -180,7 +184,7 @@ class SiteParser:
                     profile.test_rows += len(block)
                 self._on_progress("reading", profile.labels.rows + profile.test_rows, None)
         self._notes += source.notes
-        return ParsedFile(source.description(), spool, Tags.joined(tags or [Tags()]))
+        return ParsedFile(source.description(), spool, Tags.joined(tags))
 
     def _complete_blocks(self, source: Source) -> Iterator[Block]:
         """The file's blocks, once --missing has been applied to them. None of them is empty."""

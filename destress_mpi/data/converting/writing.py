@@ -16,9 +16,10 @@ from ...options import Reading
 from .. import index_base, scaling, store
 from ..agreement import SiteResult
 from ..encoder import Encoder, dense_rows_at_once, pieces
+from ..leaks import RowPrints, leak_notes
 from ..scaling import Moments
 from ..shared_schema import SharedSchema
-from ..tags import Tags, lots
+from ..tags import NO_TAGS, Tags, lots
 from .parsing import OnProgress, ParsedFile, ParsedSite
 
 VALUE_BYTES = 8  # a data file holds float64
@@ -55,26 +56,36 @@ class SiteWriter:
         self._check_disk_space()
         moments = Moments.empty(self.schema.features)
         done = 0
+        prints: dict[str, list[RowPrints]] = {"train": [], "test": []}
         with self._open("w") as file:
             writers = self._create_parts(file)
-            for rows, labels, tags in self._encoded(self._parsed.train):
-                held_out = self._held_out[done : done + len(labels)]
+            for part, rows, labels, tags in self._pieces():
+                writers[part].append(rows, labels, tags)
+                prints[part].append(RowPrints.of(rows, labels))
+                if part == "train":
+                    moments = self._with_rows(moments, rows, tags.weights)
                 done += len(labels)
-                if held_out.any():
-                    writers["test"].append(rows[held_out], labels[held_out], tags[held_out])
-                    rows = rows[~held_out]
-                    labels = labels[~held_out]
-                    tags = tags[~held_out]
-                writers["train"].append(rows, labels, tags)
-                moments = self._with_rows(moments, rows, tags.weights)
                 self._on_progress("writing", done, self._all_rows)
-            if self._parsed.test:
-                for rows, labels, tags in self._encoded(self._parsed.test):
-                    tags = tags.completed_like(self._parsed.train.tags, len(labels), before=done)
-                    writers["test"].append(rows, labels, tags)
-                    done += len(labels)
-                    self._on_progress("writing", done, self._all_rows)
+        train_prints, test_prints = map(RowPrints.joined, prints.values())
+        test_tags = self._parsed.test.tags if self._parsed.test else NO_TAGS
+        self._notes += leak_notes(self._path, train_prints, test_prints, self._parsed.train.tags, test_tags)
         return moments
+
+    def _pieces(self) -> Iterator[tuple[str, Rows, Array, Tags]]:
+        """All rows, encoded. Each piece comes after the name of the part that it belongs to."""
+        done = 0
+        for rows, labels, tags in self._encoded(self._parsed.train):
+            held_out = self._held_out[done : done + len(labels)]
+            done += len(labels)
+            if held_out.any():
+                yield "test", rows[held_out], labels[held_out], tags[held_out]
+                yield "train", rows[~held_out], labels[~held_out], tags[~held_out]
+            else:
+                yield "train", rows, labels, tags
+        if self._parsed.test:
+            for rows, labels, tags in self._encoded(self._parsed.test):
+                yield "test", rows, labels, tags.completed_like(self._parsed.train.tags, len(labels), before=done)
+                done += len(labels)
 
     def squared_norm(self) -> float:
         with self._open("r") as file:
