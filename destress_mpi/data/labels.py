@@ -4,7 +4,8 @@ An array of labels holds floats, or else objects: texts, or numbers of which som
 """
 
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -192,26 +193,36 @@ def to_indices(labels: Array, classes: Vocabulary, source: str) -> Array:
     return indices
 
 
-def _in_braces(labels: Iterable[float | str]) -> str:
-    names = sorted(map(class_name, labels))
-    return "{" + listing(names, 4) + "}"
+def check_numbers(sites: Mapping[str, LabelSet], task: str | None) -> None:
+    """Refuse the first site that has texts to regress on."""
+    for name, site in sites.items():
+        texts = sorted(value for value in site.values if isinstance(value, str))
+        if texts and task == "regression":
+            raise InputError(
+                f"regression needs numbers as labels, but those of {name} include {listing(map(repr, texts), 3)}."
+            )
 
 
-def check_conventions(sites: list[LabelSet], task: str | None, classes: list[str] | None) -> list[str]:
+def check_conventions(sites: Mapping[str, LabelSet], task: str | None, classes: list[str] | None) -> list[str]:
     """Sites may lack classes, but may also have their own codes for them. Refuses the likely cases; returns notes."""
-    label_sets = list(dict.fromkeys(frozenset(site.values) for site in sites))
-    if not classes or len(label_sets) == 1:
+    users: dict[frozenset[float | str], list[str]] = defaultdict(list)
+    for name, site in sites.items():
+        users[frozenset(site.values)].append(name)
+    if not classes or len(users) == 1:
         return []
-    if any(len(labels) >= len(classes) for labels in label_sets):
+    if any(len(labels) >= len(classes) for labels in users):
         return []
 
-    if not task and classes == ["-1", "0", "1"] and not any({-1, 0} <= labels for labels in label_sets):
+    def described(labels: frozenset[float | str]) -> str:
+        return f"{{{listing(sorted(map(class_name, labels)), 4)}}} at {listing(users[labels], 2)}"
+
+    shown = listing(map(described, sorted(users, key=lambda labels: len(users[labels]))), 4)
+    if not task and classes == ["-1", "0", "1"] and not any({-1, 0} <= labels for labels in users):
         raise InputError(
-            "some sites have the label -1 and others the label 0, and none has both. If they are one class, "
+            f"some sites have the label -1 and others the label 0, and none has both: {shown}. If they are one class, "
             "relabel it; if there are three classes, add --task classification."
         )
-    shown = listing(map(_in_braces, label_sets), 4)
-    types = [set(map(type, labels)) for labels in label_sets]
+    types = [set(map(type, labels)) for labels in users]
     if not task and {str} in types and {float} in types:
         raise InputError(
             f"some sites' labels are words and others' are numbers: {shown}. If they mean the same, relabel them; "

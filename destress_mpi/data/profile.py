@@ -25,7 +25,6 @@ class SiteProfile:
     width: int = 0  # leaving out LIBSVM files, whose width depends on their base
     index_uses: list[IndexUse] = field(default_factory=list)  # of its LIBSVM files, the training file's first
     test_rows: int = 0
-    digest: int | None = None  # equal for sites with the same training rows; None if it is not known
     class_names: Owned = field(default_factory=list)  # of its training Datasets
     test_class_names: Owned = field(default_factory=list)
     are_features: bool = False  # its rows have no columns to encode, and only their number must agree

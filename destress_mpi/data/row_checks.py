@@ -5,9 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array, Rows, is_sparse
-from ..errors import InputError
+from ..errors import InputError, listing
 from .labels import is_text
-from .readers.base import Block, Description, row_numbers
+from .readers.base import Block, Description, column_phrase, row_numbers
+from .readers.columns import numbered
 from .tags import NO_SUBJECT, Tags
 
 
@@ -83,6 +84,27 @@ def incomplete_rows(source: Description, block: Block, missing: str, remedy: str
         for gap in gaps:
             incomplete[gap.rows] = True
     return incomplete
+
+
+def blank_columns(source: Description, block: Block) -> set[str]:
+    """Those that have no value in the block, as messages name them."""
+    if is_sparse(block.numbers) or not len(block):
+        return set()
+    numeric = source.numeric or numbered(block.numbers.shape[1])
+    candidates = np.flatnonzero(np.isnan(block.numbers[0]))
+    blank = [numeric[column] for column in candidates if np.isnan(block.numbers[:, column]).all()]
+    blank += [name for name, texts in zip(source.text, block.texts, strict=True) if not texts.any()]
+    return set(map(column_phrase, blank))
+
+
+def blank_notes(site: str, blank: set[str], missing: str) -> list[str]:
+    """For the columns that are blank in all of a site's rows. If that leaves it no row, it is an error."""
+    if not blank:
+        return []
+    found = f"{site} has no value at all in {listing(sorted(blank))}"
+    if missing == "drop":
+        raise InputError(f"{found}, and so no rows without a missing value. Use --drop for it, or --missing mean.")
+    return [f"{found}; all its rows there were filled in"]
 
 
 def untagged_rows(source: Description, block: Block, missing: str | None) -> Array:

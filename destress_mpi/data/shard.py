@@ -207,22 +207,31 @@ def _read_samples(part: Part, shares: list[Array], tags: Tags, options: Options)
 
 
 def load_shard(
-    path: str, options: Options, own: Sequence[int] = (0,), agents: int = 1, absent: Sequence[int] = ()
+    path: str,
+    options: Options,
+    own: Sequence[int] = (0,),
+    agents: int = 1,
+    absent: Sequence[int] = (),
+    name: str | None = None,
 ) -> Shard:
-    """Read the `own` agents' rows of a data file, and their share of the test rows."""
+    """Read the `own` agents' rows of a data file, and their share of the test rows.
+
+    `name` is the file that the user gave, if this one was made of it.
+    """
+    name = name or path
     with reading(path) as file:
-        train_part = Part(path, file["train"])
+        train_part = Part(name, file["train"])
         if "test" in file:
-            test_part = Part(path, file["test"])
+            test_part = Part(name, file["test"])
             test_count = test_part.count
         else:
             # Reading no rows of the training part gives an empty test set of the right width and types.
             test_part = train_part
             test_count = 0
         if test_part.width != train_part.width:
-            raise InputError(f"{path}: /test/X has {test_part.width} columns, but /train/X has {train_part.width}.")
+            raise InputError(f"{name}: /test/X has {test_part.width} columns, but /train/X has {train_part.width}.")
         if not train_part.count:
-            raise InputError(f"{path} has no training rows.")
+            raise InputError(f"{name} has no training rows.")
 
         def all_labels() -> Array:
             return labels_for_run(train_part.labels(slice(None)), options)

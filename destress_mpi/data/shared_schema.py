@@ -1,21 +1,24 @@
 """From the profiles of all sites to the schema that they share. Every rank works out the same one."""
 
+from collections import defaultdict
 from dataclasses import dataclass
 
 import numpy as np
 
 from .. import limits
 from ..errors import InputError, listing
-from ..formats.spelling import class_name, fold, lookalike_notes
+from ..formats.spelling import class_name, fold, lookalike_notes, loosely
 from ..options import Earlier, Reading, flag
 from . import index_base, suspects
 from .class_names import ClassNames
-from .labels import LONG, LabelSet, check_conventions
+from .labels import LONG, LabelSet, check_conventions, check_numbers
 from .profile import SiteProfile
 from .readers.base import Description, column_phrase
 from .scaling import default_scaling
 from .schema import Schema
 from .vocabulary import one_spelling_each
+
+ROWS_PER_CATEGORY = 5  # with fewer, a site lacks many categories by chance
 
 
 @dataclass(frozen=True)
@@ -101,6 +104,7 @@ def _categories(profiles: list[SiteProfile], reading: Reading, notes: list[str])
     first = profiles[0].source
     rows = sum(profile.labels.rows for profile in profiles)
     sites = [{fold(name): values for name, values in profile.categories.items()} for profile in profiles]
+    paths = [profile.source.path for profile in profiles]
     categories = {}
     for name in first.text:
         site_values = [site[fold(name)] for site in sites]
@@ -113,9 +117,32 @@ def _categories(profiles: list[SiteProfile], reading: Reading, notes: list[str])
             continue
         categories[name] = values
         if not declared:
-            notes += suspects.text_notes(first.path, name, values, rows)
+            notes += suspects.text_notes(listing(paths, 3), name, values, rows)
         notes += lookalike_notes(column_phrase(name), values)
+        notes += _notes_on_words(name, profiles, site_values)
     return categories
+
+
+def _notes_on_words(column: str, profiles: list[SiteProfile], site_values: list[set[str]]) -> list[str]:
+    """A site may lack categories, or have more. But one that has others in place of most has its own words for them."""
+    spellings: dict[frozenset[str], set[str]] = {}
+    users = defaultdict(list)
+    for profile, values in zip(profiles, site_values, strict=True):
+        if values and profile.labels.rows >= ROWS_PER_CATEGORY * len(values):
+            words = frozenset(map(loosely, values))
+            spellings.setdefault(words, values)
+            users[words].append(profile.source.path)
+    usual = max(users, key=lambda words: (len(words) > 1, len(users[words])), default=frozenset())
+    odd = [words for words in users if 2 * len(words & usual) <= min(len(words), len(usual)) and not words <= usual]
+    if len(usual) < 2 or not odd:
+        return []
+    uses = [
+        f"{listing(map(repr, sorted(spellings[words])), 4)} at {listing(users[words], 3)}"
+        for words in [*odd[:3], usual]
+    ]
+    return [
+        f"{column_phrase(column)} has other categories at some sites: {'; '.join(uses)}. If they mean the same, spell them alike"
+    ]
 
 
 def _declared_task(source: Description, labels: LabelSet, notes: list[str]) -> str | None:
@@ -133,16 +160,17 @@ def _declared_task(source: Description, labels: LabelSet, notes: list[str]) -> s
 def _classes(profiles: list[SiteProfile], reading: Reading, notes: list[str]) -> list[str] | None:
     """The classes over all sites, or None if the labels are values to regress on."""
     first = profiles[0].source
-    sites = [profile.labels for profile in profiles]
-    labels = LabelSet.union(sites)
+    sites = {profile.source.path: profile.labels for profile in profiles}
+    labels = LabelSet.union(list(sites.values()))
     if _merges_spellings(reading) and any(isinstance(value, str) for value in labels.values):
-        site_names = [set(map(class_name, site.values)) for site in sites]
+        site_names = [set(map(class_name, site.values)) for site in sites.values()]
         kept = set(one_spelling_each(site_names, strict=first.label in first.categorical))
         labels.values = {value for value in labels.values if class_name(value) in kept}
 
     task = reading.settled_task
     if not task and Earlier.TASK_FROM_VALUES not in reading.earlier_reading:
         task = _declared_task(first, labels, notes)
+    check_numbers(sites, task)
     classes = labels.classes(task)
     if not classes:
         return classes
@@ -172,13 +200,6 @@ def _schema_of_features(profiles: list[SiteProfile], reading: Reading) -> Schema
     return Schema(kind, first.width, missing=reading.missing, scaling=reading.scale or default_scaling(kind))
 
 
-def _notes_on_copies(profiles: list[SiteProfile]) -> list[str]:
-    digests = {profile.digest for profile in profiles}
-    if len(profiles) > 1 and len(digests) == 1 and None not in digests:
-        return ["all agents seem to have the same training rows. Give each its own part, as with Subset"]
-    return []
-
-
 def share_schema(
     profiles: list[SiteProfile], reading: Reading, decimal: str | None, settled: Schema | None
 ) -> SharedSchema:
@@ -195,7 +216,7 @@ def share_schema(
         [named for profile in profiles for named in profile.class_names],
         [named for profile in profiles for named in profile.test_class_names],
     )
-    return SharedSchema(schema, bases, notes + _notes_on_copies(profiles), class_names, is_fitted=bool(settled))
+    return SharedSchema(schema, bases, notes, class_names, is_fitted=bool(settled))
 
 
 def _schema_of_columns(

@@ -40,6 +40,9 @@ class PassedArrays(RowSource):
         sparse = any(is_sparse(part.rows) for part in self.passed.train)
         return [SiteProfile.of_features(self._name, self.passed.train[0].rows.shape[1], sparse)]
 
+    def site_names(self) -> list[str]:
+        return [part.prefix.removesuffix(": ") for part in self.passed.train]
+
     def make_arrays(self) -> None:
         dtype = "float64" if self.needs_statistics else self.options.dtype
         self.passed = self.passed.map(lambda part: as_arrays(part, dtype, self.options, self.notes))

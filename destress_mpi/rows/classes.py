@@ -6,10 +6,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..data.labels import LabelSet, as_labels, check_conventions, class_values, class_vocabulary, rounded, to_indices
+from ..data.labels import (
+    LabelSet,
+    as_labels,
+    check_conventions,
+    check_numbers,
+    class_values,
+    class_vocabulary,
+    rounded,
+    to_indices,
+)
 from ..data.schema import ITEMS
 from ..data.shard import Shard
-from ..errors import InputError
+from ..errors import InputError, listing
 from ..models.set_up import SetUp
 from ..options import Earlier, Options
 from ..runtime.team import Team
@@ -23,7 +32,7 @@ THIN_TAIL = 0.1  # the rows of the highest value, as a share of those of the com
 class _RankLabels(NamedTuple):
     """The distinct labels that one rank holds."""
 
-    sites: list[LabelSet]  # of the training rows: one for each agent with data of its own, or else one in all
+    sites: dict[str, LabelSet]  # of the training rows, by the names of its sites
     test: LabelSet
 
 
@@ -49,11 +58,9 @@ def _task(shard: Shard, options: Options) -> str | None:
     return "regression" if converted_as_values else None
 
 
-def _distinct_labels(shard: Shard, own_data: bool) -> _RankLabels:
-    if own_data:
-        sites = [LabelSet().add(labels) for _, labels in shard.train.each()]
-    else:
-        sites = [LabelSet().add(shard.train.labels)]
+def _distinct_labels(shard: Shard, names: list[str]) -> _RankLabels:
+    own_labels = [labels for _, labels in shard.train.each()] if len(names) > 1 else [shard.train.labels]
+    sites = {name: LabelSet().add(labels) for name, labels in zip(names, own_labels, strict=True)}
     return _RankLabels(sites, LabelSet().add(shard.test.labels))
 
 
@@ -90,28 +97,34 @@ def _with_classes(shard: Shard, classes: list[str] | None, source: str) -> Shard
     return shard.map_labels(lambda labels: to_indices(labels, vocabulary, source))
 
 
-def number_classes(set_up: SetUp, shard: Shard, own_data: bool) -> Shard:
-    """The shard with the classes in its schema, if the labels are any, and their indices as its labels."""
+def number_classes(set_up: SetUp, shard: Shard, site_names: list[str]) -> Shard:
+    """The shard with the classes in its schema, if the labels are any, and their indices as its labels.
+
+    `site_names` are as `RowSource` has them.
+    """
     if not shard.has_labels:
         return shard
     team = set_up.team
     options = set_up.options
     task = _task(shard, options)
-    shard = team.each(DOING, lambda: _with_original_labels(shard, options.data))
-    ranks = team.gather(_distinct_labels(shard, own_data), _RankLabels, DOING)
-    sites = [site for rank in ranks for site in rank.sites]
+    source = listing(site_names, 3) or options.data
+    shard = team.each(DOING, lambda: _with_original_labels(shard, source))
+    ranks = team.gather(_distinct_labels(shard, site_names or [f"{source} on rank {team.rank}"]), _RankLabels, DOING)
+    by_name = {name: site for rank in ranks for name, site in rank.sites.items()}
+    sites = list(by_name.values())
     tests = [rank.test for rank in ranks]
 
     def decide() -> list[str] | None:
         _check_same_outputs(sites + tests)
+        check_numbers(by_name, task)
         classes = shard.schema.classes
         if task == "regression" or not classes:
             classes = _find_classes(LabelSet.union(sites), LabelSet.union(tests), task, options.model)
-            if own_data and not _conventions_were_checked(shard, sites):
-                set_up.reporter.remark_all(check_conventions(sites, task, classes))
+            if site_names and not _conventions_were_checked(shard, sites):
+                set_up.reporter.remark_all(check_conventions(by_name, task, classes))
         return classes
 
-    numbered = team.each(DOING, lambda: _with_classes(shard, set_up.pooled.get("classes", decide), options.data))
+    numbered = team.each(DOING, lambda: _with_classes(shard, set_up.pooled.get("classes", decide), source))
     if not task and options.model in (None, "auto", "mlp") and shard.schema.kind not in ("image", ITEMS):
         set_up.reporter.remark_all(_notes_on_ordered_classes(team, numbered))
     return numbered

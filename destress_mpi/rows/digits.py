@@ -41,7 +41,6 @@ def _schema(train_pixels: Array) -> Schema:
 class Digits(RowSource):
     """Every rank has them all, and keeps its agents' shares."""
 
-    has_own_rows = False
     takes_long = False
 
     def __init__(self, set_up: SetUp, pool: Pool) -> None:

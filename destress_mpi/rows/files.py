@@ -8,6 +8,7 @@ import uuid
 import zlib
 from contextlib import ExitStack, suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -48,7 +49,7 @@ class _DataFiles(RowSource):
         profiles = []
         for name, path in self._described.items():
             with reading(path) as file:
-                parts = [store.Part(path, file[group]) for group in ("train", "test") if group in file]
+                parts = [store.Part(name, file[group]) for group in ("train", "test") if group in file]
                 self._bytes += sum(part.bytes_as(self.options.dtype) for part in parts)
             profiles.append(SiteProfile.of_features(name, parts[0].width))
         return profiles
@@ -76,8 +77,6 @@ class _DataFiles(RowSource):
 class SharedFile(_DataFiles):
     """One file for all. Rank 0 describes it, and converts a raw one, once."""
 
-    has_own_rows = False
-
     def __init__(self, set_up: SetUp, pool: Pool, scratch: ExitStack) -> None:
         super().__init__(set_up, pool, scratch)
         team = self._team
@@ -104,7 +103,8 @@ class SharedFile(_DataFiles):
 
     def load(self, agreement: Agreement) -> Shard:
         self._check_memory(self._team.broadcast(self._bytes, int, DOING) * len(self._pool.own) / self._pool.agents)
-        return self._team.each(DOING, lambda: load_shard(self._path, self.options, *self._pool), slow=True)
+        load = partial(load_shard, self._path, self.options, *self._pool, name=self.options.data)
+        return self._team.each(DOING, load, slow=True)
 
 
 class SiteFiles(_DataFiles):
@@ -119,7 +119,10 @@ class SiteFiles(_DataFiles):
         paths = [site.data for site in self._sites]
         if not set_up.pooled.get("prepared_alike", lambda: self._prepared_alike(paths)) or raw_file_flags(self.options):
             paths = self._converted()
-        self._described = {f"agent {agent}": path for agent, path in zip(pool.own, paths, strict=True)}
+        self._described = dict(zip(self.site_names(), paths, strict=True))
+
+    def site_names(self) -> list[str]:
+        return [site.data for site in self._sites]
 
     def _prepared_alike(self, paths: list[str]) -> bool:
         """Whether the files of all ranks are data files with one schema."""
@@ -145,8 +148,11 @@ class SiteFiles(_DataFiles):
 
     def load(self, agreement: Agreement) -> Shard:
         self._check_memory(self._bytes)
-        paths = self._described.values()
-        shards = self._team.each(DOING, lambda: [load_shard(path, self._sites[0]) for path in paths], slow=True)
+        options = self._sites[0]
+        files = self._described.items()
+        shards = self._team.each(
+            DOING, lambda: [load_shard(path, options, name=name) for name, path in files], slow=True
+        )
         test_rows = None
         if Earlier.TESTS_PER_SITE in self.options.earlier_reading:
             shard = Shard.joined(shards)

@@ -12,7 +12,14 @@ from ..data.frames import as_array, index_notes, is_frame
 from ..data.labels import as_labels, is_absent, is_gap, is_text, rounded
 from ..data.partition import Pool, share_out
 from ..data.readers.base import Block, Description, row_numbers
-from ..data.row_checks import incomplete_rows, refuse_negative_counts, untagged_rows, without_weightless
+from ..data.row_checks import (
+    blank_columns,
+    blank_notes,
+    incomplete_rows,
+    refuse_negative_counts,
+    untagged_rows,
+    without_weightless,
+)
 from ..data.schema import Schema
 from ..data.shard import Samples, Shard, check_finite, labels_for_run
 from ..data.tags import NO_TAGS, Tags
@@ -167,7 +174,9 @@ def complete_rows(source: Description, block: Block, options: Options, notes: li
     assert block.labels is not None
     if options.has_counts:
         refuse_negative_counts(source, block)
+    blank = blank_columns(source, block)
     dropped = incomplete_rows(source, block, options.missing, FILL_REMEDY)
+    notes += blank_notes(source.path, blank, options.missing)
     unlabelled = is_absent(block.labels)
     if unlabelled.ndim > 1:  # several texts for each row, which are refused later
         unlabelled = np.asarray(unlabelled.any(axis=1))

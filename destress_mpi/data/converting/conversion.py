@@ -58,6 +58,8 @@ class _RawFiles(Sites):
 
     def encode(self, shared: SharedSchema) -> list[Moments]:
         for file, parsed in zip(self._files, self._parsed, strict=True):
+            if parsed.test_error:
+                raise parsed.test_error
             self._writers.append(SiteWriter(file.path, file.target, self.reading, parsed, shared, self._on_progress))
         with self._writing():
             return [writer.write_unscaled() for writer in self._writers]

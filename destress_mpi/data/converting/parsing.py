@@ -19,7 +19,14 @@ from ..profile import Hints, SiteProfile
 from ..readers.base import Block, Description, ReadContext, Source, explaining_errors
 from ..readers.detect import open_source
 from ..readers.label_file import attach_labels
-from ..row_checks import incomplete_rows, refuse_negative_counts, untagged_rows, without_weightless
+from ..row_checks import (
+    blank_columns,
+    blank_notes,
+    incomplete_rows,
+    refuse_negative_counts,
+    untagged_rows,
+    without_weightless,
+)
 from ..schema import Schema
 from ..tags import Tags
 from .spool import Spool
@@ -46,6 +53,8 @@ class ParsedSite(NamedTuple):
     test: ParsedFile | None
     dropped_rows: int  # for their missing values
     notes: list[str]
+    # The test file must fit this site's columns, which may be the odd ones. So its error waits for their comparison.
+    test_error: InputError | None
 
 
 def _has_several_files(context: ReadContext) -> bool:
@@ -132,12 +141,17 @@ class SiteParser:
         profile.source = parsed_train.description  # A reader may have learnt more from the rows than from the top.
         self._notes += repeating_id_notes(profile.source, context, partial(open_source, self._path))
 
-        parsed_test = None
-        with _advising_for_file(self._reading.test or self._path, self._context):
-            test = self._open_test(train, profile)
-            if test:
-                parsed_test = self._parse_file(test, profile, training=False)
-        return ParsedSite(profile, parsed_train, parsed_test, self._dropped_rows, self._notes)
+        parsed_test = test_error = None
+        try:
+            with _advising_for_file(self._reading.test or self._path, self._context):
+                test = self._open_test(train, profile)
+                if test:
+                    parsed_test = self._parse_file(test, profile, training=False)
+        except InputError as error:
+            if not self._context.has_other_sites:
+                raise
+            test_error = error
+        return ParsedSite(profile, parsed_train, parsed_test, self._dropped_rows, self._notes, test_error)
 
     def _open_test(self, train: Source, profile: SiteProfile) -> Source | None:
         """The rows of --test, or else the test rows that the training file holds, if any."""
@@ -190,8 +204,11 @@ class SiteParser:
         """The file's blocks, once --missing has been applied to them. None of them is empty."""
         can_drop_columns = source.layout and source.has_columns
         remedy = f"{REMEDY}, or --drop the column." if can_drop_columns else f"{REMEDY}."
-        for block in map(without_weightless, source.blocks()):
+        blank = None
+        for block in filter(len, map(without_weightless, source.blocks())):
             assert block.labels is not None
+            blank_here = blank_columns(source, block)
+            blank = blank_here if blank is None else blank & blank_here
             dropped = incomplete_rows(source, block, self._reading.missing, remedy)
             dropped |= self._unlabelled_rows(source, block)
             dropped |= untagged_rows(source, block, self._reading.missing)
@@ -203,6 +220,7 @@ class SiteParser:
             if Earlier.ROUNDED_LABELS in self._reading.earlier_reading:
                 block = replace(block, labels=rounded(block.labels))
             yield block[~dropped] if dropped.any() else block
+        self._notes += blank_notes(source.path, blank or set(), self._reading.missing)
 
     def _unlabelled_rows(self, source: Source, block: Block) -> Array:
         """Which rows lack a label. A label is never filled in, so every --missing but `refuse` drops them."""

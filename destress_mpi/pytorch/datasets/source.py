@@ -26,6 +26,7 @@ from ...models.module_record import ModuleRecord
 from ...models.set_up import SetUp
 from ...options import Options
 from ...rows.arguments import Arguments, Pools
+from ...rows.comparing import OwnSite, Site
 from ...rows.passed_tags import checked_tags, for_each_agent
 from ...rows.source import RowSource, refuse_raw_file_options
 from ..recognition import is_torch_model
@@ -51,6 +52,7 @@ class Datasets(RowSource):
         self._named_because: str | None = None
         self._class_numbers: dict[str, int] | None = None
         self._tags = NO_TAGS  # of all the rank's training items
+        self._digests: list[int | None] = []  # of the training Datasets
         self._notes: list[str] = []
 
     def describe(self, hints: Hints) -> list[SiteProfile]:
@@ -70,12 +72,19 @@ class Datasets(RowSource):
     def _profile(self, source: Source) -> SiteProfile:
         reader = ItemReader([source.dataset], self.options.seed)
         checksum = digest(Items(reader, reader.numbers(0)))
+        self._digests.append(checksum)
         if checksum is None:
             self._notes.append(
                 "the Dataset gives other items for the same seed, so this run cannot be repeated or resumed to the "
                 "same bits. Draw from the global generators of torch, numpy or random, and not from one of its own"
             )
-        return replace(SiteProfile.of_features(source.name, width=0), digest=checksum, class_names=_class_names(source))
+        return replace(SiteProfile.of_features(source.name, width=0), class_names=_class_names(source))
+
+    def site_names(self) -> list[str]:
+        return [source.name.removesuffix(": ") for source in self._sources.train]
+
+    def own_sites(self, shard: Shard) -> list[OwnSite]:
+        return [OwnSite(Site(*site)) for site in zip(self.site_names(), self._digests, strict=True)]
 
     def encode(self, shared: SharedSchema) -> list[Moments]:
         self._datasets = [source.dataset for source in self._sources.train + self._sources.test]
