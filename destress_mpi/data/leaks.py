@@ -72,6 +72,14 @@ def fingerprints(rows: Rows) -> Array:
     return np.asarray(found)
 
 
+def label_prints(labels: Array) -> Array:
+    """The same for labels, which may be texts."""
+    if labels.dtype == object:
+        prints = {label: float(zlib.crc32(repr(label).encode())) for label in set(labels.flat)}
+        labels = np.fromiter(map(prints.__getitem__, labels.flat), float).reshape(labels.shape)
+    return fingerprints(labels.reshape(len(labels), math.prod(labels.shape[1:])).astype(float))
+
+
 class RowPrints(NamedTuple):
     """Enough of some rows to find copies among them."""
 
@@ -80,10 +88,7 @@ class RowPrints(NamedTuple):
 
     @classmethod
     def of(cls, rows: Rows, labels: Array) -> "RowPrints":
-        if labels.dtype == object:
-            labels = np.array([zlib.crc32(repr(label).encode()) for label in labels.tolist()])
-        by_row = labels.reshape(len(labels), math.prod(labels.shape[1:]))
-        return cls(fingerprints(rows), fingerprints(by_row.astype(float)))
+        return cls(fingerprints(rows), label_prints(labels))
 
     @classmethod
     def joined(cls, parts: Sequence["RowPrints"]) -> "RowPrints":
@@ -105,13 +110,14 @@ def leak_notes(site: str, train: RowPrints, test: RowPrints, train_tags: Tags, t
         return notes
     if _are_notable(is_twin[count:], is_copy[count:]):
         notes.append(
-            f"{site}: {is_copy[count:].sum():,} of {len(test.features):,} test rows are copies of training rows, so the "
-            "test scores are too good. Remove the copies, or keep them together with --subject"
+            f"{site}: {is_copy[count:].sum():,} of {len(test.features):,} test rows are copies of training rows, so "
+            "the test scores are too good. Remove the copies, or keep them together with --subject"
         )
     elif train_tags.subjects is None and _are_notable(is_twin[:count], is_copy[:count]):
         notes.append(
-            f"{site}: {is_copy[:count].sum():,} of {count:,} training rows are copies of others, so scores on rows that "
-            "are held out, as by --model auto, are too good. Remove the copies, or keep them together with --subject"
+            f"{site}: {is_copy[:count].sum():,} of {count:,} training rows are copies of others, so scores on rows "
+            "that --model auto or validation hold out are too good. Remove the copies, or keep them "
+            "together with --subject"
         )
     return notes
 

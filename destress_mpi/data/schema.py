@@ -57,6 +57,8 @@ class Schema:
     image_shape: Array | None = None  # the height, width and channels that image files were brought to
     subject: str | None = None  # the column of --subject
     row_weight: str | None = None  # the column of --row-weight
+    # How --test-fraction drew each site's test rows. Where these are equal, a row or a subject is on the same side.
+    splits: list[str] = field(default_factory=list)
 
     @property
     def features(self) -> int:

@@ -141,7 +141,8 @@ def _notes_on_words(column: str, profiles: list[SiteProfile], site_values: list[
         for words in [*odd[:3], usual]
     ]
     return [
-        f"{column_phrase(column)} has other categories at some sites: {'; '.join(uses)}. If they mean the same, spell them alike"
+        f"{column_phrase(column)} has other categories at some sites: {'; '.join(uses)}. "
+        "If they mean the same, spell them alike"
     ]
 
 
@@ -251,6 +252,7 @@ def _schema_of_columns(
         missing_values=list(reading.missing_value),
         subject=first.subject,
         row_weight=first.row_weight,
+        splits=list(dict.fromkeys(split for profile in profiles for split in profile.source.splits)),
     )
     if first.path in bases:
         schema.index_base = bases[first.path]

@@ -14,12 +14,15 @@ from ..rows.files import SharedFile, SiteFiles
 from ..rows.opening import open_passed
 from ..rows.source import RowSource, load_rows
 from ..training.gossip import Network
+from .initial.rows import for_saved_model
+from .opening import Job
 from .request import Request
 
 
-def load(set_up: SetUp, request: Request, network: Network) -> Shard:
+def load(job: Job, network: Network) -> Shard:
     with ExitStack() as scratch:
-        return load_rows(_open_source(set_up, request, network, scratch))
+        shard = load_rows(_open_source(job.set_up, job.request, network, scratch))
+    return for_saved_model(job, shard)
 
 
 def _open_source(set_up: SetUp, request: Request, network: Network, scratch: ExitStack) -> RowSource:

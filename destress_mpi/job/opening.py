@@ -95,7 +95,7 @@ def open_job(team: Team, request: Request, reporter: Reporter, cleanup: ExitStac
         copies=copies,
         run_id=stored.id if stored else team.broadcast(uuid.uuid4().hex, str, DOING),
         earlier=earlier,
-        pooled=_stored_findings(copies) if copies and options.absent else Pooled(),
+        pooled=stored_findings(copies) if copies and options.absent else Pooled(),
     )
 
 
@@ -133,15 +133,13 @@ def _name_method(request: Request) -> tuple[Request, ChosenMethod | None]:
 def _check_auto(options: Options) -> None:
     if not options.tune:
         raise InputError("--model auto trains several models, and needs --tune to set each one up. Add --tune.")
-    if options.init:
-        raise InputError("--model auto and --init both choose the model. Give one of them.")
     if options.max_bytes:
         raise InputError("--model auto cannot tell what its trials will send. Leave out --max-bytes, or name a model.")
     if options.validation_fraction:
         raise InputError("--model auto holds out rows by itself. Leave out --validation-fraction.")
 
 
-def _stored_findings(copies: Copies) -> Pooled:
+def stored_findings(copies: Copies) -> Pooled:
     doing = "reading what set-up found"
     findings = copies.fetch(doing, lambda: read_pooled(copies.path), Findings)
     if findings is None:

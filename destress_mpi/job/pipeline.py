@@ -6,7 +6,6 @@ Each stage takes values and returns a whole one. Nothing is written until all in
 from collections.abc import Callable
 from contextlib import ExitStack, closing
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -31,6 +30,7 @@ from ..training.result import Ending
 from . import resume
 from .advice import remarks_on
 from .auto.search import choose_model
+from .changed_data import check_data
 from .driving import Start, begin
 from .loading import load
 from .opening import Job, open_job
@@ -62,7 +62,7 @@ def run_job(
             on_options(job.options)
         check_tensorboard(job)
         network = connect(job)
-        shard = load(job.set_up, job.request, network)
+        shard = load(job, network)
         exchange = cleanup.enter_context(closing(Exchange(team, network.local)))
         job = choose_model(job, network, exchange, shard)
         problem = _set_up_problem(job, network, shard)
@@ -87,10 +87,11 @@ def run_job(
 
 def _set_up_problem(job: Job, network: Network, shard: Shard) -> Problem:
     problem = build_problem(job, shard, network.local)
-    earlier = job.earlier
-    if earlier:
-        check = partial(resume.check_data, job.options, earlier, problem.checksums, job.pooled.is_complete)
-        job.team.each("reading the options", check)
+
+    def checksums_of(job: Job, shard: Shard) -> dict[int, int]:
+        return build_problem(job, shard, network.local).checksums
+
+    check_data(job, network, checksums_of, problem.checksums)
     check_memory(job.team, network.local, Load.of(problem))
     if len(problem.start) >= LARGE_MODEL:
         job.cleanup.enter_context(mapping_vectors(problem.start.nbytes))

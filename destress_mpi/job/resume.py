@@ -1,7 +1,7 @@
 """Checking that a resumed job is the run that it claims to continue."""
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from dataclasses import fields, replace
 from itertools import combinations
 from typing import Any
@@ -41,9 +41,9 @@ def inherit(options: Options, given: Collection[str], record: RunRecord, ranks: 
 
 def _check_agents(options: Options, record: RunRecord, ranks: int) -> None:
     if options.agents and options.agents != record.agents:
-        raise _refusal(options, f"it has {record.agents} agents, and this job has {options.agents} agents")
+        raise refusal(options, f"it has {record.agents} agents, and this job has {options.agents} agents")
     if ranks > record.agents:
-        raise _refusal(options, f"it has {record.agents} agents, and this job has {ranks} ranks")
+        raise refusal(options, f"it has {record.agents} agents, and this job has {ranks} ranks")
 
 
 def _check_absent(options: Options, absent: list[int], record: RunRecord, ranks: int) -> None:
@@ -76,7 +76,7 @@ def _check_fixed_options(options: Options, given: Collection[str], record: RunRe
         if now not in (getattr(record.asked, name), resolved):
             differences.append(f"{flag(name)} was {_shown(resolved)} and is now {_shown(now)}")
     if differences:
-        raise _refusal(options, "; ".join(differences))
+        raise refusal(options, "; ".join(differences))
 
 
 def find_checkpoint(
@@ -143,16 +143,6 @@ def _last_row(team: Team, copies: Copies) -> int:
     return max(team.gather(lines or 0, int, doing)) - header_and_start
 
 
-def check_data(options: Options, record: RunRecord, checksums: Mapping[int, int], has_pooled: bool = True) -> None:
-    """`checksums` are those of the agents that are present."""
-    for agent, checksum in checksums.items():
-        if checksum == record.data[agent]:
-            continue
-        if options.absent and not has_pooled:
-            raise needs_all_agents(options, f"agent {agent} gets other rows without them, or its data changed")
-        raise _refusal(options, f"the data changed: agent {agent} has other rows in {options.data} than before")
-
-
 def needs_all_agents(options: Options, cause: str) -> InputError:
     """For a run that began before set-up's findings were kept."""
     return InputError(
@@ -169,14 +159,12 @@ def check_network(options: Options, recorded: dict[str, Any] | None, network: di
     if recorded["edges"] != network["edges"]:
         in_only_one = set(map(tuple, recorded["edges"])) ^ set(map(tuple, network["edges"]))
         first, second = min(in_only_one)
-        raise _refusal(options, f"the graph (--topology) changed, for one between agents {first} and {second}")
+        raise refusal(options, f"the graph (--topology) changed, for one between agents {first} and {second}")
     if any(recorded.get(key) != network.get(key) for key in ("weights", "rounds")):
-        raise _refusal(
-            options, f"the weights changed: --weights {options.weights} gives others than the run began with"
-        )
+        raise refusal(options, f"the weights changed: --weights {options.weights} gives others than the run began with")
 
 
-def _refusal(options: Options, difference: str) -> InputError:
+def refusal(options: Options, difference: str) -> InputError:
     return InputError(
         f"cannot resume {options.out}: {difference}. Put it back as it was, or start a new run from this one's model "
         f"with --init {options.out} and another --out."

@@ -36,16 +36,16 @@ class PassedArrays(RowSource):
         self._has_label_column = tuple(getattr(passed.train[0].labels, "shape", ()))[1:] == (1,)
 
     def describe(self, hints: Hints) -> list[SiteProfile]:
-        self.make_arrays()
+        self.make_arrays(self.notes)
         sparse = any(is_sparse(part.rows) for part in self.passed.train)
         return [SiteProfile.of_features(self._name, self.passed.train[0].rows.shape[1], sparse)]
 
     def site_names(self) -> list[str]:
         return [part.prefix.removesuffix(": ") for part in self.passed.train]
 
-    def make_arrays(self) -> None:
+    def make_arrays(self, notes: list[str]) -> None:
         dtype = "float64" if self.needs_statistics else self.options.dtype
-        self.passed = self.passed.map(lambda part: as_arrays(part, dtype, self.options, self.notes))
+        self.passed = self.passed.map(lambda part: as_arrays(part, dtype, self.options, notes))
         check_rank(self._name, self.passed)
 
     def encode(self, shared: SharedSchema) -> list[Moments]:

@@ -66,7 +66,7 @@ class PassedFrames(PassedArrays):
             classes = Vocabulary(names)
             self.passed = self.passed.map(lambda part: part._replace(labels=_respelt(part.labels, classes)))
             self.notes += [f"the label {text!r} was read as {name!r}" for text, name in classes.respelt.items()]
-        self.make_arrays()
+        self.make_arrays(notes=[])  # They were made while the columns had their names.
         return super().encode(shared)
 
     def _parse(self, part: Passed, frame: Frame, context: ReadContext) -> _Parsed:

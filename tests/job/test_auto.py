@@ -138,7 +138,7 @@ def test_per_site_files_on_real_ranks(tmp_path):
     [
         ({}, "Add --tune"),
         ({"tune": True, "validation_fraction": 0.2}, "by itself"),
-        ({"tune": True, "init": "x"}, "both"),
+        ({"tune": True, "init": "x"}, "x does not exist"),
     ],
 )
 def test_options_that_do_not_go_with_it(options, message):

@@ -225,28 +225,12 @@ def test_init_rearranges_a_model_for_other_orders_of_columns_and_categories(tmp_
     assert starting_loss(from_file) == pytest.approx(first.summary["loss"], rel=1e-12)
 
 
-def test_init_refuses_other_columns_and_categories_and_notes_unnamed_ones(tmp_path):
+def test_init_refuses_other_columns_and_notes_other_categories_and_unnamed_columns(tmp_path):
     folder = fit(TABLE, out=tmp_path / "first").folder
-    with pytest.raises(InputError, match="trained without column 'z'"):
+    with pytest.raises(InputError, match="needs column 'a'"):
         fit(TABLE.rename(columns={"a": "z"}), init=folder)
-    with pytest.raises(InputError, match="but this data has 'blue', 'green', 'pink'"):
-        fit(TABLE.replace({"red": "pink"}), init=folder)
+    assert "'pink' in column 'colour'" in notes(fit(TABLE.replace({"red": "pink"}), init=folder))
     assert "matched by position" in notes(fit(RNG.normal(size=(60, 8)), init=folder))
-
-
-class Squares:
-    def initial(self, rng):
-        return np.zeros(3)
-
-    def loss_and_gradient(self, x, rows, labels):
-        errors = rows @ x - labels
-        return np.mean(errors**2) / 2, rows.T @ errors / len(rows)
-
-
-def test_init_refuses_to_rearrange_a_users_model(tmp_path):
-    train(NUMBERS, NUMBERS.a, Options(outer_loops=1, out=tmp_path / "first"), model=Squares())
-    with pytest.raises(InputError, match="only a built-in model can be rearranged"):
-        train(backwards(NUMBERS), NUMBERS.a, Options(outer_loops=1, init=tmp_path / "first"), model=Squares())
 
 
 def test_a_run_on_frames_resumes_exactly(tmp_path):

@@ -1,6 +1,7 @@
 """The first pass of a conversion: parse one site's raw files, keep their rows, and profile what they hold."""
 
 import re
+import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
@@ -11,10 +12,11 @@ import numpy as np
 
 from ...arrays import Array, is_sparse
 from ...errors import InputError
+from ...formats.spelling import fold
 from ...options import FILE_OPTIONS, Earlier, flag
 from ..index_base import IndexUse
 from ..labels import is_absent, rounded
-from ..leaks import repeating_id_notes
+from ..leaks import label_prints, repeating_id_notes
 from ..profile import Hints, SiteProfile
 from ..readers.base import Block, Description, ReadContext, Source, explaining_errors
 from ..readers.detect import open_source
@@ -43,6 +45,7 @@ class ParsedFile(NamedTuple):
     description: Description
     blocks: Spool
     tags: Tags  # of all those rows
+    label_checksum: int
 
 
 class ParsedSite(NamedTuple):
@@ -139,6 +142,10 @@ class SiteParser:
                 qualifier += " whose weight is above 0"
             raise InputError(f"{self._path} has no data rows{qualifier}.")
         profile.source = parsed_train.description  # A reader may have learnt more from the rows than from the top.
+        if self._reading.test_fraction:
+            profile.source.splits = [self._split(parsed_train)]
+        elif self._reading.test:
+            profile.source.splits = []
         self._notes += repeating_id_notes(profile.source, context, partial(open_source, self._path))
 
         parsed_test = test_error = None
@@ -152,6 +159,12 @@ class SiteParser:
                 raise
             test_error = error
         return ParsedSite(profile, parsed_train, parsed_test, self._dropped_rows, self._notes, test_error)
+
+    def _split(self, train: ParsedFile) -> str:
+        """All that the draw of the test rows depends on. The order of the labels stands for that of the rows."""
+        subject = train.description.subject
+        drawn_from = f"the subjects in {fold(subject)}" if subject else f"rows with the checksum {train.label_checksum}"
+        return f"{self._reading.test_fraction} of {drawn_from}, by the seed {self._reading.seed}"
 
     def _open_test(self, train: Source, profile: SiteProfile) -> Source | None:
         """The rows of --test, or else the test rows that the training file holds, if any."""
@@ -178,12 +191,15 @@ class SiteParser:
         """Keep the file's complete rows for the next pass, and add them to the profile."""
         spool = Spool(self._scratch)
         tags = []
+        checksum = 0
         if source.raw_indices:
             profile.index_uses.append(IndexUse(source.path, self._reading.of_file(source.path).index_base))
         with explaining_errors(source.path, source.advice):
             for block in self._complete_blocks(source):
                 spool.append(block)
                 tags.append(block.tags)
+                assert block.labels is not None
+                checksum = zlib.crc32(label_prints(block.labels).data, checksum)
 
                 # A sparse file ends at the last feature that it uses, so the test file may be the wider one.
                 both_sparse = is_sparse(block.numbers) and profile.source.kind == "sparse"
@@ -198,7 +214,7 @@ class SiteParser:
                     profile.test_rows += len(block)
                 self._on_progress("reading", profile.labels.rows + profile.test_rows, None)
         self._notes += source.notes
-        return ParsedFile(source.description(), spool, Tags.joined(tags))
+        return ParsedFile(source.description(), spool, Tags.joined(tags), checksum)
 
     def _complete_blocks(self, source: Source) -> Iterator[Block]:
         """The file's blocks, once --missing has been applied to them. None of them is empty."""

@@ -86,6 +86,7 @@ class Description:
     label: str | None = None  # where the labels come from; None if the file has none
     subject: str | None = None  # the column of --subject; a test file may have none
     row_weight: str | None = None  # likewise, of --row-weight
+    splits: list[str] = field(default_factory=list)  # see `Schema.splits`
     raw_indices: bool = False  # a sparse block's columns are the file's own indices, which may start at 0 or at 1
     scaling: str | None = None  # how a prepared file was scaled
     has_columns: bool = False  # it has columns that options can name

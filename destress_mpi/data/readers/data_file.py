@@ -54,6 +54,7 @@ class Hdf5Source(Source):
         self.layout = schema.layout
         self.decimal = schema.decimal
         self.units = schema.units
+        self.splits = schema.splits
         self.subject = schema.subject
         self.row_weight = schema.row_weight
         if self.label:

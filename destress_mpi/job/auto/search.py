@@ -9,13 +9,15 @@ import numpy as np
 
 from ...data.shard import Shard
 from ...errors import InputError
+from ...models.catalogue import LINEAR_CLASSIFIERS
 from ...network.exchange import Exchange
 from ...options import flag
 from ...runtime.team import Team
 from ...storage.record import RunRecord
 from ...storage.search import Candidate, Search, Trial
 from ...training.gossip import Network
-from .. import resume
+from ..changed_data import check_data
+from ..initial.choice import saved_choice
 from ..opening import Job
 from ..problem import all_checksums
 from .candidates import options_for
@@ -23,7 +25,6 @@ from .folds import Folds, deal_folds
 from .trials import MANY_ROWS, Trials
 
 DOING = "choosing the model"
-CLASSIFIERS = ("logistic", "softmax")
 
 
 class Ladder(NamedTuple):
@@ -69,13 +70,16 @@ def choose_model(job: Job, network: Network, exchange: Exchange, shard: Shard) -
     search = Search()
     if job.earlier and job.earlier.search:
         search = job.earlier.search
-    if search.chosen is None:
+    if search.chosen is None and job.options.init:
+        changes = job.team.decide(DOING, lambda: saved_choice(job.options, shard), dict[str, Any])
+        search = Search(chosen=changes)
+    elif search.chosen is None:
         search = _search(job, network, exchange, shard, search)
         job = replace(job, earlier=None)  # if there was an earlier job, it never got beyond the search
         changes = {**(search.chosen or {}), "resume": False}
     else:  # the run's record holds its budget, which the user may have changed since
         changes = {name: value for name, value in search.chosen.items() if name != "outer_loops"}
-    job.reporter.note(_describe(search))
+    job.reporter.note(_describe(search, job.options.init))
     _remark_on_overruled(job, changes)
     return replace(job.with_options(replace(job.options, **changes)), search=search)
 
@@ -149,7 +153,7 @@ def _best_linear(trials: Trials, model: str, fixed_ridge: bool, is_standardised:
     if fixed_ridge:
         return Finding(Candidate(model, None), loss_of(None))
     ladder = LINEAR_LADDER._replace(has_plateaus=not is_standardised)
-    losses = _climb(ladder, loss_of, classifies=model in CLASSIFIERS)
+    losses = _climb(ladder, loss_of, classifies=model in LINEAR_CLASSIFIERS)
     rung = min(losses, key=losses.__getitem__)
     return Finding(Candidate(model, ladder.strength(_vertex(losses, rung))), losses[rung])
 
@@ -164,7 +168,7 @@ def _best_network(trials: Trials, fixed_ridge: bool, linear: Finding, rows: floa
         return finding(None)
     ladder = NETWORK_LADDER._replace(first=NETWORK_LADDER.first * math.sqrt(rows))
     first = finding(ladder.first)
-    classifies = linear.candidate.model in CLASSIFIERS
+    classifies = linear.candidate.model in LINEAR_CLASSIFIERS
     # A classifier's first rung is about right. A regression's best depends on its noise, so it climbs at any price.
     is_large_classifier = rows >= MANY_ROWS and classifies
     if is_large_classifier or first.loss > HOPELESS * linear.loss:
@@ -207,14 +211,15 @@ def _vertex(losses: dict[int, float], rung: int) -> float:
 
 def _saver(job: Job, network: Network, shard: Shard) -> Callable[[list[Trial]], None]:
     """What writes the trials so far to run.json. It also refuses to resume a search on other rows."""
-    team = job.team
     copies = job.copies
     if not copies:
         return lambda trials: None
-    checksums = all_checksums(team, network.local.agents.tolist(), shard.checksums())
-    earlier = job.earlier
-    if earlier:
-        team.each(DOING, lambda: resume.check_data(job.options, earlier, checksums))
+
+    def checksums_of(job: Job, shard: Shard) -> dict[int, int]:
+        return all_checksums(job.team, network.local.agents.tolist(), shard.checksums())
+
+    checksums = checksums_of(job, shard)
+    check_data(job, network, checksums_of, checksums)
     record = RunRecord(job.run_id, len(checksums), list(checksums.values()), job.asked, job.asked, smoothness=None)
 
     def save(trials: list[Trial]) -> None:
@@ -223,13 +228,15 @@ def _saver(job: Job, network: Network, shard: Shard) -> Callable[[list[Trial]], 
     return save
 
 
-def _describe(search: Search) -> str:
+def _describe(search: Search, init: str | None) -> str:
     chosen = search.chosen or {}
     line = f"auto      chose {chosen['model']}"
     if "l2" in chosen:
         line += f" with --l2 {chosen['l2']:g}"
     if "outer_loops" in chosen:
         line += f" and --outer-loops {chosen['outer_loops']}"
+    if init:
+        line += f", as {init} has, with no new search"
     if search.trials:
         losses = ", ".join(f"{model} {loss:.4g}" for model, loss in search.held_out_losses.items())
         line += f" (held-out loss: {losses}), in {len(search.trials)} trials and {search.spent('rounds'):,} rounds"
