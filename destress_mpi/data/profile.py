@@ -7,11 +7,11 @@ from .. import limits
 from ..arrays import is_sparse
 from ..errors import InputError
 from ..formats.spelling import fold
+from .checks.suspects import RowNumberFinder
 from .class_names import Owned
 from .index_base import IndexUse
 from .labels import LabelSet
 from .readers.base import Block, Description, ReadContext, ShapeCounts, column_phrase
-from .suspects import RowNumberFinder
 
 
 @dataclass

@@ -9,7 +9,8 @@ from .. import limits
 from ..errors import InputError, listing
 from ..formats.spelling import class_name, fold, lookalike_notes, loosely
 from ..options import Earlier, Reading, flag
-from . import index_base, suspects
+from . import index_base
+from .checks import suspects
 from .class_names import ClassNames
 from .labels import LONG, LabelSet, check_conventions, check_numbers
 from .profile import SiteProfile

@@ -7,7 +7,7 @@ import numpy as np
 from sklearn.utils import _safe_indexing
 
 from ..arrays import Array
-from ..data.suspects import FEW_ROWS
+from ..data.checks.suspects import FEW_ROWS
 from ..data.tags import Tags
 from ..errors import InputError, listing
 from ..network.hosting import in_order

@@ -6,7 +6,7 @@ import numpy as np
 from sklearn.model_selection import check_cv
 
 from ..arrays import Array
-from ..data.row_checks import refuse_bad_tags
+from ..data.checks.bad_rows import refuse_bad_tags
 from ..data.tags import Subjects, Tags
 from ..errors import InputError
 from ..job.auto.folds import NEVER

@@ -8,11 +8,11 @@ import numpy as np
 from .. import pytorch
 from ..arrays import Array, Rows, is_sparse
 from ..building.models import build
+from ..data.checks.bad_rows import incomplete_rows
 from ..data.encoder import Encoder
 from ..data.frames import goes_by_name
 from ..data.labels import class_values
 from ..data.readers.base import Block, Description, ReadContext
-from ..data.row_checks import incomplete_rows
 from ..data.schema import ITEMS, Schema
 from ..errors import InputError
 from ..models.base import Objective

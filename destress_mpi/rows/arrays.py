@@ -5,7 +5,7 @@ from dataclasses import replace
 from ..arrays import Rows, is_sparse
 from ..data import scaling
 from ..data.agreement import DOING, Agreement, SiteResult
-from ..data.leaks import RowPrints, leak_notes
+from ..data.checks.leaks import RowPrints, leak_notes
 from ..data.profile import Hints, SiteProfile
 from ..data.scaling import Moments
 from ..data.schema import Schema

@@ -10,13 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array, Rows, is_sparse
-from ..data.leaks import RowPrints
+from ..data.checks.leaks import RowPrints
+from ..data.checks.suspects import FEW_ROWS
+from ..data.checks.unit_changes import CODES, Spread, in_other_units, typical_sites
 from ..data.readers.base import column_phrase
 from ..data.readers.columns import numbered
 from ..data.schema import Schema
 from ..data.shard import Samples
-from ..data.suspects import FEW_ROWS
-from ..data.unit_changes import CODES, Spread, in_other_units, typical_sites
 from ..errors import listing
 from ..runtime.team import Team
 

@@ -5,10 +5,10 @@ from functools import partial
 from typing import NamedTuple
 
 from ..arrays import Array
+from ..data.checks.leaks import repeating_id_notes
 from ..data.encoder import Encoder
 from ..data.frames import goes_by_name, is_frame
 from ..data.labels import LabelSet, is_text
-from ..data.leaks import repeating_id_notes
 from ..data.profile import Hints, SiteProfile
 from ..data.readers.arrow.frame import Frame, FrameSource
 from ..data.readers.base import Block, Description, ReadContext

@@ -8,11 +8,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from ..arrays import Array, Rows, is_sparse
-from ..data.frames import as_array, index_notes, is_frame
-from ..data.labels import as_labels, is_absent, is_gap, is_text, rounded
-from ..data.partition import Pool, share_out
-from ..data.readers.base import Block, Description, row_numbers
-from ..data.row_checks import (
+from ..data.checks.bad_rows import (
     blank_columns,
     blank_notes,
     incomplete_rows,
@@ -20,6 +16,10 @@ from ..data.row_checks import (
     untagged_rows,
     without_weightless,
 )
+from ..data.frames import as_array, index_notes, is_frame
+from ..data.labels import as_labels, is_absent, is_gap, is_text, rounded
+from ..data.partition import Pool, share_out
+from ..data.readers.base import Block, Description, row_numbers
 from ..data.schema import Schema
 from ..data.shard import Samples, Shard, check_finite, labels_for_run
 from ..data.tags import NO_TAGS, Tags

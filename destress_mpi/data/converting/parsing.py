@@ -14,14 +14,7 @@ from ...arrays import Array, is_sparse
 from ...errors import InputError
 from ...formats.spelling import fold
 from ...options import FILE_OPTIONS, Earlier, flag
-from ..index_base import IndexUse
-from ..labels import is_absent, rounded
-from ..leaks import label_prints, repeating_id_notes
-from ..profile import Hints, SiteProfile
-from ..readers.base import Block, Description, ReadContext, Source, explaining_errors
-from ..readers.detect import open_source
-from ..readers.label_file import attach_labels
-from ..row_checks import (
+from ..checks.bad_rows import (
     blank_columns,
     blank_notes,
     incomplete_rows,
@@ -29,6 +22,13 @@ from ..row_checks import (
     untagged_rows,
     without_weightless,
 )
+from ..checks.leaks import label_prints, repeating_id_notes
+from ..index_base import IndexUse
+from ..labels import is_absent, rounded
+from ..profile import Hints, SiteProfile
+from ..readers.base import Block, Description, ReadContext, Source, explaining_errors
+from ..readers.detect import open_source
+from ..readers.label_file import attach_labels
 from ..schema import Schema
 from ..tags import Tags
 from .spool import Spool

@@ -15,8 +15,8 @@ from ...formats.hdf5 import FORMAT_VERSION
 from ...options import Reading
 from .. import index_base, scaling, store
 from ..agreement import SiteResult
+from ..checks.leaks import RowPrints, leak_notes
 from ..encoder import Encoder, dense_rows_at_once, pieces
-from ..leaks import RowPrints, leak_notes
 from ..scaling import Moments
 from ..shared_schema import SharedSchema
 from ..tags import NO_TAGS, Tags, lots

@@ -10,11 +10,11 @@ import numpy as np
 
 from ...arrays import Array
 from ...data.agreement import DOING, Agreement, SiteResult
+from ...data.checks.bad_rows import refuse_bad_tags
 from ...data.class_names import ClassNames, Owned
 from ...data.labels import is_text, rounded, to_indices
 from ...data.partition import Pool, share_out
 from ...data.profile import Hints, SiteProfile
-from ...data.row_checks import refuse_bad_tags
 from ...data.scaling import Moments
 from ...data.schema import ITEMS, Schema
 from ...data.shard import Samples, Shard, check_finite

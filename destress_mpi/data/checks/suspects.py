@@ -6,11 +6,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..arrays import Array
-from ..errors import InputError, listing
-from ..formats.cells import NumberFormat
-from ..formats.spelling import is_id_name, lookalike_notes
-from .readers.base import column_phrase
+from ...arrays import Array
+from ...errors import InputError, listing
+from ...formats.cells import NumberFormat
+from ...formats.spelling import is_id_name, lookalike_notes
+from ..readers.base import column_phrase
 
 ID_ROWS = 20  # a text column with no repeat in this many rows is refused as an ID; in fewer it may be chance
 FEW_ROWS = 10  # fewer rows than this show nothing, so they get no note on how often their values repeat

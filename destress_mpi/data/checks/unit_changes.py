@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
+from ...arrays import Array
 
 # How much honest sites typically differ. Neither is a limit: a gap costs its square in these units.
 HONEST_SHIFT = 1.1  # of the means, in deviations

@@ -13,13 +13,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, Rows, is_sparse
-from ..errors import InputError
-from ..formats.spelling import is_subject_name
-from .readers.base import Description, ReadContext, Source, column_phrase
-from .schema import list_name
+from ...arrays import Array, Rows, is_sparse
+from ...errors import InputError
+from ...formats.spelling import is_subject_name
+from ..readers.base import Description, ReadContext, Source, column_phrase
+from ..schema import list_name
+from ..tags import Tags
 from .suspects import mostly_match
-from .tags import Tags
 
 SAMPLED_ROWS = 20_000  # enough to meet some subjects twice in a shuffled file of a million rows
 FEWEST_IDS = 20  # fewer different values are categories; and fewer different rows repeat by chance

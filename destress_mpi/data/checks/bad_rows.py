@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, Rows, is_sparse
-from ..errors import InputError, listing
-from .labels import is_text
-from .readers.base import Block, Description, column_phrase, row_numbers
-from .readers.columns import numbered
-from .tags import NO_SUBJECT, Tags
+from ...arrays import Array, Rows, is_sparse
+from ...errors import InputError, listing
+from ..labels import is_text
+from ..readers.base import Block, Description, column_phrase, row_numbers
+from ..readers.columns import numbered
+from ..tags import NO_SUBJECT, Tags
 
 
 class _Gaps(NamedTuple):
