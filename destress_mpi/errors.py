@@ -55,6 +55,11 @@ def listing(items: Iterable[object], most: int = 8) -> str:
     return ", ".join(shown)
 
 
+def to_digits(number: float, digits: int) -> str:
+    """For a message. Unlike the format g, this writes 110 and not 1.1e+02."""
+    return f"{float(f'{number:.{digits}g}'):,.12g}"
+
+
 def out_of_memory(error: MemoryError) -> RunError:
     """The error to show for a MemoryError. numpy's says what it could not allocate, and Python's own is empty."""
     detail = f" ({error})" if str(error) else ""

@@ -4,6 +4,7 @@ import shlex
 import sys
 from typing import TYPE_CHECKING, Any
 
+from ..errors import to_digits
 from ..storage.attendance import named
 
 if TYPE_CHECKING:
@@ -22,11 +23,11 @@ SCORES = {
     "test_r2": "test R2 {:.4f}",
     "validation_loss": "validation loss {:.6g}",
 }
-# The same for a score with its margin, which leaves fewer digits their meaning.
+# The same for a score with its margin, and the factor to the margin's unit.
 MARGINS = {
-    "test_accuracy": "accuracy {0:.1%} ± {percent:.2g}",
-    "test_roc_auc": "ROC AUC {0:.3f} ± {1:.2g}",
-    "test_rmse": "RMSE {0:.4g} ± {1:.2g}",
+    "test_accuracy": ("accuracy {:.1%}", 100),
+    "test_roc_auc": ("ROC AUC {:.3f}", 1),
+    "test_rmse": ("RMSE {:.6g}", 1),
 }
 
 
@@ -95,7 +96,10 @@ def _print_margins(summary: dict[str, Any]) -> None:
     basis = f"{summary['test_rows']:,} test rows"
     if summary["test_subjects"]:
         basis += f" of {summary['test_subjects']:,} subjects"
-    phrases = [MARGINS[name].format(summary[name], margin, percent=100 * margin) for name, margin in margins.items()]
+    phrases = []
+    for name, margin in margins.items():
+        form, factor = MARGINS[name]
+        phrases.append(f"{form.format(summary[name])} ± {to_digits(factor * margin, 2)}")
     print(f"with 95% confidence, from {basis}: {', '.join(phrases)}")
 
 

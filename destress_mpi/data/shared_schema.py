@@ -1,16 +1,16 @@
 """From the profiles of all sites to the schema that they share. Every rank works out the same one."""
 
-from collections import defaultdict
 from dataclasses import dataclass
 
 import numpy as np
 
 from .. import limits
 from ..errors import InputError, listing
-from ..formats.spelling import class_name, fold, lookalike_notes, loosely
+from ..formats.spelling import class_name, fold, lookalike_notes
 from ..options import Earlier, Reading, flag
 from . import index_base
 from .checks import suspects
+from .checks.words import notes_on_words
 from .class_names import ClassNames
 from .labels import LONG, LabelSet, check_conventions, check_numbers
 from .profile import SiteProfile
@@ -18,8 +18,6 @@ from .readers.base import Description, column_phrase
 from .scaling import default_scaling
 from .schema import Schema
 from .vocabulary import one_spelling_each
-
-ROWS_PER_CATEGORY = 5  # with fewer, a site lacks many categories by chance
 
 
 @dataclass(frozen=True)
@@ -120,31 +118,8 @@ def _categories(profiles: list[SiteProfile], reading: Reading, notes: list[str])
         if not declared:
             notes += suspects.text_notes(listing(paths, 3), name, values, rows)
         notes += lookalike_notes(column_phrase(name), values)
-        notes += _notes_on_words(name, profiles, site_values)
+        notes += notes_on_words(name, profiles, site_values)
     return categories
-
-
-def _notes_on_words(column: str, profiles: list[SiteProfile], site_values: list[set[str]]) -> list[str]:
-    """A site may lack categories, or have more. But one that has others in place of most has its own words for them."""
-    spellings: dict[frozenset[str], set[str]] = {}
-    users = defaultdict(list)
-    for profile, values in zip(profiles, site_values, strict=True):
-        if values and profile.labels.rows >= ROWS_PER_CATEGORY * len(values):
-            words = frozenset(map(loosely, values))
-            spellings.setdefault(words, values)
-            users[words].append(profile.source.path)
-    usual = max(users, key=lambda words: (len(words) > 1, len(users[words])), default=frozenset())
-    odd = [words for words in users if 2 * len(words & usual) <= min(len(words), len(usual)) and not words <= usual]
-    if len(usual) < 2 or not odd:
-        return []
-    uses = [
-        f"{listing(map(repr, sorted(spellings[words])), 4)} at {listing(users[words], 3)}"
-        for words in [*odd[:3], usual]
-    ]
-    return [
-        f"{column_phrase(column)} has other categories at some sites: {'; '.join(uses)}. "
-        "If they mean the same, spell them alike"
-    ]
 
 
 def _declared_task(source: Description, labels: LabelSet, notes: list[str]) -> str | None:

@@ -12,12 +12,12 @@ import numpy as np
 from ..arrays import Array, Rows, is_sparse
 from ..data.checks.leaks import RowPrints
 from ..data.checks.suspects import FEW_ROWS
-from ..data.checks.unit_changes import CODES, Spread, in_other_units, typical_sites
+from ..data.checks.unit_changes import CODES, ROUNDING, Shape, Spread, in_other_units, typical_sites
 from ..data.readers.base import column_phrase
 from ..data.readers.columns import numbered
 from ..data.schema import Schema
 from ..data.shard import Samples
-from ..errors import listing
+from ..errors import listing, to_digits
 from ..runtime.team import Team
 
 DOING = "comparing the sites"
@@ -37,7 +37,7 @@ class OwnSite(NamedTuple):
     """One of this rank's sites."""
 
     shared: Site
-    kurtosis: Array | None = None
+    shape: Shape | None = None
 
     @classmethod
     def of(cls, name: str, train: Samples, drawn_test: Samples, schema: Schema) -> "OwnSite":
@@ -45,8 +45,7 @@ class OwnSite(NamedTuple):
         if len(train.labels) < FEW_ROWS:  # The figures of so few would tell of single rows.
             return cls(Site(name, None))
         prints = RowPrints.joined([RowPrints.of(part.rows, part.labels) for part in (train, drawn_test)])
-        # In any order; and in single precision, since hosts may round differently.
-        digest = zlib.crc32(np.sort(prints.features + prints.labels).astype(np.float32).data)
+        digest = zlib.crc32(np.sort(prints.features + prints.labels).data)  # the same for any order
         if schema.kind in ("sparse", "image") or is_sparse(train.rows) or schema.width > WIDEST_TABLE:
             return cls(Site(name, digest))
         values = _raw_values(train.rows, schema)
@@ -59,7 +58,8 @@ class OwnSite(NamedTuple):
         squares = np.square(values - mean)
         variance = np.nansum(squares, axis=0) / count
         kurtosis = np.nansum(np.square(squares / variance), axis=0) / count
-        return cls(Site(name, digest, Spread(count, mean, np.sqrt(variance))), kurtosis)
+        has_fractions = (np.abs(values - np.rint(values)) > ROUNDING).any(axis=0)
+        return cls(Site(name, digest, Spread(count, mean, np.sqrt(variance))), Shape(kurtosis, ~has_fractions))
 
 
 def _raw_values(rows: Rows, schema: Schema) -> Array:
@@ -122,14 +122,18 @@ def _notes_on_units(own: list[OwnSite], spreads: dict[str, Spread], names: list[
     typical = Spread(*by_site[places, :, np.arange(len(places))].T)
     comparisons = max(int(typical.is_measured().sum()), 1) * (len(spreads) - 1)
     notes = []
-    for (name, _, spread), kurtosis in own:
-        if spread is None or kurtosis is None:
+    for (name, _, spread), shape in own:
+        if spread is None or shape is None:
             continue
-        for column in np.flatnonzero(in_other_units(spread, kurtosis, typical, comparisons)):
-            others = site_names[places[column]] if len(spreads) == 2 else "a typical site"
+        for column in np.flatnonzero(in_other_units(spread, shape, typical, comparisons)):
+            others = site_names[places[column]] if len(spreads) == 2 else "another site"
+            found, usual = (_figures(one, column) for one in (spread, typical))
             notes.append(
-                f"{names[column]} may be in other units at {name}: its mean is {spread.mean[column]:.3g} and its "
-                f"deviation {spread.deviation[column]:.2g}, against {typical.mean[column]:.3g} and "
-                f"{typical.deviation[column]:.2g} at {others}. If so, convert it"
+                f"{names[column]} may be in other units at {name}: its mean is {found}, against {usual} at {others}. "
+                "If so, convert it"
             )
     return notes
+
+
+def _figures(spread: Spread, column: int) -> str:
+    return f"{to_digits(spread.mean[column], 3)} (deviation {to_digits(spread.deviation[column], 2)})"

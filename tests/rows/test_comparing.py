@@ -127,6 +127,29 @@ def test_a_site_that_disagrees_gets_one_note(fit, third, options, note):
     assert note in found
 
 
+def test_codes_that_count_from_elsewhere_are_noted():
+    frames = [
+        pd.DataFrame({"pain": np.arange(40) % 4 + first, "age": np.arange(40) % 9 + site})
+        for site, first in enumerate([0, 0, 1])
+    ]
+    run = train(frames, [np.arange(40) % 2] * 3, Options(agents=3, categorical="pain", outer_loops=1))
+    assert "'1', '2', '3', '4' at agent 2; '0', '1', '2', '3' at agent 0, agent 1" in run.summary["notes"][0]
+
+
+@pytest.mark.parametrize(
+    "column",
+    [
+        lambda rng, site: rng.poisson([0.5, 0.5, 1.5][site], 200),
+        lambda rng, site: 1000 * (10 + site) + np.arange(200) // 5,
+        lambda rng, site: 1.7e12 + 3.6e6 * np.arange(200),
+    ],
+    ids=["small counts", "IDs", "the same times"],
+)
+def test_columns_that_are_no_measurements_get_no_note(column):
+    for rng in map(np.random.default_rng, range(10)):
+        assert notes_on([np.column_stack([column(rng, site), rng.normal(size=(200, 5))]) for site in range(3)]) == []
+
+
 def test_a_site_with_unlike_patients_gets_none(fit):
     assert fit(THIRD.assign(glucose=THIRD.glucose + 50, sex="F", smokes=0).replace({"north": "west"})) == []
 
@@ -177,3 +200,9 @@ def test_the_arrays_of_ranks_are_compared(comm):
     rows = table[["smokes", "glucose"]].to_numpy() * [1, 10 if comm.rank == 1 else 1]
     notes = train(rows, table.label, Options(model="logistic", outer_loops=1)).summary["notes"]
     assert notes[0].startswith("column 2 may be in other units at rank 1")
+
+
+def test_the_four_hospitals_get_no_note(public_data, tmp_path, cli):
+    cli("fetch", "heart", "--source", public_data / "heart", "-o", tmp_path)
+    options = Options(data=tmp_path / "{rank}.csv", agents=4, label="disease", model="logistic", outer_loops=1)
+    assert train(options=options).summary["notes"] == []
