@@ -30,7 +30,7 @@ from .columns import as_column
 from .groups import count_agents, look_like_weights, rows_at, split_by_group
 from .ranks import DOING, all_groups, on_each_rank
 from .reporting import refuse_divergence, warnings_of
-from .tags import folds_of, tags_of
+from .tags import folds_of, subjects_in_column, tags_of
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -182,7 +182,8 @@ class DestressEstimator(BaseEstimator, ABC):
         column = None if groups is None else _checked_groups(groups, X, labels)
         tags = tags_of(X, len(labels), given.weights, given.subjects)
         if self.cv is not None and options.model == "auto":
-            tags = replace(tags, folds=folds_of(self.cv, rows, labels, tags.subjects, is_classifier(self)))
+            subjects = subjects_in_column(X, options.subject) if options.subject else tags.subjects
+            tags = replace(tags, folds=folds_of(self.cv, rows, labels, subjects, is_classifier(self)))
         if given.subjects is not None:  # `train` makes the digests itself.
             tags = replace(tags, subjects=as_cells(given.subjects))
         if tags.weights is not None and not tags.weights.all():  # Such rows must add no class and no agent.

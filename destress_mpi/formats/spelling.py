@@ -11,8 +11,8 @@ TRUTH = {"true": "1", "false": "0"}
 _NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)|\d\.\d+[eE][-+]\d{1,2}|\d+,00?)", re.ASCII)
 _ID_NAME = r"(.* )?id( number)?|id .*|index|idx|(row|record|serial) ?(id|no|num|number)?|unnamed: \d+"
 _SUBJECT_NAME = (
-    r"(patient|subject|person|participant|user|customer|client|member|student|household|account|animal|device|case)"
-    r" ?(id|no|nr|nbr|num|number|code|key|name|#)?|mrn|[pu]id|u?subjid"
+    r"(pat|patient|subj|subject|person|participant|user|customer|client|member|student|household|account|animal|mouse|"
+    r"device|case|study) ?(id|no|nr|nbr|num|number|code|key|name|#)?|mrn|[pu]id|usubjid"
 )
 
 

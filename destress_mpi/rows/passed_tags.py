@@ -43,7 +43,11 @@ def checked_tags(prefix: str, given: Tags, rows: Any, count: int) -> Tags:
 
 
 def as_cells(values: Any) -> Array:
-    """numpy would turn a NaN in a list of texts into "nan"."""
+    """Beside a gap, numpy would round long numbers, make a text of NaN, or pass over a mask."""
+    if hasattr(values, "to_list"):
+        values = values.to_list()
+    elif hasattr(values, "mask") and isinstance(values, np.ndarray):
+        values = values.tolist()
     return np.fromiter(values, object) if isinstance(values, list | tuple) else as_array(values)
 
 

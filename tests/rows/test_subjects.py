@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn.model_selection import GroupKFold, KFold
 
 from destress_mpi import DestressClassifier, InputError, Options, train
 from destress_mpi.data.partition import Pool, share_out
@@ -76,6 +77,24 @@ def test_arrays_frames_and_estimators_split_as_a_file_does(tmp_path, cli):
         np.testing.assert_allclose(run.x, from_file.x, atol=1e-6)
     table.drop(columns="patient").to_csv(tmp_path / "new.csv", index=False)
     assert "150 predictions" in cli("predict", tmp_path / "run", tmp_path / "new.csv", "-o", tmp_path / "out.csv")
+
+
+def test_long_subjects_beside_a_gap_stay_apart():
+    subjects = pd.Series([None, *range(2**60, 2**60 + 19)], dtype="Int64")
+    options = Options(agents=19, missing="drop", outer_loops=1)
+    assert train(np.eye(20), np.arange(20) % 2, options, subjects=subjects).summary["rows"] == 19
+
+
+def test_cv_heeds_a_subject_column():
+    table = visits(patients=12)
+    further = {"subject": "patient", "outer_loops": 1}
+
+    def fit(cv):
+        return DestressClassifier(l2=0.1, cv=cv, options=further).fit(table.drop(columns="label"), table.label)
+
+    assert fit(GroupKFold(2)).run_.summary["auto"]["trials"] == 4
+    with pytest.raises(InputError, match="several folds"), pytest.warns(UserWarning, match="groups"):
+        fit(KFold(2, shuffle=True, random_state=0))
 
 
 @pytest.mark.parametrize("suffix", ["csv", "parquet", "jsonl"])

@@ -22,7 +22,8 @@ from ..tags import Tags
 from .suspects import mostly_match
 
 SAMPLED_ROWS = 20_000  # enough to meet some subjects twice in a shuffled file of a million rows
-FEWEST_IDS = 20  # fewer different values are categories; and fewer different rows repeat by chance
+FEWEST_IDS = 10  # fewer different values are categories
+FEWEST_DIFFERENT_ROWS = 20  # fewer repeat by chance
 NOTABLE_SHARE = 0.02  # of the rows; fewer repeats move a score by less than its margin usually is
 FEWEST_COPIES = 3
 # Rows that are equal by chance often differ in their labels, and do not flatter a score. Copied records hardly ever do.
@@ -106,7 +107,7 @@ def leak_notes(site: str, train: RowPrints, test: RowPrints, train_tags: Tags, t
 
     count = len(train.features)
     is_twin, is_copy = _twins(RowPrints.joined([train, test]), count)
-    if count - is_twin[:count].sum() < FEWEST_IDS:
+    if count - is_twin[:count].sum() < FEWEST_DIFFERENT_ROWS:
         return notes
     if _are_notable(is_twin[count:], is_copy[count:]):
         notes.append(

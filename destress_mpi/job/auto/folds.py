@@ -64,6 +64,7 @@ def _assigned(shard: Shard, own: list[int], seed: int) -> Array:
     if train.tags.folds is not None:
         folds = train.tags.folds.copy()
     elif train.tags.subjects is not None:
+        # --validation-fraction draws the same lots, but never in one run with auto.
         folds = (FOLDS * lots(train.tags.subjects, seed, Stream.VALIDATION)).astype(int)
     else:
         dealt = [
