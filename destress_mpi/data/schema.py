@@ -58,6 +58,7 @@ class Schema:
     subject: str | None = None  # the column of --subject
     row_weight: str | None = None  # the column of --row-weight
     # How --test-fraction drew each site's test rows. Where these are equal, a row or a subject is on the same side.
+    # A model has never trained on the test rows of the splits that its schema lists.
     splits: list[str] = field(default_factory=list)
 
     @property

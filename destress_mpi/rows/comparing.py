@@ -125,7 +125,7 @@ def _notes_on_units(own: list[OwnSite], spreads: dict[str, Spread], names: list[
     for (name, _, spread), shape in own:
         if spread is None or shape is None:
             continue
-        for column in np.flatnonzero(in_other_units(spread, shape, typical, comparisons)):
+        for column in np.flatnonzero(in_other_units(spread, shape, typical, comparisons)).tolist():
             others = site_names[places[column]] if len(spreads) == 2 else "another site"
             found, usual = (_figures(one, column) for one in (spread, typical))
             notes.append(

@@ -139,6 +139,21 @@ def test_a_model_that_cannot_go_on_is_refused(table, options, message):
         fit(table, init="a", **options)
 
 
+def test_auto_goes_on_from_counts_only_as_a_regression():
+    table = site(0).assign(label=np.arange(80) % 5)
+    fit(table, model="poisson", outer_loops=1, out="a")
+    with pytest.raises(InputError, match="Add --task regression"):
+        fit(table, model="auto", tune=True, init="a")
+    assert fit(table, model="auto", tune=True, init="a", task="regression").summary["options"]["model"] == "poisson"
+
+
+def test_what_cannot_start_as_it_was_is_said():
+    fit(site(0), model="softmax", intercept=False, missing="mean", outer_loops=1, out="a")
+    joiner = site(1, classes=["ill", "dead", "well"])
+    found = notes(fit(joiner, model="softmax", intercept=False, missing="mean", outer_loops=1, init="a"))
+    assert "filled with this data's means" in found and "at the mean of the others' weights" in found
+
+
 def test_test_rows_that_may_have_trained_the_saved_model_are_noted():
     def is_noted(*tables, init, out=None):
         return SEEN in notes(fit(*tables, init=init, out=out, test_fraction=0.25, outer_loops=1))

@@ -21,6 +21,11 @@ def saved_choice(asked: Options, shard: Shard) -> dict[str, Any]:
             f"--model auto takes its choice from the run folder of a built-in model, which --init {path} is not. "
             "Name the model in --model."
         )
+    if bool(blueprint.classes) != bool(shard.schema.classes):
+        task = "classification" if blueprint.classes else "regression"
+        raise InputError(
+            f"--init {path} was trained for {task}, and this run's labels were not taken so. Add --task {task}."
+        )
     summary = read_versioned(summary_path)
     earlier = summary["options"]
     chosen = {"model": blueprint.name, "l2": asked.l2 or earlier["l2"]}

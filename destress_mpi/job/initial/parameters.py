@@ -77,7 +77,8 @@ def _class_places(path: str, saved: SavedModel, problem: Problem, reporter: Repo
     added = [name for name, place in zip(new, places, strict=True) if place == NOT_FOUND]
     lost = [name for place, name in enumerate(old) if place not in known]
     if added:
-        reporter.remark(f"new since {path}, and starting as unlikely: the classes {listing(added)}")
+        start = "as unlikely" if problem.blueprint.intercept else "at the mean of the others' weights"
+        reporter.remark(f"new since {path}, and starting {start}: the classes {listing(added)}")
     if lost:
         reporter.remark(f"this data lacks the classes {listing(lost)} of {path}, so the model forgets them")
     return places

@@ -3,9 +3,12 @@
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
 from ...data.feature_map import FeatureMap
 from ...data.schema import ITEMS, Schema
 from ...data.shard import Shard
+from ...data.vocabulary import NOT_FOUND
 from ...errors import listing
 from ...models.catalogue import BUILT_IN
 from ...storage.saved_model import SavedModel
@@ -20,7 +23,7 @@ def for_saved_model(job: Job, shard: Shard) -> Shard:
     saved = _saved_schema(job)
     if not saved:
         return shard
-    shard = _checked_for_seen_rows(job, saved, shard)
+    shard = _without_spoilt_splits(job, saved, shard)
     if ITEMS in (saved.kind, shard.schema.kind):
         return shard
     return job.team.each(DOING, lambda: _with_features_it_needs(job, saved, shard))
@@ -40,8 +43,8 @@ def _saved_schema(job: Job) -> Schema | None:
     return schema
 
 
-def _checked_for_seen_rows(job: Job, saved: Schema, shard: Shard) -> Shard:
-    """If test rows may have trained the model, its schema forgets the splits, so that a later --init says so too."""
+def _without_spoilt_splits(job: Job, saved: Schema, shard: Shard) -> Shard:
+    """Note test rows that may have trained the model. It then vouches for no split, so a later --init notes it too."""
     path = job.options.init
     if job.options.validation_fraction:
         job.reporter.remark(f"the validation rows may have trained the model of {path}, which would flatter their loss")
@@ -59,6 +62,9 @@ def _with_features_it_needs(job: Job, saved: Schema, shard: Shard) -> Shard:
     """The saved ones, if its parameters cannot be adapted: their meaning is unknown, or no intercept takes a shift."""
     options = job.options
     features = FeatureMap.between(saved, shard.schema, f"--init {options.init}")
+    own = shard.schema
+    if own.missing == "mean" and not np.array_equal(own.mean, saved.mean):  # type: ignore[arg-type]
+        job.reporter.remark(f"gaps are now filled with this data's means, and not with those that {options.init} had")
     is_built_in = job.request.model is None and options.model in (None, "auto", *BUILT_IN)
     if is_built_in and (options.intercept or not features.offset.any()):
         return shard
@@ -68,7 +74,7 @@ def _with_features_it_needs(job: Job, saved: Schema, shard: Shard) -> Shard:
     job.reporter.remark(f"the rows get the columns, categories and scaling that the model of {options.init} has")
     if features.added:
         job.reporter.remark(f"that model has no place for {listing(features.added, 5)}, which is left out")
-    own = shard.schema
-    schema = replace(saved, classes=own.classes, missing=own.missing, splits=own.splits)
+    mean = None if own.mean is None else np.where(features.places == NOT_FOUND, 0, own.mean[features.places])
+    schema = replace(saved, classes=own.classes, missing=own.missing, mean=mean, splits=own.splits)
     train, test = (part._replace(rows=features.old_rows(part.rows)) for part in (shard.train, shard.test))
     return shard._replace(train=train, test=test, schema=schema)
