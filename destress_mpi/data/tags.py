@@ -1,6 +1,7 @@
 """What a row may carry besides its features and its label: a weight, a subject and a fold."""
 
 import hashlib
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -12,6 +13,7 @@ from .labels import is_gap
 
 NO_SUBJECT = 0  # the digest of a blank
 _MANTISSA_BITS = 53
+_GROUPED_NUMBER = re.compile(r"[1-9]\d{0,2}([.,'\s]\d{3})+")  # as a spreadsheet may show a whole number
 
 
 @dataclass(frozen=True)
@@ -59,7 +61,8 @@ def subject_digests(names: Sequence[str] | Array) -> Array:
     """A 64-bit number for each name, the same at every site and for spellings such as 7 and 007."""
     digests = {"": NO_SUBJECT}
     for name in set(names).difference(digests):
-        text = loosely(name).encode(errors="surrogatepass")
+        plain = re.sub(r"\D", "", name) if _GROUPED_NUMBER.fullmatch(name) else name
+        text = loosely(plain).encode(errors="surrogatepass")
         digests[name] = int.from_bytes(hashlib.blake2b(text, digest_size=8).digest())
     return np.fromiter(map(digests.__getitem__, names), np.uint64, len(names))
 

@@ -11,7 +11,7 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import log_loss
 
 from destress_mpi import InputError, Options, load_run, train
-from tests.support.problems import visits
+from tests.support.problems import Squares, visits
 
 STANDING_STILL = {"step_size": 1e-300, "outer_loops": 1}
 SEEN = "may have trained the model"
@@ -71,19 +71,8 @@ def test_so_does_a_regression(model):
 
 
 def test_so_does_a_users_model_which_keeps_its_scaling_through_a_resume():
-    class Squares:
-        def initial(self, rng):
-            return np.zeros(2)
-
-        def loss_and_gradient(self, x, rows, labels):
-            errors = rows @ x - labels
-            return errors @ errors / 2 / len(labels), rows.T @ errors / len(labels)
-
-        def predict(self, x, rows):
-            return rows @ x
-
     def run(table, **options):
-        return train(table, table.age / 7, Options(scale="standard", **options), model=Squares())
+        return train(table, table.age / 7, Options(scale="standard", **options), model=Squares(2))
 
     old, new = site(0)[["age", "bmi"]], site(1, age=70)[["bmi", "age"]]
     expected = run(old, outer_loops=3, out="a").predict(new)

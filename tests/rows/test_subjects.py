@@ -44,6 +44,7 @@ def test_no_split_parts_a_subject(seed):
 
 def test_a_subject_is_the_same_in_any_spelling():
     assert len({*subject_digests(["7", "007", "7.0"]), *subjects_in(np.array([7])), *subjects_in(np.array([7.0]))}) == 1
+    assert len(set(subject_digests(["1200", "1,200", "1.200", "1 200"]))) == 1
     assert len(set(subjects_in(np.array([2**60, 2**60 + 1])))) == 2
 
 

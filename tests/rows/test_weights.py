@@ -9,7 +9,7 @@ from sklearn.linear_model import LinearRegression, LogisticRegression, PoissonRe
 from sklearn.model_selection import KFold, TimeSeriesSplit
 
 from destress_mpi import DestressClassifier, DestressRegressor, InputError, Options, train
-from tests.support.problems import classification, write_table
+from tests.support.problems import Squares, classification, write_table
 
 X, Y = classification(120, features=3, classes=3)
 W = np.random.default_rng(1).exponential(size=120) * (np.arange(120) % 10 > 0)
@@ -75,20 +75,12 @@ def test_balanced_classes_go_by_their_weight():
 
 
 def test_mini_batches_and_a_users_model_heed_the_weights():
-    class Squares:
-        def initial(self, rng):
-            return np.zeros(3)
-
-        def loss_and_gradient(self, x, rows, labels):
-            errors = rows @ x - labels
-            return errors @ errors / 2 / len(labels), rows.T @ errors / len(labels)
-
     labels = X[:, 0] * np.where(W > 1, 3, -3)
     weights = np.where(W > 1, 9.5, 0.5)
     expected = LinearRegression(fit_intercept=False).fit(X, labels, weights).coef_
     common = {"agents": 4, "batch_size": 5, "tol": 1e-16}
     built_in = train(X, labels, Options(intercept=False, **common), sample_weight=weights)
-    own = train(X, labels, Options(**common), model=Squares(), sample_weight=weights)
+    own = train(X, labels, Options(**common), model=Squares(3), sample_weight=weights)
     np.testing.assert_allclose([built_in.x, own.x], [expected, expected], atol=1e-6)
 
 

@@ -9,6 +9,23 @@ from destress_mpi import Options, train
 from tests.support.ranks import from_all
 
 
+class Squares:
+    """Least squares without an intercept, as a user's `Model`."""
+
+    def __init__(self, features):
+        self.features = features
+
+    def initial(self, rng):
+        return np.zeros(self.features)
+
+    def loss_and_gradient(self, x, rows, labels):
+        errors = rows @ x - labels
+        return errors @ errors / 2 / len(labels), rows.T @ errors / len(labels)
+
+    def predict(self, x, rows):
+        return rows @ x
+
+
 def classification(rows, features=5, classes=2, seed=0):
     rng = np.random.default_rng(seed)
     X = rng.standard_normal((rows, features))
