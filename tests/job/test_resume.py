@@ -131,7 +131,7 @@ def test_a_saved_model_starts_a_run_on_fewer_ranks(comm, fit, shared_path):
     options = Options(hidden=4, outer_loops=1, init=shared_path / "first")
     train(*data, options, comm=group, callback=lambda progress: seen.append(progress.x.copy()))
     np.testing.assert_array_equal(seen[0], load_run(first.folder).x)
-    with pytest.raises(InputError, match="Match --model and --hidden"):
+    with pytest.raises(InputError, match="Use --hidden 4"):
         train(*data, Options(init=shared_path / "first"), comm=group)
     with pytest.raises(InputError, match=f"it has {comm.size} agents, and this job has 30 agents"):
         train(*data, Options(out=shared_path / "first", agents=30, resume=True))
