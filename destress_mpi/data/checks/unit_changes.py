@@ -17,12 +17,8 @@ EVIDENCE = 6  # twice the log-likelihood that a conversion must gain, beyond wha
 LEAST_FACTOR = 2.2  # of pounds and kilograms
 MOST_MISFIT = 25  # that a conversion may leave. Years and IDs differ between sites by far more, and no unit explains it
 SMALL_COUNT = 5  # a mean of whole numbers. Such counts vary the more the higher they are, just as in another unit
-TEMPERATURES = [
-    (1.8, 32),
-    (1 / 1.8, -32 / 1.8),
-    (1, 273.15),
-    (1, -273.15),
-]  # factor and offset, for °F and K
+# The factors and offsets from Celsius to Fahrenheit and to Kelvin, and back.
+TEMPERATURES = ((1.8, 32), (1 / 1.8, -32 / 1.8), (1, 273.15), (1, -273.15))
 CODES = ((0, 1), (1, 2), (-1, 1))  # the usual ones for a yes and a no
 ROUNDING = 1e-5  # relative, of float32 rows that were scaled
 
@@ -30,7 +26,7 @@ ROUNDING = 1e-5  # relative, of float32 rows that were scaled
 class Spread(NamedTuple):
     """Of each column at a site."""
 
-    filled: Array  # how many of its cells are
+    filled: Array  # its cells that are no gaps
     mean: Array
     deviation: Array
 
