@@ -14,6 +14,7 @@ DEFAULT = [pytest.param(kind(), marks=pytest.mark.slow) for kind in (DestressCla
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("estimator", QUICK + DEFAULT, ids=lambda estimator: f"{estimator._task}-{estimator.model}")
+@pytest.mark.lengthy
 def test_scikit_learns_checks_pass(estimator):
     results = check_estimator(estimator, on_fail=None)
     assert {result["check_name"]: result["exception"] for result in results if result["status"] == "failed"} == {}

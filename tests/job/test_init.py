@@ -92,6 +92,7 @@ def test_sparse_rows_may_gain_features():
 
 
 @pytest.mark.parametrize("model", ["softmax", "auto"])
+@pytest.mark.lengthy
 def test_a_site_joins_with_a_new_category_and_class(model):
     tables = [site(0), site(1, rows=100), site(2, wards=["north", "west"], classes=["dead", "ill", "well"])]
     common = {"model": model, "tune": True, "l2": 0.01, "penalise_intercept": False}

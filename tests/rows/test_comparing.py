@@ -43,6 +43,7 @@ def notes_on(sites):
     return comparison_notes(Team(Alone()), own, schema)
 
 
+@pytest.mark.lengthy
 def test_a_change_of_unit_is_named_95_times_in_100():
     named = 0
     for seed in range(200):
@@ -57,6 +58,7 @@ def test_a_change_of_unit_is_named_95_times_in_100():
     assert named >= 190
 
 
+@pytest.mark.lengthy
 def test_honest_shifts_are_noted_at_most_2_times_in_100():
     assert sum(bool(notes_on(made_up_sites(np.random.default_rng(seed), shift=2))) for seed in range(200)) <= 4
 

@@ -49,6 +49,7 @@ def test_a_subject_is_the_same_in_any_spelling():
 
 
 @pytest.mark.parametrize("sites", [1, 3])
+@pytest.mark.lengthy
 def test_a_model_that_learns_its_patients_by_heart_gets_no_credit(tmp_path, sites):
     """With three sites, each has some visits of nearly every patient."""
     table = visits(patients=150, signal=0)

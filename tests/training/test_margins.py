@@ -26,6 +26,7 @@ def test_an_accuracys_margin_is_wilsons(right, rows):
 
 
 @pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.lengthy
 def test_the_margins_hold_the_truth_19_times_in_20(weighted):
     rng = np.random.default_rng(0)
     held = []
@@ -44,6 +45,7 @@ def test_the_margins_hold_the_truth_19_times_in_20(weighted):
     assert (np.mean(held, axis=0) > 0.91).all() and (np.mean(held, axis=0) < 0.995).all()
 
 
+@pytest.mark.lengthy
 def test_the_closing_lines_count_subjects(tmp_path):
     visits(patients=40).to_csv(tmp_path / "train.csv", index=False)
     visits(patients=20, seed=1).to_csv(tmp_path / "test.csv", index=False)
