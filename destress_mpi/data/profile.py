@@ -45,7 +45,7 @@ class SiteProfile:
                 raise InputError(
                     f"{self.source.path}: {column_phrase(name)} has more than {limits.CATEGORIES:,} different texts, "
                     "which is the limit for one-hot encoding. Leave it out with --drop, or "
-                    " if it says whose a row is, name it in --subject."
+                    "if it says whose a row is, name it in --subject."
                 )
 
 
