@@ -155,6 +155,7 @@ def test_test_rows_that_may_have_trained_the_saved_model_are_noted():
     assert is_noted(old[::-1], init="a") and is_noted(grown, init="a", out="b")
     assert is_noted(grown, init="b")  # whose model has still seen them
     assert SEEN in notes(train(options=Options(out="b", resume=True, outer_loops=2)))
+    assert is_noted(old.assign(age=old.age[::-1].to_numpy()), init="a")  # other rows under the same labels
     fit(old, outer_loops=1, out="whole")
     assert is_noted(old, init="whole")
 

@@ -45,7 +45,7 @@ class ParsedFile(NamedTuple):
     description: Description
     blocks: Spool
     tags: Tags  # of all those rows
-    label_checksum: int
+    checksum: int  # of those rows in their order; 0 without --test-fraction, which alone needs it
 
 
 class ParsedSite(NamedTuple):
@@ -115,6 +115,15 @@ def _columns_of(train: Source, profile: SiteProfile) -> Schema:
     return columns
 
 
+def _checksum(block: Block, so_far: int) -> int:
+    """Of whole rows. Other sites see it, and from that of its labels alone they could work out a small site's."""
+    assert block.labels is not None
+    numbers = block.numbers.data if is_sparse(block.numbers) else block.numbers
+    for array in (numbers, *map(label_prints, [*block.texts, block.labels])):
+        so_far = zlib.crc32(array.tobytes(), so_far)
+    return so_far
+
+
 class SiteParser:
     """Parses one site's training file and its test rows, once, and keeps the blocks in the file `scratch`."""
 
@@ -161,9 +170,9 @@ class SiteParser:
         return ParsedSite(profile, parsed_train, parsed_test, self._dropped_rows, self._notes, test_error)
 
     def _split(self, train: ParsedFile) -> str:
-        """All that the draw of the test rows depends on. The order of the labels stands for that of the rows."""
+        """All that the draw of the test rows depends on."""
         subject = train.description.subject
-        drawn_from = f"the subjects in {fold(subject)}" if subject else f"rows with the checksum {train.label_checksum}"
+        drawn_from = f"the subjects in {fold(subject)}" if subject else f"rows with the checksum {train.checksum}"
         return f"{self._reading.test_fraction} of {drawn_from}, by the seed {self._reading.seed}"
 
     def _open_test(self, train: Source, profile: SiteProfile) -> Source | None:
@@ -198,8 +207,8 @@ class SiteParser:
             for block in self._complete_blocks(source):
                 spool.append(block)
                 tags.append(block.tags)
-                assert block.labels is not None
-                checksum = zlib.crc32(label_prints(block.labels).data, checksum)
+                if self._reading.test_fraction:
+                    checksum = _checksum(block, checksum)
 
                 # A sparse file ends at the last feature that it uses, so the test file may be the wider one.
                 both_sparse = is_sparse(block.numbers) and profile.source.kind == "sparse"
