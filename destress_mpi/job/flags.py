@@ -5,6 +5,7 @@ from dataclasses import fields
 from ..algorithms.base import Method, Values
 from ..options import BUDGETS, Options, flag
 from ..steps.schedules import DECAY_POWER
+from ..training.gossip import TUNED_MIXINGS
 from ..tuning.methods import is_option
 
 _GENERAL_OPTIONS = (
@@ -32,7 +33,7 @@ def method_flags(options: Options, method: Method) -> list[str]:
         names.append("decay_steps")
     if options.max_bytes:  # --tune may have chosen it
         names.append("compress")
-    if options.mixing == "damped":  # likewise
+    if options.mixing in TUNED_MIXINGS:  # likewise
         names.append("mixing")
     implied = _implied_values(options, method, own_fields)
 

@@ -1,13 +1,15 @@
 """The polynomial in W that K rounds of gossip apply."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import count, cycle, islice
 from typing import NamedTuple
 
 # The share of the disagreement that one mixing with the default rounds may leave. A smaller one costs more rounds.
 CONTRACTION = 0.35
 LARGEST_COSH_ARGUMENT = 700  # math.cosh overflows just above 710
+EXACT = 1e-12  # the share of a disagreement that counts as none after fitted rounds, which add their rounding errors
 
 
 class Spectrum(NamedTuple):
@@ -16,6 +18,8 @@ class Spectrum(NamedTuple):
     alpha: float  # the mixing rate |W - 11'/n|
     interval: tuple[float, float] | None = None  # holds all eigenvalues but the 1; None unless W is symmetric
     cycle: int = 1  # the rounds that W stands for, on a graph that changes
+    # For a small, symmetric W: each round's (a, c) in `Polynomial.steps`, and the most of a disagreement that it leaves.
+    fitted: Sequence[tuple[float, float, float]] = ()
 
 
 @dataclass(frozen=True)
@@ -29,13 +33,16 @@ class Polynomial:
 
     @classmethod
     def choose(cls, spectrum: Spectrum, mixing: str) -> "Polynomial":
-        """For --mixing plain, chebyshev (on [-alpha, alpha]) or shifted (on the eigenvalues' own interval)."""
+        """For --mixing plain, chebyshev (on [-alpha, alpha]), shifted (on the eigenvalues' own interval) or fitted."""
         if mixing == "plain" or spectrum.interval is None:
             return cls(spectrum.alpha, accelerated=False, cycle=spectrum.cycle)
         if mixing == "chebyshev":
             return cls(spectrum.alpha)
         low, high = spectrum.interval
-        return cls(radius=(high - low) / (2 - high - low), centre=(high + low) / 2)
+        shifted = cls(radius=(high - low) / (2 - high - low), centre=(high + low) / 2)
+        if mixing == "fitted" and spectrum.fitted:
+            return Fitted(shifted.radius, shifted.centre, fitted=spectrum.fitted)
+        return shifted
 
     @classmethod
     def failing(cls, spectrum: Spectrum, delivered: float) -> "Polynomial":
@@ -76,3 +83,25 @@ class Polynomial:
             exponent = rounds * math.acosh(1 / self.radius)
             return 1 / math.cosh(min(exponent, LARGEST_COSH_ARGUMENT))
         return self.radius ** (rounds // self.cycle)
+
+
+@dataclass(frozen=True)
+class Fitted(Polynomial):
+    """The polynomial that is smallest at W's own eigenvalues. Once it has a root at each, the mixing is exact.
+
+    That takes at most a round for each agent but one. Further rounds begin it anew.
+    """
+
+    fitted: Sequence[tuple[float, float, float]] = ()  # see `Spectrum`
+
+    def steps(self, rounds: int) -> Iterator[tuple[float, float]]:
+        for a, c, _ in islice(cycle(self.fitted), rounds):
+            yield a, c
+
+    def rounds_for(self, factor: float) -> int:
+        return next(rounds for rounds in count(1) if self.contraction(rounds) <= max(factor, EXACT))
+
+    def contraction(self, rounds: int) -> float:
+        left = [1.0, *(share for _, _, share in self.fitted)]
+        whole, rest = divmod(rounds, len(self.fitted))
+        return left[-1] ** whole * left[rest]

@@ -7,7 +7,7 @@ import numpy as np
 from .. import limits
 from ..arrays import Array
 from ..errors import InputError
-from .polynomial import Spectrum
+from .polynomial import EXACT, Spectrum
 from .weights import Weights
 
 ZERO_BELOW = 1e-13  # an eigenvalue or a norm this small is rounding error
@@ -17,6 +17,8 @@ LANCZOS_BASIS = 40
 LANCZOS_RESTARTS = 30  # before shift-invert takes over
 LANCZOS_TOLERANCE = 1e-10
 POLE_MARGIN = 1e-9  # shift-invert needs a pole that is near the eigenvalue that it seeks, but not on it
+MOST_FITTED_AGENTS = 64  # with more, the eigenvalues fill their interval, and Chebyshev's polynomial is as good
+EIGENVALUE_ROUNDING = 2e-15
 
 
 def spectrum(name: str, cycle: Sequence[Weights]) -> Spectrum:
@@ -64,7 +66,30 @@ def _symmetric_spectrum(weights: Weights) -> Spectrum:
     values = np.linalg.eigvalsh(weights.dense())
     values = np.delete(values, np.abs(values - 1).argmin())  # that one belongs to the constant vector
     values[np.abs(values) < ZERO_BELOW] = 0
-    return Spectrum(float(np.abs(values).max()), interval=(float(values[0]), float(values[-1])))
+    alpha = float(np.abs(values).max())
+    is_fitted = weights.graph.agents <= MOST_FITTED_AGENTS and alpha <= 1 - SMALLEST_GAP
+    fitted = _fitted_rounds(values) if is_fitted else []
+    return Spectrum(alpha, interval=(float(values[0]), float(values[-1])), fitted=fitted)
+
+
+def _fitted_rounds(eigenvalues: Array) -> list[tuple[float, float, float]]:
+    """The method of conjugate residuals: each round leaves the least mean square over the eigenvalues.
+
+    Each eigenvalue is entered a little too low and a little too high, so that the result also holds after rounding.
+    """
+    flux_rates = np.concatenate([eigenvalues - EIGENVALUE_ROUNDING, eigenvalues + EIGENVALUE_ROUNDING]) - 1
+    left = previous = np.ones(len(flux_rates))
+    rounds = []
+    for _ in flux_rates:
+        moves = np.column_stack([flux_rates * left, previous - left])
+        coefficients, *_ = np.linalg.lstsq(moves, -left)
+        previous = left
+        left = left + moves @ coefficients
+        most_left = float(np.abs(left).max())
+        rounds.append((*coefficients.tolist(), most_left))
+        if most_left <= EXACT:
+            break
+    return rounds if most_left <= EXACT else []
 
 
 def laplacian_ends(weights: Weights) -> tuple[float, float]:

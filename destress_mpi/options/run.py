@@ -64,7 +64,7 @@ class Options(Reading):
     weights: str = option("fdla", str, "fdla, metropolis or a file with an n x n matrix", free=True)
     lazy: bool | None = option(None, bool, "mix with (I+W)/2 (default: where the method wants it, without --step-size)")
     mixing: str = option(
-        "chebyshev", str, "polynomial that K rounds apply", ("chebyshev", "shifted", "plain", "damped")
+        "chebyshev", str, "polynomial that K rounds apply", ("chebyshev", "shifted", "fitted", "plain", "damped")
     )
     graph_seed: int | None = option(None, int, "seed of a random graph (default: --seed)", NOT_NEGATIVE)
     link_failure: float = option(0.0, float, "the chance that a link is out of a round", BELOW_ONE)

@@ -92,7 +92,7 @@ class Agents:
     def average(self, vector: Array) -> Array:
         (flat,) = self._flat([vector], "average")
         self._pay(self.averager.plan.mean_bytes(flat.shape[1]))
-        return self.ledger.exact.average(flat).reshape(vector.shape)
+        return self.averager.exact.average(flat).reshape(vector.shape)
 
     def first_tracker(self, gradient: Array) -> Array:
         (flat,) = self._flat([gradient], "first_tracker")

@@ -92,8 +92,12 @@ class Averaging:
             return False
         return self.kind == "rough" or bool(options.compress or options.max_rounds or options.max_bytes)
 
+    @property
+    def polynomial(self) -> Polynomial:
+        return Polynomial.choose(self.network.spectrum, "fitted" if self.options.mixing == "fitted" else "shifted")
+
     def rounds(self, precision: float) -> int:
-        return Polynomial.choose(self.network.spectrum, "shifted").rounds_for(precision) + self.network.lead_in
+        return self.polynomial.rounds_for(precision) + self.network.lead_in
 
     @property
     def starting_bytes(self) -> float:
@@ -150,7 +154,7 @@ class Averager:
     def __init__(self, plan: Averaging, ledger: Ledger) -> None:
         self.plan = plan
         self._ledger = ledger
-        self._exact = ledger.exact
+        self.exact = Mixer(ledger.exact.exchange, plan.polynomial, float, ledger.setup_traffic)
         self._dtype = np.dtype(plan.options.dtype)
 
     def tracker(self, gradients: Array) -> Array:
@@ -159,7 +163,7 @@ class Averager:
         They are float64, since a tracker adds up its rounding errors for the whole run. Rough steps never notice those.
         """
         if self.plan.kind == "exact":
-            return self._exact.average(gradients)
+            return self.exact.average(gradients)
         if self.plan.kind == "close" or self.plan.options.tol:
             gradients = gradients.astype(float, copy=False)
         return self._mixed(gradients, self.plan.precision.start, self.plan.tracker_bits)
@@ -175,24 +179,24 @@ class Averager:
         precision = self.plan.precision
         x = self._model_near_mean(x, precision.settled_result if settled else precision.result)
         if not self.plan.model_bits:
-            return self._exact.hand_on(x).astype(self._dtype, copy=False)
+            return self.exact.hand_on(x).astype(self._dtype, copy=False)
         codec = Quantiser(MODEL_BITS)
         layout = codec.layout(x.shape[1])
         raw = np.empty((len(x), layout.itemsize), np.uint8)
         codec.encode(x, np.zeros_like(x), raw.view(layout)[:, 0], 0)
-        received = self._exact.hand_on(raw).view(layout)[:, 0]
+        received = self.exact.hand_on(raw).view(layout)[:, 0]
         return dequantise(received["levels"], received["scales"], self._dtype)
 
     def statistics_near_mean(self, statistics: Array) -> Array:
-        return self._exact.average(statistics, STATISTICS_PRECISION)
+        return self.exact.average(statistics, STATISTICS_PRECISION)
 
     def agreed_statistics(self, statistics: Array) -> Array:
         """With the same bits on all agents."""
-        return self._exact.broadcast(self._exact.average(statistics, self.plan.statistics_precision))
+        return self.exact.broadcast(self.exact.average(statistics, self.plan.statistics_precision))
 
     def gradient_norm_sq(self, gradients: Array) -> float:
         """Of the agents' mean. What gossip leaves of their disagreement can only add to it, so --tol is safe."""
-        team = self._exact.exchange.team
+        team = self.exact.exchange.team
         doing = "measuring the gradient"
         agent_count = self.plan.network.agent_count
         precision = ROUNDING
@@ -204,7 +208,7 @@ class Averager:
                 return estimate
             if 0 < totals["own_sq"] < math.inf:
                 precision = max(ROUNDING, NORM_PRECISION * math.sqrt(estimate * agent_count / totals["own_sq"]))
-        (total,) = team.sum([norm_sq(self._exact.average(gradients, precision)) / agent_count], doing)
+        (total,) = team.sum([norm_sq(self.exact.average(gradients, precision)) / agent_count], doing)
         return float(total)
 
     def affords(self, bytes_more: float) -> bool:
@@ -214,13 +218,13 @@ class Averager:
 
     def _model_near_mean(self, x: Array, precision: float) -> Array:
         if self.plan.kind == "exact":
-            return self._exact.average(x, precision)
+            return self.exact.average(x, precision)
         return self._mixed(x, precision, self.plan.model_bits)
 
     def _mixed(self, vectors: Array, precision: float, bits: int | None) -> Array:
         """Unlike the method's rounds these have the tightest polynomial, and their links never fail."""
-        exchange = self._exact.exchange
+        exchange = self.exact.exchange
         compressor = Compressor(exchange, Quantiser(bits), start=None) if bits else None
-        mixer = Mixer(exchange, self._exact.polynomial, self._dtype, self._ledger.setup_traffic, compressor)
+        mixer = Mixer(exchange, self.exact.polynomial, self._dtype, self._ledger.setup_traffic, compressor)
         (mixed,) = mixer.mix([vectors], self.plan.rounds(precision))
         return mixed

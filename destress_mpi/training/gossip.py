@@ -23,6 +23,7 @@ COARSE_GOSSIP_STEPS = {4: 0.8, 2: 0.6}
 ONE_WAY_GOSSIP_STEPS = {4: 0.8, 2: 0.3}
 # Of --mixing damped. FDLA weights flip some disagreements in every round, and local steps feed that swing.
 DAMPED_GOSSIP_STEP = 0.85
+TUNED_MIXINGS = ("damped", "fitted")
 
 NetworkRecord = dict[str, Any]  # the content of network.json
 
@@ -65,7 +66,7 @@ def method_mixer(network: Network, exchange: Exchange, traffic: Traffic, options
         codec = build_codec(options.compress, options.dtype, network.local.agents, options.seed)
         compressor = Compressor(exchange, codec, start)
     polynomial = network.polynomial
-    if options.mixing == "damped":  # --tune may have chosen that since the network was built
+    if options.mixing in TUNED_MIXINGS:  # --tune may have chosen one since the network was built
         polynomial, _ = _polynomial(options, network.local, network.failures, options.gossip_step)
     return Mixer(exchange, polynomial, options.dtype, traffic, compressor, network.failures)
 
