@@ -1,5 +1,6 @@
 """Names for the kinds of array that cross module boundaries, and the seeded random streams."""
 
+import math
 from enum import IntEnum
 from typing import Any, TypeAlias
 
@@ -61,3 +62,23 @@ class Stream(IntEnum):
 def generator(seed: int, stream: Stream, index: int = 0, *more: int) -> np.random.Generator:
     """The random numbers of one use. `index` and `more` tell apart its agents or rounds."""
     return np.random.default_rng([seed, stream, index, *more])
+
+
+def triangle_size(width: int) -> int:
+    """The numbers that `upper_triangle` gives for a matrix of this width."""
+    return width * (width + 1) // 2
+
+
+def upper_triangle(matrices: Array) -> Array:
+    """All that a symmetric matrix holds, as a vector. There may be further axes before the matrix's."""
+    return matrices[(..., *np.triu_indices(matrices.shape[-1]))]
+
+
+def from_triangle(triangles: Array) -> Array:
+    """Undoes `upper_triangle`."""
+    width = math.isqrt(2 * triangles.shape[-1])
+    rows, columns = np.triu_indices(width)
+    matrices = np.empty((*triangles.shape[:-1], width, width))
+    matrices[..., rows, columns] = triangles
+    matrices[..., columns, rows] = triangles
+    return matrices

@@ -141,6 +141,7 @@ class Method:
     network: ClassVar[Literal["symmetric", "balanced", "directed"]] = "balanced"
     takes_step_rule: ClassVar[bool] = False  # it steps along agent.direction(...)
     tracks_gradient: ClassVar[bool] = False  # what it passes there estimates the global gradient, not its own
+    mixes_after_pass: ClassVar[bool] = False  # a mixing follows each full gradient at once, so a Hessian can join it
     lazy: ClassVar[bool] = False  # unless the user gives a step size, it wants (I + W)/2
     bears_long_gossip_steps: ClassVar[bool] = False  # --tune may go beyond the share that sparse messages carry
     corrects_local_steps: ClassVar[bool] = False  # on unlike shards too, so --tune may trade rounds for them

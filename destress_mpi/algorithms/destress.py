@@ -38,6 +38,7 @@ class Destress(Method):
 
     takes_step_rule = True
     tracks_gradient = True
+    mixes_after_pass = True
     bears_long_gossip_steps = True
     corrects_local_steps = True
     start_cost = Cost(passes=1, trackers=1)

@@ -17,6 +17,7 @@ from ..steps.base import Setting
 from ..steps.catalogue import RULES
 from ..steps.schedules import DECAY_POWER, Schedule
 from ..storage.record import RunRecord
+from ..training.averaging import FLOAT64_BYTES
 from ..training.balance import batch_rows, batch_shares
 from ..training.gossip import Network, message_bytes, with_messages
 from ..training.ledger import Ledger
@@ -67,7 +68,7 @@ def make_plan(job: Job, record: RunRecord, problem: Problem, network: Network) -
     options = record.resolved
     setting = _rule_setting(job.team, problem, record.smoothness)
     setting = setting._replace(pairs=options.pairs, damping=options.root_damping, block_size=options.block_size)
-    if options.step_rule == "quasi-newton" or options.tune:
+    if RULES[options.step_rule or "plain"].searches_line or options.tune:
         setting = setting._replace(standardising=standardising(job.team, job.pooled, problem))
         job.reporter.remark_all(outlier_notes(job.team, problem))
     if job.absent:
@@ -106,7 +107,8 @@ def _needs_smoothness(options: Options) -> bool:
 
 def _rule_setting(team: Team, problem: Problem, smoothness: float | None) -> Setting:
     total = partial(team.sum, doing="summing inner products")
-    return Setting(smoothness or 1.0, list(problem.loss.model.layers), problem.units, total)
+    model = problem.loss.model
+    return Setting(smoothness or 1.0, list(model.layers), problem.units, total, has_hessian=model.has_hessian)
 
 
 class _Balance(NamedTuple):
@@ -176,7 +178,8 @@ def _check_budget(plan: Plan, method: Method, loop_cost: Cost, vector_bytes: int
     averaging = plan.averaging
     loop = plan.loop_price(loop_cost)
     vectors = 2 if getattr(method, "one_message", False) else loop_cost.vectors
-    least_bytes = loop.rounds * vectors * vector_bytes * averaging.network.mean_degree + averaging.finishing_bytes
+    message = vectors * vector_bytes + averaging.hessian_width * FLOAT64_BYTES
+    least_bytes = loop.rounds * message * averaging.network.mean_degree + averaging.finishing_bytes
     first_loop = np.add(plan.start_price(), loop._replace(bytes_sent=least_bytes))
     for name, most, needed in zip(BUDGETS, plan.budget, first_loop, strict=True):
         if most < needed:

@@ -84,6 +84,7 @@ class Objective(Trainable):
     record: ModuleRecord | None = None  # what a run stores of it besides x
     stochastic = False
     convex = False
+    has_hessian = False
     stacks = False  # x, dense rows and labels may have a first axis of agents, and the results then have one too
     chunk_rows = 1024  # rows taken at once: more make fewer calls, but need more memory for activations
     layers: Sequence[Layer] = ()  # empty if the parameters have no known shape
@@ -211,6 +212,10 @@ class Objective(Trainable):
         _, difference = self.loss_and_gradient(new, rows, labels, noise)
         difference -= at_old
         return difference
+
+    def hessian(self, x: Array, rows: Rows, labels: Array) -> Array:
+        """Of the mean loss, in float64; for a model that `has_hessian`."""
+        raise NotImplementedError
 
     @abstractmethod
     def predict(self, x: Array, rows: Rows) -> Array | None:

@@ -21,6 +21,11 @@ def softmax(scores: Array) -> Array:
     return scores
 
 
+def _diagonal(values: Array) -> Array:
+    """For each row, the matrix with its values on the diagonal."""
+    return np.eye(len(values))[:, :, None] * values
+
+
 class Head(Protocol):
     """The end of a built-in model: it turns scores into a loss, and into predictions."""
 
@@ -39,6 +44,9 @@ class Head(Protocol):
     def loss_and_slope(self, scores: Array, labels: Array) -> tuple[Loss, Array]:
         loss = self.loss(scores, labels)  # This comes first, while the scores are still there.
         return loss, self.slope(scores, labels)
+
+    def bend(self, scores: Array, labels: Array) -> Array:
+        """Each row's loss differentiated twice by its scores: outputs by outputs by rows, for one agent."""
 
     def predict(self, scores: Array) -> Array:
         """A class index, or the values, for each row."""
@@ -60,6 +68,10 @@ class BinaryCrossEntropy(Head):
 
     def slope(self, scores: Array, labels: Array) -> Array:
         return np.subtract(sigmoid(scores), labels[..., None, :], out=scores)
+
+    def bend(self, scores: Array, labels: Array) -> Array:
+        lesser_odds = np.exp(-np.abs(scores))
+        return _diagonal(lesser_odds / np.square(1 + lesser_odds))
 
     def predict(self, scores: Array) -> Array:
         return (scores[..., 0, :] > 0).astype(np.intp)
@@ -92,6 +104,11 @@ class CrossEntropy(Head):
         loss = cross_entropy(scores, labels, with_loss=True)  # It leaves the slope in `scores`.
         return loss, scores
 
+    def bend(self, scores: Array, labels: Array) -> Array:
+        probabilities = softmax(scores.copy())
+        between_classes = probabilities[:, None] * probabilities * (1 - np.eye(self.outputs))[:, :, None]
+        return _diagonal(between_classes.sum(axis=0)) - between_classes  # p (1 - p) would cancel where p is near 1
+
     def predict(self, scores: Array) -> Array:
         return scores.argmax(axis=-2)
 
@@ -118,6 +135,9 @@ class RowWeighted(Head):
         slope = self.plain.slope(scores, labels)
         slope *= self._of_rows(labels)[..., None, :]
         return slope
+
+    def bend(self, scores: Array, labels: Array) -> Array:
+        return self._of_rows(labels) * self.plain.bend(scores, labels)
 
     def predict(self, scores: Array) -> Array:
         return self.plain.predict(scores)
@@ -161,6 +181,9 @@ class SquaredError(_OfValues):
     def slope(self, scores: Array, labels: Array) -> Array:
         return np.subtract(scores, self._as_scores(labels), out=scores)
 
+    def bend(self, scores: Array, labels: Array) -> Array:
+        return _diagonal(np.ones(scores.shape))
+
 
 class PoissonDeviance(_OfValues):
     """exp(z) - y + y (log y - z): half the deviance of the count y at the rate exp(z), which is 0 where they agree."""
@@ -175,6 +198,9 @@ class PoissonDeviance(_OfValues):
 
     def slope(self, scores: Array, labels: Array) -> Array:
         return np.subtract(np.exp(scores), self._as_scores(labels), out=scores)
+
+    def bend(self, scores: Array, labels: Array) -> Array:
+        return _diagonal(np.exp(scores))
 
     def predict(self, scores: Array) -> Array:
         return super().predict(np.exp(scores))

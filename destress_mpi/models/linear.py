@@ -1,8 +1,10 @@
 """Logistic regression, softmax regression and least squares, on dense or sparse rows."""
 
+from itertools import combinations_with_replacement
+
 import numpy as np
 
-from ..arrays import Array, Rows, transposed
+from ..arrays import Array, Rows, is_sparse, row_range, transposed
 from .base import Layer, Loss
 from .built_in import BuiltIn
 from .heads import Head
@@ -10,12 +12,14 @@ from .heads import Head
 # The scores are a linear model's only activations, so its chunks can be long. This bounds their memory.
 CHUNK_SCORES = 2**18
 FEWEST_CHUNK_ROWS = 256  # Each chunk makes a whole gradient, which is dear when there are many outputs.
+GRAM_ROWS = 2048  # that are copied at once for a product with their weights
 
 
 class Linear(BuiltIn):
     """Scores are rows @ weights + intercept. x holds the features-by-outputs weights, then the intercepts."""
 
     convex = True
+    has_hessian = True
     stacks = True
 
     def __init__(self, features: int, head: Head, intercept: bool) -> None:
@@ -41,25 +45,52 @@ class Linear(BuiltIn):
         return np.arange(self.size) >= self.weight_count
 
     def mean_loss(self, x: Array, rows: Rows, labels: Array) -> Loss:
-        return self.weighted_head.loss(self._scores(x, rows), labels)
+        return self.weighted_head.loss(self.scores(x, rows), labels)
 
     def loss_and_gradient(self, x: Array, rows: Rows, labels: Array, noise: int | None = None) -> tuple[Loss, Array]:
-        loss, slope = self.weighted_head.loss_and_slope(self._scores(x, rows), labels)
+        loss, slope = self.weighted_head.loss_and_slope(self.scores(x, rows), labels)
         return loss, self._gradient(slope, rows)
 
     def gradient_difference(self, new: Array, old: Array, rows: Rows, labels: Array, noise: int | None = None) -> Array:
         """The gradient is linear in the slopes, so subtracting those first saves one product with the rows."""
-        slope = self.weighted_head.slope(self._scores(new, rows), labels)
-        slope -= self.weighted_head.slope(self._scores(old, rows), labels)
+        slope = self.weighted_head.slope(self.scores(new, rows), labels)
+        slope -= self.weighted_head.slope(self.scores(old, rows), labels)
         return self._gradient(slope, rows)
 
+    def hessian(self, x: Array, rows: Rows, labels: Array) -> Array:
+        return self.outer_products(rows, self.weighted_head.bend(self.scores(x.astype(float), rows), labels))
+
+    def outer_products(self, rows: Rows, by_scores: Array) -> Array:
+        """The mean of J' M J over the rows. A row's J is its scores' derivative by x, and its M is in `by_scores`."""
+        outputs = self.head.outputs
+        total = np.zeros((self.size, self.size))
+        for first, second in combinations_with_replacement(range(outputs), 2):
+            if by_scores[first, second].any():
+                block = self.gram(rows, by_scores[first, second])
+                total[first::outputs, second::outputs] = block
+                total[second::outputs, first::outputs] = block
+        return total / rows.shape[0]
+
+    def gram(self, rows: Rows, weights: Array) -> Array:
+        """X' diag(weights) X, where X has a column of ones for an intercept. Sparse rows stay sparse."""
+        count, width = rows.shape
+        products = np.zeros((width, width))
+        for start in range(0, count, GRAM_ROWS):
+            chunk = row_range(rows, start, min(start + GRAM_ROWS, count))
+            product = transposed(chunk) @ (chunk * weights[start : start + GRAM_ROWS, None])
+            products += product.toarray() if is_sparse(product) else product
+        if not self.intercept:
+            return products
+        sums = transposed(rows) @ weights
+        return np.block([[products, sums[:, None]], [sums, weights.sum()]])
+
     def predict(self, x: Array, rows: Rows) -> Array:
-        return self.head.predict(self._scores(x, rows))
+        return self.head.predict(self.scores(x, rows))
 
     def probabilities(self, x: Array, rows: Rows) -> Array | None:
-        return self.head.probabilities(self._scores(x, rows))
+        return self.head.probabilities(self.scores(x, rows))
 
-    def _scores(self, x: Array, rows: Rows) -> Array:
+    def scores(self, x: Array, rows: Rows) -> Array:
         """Outputs by rows."""
         weights = x[..., : self.weight_count].reshape(*x.shape[:-1], -1, self.head.outputs)
         scores = np.ascontiguousarray((rows @ weights).mT)

@@ -39,6 +39,12 @@ class Penalty(NamedTuple):
         if self.l2:
             total += (times * self.l2) * x
 
+    def bend(self, x: Array) -> Array:
+        """The Hessian's diagonal. It has no other entries."""
+        squares = np.square(x, dtype=float)
+        diagonal = self.l2 + 2 * self.reg * (1 - 3 * squares) / (1 + squares) ** 3
+        return diagonal if self.covered is None else diagonal * self.covered
+
 
 @dataclass(frozen=True)
 class LocalLoss:
@@ -84,6 +90,15 @@ class LocalLoss:
         self.penalty.add_gradient(difference, new, self.weight)
         self.penalty.add_gradient(difference, old, -self.weight)
         return difference
+
+    def hessian(self, x: Array) -> Array:
+        """On all rows."""
+        mean = self._new_mean(None)
+        for rows, labels, row_weights, _ in self._chunks(None, None):
+            with self.model.weighing(row_weights):
+                mean.add(len(labels), 0, self.model.hessian(x, rows, labels))
+        _, hessian = mean.result()
+        return hessian + np.diag(self.weight * self.penalty.bend(x))
 
     def weights_of(self, chosen: Array | slice) -> Array | None:
         return None if self.row_weights is None else self.row_weights[chosen]

@@ -18,7 +18,7 @@ class Spectrum(NamedTuple):
     alpha: float  # the mixing rate |W - 11'/n|
     interval: tuple[float, float] | None = None  # holds all eigenvalues but the 1; None unless W is symmetric
     cycle: int = 1  # the rounds that W stands for, on a graph that changes
-    # For a small, symmetric W: each round's (a, c) in `Polynomial.steps`, and the most of a disagreement that it leaves.
+    # For a small, symmetric W: each round's (a, c) in `Polynomial.steps`, and the most of a disagreement then left.
     fitted: Sequence[tuple[float, float, float]] = ()
 
 

@@ -115,7 +115,7 @@ class Options(Reading):
         None,
         str,
         "from a gradient estimate to a step (default: plain)",
-        ("plain", "adam", "orthogonal", "quasi-newton"),
+        ("plain", "adam", "orthogonal", "quasi-newton", "newton"),
     )
     momentum: float | None = option(None, float, "momentum of the step rule", BELOW_ONE)
     pairs: int | None = option(

@@ -1,5 +1,6 @@
 """What a step rule is. Arrays have a row for each of the rank's agents."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
@@ -24,6 +25,7 @@ class Setting(NamedTuple):
     pairs: int | None = None  # --pairs
     damping: float | None = None  # --root-damping
     block_size: int | None = None  # --block-size
+    has_hessian: bool = False
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,10 @@ class StepRule:
     def step(self) -> float:
         """The eta that suits descent with exact gradients."""
         raise NotImplementedError
+
+    def loss_left(self, memory: Memory, estimate: Array) -> float:
+        """How far the loss is above its minimum, summed over the agents; NaN if the rule cannot tell."""
+        return math.nan
 
     def vectors(self, parameters: int) -> int:
         """How many arrays like x its memory holds."""

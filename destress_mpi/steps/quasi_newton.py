@@ -1,11 +1,12 @@
 """L-BFGS (Nocedal and Wright, chapter 7) on the agents' stacked vectors. Only inner products are summed globally."""
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from ..arrays import Array, norm_sq
-from .base import Memory, StepRule
+from .base import Memory
+from .line_searching import LineSearching
 
 # More pairs tell more of the curvature, but each costs two vectors of memory and their products in every step.
 MOST_PAIRS = 40
@@ -50,17 +51,14 @@ def _products(vectors: Array, other: Array) -> Array:
     return (vectors.reshape(len(vectors), -1, vectors.shape[-1]) @ other[:, :, None]).sum(axis=0).ravel()
 
 
-class QuasiNewton(StepRule):
+class QuasiNewton(LineSearching):
     """Step along H v, where H is the inverse Hessian that the last moves s and changes y of the estimate imply.
 
     All agents use the same coefficients, so their mean takes the L-BFGS step of the mean. H also magnifies what they
     disagree on, which is why this rule needs strong mixing and an exact estimate.
     """
 
-    usual_momentum = None
-    searches_line = True
-    contraction = 0.005
-    suggestions = {"inner_steps": 1}  # noqa: RUF012
+    contraction: ClassVar[float] = 0.005
 
     def direction(self, memory: Memory, estimate: Array, x: Array) -> tuple[Array, Memory]:
         gradient = self.scaled_gradient(estimate.astype(float))
@@ -82,10 +80,8 @@ class QuasiNewton(StepRule):
         }
         if pairs.size:
             direction = self._as_move(self._inverse_hessian_times(learned, gradient))
-        elif self.setting.standardising:
-            direction = self._as_move(gradient / self.setting.standardising.smoothness)
         else:
-            direction = estimate / self.setting.smoothness
+            direction = self._safe_direction(estimate)
         return direction.astype(x.dtype), memory
 
     def _learn(self, pairs: Pairs, move: Array, change: Array, gradient: Array, rounding_sq: float) -> _Learned:
@@ -119,25 +115,6 @@ class QuasiNewton(StepRule):
         second = np.linalg.solve(upper.T, sy.diagonal() * first + scale * (yy @ first - yv))
         weights = np.column_stack([second, -scale * first]).ravel()
         return scale * gradient + weights @ pairs.vectors.reshape(len(gradient), -1, gradient.shape[1])
-
-    def scaled_point(self, vector: Array) -> Array:
-        if self.setting.standardising:
-            return self.setting.standardising.point(vector)
-        return vector if self.setting.units is None else vector / self.setting.units
-
-    def scaled_gradient(self, gradient: Array) -> Array:
-        if self.setting.standardising:
-            return self.setting.standardising.gradient(gradient)
-        return self.in_units(gradient)
-
-    def _as_move(self, scaled: Array) -> Array:
-        """From the scaled coordinates back to those of x."""
-        if self.setting.standardising:
-            return self.setting.standardising.move(scaled)
-        return self.in_units(scaled)
-
-    def step(self) -> float:
-        return 1.0
 
     def _capacity(self, parameters: int) -> int:
         """How many pairs are kept."""

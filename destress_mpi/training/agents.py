@@ -10,6 +10,7 @@ from ..errors import InputError
 from ..models.block_loss import BlockLoss, Picks
 from ..network.mixing import Mixer
 from ..steps.base import Memory
+from ..steps.newton import Newton, hessian_cost
 from . import contract
 from .averaging import Averager
 from .channels import Channels, call_site
@@ -54,6 +55,7 @@ class Agents:
         self.draws_output = options.output == "uniform"
         self.channels = Channels()
         self.rule_memory: Memory = {}
+        self._unsent_hessians: list[Array] = []  # for Newton steps; at most one array, which joins the next message
         self.keeps_byte_budget = bool(options.max_bytes)
         self.steps = 0  # calls of `direction`
         self._largest_shard = largest_shard
@@ -76,11 +78,11 @@ class Agents:
             rounds = self.solver.method.k_in
         if not isinstance(rounds, int | np.integer) or rounds < 1:
             raise MistakeError(f"agent.mix got rounds={rounds!r}, but needs a whole number above 0")
-        self._pay_for_rounds(flat, rounds)
         if pushed and self.network.kind == "directed":
+            self._pay_for_rounds(flat, rounds)
             mixed = self.mixer.push_and_pull(flat[: len(vectors)], flat[len(vectors) :], rounds)
         else:
-            mixed = self.mixer.mix(flat, rounds, self._channel(channel))
+            mixed = self._mix_with_hessians(flat, rounds, self._channel(channel))
         self.trace.add_mixing(flat, mixed, self.solver.rule, like=self.start)
         return _shaped_like(mixed, given)
 
@@ -96,8 +98,13 @@ class Agents:
 
     def first_tracker(self, gradient: Array) -> Array:
         (flat,) = self._flat([gradient], "first_tracker")
+        width = flat.shape[1]
+        if self._unsent_hessians:
+            flat = np.hstack([flat, *self._unsent_hessians])
         self._pay(self.averager.plan.tracker_bytes(flat.shape[1]))
-        return self.averager.tracker(flat).reshape(gradient.shape)
+        mixed = self.averager.tracker(flat)
+        self._receive_hessians(mixed[:, width:])
+        return mixed[:, :width].reshape(gradient.shape)
 
     def full_gradient(self, x: Array) -> Array:
         x = self._point(x, "full_gradient")
@@ -105,6 +112,8 @@ class Agents:
         self._note_sampling(self.large_batch or self._largest_shard)
         losses, gradients = self._evaluate(x, picks, self._noise())
         self.last_pass.remember(x, losses, gradients)
+        if isinstance(self.solver.rule, Newton) and self.solver.method.mixes_after_pass:
+            self._take_hessians(self.solver.rule, x)
         return gradients
 
     def batch_gradient(self, *points: Array) -> Any:
@@ -141,6 +150,9 @@ class Agents:
         estimate = self._point(estimate, "direction")
         x = self._point(x, "direction")
         rule = self.solver.rule
+        if isinstance(rule, Newton) and not self.solver.method.mixes_after_pass:
+            self._take_hessians(rule, x)
+            (estimate,) = self._mix_with_hessians([estimate], self.solver.method.k_in, self._channel("newton"))
         direction, self.rule_memory = rule.direction(self.rule_memory, self._unshared(estimate), x)
         if self.trace.detailed:
             self.trace.direction_norms_sq.append(norm_sq(rule.scaled_point(direction)))
@@ -162,6 +174,24 @@ class Agents:
             self.trace.last_visited = self._unshared(x)
         if self.draws_output:
             self.uniform_draw.visit(x)
+
+    def _take_hessians(self, rule: Newton, x: Array) -> None:
+        self.ledger.gradients += hessian_cost(x.shape[1]) * self.loss.sizes
+        messages = [rule.message(part.hessian(point)) for part, point in zip(self.loss.parts, x, strict=True)]
+        self._unsent_hessians = [np.array(messages)]
+
+    def _mix_with_hessians(self, vectors: list[Array], rounds: int, channel: str) -> list[Array]:
+        message = [*vectors, *self._unsent_hessians]
+        self._pay_for_rounds(message, rounds)
+        mixed = self.mixer.mix(message, rounds, channel)
+        self._receive_hessians(mixed[-1])
+        return mixed[: len(vectors)]
+
+    def _receive_hessians(self, mixed: Array) -> None:
+        """If the last message had any."""
+        if self._unsent_hessians and isinstance(self.solver.rule, Newton):
+            self.rule_memory = self.solver.rule.remember(mixed)
+        self._unsent_hessians = []
 
     def _pay_for_rounds(self, vectors: list[Array], rounds: int) -> None:
         if not self.keeps_byte_budget:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, norm_sq
+from ..arrays import Array, norm_sq, triangle_size
 from ..kernels import dequantise
 from ..network.codecs import Quantiser
 from ..network.compression import Compressor
@@ -100,12 +100,24 @@ class Averaging:
         return self.polynomial.rounds_for(precision) + self.network.lead_in
 
     @property
+    def starting_rounds(self) -> int:
+        """Steps that count on fitted mixing get a first tracker that is just as well mixed."""
+        if self.kind == "close" and self.options.mixing == "fitted" and self.options.k_out:
+            return self.options.k_out
+        return self.rounds(self.precision.start)
+
+    @property
+    def hessian_width(self) -> int:
+        """The numbers that join a message for the step rule."""
+        return triangle_size(self.parameters) if self.options.step_rule == "newton" else 0
+
+    @property
     def starting_bytes(self) -> float:
-        return self.tracker_bytes(self.parameters)
+        return self.tracker_bytes(self.parameters + self.hessian_width)
 
     def tracker_bytes(self, width: int) -> float:
         message = self._message_bytes(width, self.tracker_bits)
-        return self.rounds(self.precision.start) * message * self.network.mean_degree
+        return self.starting_rounds * message * self.network.mean_degree
 
     @property
     def judging_bytes(self) -> float:
@@ -166,7 +178,7 @@ class Averager:
             return self.exact.average(gradients)
         if self.plan.kind == "close" or self.plan.options.tol:
             gradients = gradients.astype(float, copy=False)
-        return self._mixed(gradients, self.plan.precision.start, self.plan.tracker_bits)
+        return self._mixed(gradients, self.plan.starting_rounds, self.plan.tracker_bits)
 
     def near_mean(self, x: Array, settled: bool = False) -> Array:
         """Iterates that are near enough to their mean for their losses to be trusted."""
@@ -219,12 +231,12 @@ class Averager:
     def _model_near_mean(self, x: Array, precision: float) -> Array:
         if self.plan.kind == "exact":
             return self.exact.average(x, precision)
-        return self._mixed(x, precision, self.plan.model_bits)
+        return self._mixed(x, self.plan.rounds(precision), self.plan.model_bits)
 
-    def _mixed(self, vectors: Array, precision: float, bits: int | None) -> Array:
+    def _mixed(self, vectors: Array, rounds: int, bits: int | None) -> Array:
         """Unlike the method's rounds these have the tightest polynomial, and their links never fail."""
         exchange = self.exact.exchange
         compressor = Compressor(exchange, Quantiser(bits), start=None) if bits else None
         mixer = Mixer(exchange, self.exact.polynomial, self._dtype, self._ledger.setup_traffic, compressor)
-        (mixed,) = mixer.mix([vectors], self.plan.rounds(precision))
+        (mixed,) = mixer.mix([vectors], rounds)
         return mixed

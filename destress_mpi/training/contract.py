@@ -28,6 +28,12 @@ class State(Protocol):
     def _replace(self, **changes: Any) -> Self: ...
 
 
+def point_of_last_pass(state: State) -> Array:
+    """Where the method made its last full pass, if it says so, and else its iterate."""
+    anchor = getattr(state, "anchor", None)
+    return state.x if anchor is None else anchor
+
+
 class MistakeError(Exception):
     """A call on the agent that cannot be right."""
 

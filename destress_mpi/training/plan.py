@@ -9,6 +9,7 @@ from ..arrays import Array
 from ..options import Options
 from ..steps.base import StepRule
 from ..steps.catalogue import RULES, rule_name
+from ..steps.newton import Newton, hessian_cost
 from ..steps.schedules import Schedule
 from ..storage.record import Closing
 from .averaging import Averaging
@@ -118,12 +119,23 @@ class Plan:
 
     def start_price(self) -> Spending:
         """Of the method's `init`, in the units of the budgets."""
-        cost = self.solver.method.start_cost
+        cost = self._with_hessians(self.solver.method.start_cost, steps=0)
         return Spending(0, cost.rounds, self._gradients(cost), cost.trackers * self.averaging.starting_bytes)
 
     def loop_price(self, cost: Cost) -> Spending:
         """Of an outer loop whose steps have this cost each. Only a run can tell its bytes."""
+        cost = self._with_hessians(cost, self.solver.method.inner_steps)
         return Spending(1, self.repeats * cost.rounds, self.repeats * self._gradients(cost))
+
+    def _with_hessians(self, cost: Cost, steps: int) -> Cost:
+        """Newton steps take one with each pass, or else with each step, which then has rounds of its own."""
+        method, rule = self.solver
+        if not isinstance(rule, Newton):
+            return cost
+        each = hessian_cost(self.averaging.parameters)
+        if method.mixes_after_pass:
+            return cost._replace(passes=cost.passes * (1 + each))
+        return cost._replace(passes=cost.passes + steps * each, rounds=cost.rounds + steps * method.k_in)
 
     def _gradients(self, cost: Cost) -> float:
         return cost.passes * self.pass_rows + cost.batches * self.batch_rows + cost.rows

@@ -3,6 +3,7 @@
     what                                            decided by
     --compress, under --max-bytes                   rules.compression
     --step-rule                                     rules.choose_rule
+    whether Newton steps pay, and their mixing      second_order
     --step-size                                     rules.starting_values, times trained_start.step_share
     --averaging, --pairs, --block-size, --adapt     rules.starting_values
     batches, steps and rounds of a loop             loops.choose

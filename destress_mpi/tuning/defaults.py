@@ -15,7 +15,7 @@ from ..steps.catalogue import RULES
 from ..training.contract import blame
 from ..training.gossip import Network
 from ..training.problem import Problem
-from . import rules
+from . import rules, second_order
 from .methods import ChosenMethod, given_fields, has_default, is_plain, with_values
 
 # A run's steps without a budget. A network's steps cost more, and with --tol the run is meant to end before.
@@ -33,6 +33,9 @@ def resolve(
     if asked.tune:
         tuned = rules.starting_values(options, method.kind, problem, network, step_share)
         options = replace(_filled(options, tuned, method), mixing=tuned.get("mixing", options.mixing))
+    obstacle = second_order.obstacle(options, network) if options.step_rule == "newton" else None
+    if obstacle:
+        raise UnsuitedError(f"--step-rule newton does not work with {obstacle}. Use quasi-newton.")
     rule = build_rule(options, method, setting)
     options = _filled(options, _rule_values(rule, method, network), method)
 
@@ -89,6 +92,8 @@ def build_rule(options: Options, method: ChosenMethod, setting: Setting) -> Step
         raise InputError(f"--step-rule {name} takes no --momentum. Leave it out.")
     if rule.needs_layers and not setting.layers:
         raise InputError(f"--step-rule {name} needs the shapes of the layers. Give the model an attribute `shapes`.")
+    if name == "newton" and not setting.has_hessian:
+        raise UnsuitedError("--step-rule newton is for the built-in linear models. Use quasi-newton.")
     if momentum is None:
         momentum = rule.usual_momentum or 0.0
     return rule(setting, momentum)

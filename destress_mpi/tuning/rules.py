@@ -16,7 +16,7 @@ from ..steps.adam import STEP as ADAM_STEP
 from ..training.gossip import COARSE_GOSSIP_STEPS, Network
 from ..training.plan import LARGE_MODEL
 from ..training.problem import Problem
-from . import loops
+from . import loops, second_order
 from .byte_budget import affordable_rounds
 
 SMALL_MODEL = 2000  # parameters; up to here, a model of unknown shape is tried with quasi-Newton steps
@@ -30,6 +30,7 @@ FEWEST_FIXED_LENGTH_STEPS = 40
 FEWEST_LEAN_MIXINGS = 20
 FEWEST_LOOPS = 4  # that the budget must hold, however many global sums that takes
 
+LINE_SEARCH_RULES = ("newton", "quasi-newton")
 FIXED_LENGTH_RULES = ("orthogonal", "adam")
 ORTHOGONAL_STEP = 0.15  # a little above the rule's own, since steering can take it back
 CAREFUL_ORTHOGONAL_STEP = 0.05  # for models with dropout or normalisation, and where sparse messages lag
@@ -53,8 +54,10 @@ def compression(options: Options, method: type[Method], problem: Problem, networ
     """The most bits a number with which --max-bytes holds enough rounds; None for whole numbers."""
     if network.failures or network.local.kind == "directed":
         return None
+    if (options.step_rule or choose_rule(options, method, problem, network)) == "newton":
+        return None
     # The rule that the run would take if bytes were free. Compression is there to make it affordable.
-    rule = options.step_rule or choose_rule(replace(options, max_bytes=None), method, problem, network)
+    rule = options.step_rule or _first_order_rule(replace(options, max_bytes=None), method, problem, network)
     rounds_a_step = network.polynomial.rounds_for(FIRST_CONTRACTION if rule == "quasi-newton" else CONTRACTION)
     wanted = min(WANTED_STEPS[rule] * rounds_a_step, options.max_rounds or math.inf)
     choices: list[int | None] = list(FINE_BITS)
@@ -75,8 +78,14 @@ def starting_values(
     rule = options.step_rule or choose_rule(options, method, problem, network)
     values: Values = {"step_rule": rule, "averaging": "close"}
     left_alone: set[str] = set()  # by steering
-    if rule == "quasi-newton":
-        values["k_in"] = network.polynomial.rounds_for(FIRST_CONTRACTION)
+    if rule in LINE_SEARCH_RULES:
+        mixing = second_order.mixing_values(rule, options, problem, network)
+        values |= mixing or {"k_in": network.polynomial.rounds_for(FIRST_CONTRACTION)}
+        if mixing:
+            left_alone.add("rounds")
+    if rule == "newton" and not method.mixes_after_pass:
+        values["batch_size"] = int(problem.sizes.max())
+    elif rule == "quasi-newton":
         if model.convex and len(problem.start) <= SMALL_MODEL:
             values["pairs"] = SMALL_MODEL_PAIRS
     elif rule in FIXED_LENGTH_RULES:
@@ -90,12 +99,12 @@ def starting_values(
         values["freeze_statistics"] = 0.0 if is_trained else FREEZING_SHARE
     adapted = [name for name in _adapted(options, values, method, problem, network) if name not in left_alone]
     values["adapt"] = ",".join(adapted) or None
-    return values | (method.tuned(rule) or {})
+    return (method.tuned(rule) or {}) | values
 
 
 def repeats(options: Options, cost: Cost | None, problem: Problem, network: Network) -> int | None:
     """For a method whose `step` has this cost. Only a line search needs a global sum after each."""
-    if options.step_rule == "quasi-newton" or options.outer_loops or not (cost and cost.rounds):
+    if options.step_rule in LINE_SEARCH_RULES or options.outer_loops or not (cost and cost.rounds):
         return None
     rows = float(problem.sizes.mean())
     gradients = cost.passes * (options.large_batch or rows) + cost.batches * (options.batch_size or 0) + cost.rows
@@ -109,13 +118,19 @@ def usual_steps(options: Options, model: Objective) -> int | None:
     """How long a run without a budget is; None for as long as one without --tune."""
     if options.step_rule == "plain":
         return None
-    if options.step_rule == "quasi-newton":
+    if options.step_rule in LINE_SEARCH_RULES:
         return CONVEX_STEPS if model.convex else QUASI_NEWTON_NETWORK_STEPS
     return NETWORK_STEPS
 
 
 def choose_rule(options: Options, method: type[Method], problem: Problem, network: Network) -> str:
-    """The first that is sound for this model, method and budget: quasi-Newton, orthogonal, Adam or plain steps."""
+    """The first that suits this model, method and budget: Newton, quasi-Newton, orthogonal, Adam or plain steps."""
+    if _suits_newton(options, method, problem, network):
+        return "newton"
+    return _first_order_rule(options, method, problem, network)
+
+
+def _first_order_rule(options: Options, method: type[Method], problem: Problem, network: Network) -> str:
     model = problem.loss.model
     if not method.takes_step_rule:
         return "plain"
@@ -127,14 +142,27 @@ def choose_rule(options: Options, method: type[Method], problem: Problem, networ
     return next((rule for rule in rules if method.tuned(rule) is not None), "plain")
 
 
-def _suits_quasi_newton(options: Options, problem: Problem, network: Network) -> bool:
-    """It needs exact gradients of a smooth loss, and two thorough mixings a step."""
-    model = problem.loss.model
+def _is_exact_enough(options: Options, problem: Problem, network: Network) -> bool:
+    """A line search needs exact gradients of a smooth loss, and thorough mixing."""
     estimated = options.large_batch or (options.activation or 1) < 1 or (options.inner_steps or 1) > 1
-    if estimated or options.momentum or model.stochastic:
+    if estimated or options.momentum or problem.loss.model.stochastic:
         return False
     fixed_rounds = [rounds for rounds in (options.k_in, options.k_out) if rounds]
-    if any(network.polynomial.contraction(rounds) > WEAKEST_CONTRACTION for rounds in fixed_rounds):
+    return all(network.polynomial.contraction(rounds) <= WEAKEST_CONTRACTION for rounds in fixed_rounds)
+
+
+def _suits_newton(options: Options, method: type[Method], problem: Problem, network: Network) -> bool:
+    if not (method.takes_step_rule and method.tracks_gradient) or method.tuned("newton") is None:
+        return False
+    has_other_steps = options.pairs or (options.batch_size and not method.mixes_after_pass)
+    if has_other_steps or second_order.obstacle(options, network) or not _is_exact_enough(options, problem, network):
+        return False
+    return second_order.is_narrow(problem, network) and second_order.is_affordable(options, method, problem, network)
+
+
+def _suits_quasi_newton(options: Options, problem: Problem, network: Network) -> bool:
+    model = problem.loss.model
+    if not _is_exact_enough(options, problem, network):
         return False
     rounds = options.k_in or network.polynomial.rounds_for(FIRST_CONTRACTION)
     if affordable_rounds(options, problem, network) / (2 * rounds) < FEWEST_QUASI_NEWTON_STEPS:
@@ -192,7 +220,7 @@ def _adapted(options: Options, values: Values, method: type[Method], problem: Pr
     may_grow = network.share == 1 and (method.tracks_gradient or problem.like_shards)
     if not options.step_size and (rule != "plain" or may_grow):
         names.append("step")
-    spares_rounds = rule == "plain" or (rule != "quasi-newton" and network.share < 1)
+    spares_rounds = rule == "plain" or (rule not in LINE_SEARCH_RULES and network.share < 1)
     if not (options.k_in or options.k_out or spares_rounds):
         names.append("rounds")
     if not options.step_rule:

@@ -12,7 +12,7 @@ from ...network.products import flux_matrix
 from ...progress import Progress
 from ...storage.checkpoints import Checkpoint
 from ..agents import Agents
-from ..contract import State
+from ..contract import State, point_of_last_pass
 from ..last_pass import Evaluation
 from ..sums import sum_named
 from .projections import FEWEST_PROJECTED, projections
@@ -72,7 +72,7 @@ class Monitor:
         A mini-batch method's loop can be far cheaper than such a pass, so it gets one only every few loops.
         """
         rows = TEST_ROW_COST * self.scorer.test_rows
-        if not self.agents.last_pass.at(_watched_point(state)):
+        if not self.agents.last_pass.at(point_of_last_pass(state)):
             rows += self.scorer.rows
         rows *= self.agents.slowness  # --balance shrinks the loop, but not the pass
         usual_gradients = min(last.gradients / max(last.outer, 1), most_gradients)
@@ -122,7 +122,7 @@ class Monitor:
     def _loss_and_gradient(self, state: State, outer: int, loss_so_far: float, may_pass: bool) -> dict[str, Any]:
         """This rank's parts of the loss and of the global gradient's norm."""
         tracker = getattr(state, "tracker", None)
-        point = _watched_point(state)
+        point = point_of_last_pass(state)
         pieces = min(max(point.shape[1] // FEWEST_PROJECTED, 1), PROJECTIONS)
         parts = {"loss": loss_so_far, "tracker_norm_sq": math.nan, "projections": np.full(pieces, math.nan)}
         if tracker is not None:
@@ -195,12 +195,6 @@ class Monitor:
             test_accuracy=totals["correct"] / self.scorer.test_labels,
             consensus_error=totals["distance_sq"] / agent_count,
         )
-
-
-def _watched_point(state: State) -> Array:
-    """Where the method made its last full pass, if it says so, and else its iterate."""
-    anchor = getattr(state, "anchor", None)
-    return state.x if anchor is None else anchor
 
 
 def _gradient_probes(gradients: Array, pieces: int, outer: int) -> Array:

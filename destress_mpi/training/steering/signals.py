@@ -10,7 +10,7 @@ import numpy as np
 from ...arrays import Array, norm_sq
 from ...storage.checkpoints import Snapshot
 from ..agents import Agents
-from ..contract import State
+from ..contract import State, point_of_last_pass
 from ..plan import Solver
 from ..saving.snapshots import Snapshots
 from ..trace import Mixing
@@ -43,6 +43,7 @@ class Signals(NamedTuple):
     safe_decrease: (
         float  # the decrease that one safe plain step would give; NaN where that says nothing of what is left
     )
+    loss_left: float  # above the minimum, if the step rule can tell
     predicted_decrease: float  # the decrease that the gradient predicts for one more loop
     disagreement: float  # before mixing, as a share of a step
     relative_step: float  # the step's length, as a share of the point that it began from; 0 from the origin
@@ -53,11 +54,10 @@ def local_sums(agents: Agents, snapshots: Snapshots, loop: Loop) -> dict[str, fl
     """This rank's parts of the signals."""
     trace = agents.trace
     x = loop.state.x
-    last_pass = agents.last_pass.at(x)
-    sums = {
-        "loop_loss": last_pass.losses.sum() if last_pass else trace.mean_loss,
-        "at_end": len(x) if last_pass else 0,
+    tracker = getattr(loop.state, "tracker", None)
+    sums = _loss_sums(agents, loop) | {
         "gradient_sq": _gradient_norm_sq(agents, loop),
+        "loss_left": math.nan if tracker is None else loop.solver.rule.loss_left(agents.rule_memory, tracker),
     }
     if trace.detailed:
         stride = SPARING_STRIDE if snapshots.spares_memory else 1
@@ -66,6 +66,23 @@ def local_sums(agents: Agents, snapshots: Snapshots, loop: Loop) -> dict[str, fl
             move *= math.sqrt(stride)  # so that its length estimates that of the whole
         sums |= _move_sums(snapshots, move) | _mixing_sums(agents, loop, move)
     return sums
+
+
+def _judged_point(loop: Loop) -> Array:
+    """Where a pass tells the loop's loss. A line search needs that so much that it takes one from before a mixing."""
+    method, rule = loop.solver
+    return point_of_last_pass(loop.state) if rule.searches_line and method.mixes_after_pass else loop.state.x
+
+
+def _loss_sums(agents: Agents, loop: Loop) -> dict[str, float]:
+    x = loop.state.x
+    point = _judged_point(loop)
+    last_pass = agents.last_pass.at(point)
+    if not last_pass:
+        return {"loop_loss": agents.trace.mean_loss, "at_end": 0, "extrapolated": 0}
+    by_mixing = np.zeros(len(x)) if point is x else np.vecdot(last_pass.gradients, x - point)  # to first order
+    losses = last_pass.losses + by_mixing
+    return {"loop_loss": losses.sum(), "at_end": len(x), "extrapolated": np.abs(by_mixing).sum()}
 
 
 def _gradient_norm_sq(agents: Agents, loop: Loop) -> float:
@@ -105,7 +122,7 @@ def _mixing_sums(agents: Agents, loop: Loop, move: Array) -> dict[str, float]:
     sums |= dict.fromkeys(("start_sq", "own_gradient_sq", "tracker_sq", "tracker_mixed_sq"), 0.0)
     if rule.searches_line:
         sums["start_sq"] = norm_sq(rule.scaled_point(loop.start["state.x"]))
-    last_pass = agents.last_pass.at(loop.state.x)
+    last_pass = agents.last_pass.at(_judged_point(loop))
     if rule.searches_line and last_pass:
         sums["own_gradient_sq"] = norm_sq(rule.scaled_gradient(last_pass.gradients))
     tracker = getattr(loop.state, "tracker", None)
@@ -145,6 +162,7 @@ def read_signals(agents: Agents, loop: Loop, means: Mapping[str, float], first_l
         rounding=epsilon * (SUM_ROUNDING * abs(loss) + RESIDUAL_ROUNDING * math.sqrt(abs(loss * first_loss))),
         consensus_bias=0.0,
         safe_decrease=_safe_decrease(agents, loop, means),
+        loss_left=means["loss_left"],
         predicted_decrease=loop.step_size * method.inner_steps * means["gradient_sq"],
         disagreement=math.nan,
         relative_step=math.nan,
@@ -158,7 +176,7 @@ def read_signals(agents: Agents, loop: Loop, means: Mapping[str, float], first_l
     x_share = np.divide(means["x_mixed_sq"], means["step_sq"])
     tracker_share = np.divide(means["tracker_mixed_sq"], means["tracker_sq"])
     return signals._replace(
-        consensus_bias=consensus_bias,
+        consensus_bias=consensus_bias + means["extrapolated"],
         disagreement=math.sqrt(np.fmax(x_share, tracker_share)),
         relative_step=math.sqrt(means["step_sq"] / means["start_sq"]) if means["start_sq"] else 0.0,
         cosine=float(np.divide(means["moves"], math.sqrt(means["move_sq"] * means["earlier_move_sq"]))),

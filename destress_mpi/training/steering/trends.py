@@ -16,6 +16,7 @@ FLAT_SHARE = 1e-10  # of the loss; leaves room for directions that are a million
 ROUNDING_LOOPS = 15  # where rounding hides such small changes, it takes longer to be sure
 LEVEL_SHARE = 1e-6  # of the loss, that a plain step may still take off; float32's rounding stays below this
 VANISHED_SHARE = 1e-14  # likewise; even a direction that is a billion times flatter then holds next to nothing
+LEFT_SHARE = 1e-16  # of the loss, that a rule which knows the curvature may leave; x then has about eight digits
 LOSS_FLOOR = 1e-6  # of the first loss
 FUTILE_FAILURES = 20  # of a line search, with several restarts among them, and no lower loss in between
 # Shares of the first loss that count as none.
@@ -77,7 +78,8 @@ class Convergence:
         share_left = abs(loss / first_loss) if first_loss else math.inf
         self.level = _is_level(signals, first_loss)
         fits = share_left < (PERFECT_FIT if classifies else EXACT_FIT)
-        self.reached = fits or self._has_come_to_rest(signals) or self._gradient_has_vanished(signals)
+        is_at_minimum = self.level and signals.loss_left <= LEFT_SHARE * abs(loss)
+        self.reached = fits or is_at_minimum or self._has_come_to_rest(signals) or self._gradient_has_vanished(signals)
         self.exhausted = (classifies and share_left < epsilon) or self._only_rounding_is_left(signals)
 
     def _has_come_to_rest(self, signals: Signals) -> bool:
