@@ -56,6 +56,8 @@ def model_flags(options: Options) -> list[str]:
     names = ["model", "l2", "penalise_intercept"]
     if options.model == "mlp":
         names += ["hidden", "nonlinearity"]
+    if options.validation_fraction:
+        names.append("validation_fraction")
     if options.data == "arrays":  # unlike a file's rows, these are not scaled unless asked
         names.append("scale")
     return [word for name in names for word in option_words(name, getattr(options, name))]

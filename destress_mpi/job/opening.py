@@ -133,8 +133,6 @@ def _name_method(request: Request) -> tuple[Request, ChosenMethod | None]:
 def _check_auto(options: Options) -> None:
     if not options.tune:
         raise InputError("--model auto trains several models, and needs --tune to set each one up. Add --tune.")
-    if options.max_bytes:
-        raise InputError("--model auto cannot tell what its trials will send. Leave out --max-bytes, or name a model.")
     if options.validation_fraction:
         raise InputError("--model auto holds out rows by itself. Leave out --validation-fraction.")
 

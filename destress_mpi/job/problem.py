@@ -29,8 +29,7 @@ from .room import Load, check_memory
 DOING = "comparing the models"
 
 
-def build_problem(job: Job, loaded: Shard, local: LocalNetwork, held_out: Array | None = None) -> Problem:
-    """`held_out` marks the training rows to validate on, in place of --validation-fraction."""
+def build_problem(job: Job, loaded: Shard, local: LocalNetwork) -> Problem:
     options = job.options
     own = local.agents.tolist()
     blueprint = _blueprint(job.request, loaded)
@@ -40,7 +39,7 @@ def build_problem(job: Job, loaded: Shard, local: LocalNetwork, held_out: Array 
     if model.regresses and shard.has_labels:  # only now, since a resumed run's checksums cover the classes
         shard = shard._replace(schema=replace(shard.schema, classes=None))
         shard = shard.map_labels(lambda labels: labels.astype(float))
-    train, validation = _hold_out(job, shard.train, own, held_out)
+    train, validation = _hold_out(job, shard.train, own)
     test = shard.test
     if train.tags.weights is not None:
         job.team.each(DOING, model.check_weighable)
@@ -140,16 +139,15 @@ def _task(model: Objective, schema: Schema) -> str:
     return "classes for each token or pixel" if model.classifies else "regression"
 
 
-def _hold_out(job: Job, samples: Samples, own: list[int], marked: Array | None) -> tuple[Samples, Samples | None]:
+def _hold_out(job: Job, samples: Samples, own: list[int]) -> tuple[Samples, Samples | None]:
     """The rows to train on, and those to validate on."""
     fraction = job.options.validation_fraction
-    if marked is None and not fraction:
+    if not fraction:
         return samples, None
-    if marked is None:
-        marked = samples.validation_rows(fraction, job.options.seed, own)
-        (held_out,) = job.team.sum([marked.sum()], "holding out rows")
-        if not (held_out or job.absent):
-            raise job.team.agreed(InputError(f"--validation-fraction {fraction} holds out no row. Raise it."))
+    marked = samples.validation_rows(fraction, job.options.seed, own)
+    (held_out,) = job.team.sum([marked.sum()], "holding out rows")
+    if not (held_out or job.absent):
+        raise job.team.agreed(InputError(f"--validation-fraction {fraction} holds out no row. Raise it."))
     return samples.where(~marked), samples.where(marked)
 
 

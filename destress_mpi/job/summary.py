@@ -85,16 +85,16 @@ def summarise(
 
 def _add_search(summary: dict[str, Any], search: Search) -> None:
     """The trials of --model auto count as set-up."""
-    spent = {name: search.spent(name) for name in ("rounds", "gradients", "bytes_sent")}
+    spent = {name: getattr(search, name) for name in ("rounds", "gradients", "bytes_sent")}
     for name, amount in spent.items():
         summary[f"setup_{name}"] += amount
-    summary["global_sums"] += search.spent("global_sums")
+    summary["global_sums"] += search.global_sums
     summary["auto"] = {
         "chosen": search.chosen,
         "held_out_losses": search.held_out_losses,
-        "trials": len(search.trials),
+        "trials": search.trials,
         **spent,
-        "seconds": search.spent("seconds"),
+        "seconds": search.seconds,
     }
 
 

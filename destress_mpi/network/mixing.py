@@ -257,6 +257,13 @@ class Mixer:
             vector = vector / self.network.influence[:, None]
         return self.mix([vector], rounds)[0]
 
+    def average_of_ranks(self, vector: Array, precision: float) -> Array:
+        """The same, where all of a rank's agents have this one vector. They get one result."""
+        if self.exchange.alone:
+            self._count_cycles(vector[None], self.polynomial.rounds_for(precision) + self.network.lead_in)
+            return vector
+        return self.average(np.broadcast_to(vector, (self._own, len(vector))), precision)[0]
+
     def _count_cycles(self, vector: Array, rounds: int) -> None:
         """Count rounds that the agents would need, where one rank hosts them all and takes a short cut."""
         for phase in range(self._cycle_length):

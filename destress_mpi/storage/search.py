@@ -1,49 +1,30 @@
-"""What run.json holds of the search of --model auto. A resumed job takes the finished trials from here."""
+"""What run.json holds of the search of --model auto."""
 
 from dataclasses import dataclass, field
 from typing import Any
 
-
-@dataclass(frozen=True)
-class Candidate:
-    """A model with a ridge penalty."""
-
-    model: str
-    # The ridge weight times the number of rows. More rows need less help, so this carries over from a trial to all.
-    strength: float | None  # None where the user fixed --l2
-
-    @property
-    def is_network(self) -> bool:
-        return self.model == "mlp"
-
-
-@dataclass(frozen=True)
-class Trial:
-    """A candidate that was trained without one fold, and what that spent, set-up included."""
-
-    candidate: Candidate
-    fold: int
-    losses: list[float]  # on that fold, at the start and after each outer loop
-    rounds: int
-    gradients: float
-    bytes_sent: float
-    seconds: float
-    global_sums: int = 0  # not counted before format version 4
+COSTS = ("rounds", "gradients", "bytes_sent", "seconds", "global_sums")
 
 
 @dataclass(frozen=True)
 class Search:
-    """The trials so far, and the outcome once there is one."""
+    """Its outcome once there is one, and what it spent in the mean over the agents."""
 
-    trials: list[Trial] = field(default_factory=list)
     chosen: dict[str, Any] | None = None  # the options that stand for auto
     held_out_losses: dict[str, float] = field(default_factory=dict)  # of each model at its best
+    trials: int = 0  # candidates times folds
+    rounds: int = 0
+    gradients: float = 0
+    bytes_sent: float = 0
+    seconds: float = 0
+    global_sums: int = 0
+    is_within_budget: bool = True  # if not, the run that follows it has the whole budget
 
     @classmethod
     def from_json(cls, content: dict[str, Any]) -> "Search":
-        trials = [Trial(**trial | {"candidate": Candidate(**trial["candidate"])}) for trial in content["trials"]]
-        return cls(trials, content["chosen"], content["held_out_losses"])
-
-    def spent(self, name: str) -> float:
-        """The trials' rounds, gradients, bytes_sent, seconds or global_sums."""
-        return sum(getattr(trial, name) for trial in self.trials)
+        trials = content["trials"]
+        if not isinstance(trials, list):
+            return cls(**content)
+        # These were made one after the other, each with its own counts and the whole budget.
+        spent = {name: sum(trial.get(name, 0) for trial in trials) for name in COSTS}
+        return cls(content["chosen"], content["held_out_losses"], len(trials), **spent, is_within_budget=False)

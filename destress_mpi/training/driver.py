@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -76,12 +76,6 @@ class Driver:
                 self._checkpoint()
             called_off = self._call_back()
             self._count_sums()
-
-    def loops(self) -> Iterator[Measurement]:
-        """In place of `run`, for a trial that wants no result: the measurement after each outer loop."""
-        self._sums_counted = self.team.sums
-        while self.course.loops_left() and self._advance():
-            yield self.course.measurement
 
     def _count_sums(self) -> None:
         self.course.agents.ledger.global_sums += self.team.sums - self._sums_counted

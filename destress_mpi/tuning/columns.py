@@ -9,6 +9,7 @@ from ..arrays import Array, Rows, is_sparse
 from ..data.pooled import Pooled
 from ..errors import listing
 from ..models.linear import Linear
+from ..models.local_loss import Penalty
 from ..runtime.team import Team
 from ..steps.standardising import Standardising
 from ..training.problem import USUAL_SIZES, Problem
@@ -74,7 +75,7 @@ def _moments(rows: Rows) -> Moments:
     return Moments(*sums)
 
 
-def _unusual_columns(team: Team, problem: Problem, least_size: float) -> Array | None:
+def unusual_columns(team: Team, problem: Problem, least_size: float) -> Array | None:
     """The fields of their `Columns`, one below the other; None if all are usual."""
     loss = problem.loss
     moments = _moments(loss.rows)
@@ -87,25 +88,36 @@ def _unusual_columns(team: Team, problem: Problem, least_size: float) -> Array |
 
 def standardising(team: Team, pooled: Pooled, problem: Problem) -> Standardising | None:
     """None for other models, and where the features are fine as they are."""
-    loss = problem.loss
-    model = loss.model
-    if not isinstance(model, Linear):
+    if not isinstance(problem.loss.model, Linear):
         return None
-    # A penalty adds its own curvature. That rules in a column smaller than this, which then needs no enlarging.
-    penalty = (loss.penalty.l2 + 2 * loss.penalty.reg) / problem.curvature
-    least_size = math.sqrt(penalty / CLASSIFIER_CURVATURE if model.classifies else penalty)
+    penalty = problem.loss.penalty
+    found = pooled.get("unusual_columns", lambda: unusual_columns(team, problem, _least_size(problem, penalty)))
+    return None if found is None else standardising_of(found, problem, penalty)
 
-    found = pooled.get("unusual_columns", lambda: _unusual_columns(team, problem, least_size))
-    if found is None:
-        return None
+
+def _curvature_of(penalty: Penalty, problem: Problem) -> float:
+    """In units of that of a row's loss."""
+    return (penalty.l2 + 2 * penalty.reg) / problem.curvature
+
+
+def _least_size(problem: Problem, penalty: Penalty) -> float:
+    """A penalty adds its own curvature. That rules in a column smaller than this, which then needs no enlarging."""
+    curvature = _curvature_of(penalty, problem)
+    return math.sqrt(curvature / CLASSIFIER_CURVATURE if problem.loss.model.classifies else curvature)
+
+
+def standardising_of(found: Array, problem: Problem, penalty: Penalty) -> Standardising:
+    """From what `unusual_columns` has found."""
+    model = problem.loss.model
+    assert isinstance(model, Linear)
     mean, deviation, size, has_zeros = found
     columns = Columns(mean, deviation, size, has_zeros.astype(bool))
 
     centred = columns.is_offset & model.intercept
     spread = np.where(centred & ~columns.is_constant, columns.deviation, columns.size)
-    scale = np.hypot(spread, least_size)
+    scale = np.hypot(spread, _least_size(problem, penalty))
     shift = np.where(centred, columns.mean, 0.0)
-    on_intercept = penalty if loss.penalty.covered is None else 0.0
+    on_intercept = _curvature_of(penalty, problem) if penalty.covered is None else 0.0
     return Standardising(scale, shift, model.intercept, model.head.outputs, on_intercept, problem.curvature)
 
 

@@ -1,6 +1,5 @@
 """Which training rows each trial holds out. Every agent splits its own, so no row moves."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +12,7 @@ from ...training.problem import class_counts
 
 DOING = "holding out rows"
 FOLDS = 5
-ENOUGH_ROWS = 1000  # held out in all; more folds than that takes would cost time and hardly change the choice
+ENOUGH_ROWS = 1000  # about so many are held out in all; more would cost time and hardly change the choice
 RARE_CLASS = 3  # rows; a class with no more is never held out, or a trial might not see it at all
 MOST_ROWS_IN_ONE = 10  # by its weight, in the mean. The search for the ridge weight can make up for such a factor
 NEVER = -1
@@ -46,7 +45,7 @@ def deal_folds(team: Team, shard: Shard, own: list[int], seed: int) -> Folds:
 
     used = [place for place, fold in enumerate(folds) if fold != NEVER and rows[place]]
     if train.tags.folds is None:
-        used = used[: math.ceil(FOLDS * ENOUGH_ROWS / subject_counts.sum())]
+        used = used[: max(round(FOLDS * ENOUGH_ROWS / subject_counts.sum()), 1)]
     held_out = {folds[place]: float(rows[place]) for place in used}
     return Folds(of_rows, held_out, float(rows.sum()), int(subject_counts[used].sum()))
 
@@ -64,7 +63,6 @@ def _assigned(shard: Shard, own: list[int], seed: int) -> Array:
     if train.tags.folds is not None:
         folds = train.tags.folds.copy()
     elif train.tags.subjects is not None:
-        # --validation-fraction draws the same lots, but never in one run with auto.
         folds = (FOLDS * lots(train.tags.subjects, seed, Stream.VALIDATION)).astype(int)
     else:
         dealt = [

@@ -1,87 +1,63 @@
-"""Which candidates to try, and which one wins."""
+"""The stage of a job that replaces --model auto by plain options."""
 
 import math
-from collections.abc import Callable
+import time
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from ...data.shard import Shard
 from ...errors import InputError
-from ...models.catalogue import LINEAR_CLASSIFIERS
 from ...network.exchange import Exchange
-from ...options import flag
+from ...options import BUDGETS, Options, flag
+from ...progress import Reporter
 from ...runtime.team import Team
 from ...storage.record import RunRecord
-from ...storage.search import Candidate, Search, Trial
+from ...storage.search import Search
 from ...training.gossip import Network
+from ...training.problem import Problem
+from ...tuning.columns import unusual_columns
+from ...tuning.rules import choose_rule
 from ..changed_data import check_data
 from ..initial.choice import saved_choice
 from ..opening import Job
-from ..problem import all_checksums
-from .candidates import options_for
-from .folds import Folds, deal_folds
-from .trials import MANY_ROWS, Trials
+from ..problem import all_checksums, build_problem
+from .candidates import Candidate, best_of_each_model, list_candidates, options_for, winner
+from .folds import ENOUGH_ROWS, FOLDS, Folds, deal_folds
+from .race import DOING, Race, Result
+from .trial import FoldedProblem, Trial
 
-DOING = "choosing the model"
-
-
-class Ladder(NamedTuple):
-    """The ridge strengths that a model may try: `first` times the powers of `factor` from `lowest` to `highest`."""
-
-    first: float
-    factor: float
-    lowest: int
-    highest: int
-    # Whether only a rise of the loss ends the way down. Many rungs can be too strong for an unscaled column.
-    has_plateaus: bool = False
-
-    def strength(self, rung: float) -> float:
-        return self.first * self.factor**rung
-
-
-# The first rungs suit standardised features; columns of little variance need much lower ones. A linear model's loss is
-# smooth enough in the strength to interpolate between wide rungs.
-LINEAR_LADDER = Ladder(first=3.0, factor=10.0, lowest=-12, highest=4)
-NETWORK_LADDER = Ladder(first=0.15, factor=5.0, lowest=-4, highest=2)  # `first` is times the root of the rows
-WORTHWHILE_SHARE = 2e-3  # of the held-out loss, that a rung must gain for the climb to go on
-ROWS_PER_FEATURE = 2  # with fewer, not even a linear model is pinned down, and no network is tried
-LOG_LOSS_FLOOR = 0.05  # added to that loss for classes, or separable ones would climb to wild confidence for nothing
-HOPELESS = 1.25  # a network whose first try has this many times the linear model's loss gets no second
-# A network has had many more chances to be lucky, so it must win by this share, and by more on few held-out rows.
-NETWORK_HANDICAP = 0.01
-LUCK = 0.5  # the same, divided by the square root of their number
 LEAST_DISPERSION = 0.5  # the labels' variance over their mean; that of Poisson counts is 1 or more
-
-
-class Finding(NamedTuple):
-    """A model at its best ridge strength."""
-
-    candidate: Candidate
-    loss: float  # on the held-out rows
-    loops: int | None = None  # after which to stop; None to go on until it converges
 
 
 def choose_model(job: Job, network: Network, exchange: Exchange, shard: Shard) -> Job:
     """The job with plain options in place of --model auto. Any other job is returned as it is."""
     if job.options.model != "auto" or job.request.model is not None:
         return job
-    search = Search()
-    if job.earlier and job.earlier.search:
-        search = job.earlier.search
-    if search.chosen is None and job.options.init:
+    search = job.earlier.search if job.earlier else None
+    if job.earlier and search and search.chosen:
+        # The run's record holds its loops, which the user may have changed since.
+        changes = {name: value for name, value in search.chosen.items() if name != "outer_loops"}
+        resolved = replace(job.earlier.resolved, **_budgets_left(job.asked, search))
+        job = replace(job, earlier=replace(job.earlier, resolved=resolved))
+    elif job.options.init:
         changes = job.team.decide(DOING, lambda: saved_choice(job.options, shard), dict[str, Any])
         search = Search(chosen=changes)
-    elif search.chosen is None:
-        search = _search(job, network, exchange, shard, search)
+    else:
+        search = _search(job, network, exchange, shard)
         job = replace(job, earlier=None)  # if there was an earlier job, it never got beyond the search
         changes = {**(search.chosen or {}), "resume": False}
-    else:  # the run's record holds its budget, which the user may have changed since
-        changes = {name: value for name, value in search.chosen.items() if name != "outer_loops"}
     job.reporter.note(_describe(search, job.options.init))
     _remark_on_overruled(job, changes)
-    return replace(job.with_options(replace(job.options, **changes)), search=search)
+    options = replace(job.options, **changes, **_budgets_left(job.asked, search))
+    return replace(job.with_options(options), search=search)
+
+
+def _budgets_left(asked: Options, search: Search) -> dict[str, Any]:
+    spent = {"max_rounds": search.rounds, "max_gradients": search.gradients, "max_bytes": search.bytes_sent}
+    given = [name for name in spent if getattr(asked, name) and search.is_within_budget]
+    return {name: max(getattr(asked, name) - math.ceil(spent[name]), 1) for name in given}
 
 
 def _remark_on_overruled(job: Job, changes: dict[str, Any]) -> None:
@@ -93,34 +69,85 @@ def _remark_on_overruled(job: Job, changes: dict[str, Any]) -> None:
             )
 
 
-def _search(job: Job, network: Network, exchange: Exchange, shard: Shard, so_far: Search) -> Search:
+def _search(job: Job, network: Network, exchange: Exchange, shard: Shard) -> Search:
+    started = time.perf_counter()
     folds = deal_folds(job.team, shard, network.local.agents.tolist(), job.options.seed)
     if len(shard.schema.classes or ()) == 1:
         raise job.team.agreed(InputError("--model auto has nothing to tell apart: the labels hold only one class."))
     linear_model = _linear_model(shard)
-    fixed_ridge = bool(job.options.l2)
+    untried = options_for(Candidate(linear_model, 0), job.options, shard, folds.rows)
     if not folds.held_out:
         job.reporter.remark("too few rows can be held out, so --model auto takes a linear model untried")
-        candidate = Candidate(linear_model, None if fixed_ridge else LINEAR_LADDER.first)
-        return Search(chosen=options_for(candidate, job.options, shard, folds.rows))
+        return Search(chosen=untried)
 
+    linear_models = [linear_model, "poisson"] if _are_counts(job.team, shard) else [linear_model]
+    candidates = list_candidates(linear_models, job.options, shard, folds.rows)
+    models = dict.fromkeys(candidate.model for candidate in candidates)
+    folded = {model: _folded_problem(job, model, network, shard, folds) for model in models}
     job.request.before_training()
-    trials = Trials(job, network, exchange, shard, folds, so_far.trials, _saver(job, network, shard))
+    _record_the_start(job, network, shard)
     what = "rows" if shard.train.tags.subjects is None else "subjects"
     job.reporter.note(f"auto      cross-validating models on {folds.subjects:,} training {what}")
-    is_standardised = shard.schema.scaling == "standard"
-    linear_models = [linear_model, "poisson"] if _are_counts(job.team, shard) else [linear_model]
-    findings = [_best_linear(trials, model, fixed_ridge, is_standardised) for model in linear_models]
-    best = linear = min(findings, key=lambda found: found.loss)
-    if folds.rows >= ROWS_PER_FEATURE * shard.train.rows.shape[1]:
-        neural = _best_network(trials, fixed_ridge, linear, folds.rows)
-        findings.append(neural)
-        if neural.loss < linear.loss * (1 - _handicap(folds)):
-            best = neural
-    chosen = options_for(best.candidate, job.options, shard, folds.rows)
-    if best.loops:
-        chosen["outer_loops"] = best.loops
-    return Search(trials.done, chosen, {found.candidate.model: found.loss for found in findings})
+    race = _race(job.options, candidates, folded, folds, exchange)
+
+    best = best_of_each_model(race.losses, classifies=bool(shard.schema.classes))
+    search = Search(
+        chosen=untried,
+        held_out_losses={candidate.model: loss for candidate, loss in best.items()},
+        trials=race.begun * len(folds.held_out),
+        rounds=race.traffic.rounds,
+        gradients=race.gradients,
+        bytes_sent=race.traffic.mean_bytes_sent,
+        seconds=time.perf_counter() - started,
+        global_sums=race.steps,
+    )
+    if not best:
+        job.reporter.remark("the budget holds no trial, so --model auto takes a linear model untried")
+        return search
+    if race.was_cut_short:
+        job.reporter.remark("the budget cut the search of --model auto short, so a larger one may find a better model")
+    candidate = winner(best, folds)
+    chosen = options_for(candidate, job.options, shard, folds.rows)
+    if candidate.is_network:
+        final = job.with_options(replace(job.options, **chosen, **_budgets_left(job.asked, search)))
+        chosen |= _early_stop(final, folded["mlp"].problem, network, race.results[candidate])
+    return replace(search, chosen=chosen)
+
+
+def _folded_problem(job: Job, model: str, network: Network, shard: Shard, folds: Folds) -> FoldedProblem:
+    candidate = Candidate(model, 0)
+    chosen = options_for(candidate, job.options, shard, folds.rows) | {"l2": 0.0}
+    options = replace(job.options, **chosen, out=None, resume=False)
+    silent = replace(job.with_options(options), reporter=Reporter(), asked=options, earlier=None)
+    without_tests = shard._replace(test=shard.test.emptied())  # no trial may even see them
+    problem = build_problem(silent, without_tests, network.local)
+    columns = None if candidate.is_network else unusual_columns(job.team, problem, least_size=0.0)
+    return FoldedProblem(problem, folds, columns)
+
+
+def _race(
+    options: Options, candidates: list[Candidate], folded: dict[str, FoldedProblem], folds: Folds, exchange: Exchange
+) -> Race:
+    def begin(candidate: Candidate) -> Trial:
+        own = folded[candidate.model]
+        l2 = options.l2 or candidate.strength(folds.rows) / (folds.rows * own.training_share)
+        return Trial(candidate, own, l2)
+
+    rows = float(folded[candidates[0].model].problem.sizes.mean())
+    sizes = {model: own.start.size for model, own in folded.items()}
+    race = Race(exchange, options, sizes, trial_rows=rows * len(folds.held_out))
+    race.run(candidates, begin)
+    return race
+
+
+def _early_stop(job: Job, problem: Problem, network: Network, result: Result) -> dict[str, Any]:
+    """The options that stop the network's run in time. The trial's best step tells only of quasi-Newton steps."""
+    options = job.options
+    if (options.step_rule or choose_rule(options, job.method.kind, problem, network)) != "quasi-newton":
+        return {"validation_fraction": float(f"{min(1 / FOLDS, ENOUGH_ROWS / problem.sizes.sum()):.2g}")}
+    if result.is_gaining and not any(getattr(job.asked, name) for name in BUDGETS):
+        job.reporter.remark("the network's held-out loss was still falling; --outer-loops 300 lets the search go on")
+    return {"outer_loops": result.best_step}
 
 
 def _linear_model(shard: Shard) -> str:
@@ -142,90 +169,18 @@ def _are_counts(team: Team, shard: Shard) -> bool:
     return not others and squares / rows - mean**2 > LEAST_DISPERSION * mean
 
 
-def _handicap(folds: Folds) -> float:
-    return NETWORK_HANDICAP + LUCK / math.sqrt(folds.subjects)
-
-
-def _best_linear(trials: Trials, model: str, fixed_ridge: bool, is_standardised: bool) -> Finding:
-    def loss_of(strength: float | None) -> float:
-        return float(trials.curve(Candidate(model, strength)).losses[-1])
-
-    if fixed_ridge:
-        return Finding(Candidate(model, None), loss_of(None))
-    ladder = LINEAR_LADDER._replace(has_plateaus=not is_standardised)
-    losses = _climb(ladder, loss_of, classifies=model in LINEAR_CLASSIFIERS)
-    rung = min(losses, key=losses.__getitem__)
-    return Finding(Candidate(model, ladder.strength(_vertex(losses, rung))), losses[rung])
-
-
-def _best_network(trials: Trials, fixed_ridge: bool, linear: Finding, rows: float) -> Finding:
-    def finding(strength: float | None) -> Finding:
-        candidate = Candidate("mlp", strength)
-        curve = trials.curve(candidate)
-        return Finding(candidate, float(curve.losses[1:].min(initial=math.inf)), curve.best_loop)
-
-    if fixed_ridge:
-        return finding(None)
-    ladder = NETWORK_LADDER._replace(first=NETWORK_LADDER.first * math.sqrt(rows))
-    first = finding(ladder.first)
-    classifies = linear.candidate.model in LINEAR_CLASSIFIERS
-    # A classifier's first rung is about right. A regression's best depends on its noise, so it climbs at any price.
-    is_large_classifier = rows >= MANY_ROWS and classifies
-    if is_large_classifier or first.loss > HOPELESS * linear.loss:
-        return first
-    losses = _climb(ladder, lambda strength: finding(strength).loss, classifies)
-    return finding(ladder.strength(min(losses, key=losses.__getitem__)))
-
-
-def _climb(ladder: Ladder, loss_of: Callable[[float], float], classifies: bool) -> dict[int, float]:
-    """The losses of the rungs that were tried: upwards for as long as that helps, or else downwards."""
-    floor = LOG_LOSS_FLOOR if classifies else 0.0
-    losses = {0: loss_of(ladder.strength(0))}
-
-    def gain_at(rung: int, previous: int) -> float:
-        """As a share of the loss."""
-        losses[rung] = loss_of(ladder.strength(rung))
-        return float(np.divide(losses[previous] - losses[rung], losses[rung] + floor))
-
-    for rung in range(1, ladder.highest + 1):
-        if not gain_at(rung, rung - 1) > WORTHWHILE_SHARE:
-            break
-    if losses[1] < losses[0] and not ladder.has_plateaus:
-        return losses
-    least_gain = -WORTHWHILE_SHARE if ladder.has_plateaus else WORTHWHILE_SHARE
-    for rung in range(-1, ladder.lowest - 1, -1):
-        if not gain_at(rung, rung + 1) > least_gain:
-            break
-    return losses
-
-
-def _vertex(losses: dict[int, float], rung: int) -> float:
-    """Where the parabola through the best rung and its neighbours is lowest."""
-    below = losses.get(rung - 1, math.inf)
-    above = losses.get(rung + 1, math.inf)
-    curvature = below - 2 * losses[rung] + above
-    if not 0 < curvature < math.inf:
-        return rung
-    return rung + (below - above) / (2 * curvature)
-
-
-def _saver(job: Job, network: Network, shard: Shard) -> Callable[[list[Trial]], None]:
-    """What writes the trials so far to run.json. It also refuses to resume a search on other rows."""
-    copies = job.copies
-    if not copies:
-        return lambda trials: None
+def _record_the_start(job: Job, network: Network, shard: Shard) -> None:
+    """So that --resume knows the options of a search that was cut off, and refuses other rows."""
+    if not job.copies:
+        return
 
     def checksums_of(job: Job, shard: Shard) -> dict[int, int]:
         return all_checksums(job.team, network.local.agents.tolist(), shard.checksums())
 
     checksums = checksums_of(job, shard)
     check_data(job, network, checksums_of, checksums)
-    record = RunRecord(job.run_id, len(checksums), list(checksums.values()), job.asked, job.asked, smoothness=None)
-
-    def save(trials: list[Trial]) -> None:
-        copies.write_record(replace(record, search=Search(list(trials))))
-
-    return save
+    data = list(checksums.values())
+    job.copies.write_record(RunRecord(job.run_id, len(data), data, job.asked, job.asked, None, search=Search()))
 
 
 def _describe(search: Search, init: str | None) -> str:
@@ -239,5 +194,5 @@ def _describe(search: Search, init: str | None) -> str:
         line += f", as {init} has, with no new search"
     if search.trials:
         losses = ", ".join(f"{model} {loss:.4g}" for model, loss in search.held_out_losses.items())
-        line += f" (held-out loss: {losses}), in {len(search.trials)} trials and {search.spent('rounds'):,} rounds"
+        line += f" (held-out loss: {losses}), in {search.trials} trials and {search.rounds:,} rounds"
     return line

@@ -39,6 +39,8 @@ def saved_choice(asked: Options, shard: Shard) -> dict[str, Any]:
         of_search = summary.get("auto", {}).get("chosen", {})
         if "pairs" in of_search:
             chosen["pairs"] = asked.pairs or of_search["pairs"]
+        if "validation_fraction" in of_search:
+            chosen["validation_fraction"] = of_search["validation_fraction"]
         if "outer_loops" in of_search and not any(getattr(asked, name) for name in (*BUDGETS, "tol")):
             chosen["outer_loops"] = of_search["outer_loops"]
     return chosen

@@ -107,12 +107,6 @@ class Scorer:
         summed_loss = self.faults.attempt(VALIDATION_ROWS, lambda: validation.summed_loss(x), math.nan)
         return summed_loss / self._validation_labels
 
-    def validation_squared_error(self, x: Array) -> float:
-        """Its mean over the held-out rows of all ranks."""
-        assert self._validation
-        (total,) = self.team.sum([self._validation.errors(x).squared_error], DOING)
-        return float(total / self._validation_labels)
-
     def drawn_output(self, seed: int) -> Array:
         """Vectors whose mean is the drawn iterate of one agent, who is drawn too."""
         network = self.agents.network
