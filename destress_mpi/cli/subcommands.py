@@ -6,7 +6,8 @@ SUBCOMMANDS = {
     "fetch": "download and prepare MNIST, four hospitals' tables or another public data set",
     "graph": "describe or draw a topology and its weights",
     "compare": "run methods over settings and seeds, to tables and figures",
-    "plot": "draw the curves of runs",
+    "show": "print what a run cost and found, with a linear model's coefficients",
+    "plot": "draw the curves of runs, or their coefficients",
     "predict": "apply a trained model to raw rows",
     "doctor": "check the MPI installation",
 }

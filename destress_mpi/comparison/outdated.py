@@ -2,7 +2,9 @@
 
 from pathlib import Path
 
+from ..models.catalogue import LINEAR
 from ..network.cycles import build_cycle
+from ..options import Options
 from ..storage.folder import NETWORK, RECORD, read_versioned, whole_network
 from ..storage.record import RunRecord
 
@@ -19,12 +21,17 @@ def why_outdated(folder: Path) -> str | None:
     record = RunRecord.read(folder / RECORD)
     if record.asked.algorithm == "dsgt" and record.resolved.algorithm == "diging":
         return "its dsgt is what is now called diging"
-    if record.asked.tune and record.first_format < STEERING_CORRECTED:
+    if record.asked.tune and (record.first_format < STEERING_CORRECTED or _lacked_second_order_steps(record.resolved)):
         return "its --tune was an earlier release's"
     topology = record.resolved.topology or ""
     if topology.startswith("base:") and _has_another_cycle(folder, topology, record.agents):
         return f"its {topology} has an earlier release's cycle"
     return None
+
+
+def _lacked_second_order_steps(resolved: Options) -> bool:
+    """Since it has had Newton steps and fitted mixing to choose from, --tune also settles --standard-errors."""
+    return resolved.standard_errors is None and (resolved.model in LINEAR or resolved.step_rule == "quasi-newton")
 
 
 def _has_another_cycle(folder: Path, topology: str, agents: int) -> bool:

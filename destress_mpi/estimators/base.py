@@ -20,6 +20,7 @@ from ..data.frames import column_names, index_notes, is_frame
 from ..data.tags import Tags
 from ..errors import InputError, listing
 from ..inference.result import Run
+from ..inference.terms import raw_weights
 from ..job.request import Request
 from ..options import Options
 from ..options.run import changed
@@ -244,6 +245,14 @@ class DestressEstimator(BaseEstimator, ABC):
         if not (is_frame(X) or self._has_one_column_order):
             raise InputError("the ranks' frames had their columns in different orders, so X must be a frame too.")
         return self._checked_rows(X, reset=False)
+
+    def _raw_weights(self) -> tuple[Array, Array]:
+        """Outputs by columns, and the intercepts. The error is the one that `hasattr` expects."""
+        check_is_fitted(self)
+        if not self.run_._is_linear:
+            model = self.run_.summary["options"]["model"]
+            raise AttributeError(f"only a linear model has coef_ and intercept_, and this one is {model}.")
+        return raw_weights(self.run_._result)
 
     def _allows_nan(self) -> bool:
         return isinstance(self.options, Mapping) and self.options.get("missing", "refuse") != "refuse"

@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 from sklearn.base import ClassifierMixin
+from sklearn.utils.metaestimators import available_if
 
 from ..arrays import Array
 from ..data.labels import FEW_CLASSES, MOSTLY_DISTINCT
 from ..errors import InputError, listing
 from ..inference.result import Run
+from ..models.catalogue import LINEAR_CLASSIFIERS
 from ..options import Options
 from ..runtime.team import Team
 from .base import DestressEstimator, Labelled
@@ -72,6 +74,24 @@ class DestressClassifier(ClassifierMixin, DestressEstimator):
         rows = self._rows_to_predict(X)
         return self.run_.probabilities(rows)
 
+    @available_if(lambda self: isinstance(self.model, str) and self.model in ("auto", *LINEAR_CLASSIFIERS))
+    def decision_function(self, X: Any) -> Array:
+        """Each class's score; with two classes, the log odds of the second. It is there whatever "auto" chooses."""
+        rows = self._rows_to_predict(X)
+        scores = _without_a_first_of_two(self.run_._scores(rows).T)
+        return scores[0] if len(scores) == 1 else scores.T
+
+    @property
+    def coef_(self) -> Array:
+        """A linear model's weight of each unscaled column: a row for each class, or one row for two."""
+        weights, _ = self._raw_weights()
+        return _without_a_first_of_two(weights)
+
+    @property
+    def intercept_(self) -> Array:
+        _, intercepts = self._raw_weights()
+        return _without_a_first_of_two(intercepts)
+
     def _checked_labels(self, y: Any) -> Array:
         return as_column(y, "y")
 
@@ -99,6 +119,11 @@ class DestressClassifier(ClassifierMixin, DestressEstimator):
         if len(run.classes) < len(self.classes_):
             lost = np.delete(self.classes_, run.classes)
             raise InputError(f"every row of the classes {listing(lost)} was dropped. Fill their missing values.")
+
+
+def _without_a_first_of_two(by_output: Array) -> Array:
+    """Two outputs become one: the second less the first."""
+    return by_output[1:] - by_output[:1] if len(by_output) == 2 else by_output
 
 
 def _classes(label_sets: list[Array], rows: int) -> Array:

@@ -28,6 +28,17 @@ class DestressRegressor(RegressorMixin, DestressEstimator):
         rows = self._rows_to_predict(X)
         return self.run_.predict(rows)
 
+    @property
+    def coef_(self) -> Array:
+        """A linear model's weight of each unscaled column; with several labels, a row of them for each."""
+        weights, _ = self._raw_weights()
+        return weights[0] if len(weights) == 1 else weights
+
+    @property
+    def intercept_(self) -> Array | float:
+        _, intercepts = self._raw_weights()
+        return float(intercepts[0]) if len(intercepts) == 1 else intercepts
+
     def _checked_labels(self, y: Any) -> Array:
         return check_array(y, ensure_2d=False, dtype=np.float64, input_name="y", estimator=self)
 

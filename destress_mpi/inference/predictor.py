@@ -16,6 +16,7 @@ from ..data.readers.base import Block, Description, ReadContext
 from ..data.schema import ITEMS, Schema
 from ..errors import InputError
 from ..models.base import Objective
+from ..models.built_in import BuiltIn
 from ..models.catalogue import OBJECT
 from ..options import Reading
 from ..storage.saved_model import SavedModel
@@ -141,3 +142,9 @@ class Predictor:
     def probabilities(self, features: Rows) -> Array | None:
         """Rows by classes; None if the model has none."""
         return self._apply(self.model.probabilities, features)
+
+    def scores(self, features: Rows) -> Array:
+        """Rows by outputs, before the head of a built-in model."""
+        model = self.model
+        assert isinstance(model, BuiltIn)
+        return cast(Array, self._apply(lambda x, rows: model.scores(x, rows).T, features))

@@ -9,10 +9,13 @@ from typing import Any
 from ..arrays import Array, Rows
 from ..data.labels import class_values
 from ..errors import InputError
+from ..models.catalogue import LINEAR
 from ..models.module_record import ModuleRecord
 from ..storage.folder import METRICS, SUMMARY, read_versioned
 from ..storage.metrics import read_metrics
 from ..storage.saved_model import SavedModel
+from .coefficients import Coefficients, coefficients_of
+from .description import describe
 from .predictor import Predictor, model_as_saved
 
 
@@ -59,6 +62,23 @@ class Run:
         return class_values(names) if names else None
 
     @cached_property
+    def _coefficients(self) -> Coefficients:
+        return coefficients_of(self._result, self.summary)
+
+    @property
+    def coefficients(self) -> dict[str, Array]:
+        """A linear model's table, column by column. `describe` says what its intervals are worth."""
+        return self._coefficients.columns
+
+    @property
+    def _is_linear(self) -> bool:
+        return self._saved is not None and self._saved.blueprint.name in LINEAR
+
+    def describe(self) -> str:
+        """What the run was, cost and found, as `destress-mpi show` prints it."""
+        return describe(self.summary, self._saved, self._coefficients if self._is_linear else None)
+
+    @cached_property
     def _predictor(self) -> Predictor:
         return Predictor(self._result, self._model)
 
@@ -80,6 +100,11 @@ class Run:
         if probabilities is None:
             raise InputError("this model gives no probabilities.")
         return probabilities
+
+    def _scores(self, rows: Rows) -> Array:
+        """For the estimators' `decision_function`."""
+        features = self._features(rows)
+        return self._predictor.scores(features)
 
 
 def load_run(folder: str | Path, model: Any = None) -> Run:

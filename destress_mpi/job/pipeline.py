@@ -169,7 +169,10 @@ def _deliver(job: Job, record: RunRecord, problem: Problem, driver: Driver, endi
     if outcome:
         model.finish(outcome.statistics)
         x = scaling.for_raw_labels(outcome.x) if scaling else outcome.x
-        saved = SavedModel(x, problem.blueprint, problem.schema, outcome.statistics, model.record)
+        information = outcome.information
+        if scaling and information:
+            information = information.for_labels_times(scaling.scale)
+        saved = SavedModel(x, problem.blueprint, problem.schema, outcome.statistics, model.record, information)
     metrics = output.close(summary, saved)
     if driver.closing and isinstance(output, InFolder):
         output.keep(driver.closing)

@@ -11,6 +11,7 @@ from ..algorithms.base import Cost, Method
 from ..arrays import Array
 from ..errors import InputError
 from ..models.built_in import BuiltIn
+from ..models.information import most_numbers
 from ..options import BUDGETS, FIELD_OPTIONS, Options, flag
 from ..runtime.team import Team
 from ..steps.base import Setting
@@ -32,6 +33,8 @@ from ..tuning.smoothness import measure_smoothness
 from ..tuning.trained_start import step_share
 from .opening import Job
 from .room import Load, check_memory
+
+INFORMATION_COPIES = 4  # as computed, as a message, and in mixing
 
 
 def choose_compression(job: Job, problem: Problem, network: Network) -> tuple[Job, Network]:
@@ -65,6 +68,8 @@ def new_record(job: Job, problem: Problem, network: Network, ledger: Ledger, sta
 
 def make_plan(job: Job, record: RunRecord, problem: Problem, network: Network) -> Plan:
     """The plan of a recorded run. It refuses a budget that holds no loop, and a method that needs too much memory."""
+    if record.resolved.standard_errors and not problem.loss.model.has_hessian:
+        record = replace(record, resolved=replace(record.resolved, standard_errors=False))
     options = record.resolved
     setting = _rule_setting(job.team, problem, record.smoothness)
     setting = setting._replace(pairs=options.pairs, damping=options.root_damping, block_size=options.block_size)
@@ -79,7 +84,10 @@ def make_plan(job: Job, record: RunRecord, problem: Problem, network: Network) -
     build = partial(_build_plan, record, job.method, problem, network, setting, balance)
     plan = job.team.each("checking the budget", build)
     method, rule = plan.solver
-    check_memory(job.team, network.local, Load.of(problem), method.vectors() + rule.vectors(len(problem.start)))
+    vectors = method.vectors() + rule.vectors(len(problem.start))
+    if options.standard_errors:
+        vectors = max(vectors, INFORMATION_COPIES * most_numbers(len(problem.start)) // len(problem.start))
+    check_memory(job.team, network.local, Load.of(problem), vectors)
     return plan
 
 
@@ -95,6 +103,8 @@ def idle_options(asked: Options, resolved: Options, problem: Problem) -> list[st
     for name in ("root_damping", "block_size"):
         if getattr(asked, name) and resolved.step_rule != "orthogonal":
             notes.append(f"{flag(name)} has no use without orthogonal steps")
+    if asked.standard_errors and not resolved.standard_errors:
+        notes.append("--standard-errors has no use, since the model is no built-in linear one")
     if asked.freeze_statistics is not None and problem.loss.model.statistics is None:
         notes.append("--freeze-statistics has no use, since the model learns no running statistics")
     return notes

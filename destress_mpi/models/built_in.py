@@ -1,9 +1,10 @@
 """What the linear models and the network have in common."""
 
 import copy
+from abc import abstractmethod
 from typing import Self
 
-from ..arrays import Array
+from ..arrays import Array, Rows
 from .base import Objective
 from .heads import ClassWeighted, Head, RowWeighted
 
@@ -15,6 +16,10 @@ class BuiltIn(Objective):
     intercept: bool
     size: int
     output_layer: slice  # of x, with the intercepts
+
+    @abstractmethod
+    def scores(self, x: Array, rows: Rows) -> Array:
+        """What goes into the head: outputs by rows."""
 
     @property
     def weighted_head(self) -> Head:

@@ -11,6 +11,7 @@ from .mlp import Mlp
 OBJECT = "object"  # the name of a model that was passed to `train`
 BUILT_IN = ("logistic", "softmax", "least-squares", "poisson", "mlp")
 LINEAR_CLASSIFIERS = ("logistic", "softmax")
+LINEAR = (*LINEAR_CLASSIFIERS, "least-squares", "poisson")
 
 
 @dataclass(frozen=True)

@@ -91,7 +91,6 @@ class Linear(BuiltIn):
         return self.head.probabilities(self.scores(x, rows))
 
     def scores(self, x: Array, rows: Rows) -> Array:
-        """Outputs by rows."""
         weights = x[..., : self.weight_count].reshape(*x.shape[:-1], -1, self.head.outputs)
         scores = np.ascontiguousarray((rows @ weights).mT)
         if self.intercept:

@@ -81,7 +81,7 @@ class Mlp(BuiltIn):
         return np.where(is_first_weight, 1 / feature_size, 1.0)
 
     def mean_loss(self, x: Array, rows: Rows, labels: Array) -> Loss:
-        return self.weighted_head.loss(self._scores(x, rows), labels)
+        return self.weighted_head.loss(self.scores(x, rows), labels)
 
     def loss_and_gradient(self, x: Array, rows: Rows, labels: Array, noise: int | None = None) -> tuple[Loss, Array]:
         layers = self._layers(x)
@@ -98,10 +98,10 @@ class Mlp(BuiltIn):
         return self._gradient(difference, rows)
 
     def predict(self, x: Array, rows: Rows) -> Array:
-        return self.head.predict(self._scores(x, rows))
+        return self.head.predict(self.scores(x, rows))
 
     def probabilities(self, x: Array, rows: Rows) -> Array | None:
-        return self.head.probabilities(self._scores(x, rows))
+        return self.head.probabilities(self.scores(x, rows))
 
     def _layers(self, x: Array) -> Layers:
         agents = x.shape[:-1]  # empty, unless x is a stack
@@ -121,7 +121,7 @@ class Mlp(BuiltIn):
             scores += layers.second_bias[..., None]
         return hidden, scores
 
-    def _scores(self, x: Array, rows: Rows) -> Array:
+    def scores(self, x: Array, rows: Rows) -> Array:
         _, scores = self._forward(self._layers(x), rows)
         return scores
 

@@ -86,7 +86,8 @@ def _fitted_rounds(eigenvalues: Array) -> list[tuple[float, float, float]]:
         previous = left
         left = left + moves @ coefficients
         most_left = float(np.abs(left).max())
-        rounds.append((*coefficients.tolist(), most_left))
+        a, c = coefficients.tolist()
+        rounds.append((a, c, most_left))
         if most_left <= EXACT:
             break
     return rounds if most_left <= EXACT else []

@@ -47,6 +47,12 @@ class Options(Reading):
     scale_labels: bool | None = option(
         None, bool, "regress on standardised labels (default: for mlp, unless --step-size is given)"
     )
+    standard_errors: bool | None = option(
+        None,
+        bool,
+        "keep what `show` needs for a linear model's standard errors (default: with --tune, if it is narrow)",
+        free=True,
+    )
     init: str | None = option(None, str, "start from the model in this run folder or model.h5")
     dtype: str = option("float64", str, "precision of data, iterates and messages", ("float64", "float32"))
 

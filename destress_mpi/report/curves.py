@@ -71,7 +71,7 @@ def plot_runs(
             for axes, cost in zip(row, costs, strict=True):
                 draw_panel(axes, curves, cost, measure)
                 _mark_changes(axes, curves, attendances, cost, named=has_room_for_names and measure == measures[0])
-        add_legend(figure, names or _legend_names(folders))
+        add_legend(figure, names or legend_names(folders))
 
 
 def _attendance(folder: Path) -> Attendance:
@@ -198,7 +198,7 @@ def add_legend(figure: FigureBase, names: Sequence[str], inches: float | None = 
         text.set_text(plain(name))
 
 
-def _legend_names(folders: Sequence[Path]) -> list[str]:
+def legend_names(folders: Sequence[Path]) -> list[str]:
     """The folders' own names, or their paths if two have the same."""
     names = [folder.resolve().name for folder in folders]
     if len(set(names)) < len(names):

@@ -13,6 +13,7 @@ from ..errors import InputError
 from ..files import replacing
 from ..formats.hdf5 import reading
 from ..models.catalogue import Blueprint
+from ..models.information import Information
 from ..models.module_record import ModuleRecord
 from .folder import METRICS, MODEL
 from .versions import FORMAT_VERSION
@@ -27,6 +28,7 @@ class SavedModel:
     schema: Schema
     statistics: Array | None = None  # see `Objective.statistics`
     module: ModuleRecord | None = None  # of a torch module, from format version 4
+    information: Information | None = None  # with --standard-errors
 
     def write(self, path: Path) -> None:
         content = io.BytesIO()  # HDF5 does not recover well from a full disk, so it never meets one
@@ -36,6 +38,8 @@ class SavedModel:
                 file["statistics"] = self.statistics
             if self.module:
                 file["module"] = json.dumps(asdict(self.module))
+            if self.information:
+                self.information.write(file)
             file.attrs.update(format_version=FORMAT_VERSION, model=json.dumps(asdict(self.blueprint)))
             self.schema.write(file)
         with replacing(path) as scratch:
@@ -56,4 +60,4 @@ class SavedModel:
             x = file["x"][()]
             blueprint = Blueprint(**json.loads(file.attrs["model"]))
             module = ModuleRecord(**json.loads(file["module"][()])) if "module" in file else None
-            return cls(x, blueprint, schema, statistics, module)
+            return cls(x, blueprint, schema, statistics, module, Information.read(file))

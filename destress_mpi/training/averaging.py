@@ -12,6 +12,7 @@ import numpy as np
 
 from ..arrays import Array, norm_sq, triangle_size
 from ..kernels import dequantise
+from ..models.information import most_numbers
 from ..network.codecs import Quantiser
 from ..network.compression import Compressor
 from ..network.local import LocalNetwork
@@ -43,6 +44,7 @@ PRECISIONS = {
 }
 STATISTICS_PRECISION = 1e-4  # a model's statistics describe each agent's own rows, however long it has trained
 NORM_PRECISION = 1e-4  # of the gradient's norm; its square, which is reported, is then right to 8 digits
+INFORMATION_PRECISION = 1e-8  # of the sums behind standard errors
 # With --compress. A model must keep more digits than a gradient, since nothing corrects it afterwards.
 GRADIENT_BITS = 8
 MODEL_BITS = 16
@@ -85,7 +87,7 @@ class Averaging:
         A small model's are no longer than the estimate's sums, and it has too few coordinates for a sound estimate.
         """
         options = self.options
-        if self.kind == "exact" or options.tol:
+        if self.kind == "exact" or options.tol or options.standard_errors:
             return False
         is_small = self.exact_small_norms and self.parameters <= MOST_SUMS
         if is_small and self._norm_bytes <= NORM_SHARE * (options.max_bytes or math.inf):
@@ -132,7 +134,8 @@ class Averaging:
 
     @property
     def _norm_bytes(self) -> float:
-        return self.mean_bytes(self.parameters)
+        along = most_numbers(self.parameters) if self.options.standard_errors else 0
+        return self.mean_bytes(self.parameters + along)
 
     def mean_bytes(self, width: int) -> float:
         """For the agents' mean of vectors of this width, to rounding error."""
@@ -206,8 +209,11 @@ class Averager:
         """With the same bits on all agents."""
         return self.exact.broadcast(self.exact.average(statistics, self.plan.statistics_precision))
 
-    def gradient_norm_sq(self, gradients: Array) -> float:
-        """Of the agents' mean. What gossip leaves of their disagreement can only add to it, so --tol is safe."""
+    def gradient_norm_sq(self, gradients: Array, along: Array | None = None) -> tuple[float, Array]:
+        """Of the agents' mean. What gossip leaves of their disagreement can only add to it, so --tol is safe.
+
+        The vectors `along` share its messages. Besides the norm, it gives that mean with theirs behind it.
+        """
         team = self.exact.exchange.team
         doing = "measuring the gradient"
         agent_count = self.plan.network.agent_count
@@ -217,11 +223,15 @@ class Averager:
             totals = sum_named(team, doing, mine)
             estimate = norm_sq(totals["projections"] / agent_count)
             if self.plan.estimates_gradient_norm:
-                return estimate
+                return estimate, np.empty(0)
             if 0 < totals["own_sq"] < math.inf:
                 precision = max(ROUNDING, NORM_PRECISION * math.sqrt(estimate * agent_count / totals["own_sq"]))
-        (total,) = team.sum([norm_sq(self.exact.average(gradients, precision)) / agent_count], doing)
-        return float(total)
+        if along is None:
+            means = self.exact.average(gradients, precision)
+        else:
+            means = self.exact.average(np.hstack([gradients, along]), min(precision, INFORMATION_PRECISION))
+        (total,) = team.sum([norm_sq(means[:, : gradients.shape[1]]) / agent_count], doing)
+        return float(total), means[0]
 
     def affords(self, bytes_more: float) -> bool:
         """Whether --max-bytes holds these, and then still the forming of a result."""

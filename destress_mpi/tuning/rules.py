@@ -97,6 +97,8 @@ def starting_values(
     if model.statistics is not None and not problem.like_shards:
         # A trained model's statistics are better than any that unlike shards would give.
         values["freeze_statistics"] = 0.0 if is_trained else FREEZING_SHARE
+    is_short_of_bytes = options.max_bytes or options.compress
+    values["standard_errors"] = rule == "newton" or (second_order.is_narrow(problem, network) and not is_short_of_bytes)
     adapted = [name for name in _adapted(options, values, method, problem, network) if name not in left_alone]
     values["adapt"] = ",".join(adapted) or None
     return (method.tuned(rule) or {}) | values

@@ -66,7 +66,10 @@ def is_affordable(options: Options, method: type[Method], problem: Problem, netw
     rounds = options.k_in or mixing_values("newton", options, problem, network)["k_in"]
     if not method.mixes_after_pass:
         rounds *= 2
-    averaging = averaging_of(replace(options, step_rule="newton", averaging="close"), problem, network)
+    planned = replace(
+        options, step_rule="newton", averaging="close", standard_errors=options.standard_errors is not False
+    )
+    averaging = averaging_of(planned, problem, network)
     step_bytes = rounds * _message_width(parameters) * FLOAT64_BYTES * network.local.mean_degree
     all_bytes = averaging.starting_bytes + NEWTON_STEPS * step_bytes + averaging.finishing_bytes
     all_gradients = NEWTON_STEPS * problem.sizes.mean() * (1 + hessian_cost(parameters))

@@ -116,7 +116,7 @@ def _search(job: Job, network: Network, exchange: Exchange, shard: Shard) -> Sea
 
 def _folded_problem(job: Job, model: str, network: Network, shard: Shard, folds: Folds) -> FoldedProblem:
     candidate = Candidate(model, 0)
-    chosen = options_for(candidate, job.options, shard, folds.rows) | {"l2": 0.0}
+    chosen = options_for(candidate, job.options, shard, folds.rows)
     options = replace(job.options, **chosen, out=None, resume=False)
     silent = replace(job.with_options(options), reporter=Reporter(), asked=options, earlier=None)
     without_tests = shard._replace(test=shard.test.emptied())  # no trial may even see them

@@ -11,6 +11,7 @@ from ...arrays import Array, Stream, generator
 from ...data.shard import Samples
 from ...models.base import Errors, Objective
 from ...models.block_loss import BlockLoss, Picks
+from ...models.information import Information
 from ...models.local_loss import Penalty
 from ...runtime.team import Team
 from ...storage.checkpoints import Snapshot
@@ -18,6 +19,7 @@ from ..agents import Agents
 from ..last_pass import Evaluation
 from ..sums import sum_named
 from .faults import TEST_ROWS, TRAINING_ROWS, VALIDATION_ROWS, Faults
+from .information import pool_information
 
 DOING = "scoring the result"
 UNKNOWN_ERRORS = Errors(math.nan, math.nan)
@@ -43,6 +45,7 @@ class Outcome(NamedTuple):
     statistics: Array | None
     scores: Scores
     has_loss: bool  # False if scoring the training rows failed, so that the NaN says nothing of the model
+    information: Information | None  # with --standard-errors
 
 
 def _plain_loss(model: Objective, samples: Samples) -> BlockLoss:
@@ -158,8 +161,16 @@ class Scorer:
         if "statistics" in model:
             statistics = self.pooled(model["statistics"])
         with self._using(statistics):
-            scores, has_loss = self._scores(x)
-        return Outcome(x[0].copy(), None if statistics is None else statistics[0], scores, has_loss)
+            evaluation = self.evaluation(x)
+            grad_norm_sq, information = self._pooled_derivatives(x, (evaluation or Evaluation.unknown(x)).gradients)
+            scores, has_loss = self._scores(x, evaluation, grad_norm_sq)
+        return Outcome(x[0].copy(), None if statistics is None else statistics[0], scores, has_loss, information)
+
+    def _pooled_derivatives(self, x: Array, gradients: Array) -> tuple[float, Information | None]:
+        if self.agents.averager.plan.options.standard_errors:
+            return pool_information(self.agents, x, gradients, self.rows)
+        grad_norm_sq, _ = self.agents.averager.gradient_norm_sq(gradients)
+        return grad_norm_sq, None
 
     def pooled(self, statistics: Array) -> Array:
         """The agents' statistics as those of all their rows, with the same bits on each."""
@@ -179,14 +190,12 @@ class Scorer:
         yield
         loss.statistics = own
 
-    def _scores(self, x: Array) -> tuple[Scores, bool]:
+    def _scores(self, x: Array, evaluation: Evaluation | None, grad_norm_sq: float) -> tuple[Scores, bool]:
         """The scores, and whether all ranks could take the training loss."""
         train = self.agents.loss
         test = self._with_present_statistics(self.test)
         agent_count = self.agents.network.agent_count
-        evaluation = self.evaluation(x)
-        losses, gradients = evaluation or Evaluation.unknown(x)
-        grad_norm_sq = self.agents.averager.gradient_norm_sq(gradients)
+        losses, _ = evaluation or Evaluation.unknown(x)
         test_correct, test_squares = self._test_errors(x)
         mine = {
             "failed": evaluation is None,

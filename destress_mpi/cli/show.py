@@ -1,0 +1,42 @@
+"""Print what a run was, what it cost and what it found, with a linear model's coefficients and their errors."""
+
+import math
+from pathlib import Path
+
+from ..errors import InputError
+from ..files import check_output, replacing
+from ..inference.result import Run, load_run
+from ..report.tables import as_csv
+from ..storage.folder import METRICS, MODEL, NETWORK, POOLED, RECORD, SUMMARY
+from .arguments import Parser
+
+
+def run(words: list[str]) -> int:
+    parser = Parser("show", __doc__)
+    parser.add_argument("run", metavar="RUN", type=Path, help="a run folder")
+    parser.add_argument("-o", "--output", metavar="FILE.csv", type=Path, help="also write the coefficients there")
+    arguments = parser.parse_args(words)
+    result = load_run(arguments.run)
+    try:
+        description = result.describe()
+    except (KeyError, TypeError) as error:
+        raise InputError(f"{arguments.run / SUMMARY} is damaged: {error!r}.") from error
+    if arguments.output:
+        own_files = (arguments.run / name for name in (METRICS, MODEL, NETWORK, POOLED, RECORD, SUMMARY))
+        check_output(arguments.output, *own_files, result.summary["options"]["data"])
+        _write(result, arguments.output)
+    print(description)
+    if arguments.output:
+        print(f"wrote {arguments.output}")
+    return 0
+
+
+def _write(result: Run, target: Path) -> None:
+    """A figure that cannot be given is an empty cell."""
+    columns = result.coefficients
+    rows = []
+    for cells in zip(*(column.tolist() for column in columns.values()), strict=True):
+        shown = ["" if isinstance(cell, float) and math.isnan(cell) else cell for cell in cells]
+        rows.append(dict(zip(columns, shown, strict=True)))
+    with replacing(target) as scratch:
+        scratch.write_text(as_csv(rows), encoding="utf-8", errors="backslashreplace")
