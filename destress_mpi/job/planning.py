@@ -62,6 +62,8 @@ def new_record(job: Job, problem: Problem, network: Network, ledger: Ledger, sta
     resolved = team.each(doing, lambda: defaults.resolve(options, job.method, problem, network, setting, share))
     if share < 1 and resolved.step_rule in rules.FIXED_LENGTH_RULES:
         job.reporter.remark(f"the model seems to be trained already, so --tune takes {share:g} times its usual step")
+    if smoothness and resolved.step_rule in rules.LINE_SEARCH_RULES:
+        smoothness = float(f"{smoothness:.2g}")  # It sizes their first step, which its noise would then set apart.
     checksums = list(problem.checksums.values())
     return RunRecord(job.run_id, len(checksums), checksums, job.asked, resolved, smoothness, search=job.search)
 

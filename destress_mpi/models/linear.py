@@ -77,8 +77,11 @@ class Linear(BuiltIn):
         products = np.zeros((width, width))
         for start in range(0, count, GRAM_ROWS):
             chunk = row_range(rows, start, min(start + GRAM_ROWS, count))
-            product = transposed(chunk) @ (chunk * weights[start : start + GRAM_ROWS, None])
-            products += product.toarray() if is_sparse(product) else product
+            own_weights = weights[start : start + GRAM_ROWS, None]
+            if is_sparse(chunk):
+                products += (chunk.T @ chunk.multiply(own_weights)).toarray()
+            else:
+                products += chunk.T @ (chunk * own_weights)
         if not self.intercept:
             return products
         sums = transposed(rows) @ weights

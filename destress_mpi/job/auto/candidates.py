@@ -26,6 +26,7 @@ ROWS_PER_FEATURE = 2  # with fewer, not even a linear model is pinned down, and 
 
 WORTHWHILE_SHARE = 2e-3  # of the held-out loss; rungs that differ by less count as equal
 LOG_LOSS_FLOOR = 0.05  # added to that loss for classes, or separable ones would climb to wild confidence for nothing
+SQUARED_ERROR_FLOOR = 1e-6  # the same for values, as a share of the worst rung's; trials resolve no less
 # A network has had many more chances to be lucky, so it must win by this share, and by more on few held-out rows.
 NETWORK_HANDICAP = 0.01
 LUCK = 0.5  # the same, divided by the square root of their number
@@ -75,11 +76,11 @@ def is_outrun(candidate: Candidate, judged: Losses) -> bool:
 
 def best_of_each_model(losses: Losses, classifies: bool) -> Losses:
     """Of rungs that are as good as the best, the strongest."""
-    floor = LOG_LOSS_FLOOR if classifies else 0.0
     found = {}
     for model in dict.fromkeys(candidate.model for candidate in losses):
         by_rung = _by_rung(model, losses)
         lowest = min(by_rung.values())
+        floor = LOG_LOSS_FLOOR if classifies else SQUARED_ERROR_FLOOR * max(by_rung.values())
         rung = max(rung for rung, loss in by_rung.items() if loss <= lowest + WORTHWHILE_SHARE * (lowest + floor))
         candidate = Candidate(model, rung)
         found[candidate if candidate.is_network else Candidate(model, _vertex(by_rung, rung))] = by_rung[rung]

@@ -23,7 +23,7 @@ USUAL_STEPS = 65
 BUDGETED_STEPS = 300  # a network on clean data goes on gaining slowly
 FEWEST_STEPS = 10  # that the budget must still hold for a trial to join
 BUDGET_SHARE = 0.5  # the rest is for the winner
-# Trials wait their turn while so many parameters are under way, for each of which a rank holds some fifty numbers.
+# Trials wait their turn while so many parameters are under way, for each of which a rank holds up to 160 numbers.
 MOST_PARAMETERS = 2**18
 MOST_PARAMETERS_OF_ALL_AGENTS = 2**24  # since one rank may host very many
 

@@ -28,6 +28,14 @@ PATIENCE = 20
 FIRST_GAIN = 0.05  # the share of the loss that the gradient promises for the first step
 
 
+class Reading(NamedTuple):
+    """What a trial's point is like, on one rank's rows or on all."""
+
+    training_loss: float
+    held_out_loss: float
+    gradient: Array
+
+
 class FoldedProblem:
     """One model on a rank's rows, for all of its trials. Only sums over all agents count, so a rank's are taken as one.
 
@@ -42,13 +50,14 @@ class FoldedProblem:
         shares = np.array(list(folds.held_out.values())) / folds.rows
         self.training_share = float(1 - shares.mean())
         self._held_out_rows = float(all_rows * shares.sum())
+        self._own_share = len(loss.labels) / all_rows
 
-        weights = loss.tags.weights_or_ones(len(loss.labels)).astype(problem.start.dtype)
         members = [folds.of_rows == fold for fold in folds.held_out]
-        whole = LocalLoss(loss.model, loss.rows, loss.labels, weight=len(loss.labels) / all_rows)
+        self._batches = [np.flatnonzero(~is_member) for is_member in members]
+        whole = LocalLoss(loss.model, loss.rows, loss.labels, row_weights=loss.tags.weights)
         self._training = [
-            replace(whole, row_weights=weights * ~is_member / (1 - share))
-            for is_member, share in zip(members, shares.tolist(), strict=True)
+            replace(whole, weight=len(batch) / (all_rows * (1 - share)))
+            for batch, share in zip(self._batches, shares.tolist(), strict=True)
         ]
         chosen = np.concatenate([np.flatnonzero(is_member) for is_member in members])
         held_out = Samples(loss.rows[chosen], loss.labels[chosen], np.sum(members, axis=1), loss.tags[chosen])
@@ -59,23 +68,23 @@ class FoldedProblem:
         """With a row for each fold."""
         return np.tile(self.problem.start.astype(float), (len(self._training), 1))
 
-    def training_losses(self, penalty: Penalty) -> list[LocalLoss]:
-        """This rank's part of the loss without each fold."""
-        return [replace(part, reg=penalty.reg, l2=penalty.l2, penalised=penalty.covered) for part in self._training]
+    def read(self, point: Array, penalty: Penalty) -> Reading:
+        """This rank's part of the sums over all rows. The training loss is summed over the folds."""
+        x = point.astype(self.problem.start.dtype, copy=False)
+        training_loss = self._own_share * float(np.sum(penalty.value(point)))
+        gradient = np.zeros_like(point)
+        penalty.add_gradient(gradient, point, self._own_share)
+        for fold, (loss, batch) in enumerate(zip(self._training, self._batches, strict=True)):
+            fold_loss, fold_gradient = loss.loss_and_gradient(x[fold], batch)
+            training_loss += fold_loss
+            gradient[fold] += fold_gradient
+        return Reading(training_loss, self._held_out_loss(x), gradient)
 
-    def held_out_loss(self, x: Array) -> float:
-        """This rank's part. Every regression gets the squared error, so that Poisson's can be compared."""
+    def _held_out_loss(self, x: Array) -> float:
+        """Every regression gets the squared error, so that Poisson's can be compared."""
         if self.problem.loss.model.classifies:
             return self._held_out.summed_loss(x) / self._held_out_rows
         return self._held_out.errors(x).squared_error / 2 / self._held_out_rows * self.problem.loss_unit
-
-
-class Reading(NamedTuple):
-    """What a trial's point is like, on one rank's rows or on all."""
-
-    training_loss: float
-    held_out_loss: float
-    gradient: Array
 
 
 class Trial:
@@ -88,9 +97,10 @@ class Trial:
         self._folded = folded
         problem = folded.problem
         penalty = problem.loss.penalty._replace(l2=l2)
-        self._losses = folded.training_losses(penalty)
+        self._penalty = penalty
         standardising = None if folded.columns is None else standardising_of(folded.columns, problem, penalty)
-        setting = Setting(1.0, [], problem.units, np.asarray, standardising, NETWORK_PAIRS)
+        pairs = NETWORK_PAIRS if candidate.is_network else None
+        setting = Setting(1.0, [], problem.units, np.asarray, standardising, pairs)
         self._rule = QuasiNewton(setting, momentum=0.0)
         self._memory: Memory = {}
         self._training_losses: list[float] = []  # of the steps that were kept
@@ -99,11 +109,7 @@ class Trial:
         self._step_size = 1.0
 
     def read(self) -> Reading:
-        x = self.point.astype(self._folded.problem.start.dtype, copy=False)
-        losses, gradients = zip(
-            *(loss.loss_and_gradient(row) for loss, row in zip(self._losses, x, strict=True)), strict=True
-        )
-        return Reading(sum(losses), self._folded.held_out_loss(x), np.array(gradients, float))
+        return self._folded.read(self.point, self._penalty)
 
     def advance(self, point: Array, reading: Reading) -> None:
         """From the point as the agents agree on it, and its reading on all rows. A step that failed is halved."""

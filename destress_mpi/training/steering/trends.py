@@ -16,7 +16,7 @@ FLAT_SHARE = 1e-10  # of the loss; leaves room for directions that are a million
 ROUNDING_LOOPS = 15  # where rounding hides such small changes, it takes longer to be sure
 LEVEL_SHARE = 1e-6  # of the loss, that a plain step may still take off; float32's rounding stays below this
 VANISHED_SHARE = 1e-14  # likewise; even a direction that is a billion times flatter then holds next to nothing
-LEFT_SHARE = 1e-16  # of the loss, that a rule which knows the curvature may leave; x then has about eight digits
+LEFT_SHARE = 1e-18  # of the loss, that a rule which knows the curvature may leave; x then has about nine digits
 LOSS_FLOOR = 1e-6  # of the first loss
 FUTILE_FAILURES = 20  # of a line search, with several restarts among them, and no lower loss in between
 # Shares of the first loss that count as none.
@@ -60,6 +60,7 @@ class Convergence:
     losses: list[float] = field(default_factory=list)
     predictions: list[float] = field(default_factory=list)
     lowest: float = math.inf
+    loss_left: float = math.inf  # as of the last loop
     failures: int = 0  # of the line search, since the lowest loss
     level: bool = False  # whether the gradient is small
     reached: bool = False
@@ -79,7 +80,10 @@ class Convergence:
         self.level = _is_level(signals, first_loss)
         fits = share_left < (PERFECT_FIT if classifies else EXACT_FIT)
         is_at_minimum = self.level and signals.loss_left <= LEFT_SHARE * abs(loss)
-        self.reached = fits or is_at_minimum or self._has_come_to_rest(signals) or self._gradient_has_vanished(signals)
+        still_gains = signals.loss_left < EASED_SHARE * self.loss_left  # though the loss may no longer show it
+        self.loss_left = signals.loss_left
+        is_at_rest = self._has_come_to_rest(signals) or self._gradient_has_vanished(signals)
+        self.reached = fits or is_at_minimum or (is_at_rest and not still_gains)
         self.exhausted = (classifies and share_left < epsilon) or self._only_rounding_is_left(signals)
 
     def _has_come_to_rest(self, signals: Signals) -> bool:
