@@ -46,6 +46,8 @@ class Contest(NamedTuple):
     chosen: str
     our_seconds: float
     their_seconds: float
+    rounds: int  # with set-up
+    bytes_sent: float
 
 
 def split(table: Table, seed: int) -> Split:
@@ -94,7 +96,9 @@ def contest(table: Table, seed: int) -> Contest:
         ours = log_loss(test.labels, run.probabilities(test.rows))
     else:
         ours = root_mean_squared_error(test.labels, run.predict(test.rows))
-    return Contest(ours, linear, network, run.summary["options"]["model"], trained - started, ended - trained)
+    summary = run.summary
+    rounds, sent = (summary[name] + summary[f"setup_{name}"] for name in ("rounds", "bytes_sent"))
+    return Contest(ours, linear, network, summary["options"]["model"], trained - started, ended - trained, rounds, sent)
 
 
 def quality(tables: dict[str, Table], splits: int = SPLITS) -> Iterator[dict[str, str]]:
@@ -112,6 +116,10 @@ def quality(tables: dict[str, Table], splits: int = SPLITS) -> Iterator[dict[str
             "linear": f"{linear:.3g}",
             "network": f"{network:.3g}",
             "ratio": f"{(ours + floor) / (min(linear, network) + floor):.2f}",
+            "most rounds": str(max(each.rounds for each in contests)),
+            "MB": f"{median(each.bytes_sent for each in contests) / 1e6:.0f}",
+            "seconds": f"{median(each.our_seconds for each in contests):.2f}",
+            "both fits": f"{median(each.their_seconds for each in contests):.2f}",
         }
 
 

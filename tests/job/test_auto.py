@@ -7,13 +7,14 @@ import signal
 import numpy as np
 import pytest
 from scipy.sparse import csr_array
-from sklearn.linear_model import RidgeCV
+from sklearn.linear_model import Ridge, RidgeCV
 from sklearn.metrics import log_loss, root_mean_squared_error
+from sklearn.model_selection import KFold
 
-from destress_mpi import InputError, Options, train
+from destress_mpi import DestressRegressor, InputError, Options, train
 from destress_mpi.cli.train import _parse
 from destress_mpi.errors import Interrupted
-from destress_mpi.job.auto import trials
+from destress_mpi.job.auto.race import Race
 from destress_mpi.network.exchange import Traffic
 from tests.support import jobs
 from tests.support.problems import classification
@@ -99,25 +100,25 @@ def test_every_round_of_every_trial_is_counted(monkeypatch):
 
 def test_it_resumes_to_the_same_bits_from_the_search_and_from_training(tmp_path, monkeypatch):
     data = classification(40, 30)
-    whole = auto(*data)
-    started = []
+    whole = auto(*data, topology="path")
+    steps = []
 
-    def train_trial(self, *arguments, original=trials.Trials._train):
-        started.append(None)
-        if len(started) == 7:
+    def step(self, trials, original=Race._step):
+        steps.append(None)
+        if len(steps) == 7:
             os.kill(os.getpid(), signal.SIGUSR1)
-        return original(self, *arguments)
+        return original(self, trials)
 
-    monkeypatch.setattr(trials.Trials, "_train", train_trial)
+    monkeypatch.setattr(Race, "_step", step)
     with pytest.raises(Interrupted):
-        auto(*data, out=tmp_path)
+        auto(*data, out=tmp_path, topology="path")
     resuming = Options(out=tmp_path, resume=True)
     with pytest.raises(InputError, match="the data changed"):
         train(data[0] ** 2, data[1], resuming)
     assert train(*data, resuming, callback=lambda progress: progress.outer == 2).status == "interrupted"
     resumed = train(*data, resuming)
     np.testing.assert_array_equal(resumed.x, whole.x)
-    assert len(started) == whole.summary["auto"]["trials"] + 1  # only the interrupted one ran twice
+    assert 2 * (len(steps) - 7) == whole.summary["auto"]["rounds"]  # it searched once more, on a path of 3 agents
     assert resumed.summary["auto"]["rounds"] == whole.summary["auto"]["rounds"]
 
 
@@ -165,3 +166,70 @@ def test_one_common_class_is_no_ground_to_choose_on():
     run = auto(rows, (np.arange(60) < 3).astype(int))
     assert run.summary["auto"]["trials"] == 0
     assert any("untried" in note for note in run.summary["notes"])
+
+
+def spent(summary):
+    search = summary["auto"]
+    return {
+        "max_rounds": search["rounds"] + summary["rounds"],
+        "max_gradients": search["gradients"] + summary["gradients"],
+        "max_bytes": summary["bytes_sent"] + summary["setup_bytes_sent"],
+    }
+
+
+@pytest.mark.parametrize(
+    ("budget", "most"),
+    [
+        ("max_rounds", 20),
+        ("max_rounds", 90),
+        ("max_gradients", 3000),
+        ("max_gradients", 60_000),
+        ("max_bytes", 20_000),
+        ("max_bytes", 3_000_000),
+    ],
+)
+def test_a_budget_bounds_the_search_and_the_run_together(budget, most):
+    summary = auto(*crossed(150), topology="path", **{budget: most}).summary
+    assert summary["status"] != "diverged" and spent(summary)[budget] <= most
+    assert any("budget" in note for note in summary["notes"])
+
+
+def test_a_new_budget_on_resume_counts_the_search_too(tmp_path):
+    data = classification(60, 31)
+    auto(*data, topology="path", max_rounds=100, out=tmp_path)
+    summary = train(*data, Options(out=tmp_path, resume=True, max_rounds=150)).summary
+    assert 140 < spent(summary)["max_rounds"] <= 150
+
+
+def test_each_step_of_all_trials_is_one_mixing_and_one_sum():
+    summary = auto(*crossed(150), agents=5, topology="path").summary
+    steps = summary["auto"]["rounds"] / 4  # four rounds mix a path of five exactly
+    assert summary["auto"]["trials"] == 13 * 5 and steps <= 66
+    assert summary["global_sums"] <= steps + 2 * summary["outer_loops"]
+
+
+def test_the_held_out_loss_is_that_of_pooled_cross_validation():
+    rows, labels = classification(60, 31)
+    values = rows[:, 0] + labels
+    weights = np.random.default_rng(0).uniform(0.5, 1.5, 60)
+    estimator = DestressRegressor(l2=0.3, cv=3, agents=4, options={"scale": "none"})
+    found = estimator.fit(rows, values, sample_weight=weights).run_.summary["auto"]["held_out_losses"]
+    errors = np.empty(60)
+    for kept, held_out in KFold(3).split(rows):
+        ridge = Ridge(0.3 * weights[kept].sum()).fit(rows[kept], values[kept], weights[kept])
+        errors[held_out] = ridge.predict(rows[held_out]) - values[held_out]
+    assert found == {"least-squares": pytest.approx(np.average(errors**2 / 2, weights=weights), rel=0.01)}
+
+
+def test_a_network_with_other_steps_than_its_trials_is_stopped_by_validation():
+    summary = auto(*crossed(200), step_rule="adam").summary
+    assert summary["options"]["model"] == "mlp" and summary["validation_rows"] > 0
+    assert "--validation-fraction 0.2" in summary["tuning"]["repeat"]
+
+
+def test_trials_that_wait_their_turn_come_to_the_same_choice(monkeypatch):
+    data = classification(60, 31)
+    together = auto(*data).summary["auto"]
+    monkeypatch.setattr("destress_mpi.job.auto.race.MOST_PARAMETERS", 1)
+    in_turn = auto(*data).summary["auto"]
+    assert in_turn["chosen"] == together["chosen"] and in_turn["trials"] < together["trials"]

@@ -9,9 +9,10 @@ pytestmark = pytest.mark.slow
 
 
 def assert_close_to_scikit_learn(tables):
-    ratios = {row["table"]: float(row["ratio"]) for row in quality(tables)}
-    print(ratios)
-    assert max(ratios.values()) <= 1.15
+    rows = list(quality(tables))
+    print(*rows, sep="\n")
+    assert max(float(row["ratio"]) for row in rows) <= 1.1
+    assert max(int(row["most rounds"]) for row in rows) <= 1000
 
 
 def test_on_made_up_tables():

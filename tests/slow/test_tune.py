@@ -79,10 +79,13 @@ def test_mnist_on_slow_graphs(mnist, topology, rounds):
 
 
 @pytest.mark.parametrize("partition", ["label", "random"])
-@pytest.mark.parametrize(("name", "most"), [("a9a", 1000), ("w8a", 2000), ("spambase", 3700), ("wine", 560)])
-def test_linear_models(prepared, name, most, partition):
+@pytest.mark.parametrize("agents", [8, 20])
+@pytest.mark.parametrize(("name", "most"), [("a9a", 100), ("w8a", 2000), ("spambase", 100), ("wine", 100)])
+def test_linear_models(prepared, name, most, agents, partition):
     model = "least-squares" if name == "wine" else "logistic"
-    found = tuned(data=prepared(name), model=model, l2=1e-4, tol=1e-10, agents=8, partition=partition, max_rounds=10**4)
+    found = tuned(
+        data=prepared(name), model=model, l2=1e-4, tol=1e-10, agents=agents, partition=partition, max_rounds=10**4
+    )
     assert found["grad_norm_sq"] < 1e-10 and found["all_rounds"] <= most
 
 

@@ -117,6 +117,22 @@ def test_global_sums_are_the_reductions_between_the_first_row_of_metrics_and_the
     assert run.summary["global_sums"] == len(collectives)
 
 
+@pytest.mark.parametrize("model", ["logistic", "auto"])
+def test_hessians_standard_errors_and_trials_travel_between_neighbours(comm, model):
+    calls = []
+    features = 60
+    data = shards([19] * comm.size, features=features)[comm.rank]
+    run = train(*data, Options(model=model, topology="path", tune=True), comm=spied(comm, calls))
+    summary = run.summary
+    assert summary["options"]["step_rule"] == "newton" and summary["options"]["standard_errors"]
+    exchanges = [call for call in calls if call.destinations is not None]
+    assert all(abs(rank - comm.rank) == 1 for call in exchanges for rank in call.destinations)
+    assert len(exchanges) == summary["rounds"] + summary["setup_rounds"]
+    sent = sum(from_all(comm, sum(call.size * len(call.destinations) for call in exchanges))) / comm.size
+    assert sent == pytest.approx(summary["bytes_sent"] + summary["setup_bytes_sent"])
+    assert max(call.size for call in calls if "reduce" in call.name) < 8 * features
+
+
 def test_a_small_models_true_gradient_norm_comes_from_neighbours_too(comm):
     calls = []
     marks = []

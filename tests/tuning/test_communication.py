@@ -51,7 +51,9 @@ def test_the_gradient_norm_is_exact_with_tol_and_else_says_that_it_is_an_estimat
     exact = fit(LINEAR, model="logistic", l2=0.01, tune=True, tol=1e-12)
     assert (exact.status, exact.summary["estimates"]) == ("converged", [])
     assert exact.summary["grad_norm_sq"] == pytest.approx(true_norm_sq(exact.x), rel=1e-6)
-    rough = fit(LINEAR, model="logistic", l2=0.01, tune=True, max_rounds=150)
+    rough = fit(
+        LINEAR, model="logistic", l2=0.01, tune=True, max_rounds=150, step_rule="quasi-newton", standard_errors=False
+    )
     assert rough.summary["estimates"] == ["grad_norm_sq"]
     assert 1 / 3 < rough.summary["grad_norm_sq"] / true_norm_sq(rough.x) < 3
 
@@ -115,11 +117,6 @@ def test_too_few_bytes_are_refused_before_anything_is_written(tmp_path, options)
     with pytest.raises(InputError, match="--max-bytes is less than"):
         fit(out=tmp_path / "run", **options)
     assert not (tmp_path / "run").exists()
-
-
-def test_auto_refuses_a_budget_that_it_cannot_keep():
-    with pytest.raises(InputError, match="Leave out --max-bytes"):
-        fit(model="auto", tune=True, max_bytes=10**9)
 
 
 @pytest.mark.parametrize(

@@ -21,16 +21,16 @@ def fit(data, model=None, **options):
 
 
 @pytest.mark.parametrize("scale", [0.001, 1, 1000])
-def test_a_linear_model_gets_quasi_newton_steps_and_the_pooled_optimum(scale):
+@pytest.mark.parametrize(("pairs", "rule", "rounds"), [(None, "newton", 50), (80, "quasi-newton", 1000)])
+def test_a_linear_model_gets_a_line_search_and_the_pooled_optimum(scale, pairs, rule, rounds):
     X, y = classification(300, 8)
     X = X * np.logspace(-1, 1, 8) * scale
-    run = train(
-        X, y, Options(**NETWORK, model="logistic", tune=True, tol=1e-14 * scale**2, intercept=False, l2=1e-3 * scale**2)
-    )
+    options = {"tol": 1e-14 * scale**2, "l2": 1e-3 * scale**2, "pairs": pairs}
+    run = train(X, y, Options(**NETWORK, **options, model="logistic", tune=True, intercept=False))
     best = LogisticRegression(C=1 / 0.3, fit_intercept=False, tol=1e-12).fit(X / scale, y).coef_[0]
-    assert (run.status, run.summary["options"]["step_rule"]) == ("converged", "quasi-newton")
+    assert (run.status, run.summary["options"]["step_rule"]) == ("converged", rule)
     np.testing.assert_allclose(run.x * scale, best, atol=1e-4)
-    assert run.summary["rounds"] < 1000
+    assert run.summary["rounds"] < rounds
 
 
 @pytest.mark.parametrize("algorithm", ["destress", "dsgd", "gt-sarah"])
