@@ -2,10 +2,12 @@
 
 import math
 from pathlib import Path
+from typing import Any
 
 from ..errors import InputError
 from ..files import check_output, replacing
 from ..inference.result import Run, load_run
+from ..options.reading import PATH_OPTIONS
 from ..report.tables import as_csv
 from ..storage.folder import METRICS, MODEL, NETWORK, POOLED, RECORD, SUMMARY
 from .arguments import Parser
@@ -23,12 +25,17 @@ def run(words: list[str]) -> int:
         raise InputError(f"{arguments.run / SUMMARY} is damaged: {error!r}.") from error
     if arguments.output:
         own_files = (arguments.run / name for name in (METRICS, MODEL, NETWORK, POOLED, RECORD, SUMMARY))
-        check_output(arguments.output, *own_files, result.summary["options"]["data"])
+        check_output(arguments.output, *own_files, *_data_files(result.summary))
         _write(result, arguments.output)
     print(description)
     if arguments.output:
         print(f"wrote {arguments.output}")
     return 0
+
+
+def _data_files(summary: dict[str, Any]) -> list[str]:
+    patterns = filter(None, (summary["options"].get(name) for name in PATH_OPTIONS))
+    return [pattern.replace("{rank}", str(agent)) for pattern in patterns for agent in range(summary["agents"])]
 
 
 def _write(result: Run, target: Path) -> None:

@@ -6,12 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..arrays import Array, Rows, is_sparse
-from .schema import Schema
+from .schema import CONSTANT_SPREAD, Schema
 
 GRAM_COLUMNS = 2048  # up to this width X'X is formed, in one pass and at most 32 MiB; Lanczos takes many passes
 LANCZOS_VECTORS = 8  # each costs a pass over the file, and only one eigenvalue is wanted
 LANCZOS_TOLERANCE = 1e-9  # relative; looser would save passes, but leave the smoothness further from 1
-CONSTANT_SPREAD = 1e-12  # of a column's mean; a standard deviation below this is only rounding error
 
 
 def _update_largest(largest: Array, sparse_rows: Rows) -> Array:

@@ -12,6 +12,8 @@ from ..arrays import Array, Rows, is_sparse
 
 ITEMS = "items"  # the kind of the schema of a Dataset's rows
 
+CONSTANT_SPREAD = 1e-12  # of a column's mean; a standard deviation below this is only rounding error
+
 # These fields are stored as HDF5 datasets, and the others together as JSON.
 _VECTORS = ("shift", "scale", "mean", "index_shares", "image_shape")
 
@@ -84,6 +86,12 @@ class Schema:
         if self.scale is not None:
             values /= self.scale[columns]
         return rows
+
+    def is_left_by_centring(self, sizes: Array) -> Array:
+        """Whether features of these sizes are 0 but for rounding, as a constant column is once it is centred."""
+        if self.shift is None or self.scale is None:
+            return sizes == 0
+        return sizes <= CONSTANT_SPREAD * np.abs(self.shift / self.scale)
 
     def decode(self, rows: Rows) -> tuple[Rows, list[Array]]:
         """Undo `rescale`, to rounding, and the one-hot encoding. Returns the numeric columns and the text ones."""

@@ -100,6 +100,10 @@ class DestressEstimator(BaseEstimator, ABC):
         """This comes after `_encoded`, when the classes are known."""
         return options
 
+    def _class_names(self) -> list[str] | None:
+        """Likewise."""
+        return None
+
     def _check_run(self, run: Run) -> None:
         """Refuse a run whose model does not suit this estimator."""
 
@@ -147,6 +151,7 @@ class DestressEstimator(BaseEstimator, ABC):
         if own.groups is not None:
             data, tags = split_by_group(training.rows, training.labels, tags, own.groups)
         request = Request(options, changed(options), data, testing[0] if testing else None, own_model, tags=tags)
+        request = replace(request, class_names=self._class_names())
         run = train_as_requested(request, comm)
         return replace(run, _model=own_model)  # A built-in model is built again, without the buffers of training.
 

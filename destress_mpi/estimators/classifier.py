@@ -113,6 +113,9 @@ class DestressClassifier(ClassifierMixin, DestressEstimator):
         weights = [str(self.class_weight.get(label, 1)) for label in classes]
         return replace(options, class_weight=",".join(weights))
 
+    def _class_names(self) -> list[str]:
+        return [str(label) for label in self.classes_]
+
     def _check_run(self, run: Run) -> None:
         if run.classes is None:
             raise InputError(f"the model {self.model!r} does not classify. Choose another, or use DestressRegressor.")

@@ -4,15 +4,13 @@ from typing import Any
 
 from ..errors import listing, to_digits
 from ..storage.saved_model import SavedModel
-from .uncertainty import Uncertainty
+from .uncertainty import ALONE, COLLINEAR, CONSTANT, SEPARATED, Uncertainty
 
-# Why an estimate has no error.
-NO_ROWS = "does not vary"
-COLLINEAR = "collinear"
-SEPARATED = "separated"
 EXPLANATIONS = {
-    NO_ROWS: "the training rows all have one value there, or none has that category, so they tell nothing of it",
-    COLLINEAR: "the rows cannot tell these columns apart, so other estimates would fit just as well. Drop one of them",
+    CONSTANT: "the training rows all have one value there, or none has that category, so they tell nothing of it",
+    COLLINEAR: "the rows cannot tell these columns apart, so other estimates would fit just as well. Drop one of them, "
+    "or centre any that is far from 0, as --scale standard does",
+    ALONE: "all the rows of that category are one subject's, or there is just one, which leaves no robust error",
     SEPARATED: "the classes are separated there, or the counts are all 0. The best estimate is infinite, and the one "
     "shown depends on the penalty or on when the run ended. Merge rare categories, or drop the column",
 }
@@ -42,9 +40,10 @@ def _on_the_lack(saved: SavedModel, summary: dict[str, Any]) -> str:
     cause = "the run did not keep what they need"
     if "standard_errors" not in summary["options"]:
         cause = "the run is from an earlier release"
+    room = ", and perhaps a larger --max-bytes" if summary["options"].get("max_bytes") else ""
     return (
         f"there are no standard errors, and no check for collinear columns or separated classes, since {cause}. "
-        "Run it again with --resume --standard-errors"
+        f"Run it again with --resume --standard-errors{room}"
     )
 
 
@@ -94,7 +93,7 @@ def _on_the_objective(saved: SavedModel, summary: dict[str, Any]) -> list[str]:
         if saved.information:
             note += ". The intervals take that penalty as a prior belief, so they are no confidence intervals"
         notes.append(f"{note}. {plain_fit}")
-    if "auto" in summary:
+    if summary.get("auto", {}).get("trials"):
         notes.append("--model auto chose the model and its penalty on these same rows, which no interval allows for")
     if options.get("class_weight"):
         notes.append("--class-weight has moved the intercept, which is not that of the rows as they are. Leave it out")
@@ -106,6 +105,11 @@ def _on_the_columns(saved: SavedModel) -> list[str]:
     notes = []
     if schema.missing in ("mean", "zero"):
         notes.append(f"any gaps were filled by --missing {schema.missing}, and count as if they had been measured")
+    if not saved.blueprint.intercept and schema.shift is not None and schema.shift.any():
+        notes.append(
+            "with --no-intercept and centred columns, the fit goes through the columns' means, which gives it the "
+            "intercept that is shown. For a fit through 0, add --scale none"
+        )
     percentages = [repr(name) for name, unit in schema.units.items() if unit == "%" and name in schema.numeric]
     if percentages:
         notes.append(f"one unit of {listing(percentages)} is 100%")

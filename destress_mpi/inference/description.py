@@ -43,7 +43,8 @@ def _what_it_was(summary: dict[str, Any], saved: SavedModel | None) -> list[str]
     if options["tune"]:
         method += ", by --tune"
     graph = options["topology"] or options["weights"]
-    network = f"{summary['agents']:,} agents on {graph}, mixing rate {summary['alpha']:.4f}"
+    present = summary["agents"] - len(summary.get("absent", ()))
+    network = f"{present:,} agents on {graph}, mixing rate {summary['alpha']:.4f}"
     return [f"data      {data}", f"model     {model}", f"network   {network}", f"method    {method}"]
 
 
@@ -58,9 +59,8 @@ def _interval(low: float, high: float) -> str:
 def _table(coefficients: Coefficients) -> list[str]:
     """Columns without a value are left out."""
     values = {name: column[:MOST_LINES] for name, column in coefficients.columns.items()}
-    names = zip(values["name"], values["reference"], strict=True)
     columns = [
-        ["", *(_printable(f"{name} (against {reference})" if reference else name) for name, reference in names)],
+        ["", *map(_printable, coefficients.full_names[:MOST_LINES])],
         ["estimate", *map(_number, values["estimate"])],
         ["error", *map(_number, values["standard_error"])],
         ["95% interval", *map(_interval, values["low"], values["high"])],

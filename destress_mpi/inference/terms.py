@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array
+from ..data.labels import class_values
 from ..data.schema import Schema
 from ..storage.saved_model import SavedModel
 
@@ -76,13 +77,14 @@ def list_terms(saved: SavedModel, empty: Collection[int], unsuited: Collection[i
         categories = dict(zip(places, schema.categories[column], strict=True))
         if not categories:
             continue
-        first = min(places, key=lambda place: (place in empty, place in unsuited))
+        in_order = np.array(places)[np.argsort(class_values(schema.categories[column]), kind="stable")].tolist()
+        first = min(in_order, key=lambda place: (place in empty, place in unsuited))
         baseline[first] = 1 / scale[first]
         against = {first: -1 / scale[first]}
-        for place, category in categories.items():
+        for place in in_order:
             if place != first:
                 factors = against | {place: 1 / scale[place]}
-                terms.append(Term(f"{column}={category}", factors, categories[first], place))
+                terms.append(Term(f"{column}={categories[place]}", factors, categories[first], place))
         if _has_gaps(saved, places, scale):
             terms.append(Term(f"{column}={NO_VALUE}", against, categories[first]))
     return [Term(INTERCEPT, baseline), *terms] if baseline else terms

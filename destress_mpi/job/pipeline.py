@@ -161,6 +161,8 @@ def _deliver(job: Job, record: RunRecord, problem: Problem, driver: Driver, endi
     if outcome and ending.status != "interrupted":
         job.reporter.remark_all(remarks_on(job, problem, outcome, driver.course.monitor.scorer))
     summary = summarise(driver.course, ending, record, job.reporter.remarks, problem.schema.classes)
+    if job.request.class_names:
+        summary["class_names"] = job.request.class_names
     scaling = problem.label_scaling
     if scaling:
         scaling.restore_units(summary)

@@ -179,9 +179,10 @@ def _drivers_schedule(options: Options, method: ChosenMethod) -> Schedule:
 
 
 def _stops_by_itself(record: RunRecord) -> bool:
-    """Under --tune with no end given, unless the schedule counts on reaching the end."""
+    """Under --tune with no end given, unless the schedule counts on reaching it. Auto's budgets are only bounds."""
     asked = record.asked
-    has_end = asked.tol or any(getattr(asked, name) for name in BUDGETS)
+    is_auto = record.search and record.search.is_within_budget and not asked.init
+    has_end = asked.tol or (any(getattr(asked, name) for name in BUDGETS) and not is_auto)
     return asked.tune and not has_end and record.resolved.schedule not in ("linear", "cosine")
 
 

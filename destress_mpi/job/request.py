@@ -26,6 +26,7 @@ class Request:
     model: object = None  # a `Model` or a torch module
     method: Method | type[Method] | str | None = None
     tags: Tags = NO_TAGS  # of the training rows, as they came
+    class_names: list[str] | None = None  # where the labels are only their positions among these
     default_folder: bool = False  # without --out, make one under runs/ rather than write nothing
     before_training: Callable[[], object] = lambda: None  # called once set-up has loaded its libraries
 

@@ -30,6 +30,10 @@ class Information:
     pearson: Array  # each output's squared residual over its variance under the model
     scatter: Array | None = None  # for robust errors: the outer products of each subject's or row's gradient
 
+    @property
+    def outputs(self) -> int:
+        return len(self.pearson)
+
     def for_labels_times(self, factor: float) -> "Information":
         """For least squares."""
         scatter = None if self.scatter is None else factor**2 * self.scatter

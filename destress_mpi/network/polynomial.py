@@ -99,6 +99,7 @@ class Fitted(Polynomial):
             yield a, c
 
     def rounds_for(self, factor: float) -> int:
+        """No number of rounds gets much below EXACT, so that is enough for any factor."""
         return next(rounds for rounds in count(1) if self.contraction(rounds) <= max(factor, EXACT))
 
     def contraction(self, rounds: int) -> float:

@@ -18,6 +18,7 @@ class Search:
     bytes_sent: float = 0
     seconds: float = 0
     global_sums: int = 0
+    shortcoming: str | None = None  # for the user, on a resume too
     is_within_budget: bool = True  # if not, the run that follows it has the whole budget
 
     @classmethod
@@ -26,5 +27,5 @@ class Search:
         if not isinstance(trials, list):
             return cls(**content)
         # These were made one after the other, each with its own counts and the whole budget.
-        spent = {name: sum(trial.get(name, 0) for trial in trials) for name in COSTS}
+        spent: dict[str, Any] = {name: sum(trial.get(name, 0) for trial in trials) for name in COSTS}
         return cls(content["chosen"], content["held_out_losses"], len(trials), **spent, is_within_budget=False)

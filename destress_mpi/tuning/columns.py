@@ -115,6 +115,7 @@ def standardising_of(found: Array, problem: Problem, penalty: Penalty) -> Standa
 
     centred = columns.is_offset & model.intercept
     spread = np.where(centred & ~columns.is_constant, columns.deviation, columns.size)
+    spread[problem.schema.is_left_by_centring(columns.size)] = 1  # Enlarged, its weight would be noise times 1e16.
     scale = np.hypot(spread, _least_size(problem, penalty))
     shift = np.where(centred, columns.mean, 0.0)
     on_intercept = _curvature_of(penalty, problem) if penalty.covered is None else 0.0

@@ -35,7 +35,7 @@ def resolve(
         options = replace(_filled(options, tuned, method), mixing=tuned.get("mixing", options.mixing))
     obstacle = second_order.obstacle(options, network) if options.step_rule == "newton" else None
     if obstacle:
-        raise UnsuitedError(f"--step-rule newton does not work with {obstacle}. Use quasi-newton.")
+        raise UnsuitedError(f"--step-rule newton does not work with {obstacle}. Leave out one of them.")
     rule = build_rule(options, method, setting)
     options = _filled(options, _rule_values(rule, method, network), method)
 

@@ -13,6 +13,7 @@ from ..models.base import Layer, Objective
 from ..network.polynomial import CONTRACTION
 from ..options import BUDGETS, Options
 from ..steps.adam import STEP as ADAM_STEP
+from ..steps.catalogue import RULES
 from ..training.gossip import COARSE_GOSSIP_STEPS, Network
 from ..training.plan import LARGE_MODEL
 from ..training.problem import Problem
@@ -30,7 +31,7 @@ FEWEST_FIXED_LENGTH_STEPS = 40
 FEWEST_LEAN_MIXINGS = 20
 FEWEST_LOOPS = 4  # that the budget must hold, however many global sums that takes
 
-LINE_SEARCH_RULES = ("newton", "quasi-newton")
+LINE_SEARCH_RULES = tuple(name for name, rule in RULES.items() if rule.searches_line)
 FIXED_LENGTH_RULES = ("orthogonal", "adam")
 ORTHOGONAL_STEP = 0.15  # a little above the rule's own, since steering can take it back
 CAREFUL_ORTHOGONAL_STEP = 0.05  # for models with dropout or normalisation, and where sparse messages lag

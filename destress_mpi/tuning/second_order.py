@@ -16,7 +16,8 @@ from .byte_budget import averaging_of
 
 # About what each rule needs to converge on a table.
 NEWTON_STEPS = 10
-QUASI_NEWTON_STEPS = 100
+QUASI_NEWTON_STEPS = 50
+WORTH_EXACTNESS = 1.5  # times the rounds of a mixing; exact ones save at least that many steps
 FEWEST_NEWTON_STEPS = 3  # that --max-rounds must hold; so many already beat any other rule's
 # Costs are weighed as seconds on a usual link and core. The choice must not depend on where a run happens to be.
 ROUND_SECONDS = 5e-3
@@ -33,6 +34,8 @@ def obstacle(options: Options, network: Network) -> str | None:
         return "--compress"
     if options.large_batch:
         return "--large-batch"
+    if (options.inner_steps or 1) > 1:
+        return "--inner-steps above 1"
     if options.dtype != "float64":
         return f"--dtype {options.dtype}"
     if network.local.kind == "directed":
@@ -85,11 +88,13 @@ def mixing_values(rule: str, options: Options, problem: Problem, network: Networ
     is_open = options.mixing in ("chebyshev", "fitted") and not (options.k_in or options.k_out)
     is_fitted = is_open and network.local.spectrum.fitted and not (options.compress or network.failures)
     polynomial = Polynomial.choose(network.local.spectrum, "fitted") if is_fitted else network.polynomial
+    exact_rounds = polynomial.rounds_for(EXACT)
     if rule == "newton":
         # A column that only one agent has is n times as curved there as in the mean, and gossip must make up for that.
-        values: Values = {"k_in": polynomial.rounds_for(min(Newton.contraction, 1 / len(problem.sizes)))}
-        return values | {"mixing": "fitted"} if is_fitted else values
-    exact_rounds = polynomial.rounds_for(EXACT)
+        rounds = polynomial.rounds_for(min(Newton.contraction, 1 / len(problem.sizes)))
+        if exact_rounds <= WORTH_EXACTNESS * rounds:
+            rounds = exact_rounds
+        return {"k_in": rounds, "mixing": "fitted"} if is_fitted else {"k_in": rounds}
     usual_rounds = 2 * network.polynomial.rounds_for(QuasiNewton.contraction)
     if is_fitted and exact_rounds <= usual_rounds and not options.max_bytes:
         return {"mixing": "fitted", "k_in": exact_rounds, "one_message": True}

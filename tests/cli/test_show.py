@@ -41,6 +41,14 @@ def test_it_does_not_write_over_the_run(folder, capsys):
     assert "also an input" in capsys.readouterr().err and (folder / "metrics.csv").read_bytes() == before
 
 
+def test_nor_over_a_sites_rows(tmp_path, cli):
+    rows, labels = classification(40, 1)
+    for site in range(2):
+        write_table(tmp_path / f"{site}.csv", a=rows[site::2, 0], y=labels[site::2])
+    train(options=Options(data=tmp_path / "{rank}.csv", model="logistic", tune=True, agents=2, out=tmp_path / "run"))
+    assert "also an input" in cli("show", tmp_path / "run", "-o", tmp_path / "1.csv", code=2)
+
+
 @pytest.mark.filterwarnings("ignore:Glyph")
 def test_plot_draws_the_table(folder, tmp_path):
     assert main(["plot", str(folder), "--coefficients", "-o", str(tmp_path / "table.png")]) == 0

@@ -47,3 +47,9 @@ def test_a_network_that_auto_chose_has_scores_but_no_coefficients():
     chances = ours.fit(rows, rows[:, 0] * rows[:, 1] > 0).predict_proba(rows)
     assert not hasattr(ours, "coef_") and not hasattr(ours, "intercept_")
     np.testing.assert_allclose(1 / (1 + np.exp(-ours.decision_function(rows))), chances[:, 1], atol=1e-12)
+
+
+def test_the_table_names_the_classes_as_they_came():
+    rows, labels = classification(90, 2, 3)
+    run = DestressClassifier("softmax").fit(rows, labels + 1).run_
+    assert [name[0] for name in run.coefficients["name"]] == list("222333") and "rather than 1" in run.describe()

@@ -193,6 +193,50 @@ def test_separation_by_numbers():
         assert np.isnan(run.coefficients["standard_error"]).all()
 
 
+@pytest.mark.parametrize("awkward", ["outlier", "offset", "light category", "tiny rates"])
+def test_what_only_looks_separated_or_collinear_keeps_its_errors(awkward):
+    model = {"light category": "least-squares", "tiny rates": "poisson"}.get(awkward, "logistic")
+    table = patients(model)
+    tags = {"light category": {"row_weight": "weight"}, "tiny rates": {"subject": "patient"}}.get(awkward, {})
+    if awkward == "outlier":
+        table.loc[0, ["age", "y"]] = 999_999, 1
+    table = table.assign(
+        **{
+            "offset": {"age": table.age + 1e5},
+            "light category": {"weight": np.where(table.ward == "west", 1e-5, 1)},
+            "tiny rates": {"y": 1e-5 * table.y},
+        }.get(awkward, {})
+    )
+    found = as_frame(fit(table, model, scale="none", **tags))
+    assert set(found.remark) == {""}
+    expected = pooled(table, model, **tags).bse[["Intercept", "age", "dose"]]
+    np.testing.assert_allclose(found.standard_error[["(intercept)", "age", "dose"]], expected, rtol=1e-3)
+
+
+def test_a_penalty_hides_no_separation_by_gaps_or_by_zeros():
+    table = patients("logistic")
+    is_first = table.index < 12
+    table = table.assign(y=table.y.mask(is_first, 1), usual=(~is_first).astype(float))
+    gaps = as_frame(fit(table.assign(ward=table.ward.mask(is_first)), "logistic", l2=0.01, missing="mean"))
+    assert gaps.remark[gaps.remark != ""].to_dict() == {"ward=(missing)": "separated"}
+    zeros = as_frame(fit(table, "logistic", ["dose", "usual"], l2=0.01, scale="none"))
+    assert zeros.remark.to_dict() == {"(intercept)": "separated", "dose": "", "usual": "separated"}
+
+
+def test_a_category_of_one_subject_gets_no_robust_error_and_numbers_sort_as_numbers():
+    table = patients("least-squares")
+    table = table.assign(ward=np.where(table.patient == 0, 1, np.where(table.ward == "west", 10, 2)))
+    found = as_frame(fit(table, "least-squares", subject="patient", categorical="ward"))
+    assert found.remark[found.remark != ""].to_dict() == {"ward=1": "one case"}
+    assert found.reference["ward=10"] == "2"
+
+
+@pytest.mark.parametrize("options", [{}, {"pairs": 20}], ids=str)
+def test_a_constant_column_gets_no_weight(options):
+    run = fit(patients("logistic").assign(fixed=0.1), "logistic", ["age", "fixed"], **options)
+    assert abs(as_frame(run).estimate["fixed"]) < 1e-6
+
+
 def test_a_penalty_counts_as_a_prior():
     table = patients("logistic")
     rows = table[["age", "dose"]].to_numpy() * [0.1, 500]
@@ -210,6 +254,7 @@ def test_a_penalty_counts_as_a_prior():
         ({"outer_loops": 1}, "has not converged: estimates may be off by"),
         ({"tune": False, "outer_loops": 1}, "(?s)no standard errors.*may not have converged"),
         ({"model": "auto"}, "--model auto chose the model"),
+        ({"intercept": False}, "goes through the columns' means"),
         ({"class_weight": "1,3"}, "(?s)robust.*--class-weight has moved the intercept"),
     ],
     ids=str,

@@ -196,9 +196,15 @@ def test_a_budget_bounds_the_search_and_the_run_together(budget, most):
 
 def test_a_new_budget_on_resume_counts_the_search_too(tmp_path):
     data = classification(60, 31)
-    auto(*data, topology="path", max_rounds=100, out=tmp_path)
-    summary = train(*data, Options(out=tmp_path, resume=True, max_rounds=150)).summary
-    assert 140 < spent(summary)["max_rounds"] <= 150
+    longer = auto(*data, topology="path", max_rounds=100, algorithm="extra", out=tmp_path / "longer").summary
+    assert longer["auto"]["rounds"] > 0
+    summary = train(*data, Options(out=tmp_path / "longer", resume=True, max_rounds=150)).summary
+    assert 140 < spent(summary)["max_rounds"] <= 150 and summary["notes"] == longer["notes"]
+
+
+def test_a_linear_winner_leaves_the_budget_that_it_does_not_need():
+    summary = auto(*classification(100, 3), max_rounds=5000, step_rule="newton").summary
+    assert summary["status"] == "converged" and summary["rounds"] < 50
 
 
 def test_each_step_of_all_trials_is_one_mixing_and_one_sum():

@@ -109,7 +109,12 @@ def test_wide_rows_keep_quasi_newton_steps_and_send_no_matrix(rows, features):
 
 @pytest.mark.parametrize(
     ("options", "message"),
-    [({"model": "mlp"}, "linear models"), ({"compress": 8}, "--compress"), ({"dtype": "float32"}, "float32")],
+    [
+        ({"model": "mlp"}, "linear models"),
+        ({"compress": 8}, "--compress"),
+        ({"inner_steps": 2}, "inner"),
+        ({"dtype": "float32"}, "float32"),
+    ],
 )
 def test_what_they_cannot_do_is_refused(options, message):
     with pytest.raises(InputError, match=message):

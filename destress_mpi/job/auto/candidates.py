@@ -56,7 +56,7 @@ def list_candidates(linear_models: list[str], asked: Options, shard: Shard, rows
     """The likeliest first, for a budget that does not hold them all."""
     linear_rungs = LINEAR_RUNGS if shard.schema.scaling == "standard" else UNSCALED_RUNGS
     candidates = [Candidate(model, rung) for model in linear_models for rung in linear_rungs]
-    if rows >= ROWS_PER_FEATURE * shard.train.rows.shape[1]:
+    if rows >= ROWS_PER_FEATURE * shard.train.rows.shape[1] and asked.step_rule != "newton":
         is_large_classifier = rows >= MANY_ROWS and shard.schema.classes
         candidates += [Candidate("mlp", rung) for rung in ([0] if is_large_classifier else NETWORK_RUNGS)]
     if asked.l2:

@@ -29,6 +29,8 @@ from .race import DOING, Race, Result
 from .trial import FoldedProblem, Trial
 
 LEAST_DISPERSION = 0.5  # the labels' variance over their mean; that of Poisson counts is 1 or more
+UNTRIED = "so --model auto takes a linear model untried"
+CUT_SHORT = "the budget cut the search of --model auto short, so a new run with a larger one may find a better model"
 
 
 def choose_model(job: Job, network: Network, exchange: Exchange, shard: Shard) -> Job:
@@ -49,6 +51,8 @@ def choose_model(job: Job, network: Network, exchange: Exchange, shard: Shard) -
         job = replace(job, earlier=None)  # if there was an earlier job, it never got beyond the search
         changes = {**(search.chosen or {}), "resume": False}
     job.reporter.note(_describe(search, job.options.init))
+    if search.shortcoming:
+        job.reporter.remark(search.shortcoming)
     _remark_on_overruled(job, changes)
     options = replace(job.options, **changes, **_budgets_left(job.asked, search))
     return replace(job.with_options(options), search=search)
@@ -77,8 +81,7 @@ def _search(job: Job, network: Network, exchange: Exchange, shard: Shard) -> Sea
     linear_model = _linear_model(shard)
     untried = options_for(Candidate(linear_model, 0), job.options, shard, folds.rows)
     if not folds.held_out:
-        job.reporter.remark("too few rows can be held out, so --model auto takes a linear model untried")
-        return Search(chosen=untried)
+        return Search(untried, shortcoming=f"too few rows can be held out, {UNTRIED}")
 
     linear_models = [linear_model, "poisson"] if _are_counts(job.team, shard) else [linear_model]
     candidates = list_candidates(linear_models, job.options, shard, folds.rows)
@@ -102,10 +105,9 @@ def _search(job: Job, network: Network, exchange: Exchange, shard: Shard) -> Sea
         global_sums=race.steps,
     )
     if not best:
-        job.reporter.remark("the budget holds no trial, so --model auto takes a linear model untried")
-        return search
+        return replace(search, shortcoming=f"the budget held no trial, {UNTRIED}")
     if race.was_cut_short:
-        job.reporter.remark("the budget cut the search of --model auto short, so a larger one may find a better model")
+        search = replace(search, shortcoming=CUT_SHORT)
     candidate = winner(best, folds)
     chosen = options_for(candidate, job.options, shard, folds.rows)
     if candidate.is_network:
