@@ -1,8 +1,11 @@
 """Training from Python."""
 
+import sys
 import warnings
+from collections.abc import Callable
 from contextlib import ExitStack, closing
-from dataclasses import asdict, replace
+from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from threadpoolctl import threadpool_limits
@@ -16,13 +19,13 @@ from .job.pipeline import run_job
 from .job.request import Request
 from .models.base import Objective
 from .models.custom import Model
-from .options import Options, flag
+from .options import Options
 from .options.run import changed
 from .progress import Reporter
 from .rows.passed_tags import ARGUMENTS
 from .runtime.alone import Alone
 from .runtime.carrier import Carrier
-from .runtime.launcher import needs_mpi
+from .runtime.launcher import launch, needs_mpi
 from .runtime.mpi.starting import check_world, import_mpi
 from .runtime.signals import StopRequest
 from .runtime.team import Team
@@ -64,6 +67,8 @@ def train(
     place of `options.algorithm`. `callback` gets a `Progress` at the start and after each outer loop; if it returns
     True on any rank, the run stops as interrupted. Files are written only if `options.out` is set.
 
+    With `options.sites` and `options.key`, this process is one of several sites, and needs no MPI.
+
     Bad input raises InputError on every rank. Any other error on one of several ranks aborts the MPI job, since
     the others would wait for it for ever.
 
@@ -79,11 +84,31 @@ def train(
 
 
 def train_as_requested(request: Request, comm: "MPI.Intracomm | None", callback: Callback | None = None) -> Run:
-    with StopRequest().passing_on() as stop, closing(open_carrier(comm)) as carrier:
-        run = train_on(Team(carrier, request.options.timeout, stop), request, callback)
+    if request.options.sites:
+        run = as_site(request, comm, partial(train_on, callback=callback))
+    else:
+        with StopRequest().passing_on() as stop, closing(open_carrier(comm)) as carrier:
+            run = train_on(Team(carrier, request.options.timeout, stop), request, callback)
     for error in run.summary["scoring_errors"]:
         warnings.warn(error, stacklevel=3)  # at the line that called `train`
     return run
+
+
+class _SiteNotes(Reporter):
+    """A call that waits for other sites says for whom."""
+
+    def note(self, text: str) -> None:
+        print(text, file=sys.stderr)
+
+
+def as_site(request: Request, comm: "MPI.Intracomm | None", work: Callable[[Team, Request], Run]) -> Run:
+    """Meet the other sites, and do the work with them."""
+    from .sites.running import run_as_site
+
+    if comm is not None or launch().several:
+        raise InputError("a site is one process, with no MPI. Start it without mpirun, and leave out `comm`.")
+    with StopRequest().passing_on() as stop:
+        return run_as_site(request, work, _SiteNotes(), stop)
 
 
 def open_carrier(comm: "MPI.Intracomm | None") -> Carrier:
@@ -117,8 +142,11 @@ def _run_and_share(team: Team, request: Request, callback: Callback | None) -> R
     try:
         run = run_job(team, request, Reporter(), callback)
     except Interrupted:
-        team.share_signals()
+        if not team.is_sites:
+            team.share_signals()
         raise
+    if team.is_sites:  # Each has its own metrics, and a signal at one site is not to end the program of another.
+        return run
     metrics = team.broadcast(run.metrics, dict[str, Array], "sharing the metrics")
     team.share_signals()
     return replace(run, metrics=metrics)
@@ -126,18 +154,14 @@ def _run_and_share(team: Team, request: Request, callback: Callback | None) -> R
 
 def _check_agreement(team: Team, request: Request) -> None:
     """Refuse a call whose arguments differ between the ranks, or do not go together."""
-    mine = {flag(name): str(value) for name, value in asdict(request.options).items()}
-    mine["whether rows are passed"] = str(request.arrays is not None)
-    mine["whether a model is passed"] = str(request.model is not None)
-    for name, argument in ARGUMENTS.items():
-        mine[f"whether {argument} is passed"] = str(name in request.tags.arrays())
-    mine["the method"] = _method_name(request.method)
+    mine = request.terms()
     first = team.broadcast(mine, dict[str, str], "comparing the options")
 
     def check() -> None:
         for name, value in mine.items():
-            if value != first[name]:
-                raise InputError(f"ranks 0 and {team.rank} differ in {name}: {first[name]} and {value}.")
+            if value != first.get(name):
+                who = f"{team.name(0)} and {team.name(team.rank)}" if team.is_sites else f"ranks 0 and {team.rank}"
+                raise InputError(f"{who} differ in {name}: {first.get(name)} and {value}.")
         if request.test is not None and not request.arrays:
             raise InputError("`test` goes with `rows` and `labels`. For a file of test rows, set Options.test.")
         _check_tags(request)
@@ -153,10 +177,3 @@ def _check_tags(request: Request) -> None:
             raise InputError(f"`{ARGUMENTS[name]}` goes with `rows`. For a column of a file, set Options.{option}.")
         if getattr(request.options, option):
             raise InputError(f"`{ARGUMENTS[name]}` and Options.{option} both give the {name}. Leave out one.")
-
-
-def _method_name(method: Method | type[Method] | str | None) -> str:
-    """The name that was passed, or that of the method's class."""
-    if isinstance(method, str):
-        return method
-    return getattr(method, "__name__", type(method).__name__)

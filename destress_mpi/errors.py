@@ -47,12 +47,17 @@ ERRORS = {
 }
 
 
-def listing(items: Iterable[object], most: int = 8) -> str:
+def listing(items: Iterable[object], most: int = 8, separator: str = ", ") -> str:
     """The first few items, for a message."""
     shown = [str(item) for item in islice(items, most + 1)]
     if len(shown) > most:
         shown[most] = "..."
-    return ", ".join(shown)
+    return separator.join(shown)
+
+
+def printable(text: str) -> str:
+    """What comes from a file or from another site must not steer the terminal."""
+    return "".join(character if character.isprintable() else ascii(character)[1:-1] for character in text)
 
 
 def to_digits(number: float, digits: int) -> str:

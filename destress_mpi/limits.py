@@ -14,6 +14,8 @@ AGENTS = 8192  # in one job
 DENSE_AGENTS = 1024  # beyond this the weights and their mixing rate come from sparse methods
 GRAPH_FILE_BYTES = 256 * 2**20
 MESSAGE_BYTES = 2**30  # in one MPI call, whose counts and offsets are 32-bit; more goes in pieces
+SITES = 256  # each may be a neighbour, with threads of its own
+SITE_MESSAGE_BYTES = 2**26  # of one site in one step of set-up
 
 # Models
 PARAMETERS = 250_000_000  # of a built-in model: 2 GB for each of the many vectors that an agent holds

@@ -23,6 +23,7 @@ LAYERS = [
     ["__init__"],
     ["comparison", "estimators", "supervisor"],
     ["api"],
+    ["sites"],
     ["job"],
     ["tuning"],
     ["training"],

@@ -4,6 +4,7 @@ import math
 import time
 from typing import TYPE_CHECKING
 
+from ..errors import printable
 from ..progress import Progress, Reporter
 from ..runtime.launcher import on_terminal
 
@@ -40,7 +41,7 @@ class Console(Reporter):
 
     def note(self, text: str) -> None:
         self.close()
-        print(text)
+        print(printable(text))
 
     def close(self) -> None:
         """Take the bar off the screen, if there is one."""

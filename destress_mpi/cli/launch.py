@@ -74,5 +74,7 @@ def run(words: list[str]) -> int:
     if launch().several:
         raise InputError(f"launch starts the ranks itself. Run it once, and not under {launch().launcher}.")
     training = training_parser().parse_args(training_words)
+    if "sites" in given_options(training):
+        raise InputError("launch is for MPI. A site runs its command by itself, and again with --resume after a crash.")
     task = Task(training_words, given_options(training), training.config, own.max_restarts, own.min_agents, own.wait)
     return supervise(task, _launcher(own.n, own.hosts))

@@ -9,5 +9,6 @@ SUBCOMMANDS = {
     "show": "print what a run cost and found, with a linear model's coefficients",
     "plot": "draw the curves of runs, or their coefficients",
     "predict": "apply a trained model to raw rows",
-    "doctor": "check the MPI installation",
+    "key": "make the key and the card of a site, for --sites",
+    "doctor": "check the MPI installation, or the links between sites",
 }

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from .. import __version__
 from ..config import read_config
-from ..errors import EXIT_FAILED, EXIT_INTERRUPTED, InputError, JobError
+from ..errors import EXIT_FAILED, EXIT_INTERRUPTED, InputError, JobError, printable
 from ..options import Options
 from ..runtime import failed_start, supervision
 from ..runtime.alone import Alone
@@ -141,9 +141,15 @@ def run(words: list[str]) -> int:
             options = Options(**given)
             team.set_timeout(options.timeout)
             console = Console(options.progress)
+            job = partial(run_job, reporter=console, on_options=partial(_keep_style, console))
             try:
                 request = Request(options, given, default_folder=True)
-                result = run_job(team, request, console, on_options=partial(_keep_style, console))
+                if options.sites and team.size == 1:
+                    from ..sites.running import run_as_site
+
+                    result = run_as_site(request, job, console, team.stop, command=words)
+                else:
+                    result = job(team, request)
             finally:
                 console.close()
             if team.rank == 0:
@@ -151,7 +157,7 @@ def run(words: list[str]) -> int:
         end = supervision.End(EXIT_CODES.get(result.status, 0), result.status)
     except JobError as error:
         if team.rank == 0:
-            print(f"error: {error}", file=sys.stderr)
+            print(*map(printable, f"error: {error}".split("\n")), sep="\n", file=sys.stderr)
         end = supervision.End(error.exit_code, type(error).__name__)
     if team.rank == 0:
         supervision.report(end)

@@ -11,6 +11,8 @@ from ..formats.spelling import fold
 from ..options import Reading
 from ..runtime.team import Team
 from . import scaling
+from .discretion import told_description, told_profile
+from .index_base import PROFILED
 from .pooled import Pooled
 from .profile import Hints, SiteProfile
 from .readers.base import Description, explaining_errors
@@ -96,23 +98,58 @@ def agree(team: Team, sites: Sites) -> Agreement:
     """All ranks call this together."""
     pooled = sites.pooled or Pooled()
     slow = sites.takes_long
-    previews = team.collect(DOING, sites.preview, Description, slow)
+    previews = team.collect(DOING, lambda: _previews(team, sites), Description, slow)
     hints = Hints(*pooled.get("hints", lambda: _hints(previews, pooled)))
-    profiles = team.collect(DOING, lambda: sites.describe(hints), SiteProfile, slow=True)
+    own = team.each(DOING, lambda: _describe(team, sites, hints), slow=True)
+    profiles = _all_profiles(team, own.told)
     shared = team.each(DOING, lambda: _compared(profiles, sites.reading, hints, pooled), slow)
     schema = shared.schema
-    site_moments = team.collect(DOING, lambda: sites.encode(shared), Moments, slow)
+    own_bases = {path: shared.index_bases[name] for path, name in own.file_names.items()}
+    own_moments = team.each(DOING, lambda: sites.encode(replace(shared, index_bases=own_bases)), slow)
+    site_moments = _all_moments(team, own_moments, schema)
     if site_moments and not shared.is_fitted:
         _fit_scaling(team, sites, schema, reduce(operator.add, site_moments))
-    results = team.collect(DOING, lambda: sites.finish(schema), SiteResult, slow)
+    results = team.each(DOING, lambda: sites.finish(schema), slow)
+    rows, test_rows = team.sum([sum(each.rows for each in results), sum(each.test_rows for each in results)], DOING)
+    notes = team.share_notes([note for result in results for note in result.notes], DOING)
     pooled.keep("schema", schema)
     pooled.keep("index_bases", shared.index_bases)
-    return Agreement(
-        schema=schema,
-        rows=sum(result.rows for result in results),
-        test_rows=sum(result.test_rows for result in results),
-        notes=list(dict.fromkeys(note for result in results for note in result.notes)),
-    )
+    return Agreement(schema, int(rows), int(test_rows), list(dict.fromkeys(notes)))
+
+
+def _previews(team: Team, sites: Sites) -> list[Description]:
+    previews = sites.preview()
+    return [told_description(own, team.name(team.rank)) for own in previews] if team.is_sites else previews
+
+
+class _Described(NamedTuple):
+    """A rank's sites."""
+
+    told: list[SiteProfile]
+    file_names: dict[str, str]  # under which the others know its LIBSVM files, by their paths
+
+
+def _describe(team: Team, sites: Sites, hints: Hints) -> _Described:
+    own = told = sites.describe(hints)
+    if team.is_sites:
+        reading = sites.reading
+        told = [told_profile(each, team.name(team.rank), reading.settled_task, bool(reading.labels)) for each in own]
+    paths, names = ([use.path for profile in profiles for use in profile.index_uses] for profiles in (own, told))
+    return _Described(told, dict(zip(paths, names, strict=True)))
+
+
+def _all_profiles(team: Team, own: list[SiteProfile]) -> list[SiteProfile]:
+    by_rank = team.gather(own, list[SiteProfile], DOING)
+    counts = [[use.counts for profile in profiles for use in profile.index_uses] for profiles in by_rank]
+    team.check_shapes(counts, (PROFILED + 1,), DOING)
+    return [profile for profiles in by_rank for profile in profiles]
+
+
+def _all_moments(team: Team, own: list[Moments], schema: Schema) -> list[Moments]:
+    by_rank = team.gather(own, list[Moments], DOING)
+    arrays = [[array for each in moments for array in each.arrays()] for moments in by_rank]
+    team.check_shapes(arrays, (schema.features,), DOING)
+    return [each for moments in by_rank for each in moments]
 
 
 def _hints(previews: list[Description], pooled: Pooled) -> Hints:

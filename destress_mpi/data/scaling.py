@@ -88,6 +88,9 @@ class Moments:
         largest = np.abs(rows).max(axis=0, where=known, initial=0)
         return cls(count, mean, sum_of_squares, largest, len(rows), float(weights.sum()))
 
+    def arrays(self) -> list[Array]:
+        return [self.count, self.mean, self.sum_of_squares, self.largest]
+
     def with_largest_of(self, rows: Rows) -> "Moments":
         """Add sparse rows to `largest` and `rows` alone. Unlike `+`, this takes no pass over the many columns."""
         return replace(self, largest=_update_largest(self.largest, rows), rows=self.rows + rows.shape[0])

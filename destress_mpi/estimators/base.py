@@ -5,8 +5,9 @@ import threading
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from contextlib import closing
+from contextlib import closing, nullcontext
 from dataclasses import fields, replace
+from os import PathLike
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -77,6 +78,8 @@ class DestressEstimator(BaseEstimator, ABC):
         cv: Any = None,
         random_state: int | np.random.RandomState | None = None,
         options: Mapping[str, Any] | None = None,
+        sites: str | PathLike[str] | None = None,
+        key: str | PathLike[str] | None = None,
     ) -> None:
         self.model = model
         self.l2 = l2
@@ -87,6 +90,8 @@ class DestressEstimator(BaseEstimator, ABC):
         self.cv = cv
         self.random_state = random_state
         self.options = options
+        self.sites = sites
+        self.key = key
 
     @abstractmethod
     def _checked_labels(self, y: Any) -> Array:
@@ -125,7 +130,7 @@ class DestressEstimator(BaseEstimator, ABC):
         """
         if self.__sklearn_is_fitted__():
             del self.run_  # so that a fit that fails leaves no earlier model behind
-        with _ONE_FIT_AT_A_TIME:
+        with nullcontext() if self._is_site else _ONE_FIT_AT_A_TIME:
             run = self._train(X, y, groups, Tags(sample_weight, subjects), test, comm)
         refuse_divergence(run)
         self._check_run(run)
@@ -134,26 +139,44 @@ class DestressEstimator(BaseEstimator, ABC):
             warnings.warn(warning, stacklevel=2)
         return self
 
+    @property
+    def _is_site(self) -> bool:
+        return bool(self.sites or (isinstance(self.options, Mapping) and self.options.get("sites")))
+
     def _train(
         self, X: Any, y: Any, groups: Any, given: Tags, test: UserData | None, comm: "MPI.Intracomm | None"
     ) -> Run:
-        from ..api import open_carrier, train_as_requested
+        from ..api import as_site, open_carrier, train_as_requested, train_on
 
-        with closing(open_carrier(comm)) as carrier:
-            team = Team(carrier)
+        def request_with(team: Team, options: Options | None = None) -> Request:
             own = on_each_rank(team, lambda: self._checked_input(X, y, groups, given, test))
-            own_model = on_each_rank(team, self._own_model)
-            self._compare_columns(X, y, team)
-            training, *testing = self._encoded(own.parts, team)
-            options = self._shared_options(own, team)
+            return self._request(team, X, y, own._replace(options=options or own.options))
+
+        def train_as_site(team: Team, planned: Request) -> Run:
+            request = replace(request_with(team, planned.options), given=planned.given, sites=planned.sites)
+            return replace(train_on(team, request), _model=request.model)
+
+        if self._is_site:
+            if groups is not None:
+                raise InputError("each site is one agent, so it has no groups. Leave them out.")
+            options = self._as_options()
+            return as_site(Request(options, changed(options), arrays=(X, y)), comm, train_as_site)
+        with closing(open_carrier(comm)) as carrier:
+            request = request_with(Team(carrier))
+        run = train_as_requested(request, comm)
+        return replace(run, _model=request.model)  # A built-in model is built again, without the buffers of training.
+
+    def _request(self, team: Team, X: Any, y: Any, own: _Input) -> Request:
+        own_model = on_each_rank(team, self._own_model)
+        self._compare_columns(X, y, team)
+        training, *testing = self._encoded(own.parts, team)
+        options = self._shared_options(own, team)
         data: UserData = training
         tags = own.tags
         if own.groups is not None:
             data, tags = split_by_group(training.rows, training.labels, tags, own.groups)
         request = Request(options, changed(options), data, testing[0] if testing else None, own_model, tags=tags)
-        request = replace(request, class_names=self._class_names())
-        run = train_as_requested(request, comm)
-        return replace(run, _model=own_model)  # A built-in model is built again, without the buffers of training.
+        return replace(request, class_names=self._class_names())
 
     def _shared_options(self, own: _Input, team: Team) -> Options:
         """The options, with what follows from the input of all ranks."""
@@ -209,6 +232,9 @@ class DestressEstimator(BaseEstimator, ABC):
         values["seed"] = values.pop("random_state")
         values["task"] = self._task
         del values["cv"]
+        for name in ("sites", "key"):  # These may come either way.
+            if values[name] is None:
+                del values[name]
         _check_further_options(further, taken=set(values))
         if isinstance(self.random_state, np.random.RandomState):
             values["seed"] = self.random_state.randint(SEEDS)

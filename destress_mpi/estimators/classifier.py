@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from os import PathLike
 from typing import Any
 
 import numpy as np
@@ -47,6 +48,8 @@ class DestressClassifier(ClassifierMixin, DestressEstimator):
         cv: Any = None,
         random_state: int | np.random.RandomState | None = None,
         options: Mapping[str, Any] | None = None,
+        sites: str | PathLike[str] | None = None,
+        key: str | PathLike[str] | None = None,
     ) -> None:
         super().__init__(
             model,
@@ -58,6 +61,8 @@ class DestressClassifier(ClassifierMixin, DestressEstimator):
             cv=cv,
             random_state=random_state,
             options=options,
+            sites=sites,
+            key=key,
         )
         self.class_weight = class_weight
 

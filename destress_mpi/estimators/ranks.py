@@ -22,15 +22,15 @@ def on_each_rank(team: Team, work: Callable[[], T]) -> T:
     if team.size == 1:
         return work()
     failure = None
-    message = None
+    refusal = None
     try:
         result = work()
     except Exception as error:
         failure = error
-        message = f"rank {team.rank}: {error}"
-    for reported in team.gather(message, str | None, DOING):
-        if reported:
-            raise InputError(reported) from failure
+        refusal = InputError(f"{team.name(team.rank)}: {error}")
+    first = team.first_failure(refusal, DOING)
+    if first:
+        raise first from failure
     return result
 
 

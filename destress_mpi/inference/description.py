@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+from ..errors import printable
 from ..storage.saved_model import SavedModel
 from .coefficients import RATIOS, Coefficients
 from .ending import closing_lines, divergence
@@ -17,12 +18,7 @@ def describe(summary: dict[str, Any], saved: SavedModel | None, coefficients: Co
     if coefficients:
         lines += ["", f"each estimate is {coefficients.meaning}, for one unit of its column", ""]
         lines += [*_table(coefficients), *_as_notes(coefficients.notes)]
-    return "\n".join(map(_printable, lines))
-
-
-def _printable(text: str) -> str:
-    """A name from a user's file must not steer the terminal."""
-    return "".join(character if character.isprintable() else ascii(character)[1:-1] for character in text)
+    return "\n".join(map(printable, lines))
 
 
 def _as_notes(notes: list[str]) -> list[str]:
@@ -45,6 +41,8 @@ def _what_it_was(summary: dict[str, Any], saved: SavedModel | None) -> list[str]
     graph = options["topology"] or options["weights"]
     present = summary["agents"] - len(summary.get("absent", ()))
     network = f"{present:,} agents on {graph}, mixing rate {summary['alpha']:.4f}"
+    if summary.get("sites"):
+        network += f"; the sites are {', '.join(summary['sites'])}"
     return [f"data      {data}", f"model     {model}", f"network   {network}", f"method    {method}"]
 
 
@@ -60,7 +58,7 @@ def _table(coefficients: Coefficients) -> list[str]:
     """Columns without a value are left out."""
     values = {name: column[:MOST_LINES] for name, column in coefficients.columns.items()}
     columns = [
-        ["", *map(_printable, coefficients.full_names[:MOST_LINES])],
+        ["", *map(printable, coefficients.full_names[:MOST_LINES])],
         ["estimate", *map(_number, values["estimate"])],
         ["error", *map(_number, values["standard_error"])],
         ["95% interval", *map(_interval, values["low"], values["high"])],

@@ -42,17 +42,19 @@ def divergence(summary: dict[str, Any]) -> str:
 def _site_scores(summary: dict[str, Any]) -> str | None:
     """Their range, where agents have test rows of their own. Shares of one test set differ only by chance."""
     options = summary["options"]
-    if "{rank}" not in (options["test"] or options["data"]) or not summary.get("agent_test_scores"):
+    sites = summary.get("sites")
+    has_own_rows = sites or "{rank}" in (options["test"] or options["data"])
+    if not has_own_rows or not summary.get("agent_test_scores"):
         return None
     name = next((name for name in ("test_accuracy", "test_rmse") if summary[name] is not None), "test_loss")
     by_agent = {}
     for agent, scores in enumerate(summary["agent_test_scores"]):
         if scores and scores[name] is not None:
-            by_agent[agent] = scores[name]
+            by_agent[sites[agent] if sites else f"agent {agent}"] = scores[name]
     if len(by_agent) < 2:
         return None
     ranked = sorted(by_agent, key=lambda agent: by_agent[agent])
-    lowest, highest = (f"{SCORES[name].format(by_agent[agent])} at agent {agent}" for agent in (ranked[0], ranked[-1]))
+    lowest, highest = (f"{SCORES[name].format(by_agent[agent])} at {agent}" for agent in (ranked[0], ranked[-1]))
     return f"on each agent's own rows: from {lowest} to {highest}"
 
 

@@ -55,7 +55,7 @@ def _overfitting(job: Job, problem: Problem, outcome: Outcome, scorer: Scorer, d
 
 def _shares_test_rows(job: Job) -> bool:
     """As against each site having its own, which leave with it."""
-    if job.options.test:
+    if job.options.test and not job.request.sites:
         return "{rank}" not in job.options.test
     return not job.request.own_data
 

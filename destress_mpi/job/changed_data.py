@@ -40,7 +40,7 @@ def check_data(job: Job, network: Network, checksums_of: Callable[[Job, Shard], 
             changed = _changed(job, checksums_of(quiet, load(quiet, network))) or changed
         except InputError as error:  # such as a class that the run does not have
             raise job.team.agreed(refusal(options, f"the data changed: {str(error).partition('. ')[0]}")) from error
-    where = "" if job.request.arrays else f" in {_files(options, changed)}"
+    where = "" if job.request.arrays or job.request.sites else f" in {_files(options, changed)}"
     who = f"{named(changed)} has" if len(changed) == 1 else f"some or all of {named(changed)} have"
     raise job.team.agreed(refusal(options, f"the data changed: {who} other rows{where} than before"))
 

@@ -13,7 +13,7 @@ from ..options import Options, agent_numbers
 from ..options.run import changed
 from ..progress import Reporter
 from ..runtime.team import Team
-from ..storage.copies import Copies
+from ..storage.copies import Copies, SiteCopies
 from ..storage.pooled import pooled_in_model, read_pooled
 from ..storage.record import RunRecord
 from ..storage.search import Search
@@ -62,13 +62,19 @@ class Job:
 
 
 def open_job(team: Team, request: Request, reporter: Reporter, cleanup: ExitStack) -> Job:
-    if team.rank != 0:
+    if not team.speaks:
         reporter = Reporter()
+    if request.options.sites:
+        raise team.agreed(
+            InputError("--sites is for a plain run of one process at each site, with no mpirun or compare.")
+        )
     named, passed_method = team.each(DOING, lambda: _name_method(request))
     if named.options.absent and not named.options.resume:
         raise team.agreed(InputError("--absent is for a run that has begun with all its agents. Add --resume."))
-    copies = None
-    if named.options.out or named.default_folder:
+    copies: Copies | None = None
+    if named.options.out and team.is_sites:
+        copies = SiteCopies(team, as_recorded(request).options, cleanup)
+    elif named.options.out or named.default_folder:
         copies = Copies(team, named.options.out, named.options.resume, cleanup)
     stored = copies.record if copies else None
     asked = replace(named.options, out=str(copies.path) if copies else None)
@@ -79,6 +85,7 @@ def open_job(team: Team, request: Request, reporter: Reporter, cleanup: ExitStac
         raise team.agreed(InputError(message))
     earlier = None
     if stored:
+        team.each(DOING, lambda: resume.check_sites(asked, stored, named.sites))
         earlier = team.each(DOING, lambda: resume.inherit(asked, named.given, stored, team.size))
         asked = replace(earlier.asked, algorithm=earlier.resolved.algorithm)
         team.set_timeout(asked.timeout)
@@ -97,6 +104,13 @@ def open_job(team: Team, request: Request, reporter: Reporter, cleanup: ExitStac
         earlier=earlier,
         pooled=stored_findings(copies) if copies and options.absent else Pooled(),
     )
+
+
+def as_recorded(request: Request) -> Request:
+    """With its options in the form that run.json has them as asked."""
+    named, passed_method = _name_method(request)
+    options, _ = choose_method(named.options, passed_method)
+    return replace(named, options=options)
 
 
 def _name_method(request: Request) -> tuple[Request, ChosenMethod | None]:

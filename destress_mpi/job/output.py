@@ -26,7 +26,7 @@ DOING = "opening the run folder"
 
 
 def check_tensorboard(job: Job) -> None:
-    """Refuse --tensorboard where it cannot work. Only rank 0 writes events, so only it needs the library."""
+    """Refuse --tensorboard where it cannot work. Only a rank that speaks writes events, and needs the library."""
     if not job.options.tensorboard:
         return
 
@@ -41,7 +41,7 @@ def check_tensorboard(job: Job) -> None:
                 "`pip install tensorboard`."
             ) from error
 
-    job.team.lead("loading TensorBoard", check, slow=True)
+    job.team.each_speaker("loading TensorBoard", check, slow=True)
 
 
 class Output(Protocol):
@@ -79,7 +79,8 @@ class InFolder:
         latest = checkpoints.latest
         kept_rows = 0 if latest is None else latest + 1
         if self._copies.are_several:
-            network = team.broadcast(network, dict[str, Any], DOING)
+            if not team.is_sites:  # each of which has built its own
+                network = team.broadcast(network, dict[str, Any], DOING)
             if kept_rows:
                 self._update_outdated_metrics(kept_rows)
 
@@ -95,7 +96,9 @@ class InFolder:
         self._metrics = self._copies.each(DOING, open_files)
         self._events = None
         if record.asked.tensorboard:
-            self._events = team.lead("opening the event file", lambda: self._open_events(job.cleanup), slow=True)
+            self._events = team.each_speaker(
+                "opening the event file", lambda: self._open_events(job.cleanup), slow=True
+            )
         # What is newer than the checkpoint that the run goes on from is damaged.
         checkpoints.remove(lambda generation: latest is None or generation > latest)
 

@@ -65,7 +65,8 @@ def new_record(job: Job, problem: Problem, network: Network, ledger: Ledger, sta
     if smoothness and resolved.step_rule in rules.LINE_SEARCH_RULES:
         smoothness = float(f"{smoothness:.2g}")  # It sizes their first step, which its noise would then set apart.
     checksums = list(problem.checksums.values())
-    return RunRecord(job.run_id, len(checksums), checksums, job.asked, resolved, smoothness, search=job.search)
+    record = RunRecord(job.run_id, len(checksums), checksums, job.asked, resolved, smoothness)
+    return replace(record, search=job.search, sites=job.request.sites)
 
 
 def make_plan(job: Job, record: RunRecord, problem: Problem, network: Network) -> Plan:

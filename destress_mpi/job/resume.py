@@ -39,6 +39,15 @@ def inherit(options: Options, given: Collection[str], record: RunRecord, ranks: 
     return replace(record, asked=replace(record.asked, **changes), resolved=replace(record.resolved, **changes))
 
 
+def check_sites(options: Options, record: RunRecord, sites: list[str] | None) -> None:
+    if record.sites == sites:
+        return
+    if not sites:
+        raise InputError(f"cannot resume {options.out} alone: it is a run between sites. Add --sites and --key.")
+    began = f"the sites {listing(record.sites)}" if record.sites else "no --sites"
+    raise refusal(options, f"it began with {began}, and the cards are now those of {listing(sites)}")
+
+
 def _check_agents(options: Options, record: RunRecord, ranks: int) -> None:
     if options.agents and options.agents != record.agents:
         raise refusal(options, f"it has {record.agents} agents, and this job has {options.agents} agents")

@@ -69,12 +69,14 @@ def summarise(
         "smoothness": record.smoothness,
         "final_step_size": course.solver.method.step_size,
         "guard_setbacks": course.steering.rollback.standing.total_setbacks if course.steering else 0,
-        "notes": course.team.broadcast(list(dict.fromkeys(notes)), list[str], DOING),
+        "notes": course.team.share_notes(list(dict.fromkeys(notes)) if course.team.speaks else [], DOING),
         "options": asdict(course.options),
         "versions": _versions(course.team.carrier.library),
     }
     if course.options.tune:
         summary["tuning"] = _tuning(course, ending, record)
+    if record.sites:
+        summary["sites"] = record.sites
     if record.speeds:
         shares = batch_shares(record.speeds, network.absent)
         summary["balance"] = {"rows_per_second": record.speeds, "batch_shares": shares.tolist()}

@@ -1,6 +1,7 @@
 """Set-up of the network: the graph, its weights, which rank hosts which agents, and how they mix."""
 
 import os
+from collections.abc import Callable
 from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -16,6 +17,7 @@ from ..network.local import KINDS, Kind, LocalNetwork
 from ..network.polynomial import Polynomial, Spectrum
 from ..options import Options, agent_numbers
 from ..progress import Reporter
+from ..runtime.messages import decode, encode
 from ..runtime.team import Team
 from ..storage.folder import NETWORK, read_versioned, whole_network
 from ..training.gossip import Network, NetworkRecord, has_failures, with_messages
@@ -24,8 +26,10 @@ from . import resume
 from .opening import Job
 
 if TYPE_CHECKING:
+    from ..network.graph import Graph
     from ..network.layout import Layout
 
+BUILDING = "building the graph and its weights"
 USUAL_TOPOLOGY = "er:0.3"
 LARGE_TOPOLOGY = "exponential"  # er:0.3 would give each of thousands of agents hundreds of neighbours
 # How the names of directed and changing graphs begin. Their weights have no negative eigenvalue to fear.
@@ -40,6 +44,9 @@ class _Part(NamedTuple):
     whole_spectrum: Spectrum
 
 
+_Built = tuple[list[_Part], NetworkRecord]
+
+
 def connect(job: Job) -> Network:
     """The job's network. A resumed run gets the one that it began with, less its absent agents, or an error."""
     in_order = job.request.own_data
@@ -49,7 +56,8 @@ def connect(job: Job) -> Network:
     path = copies.path / NETWORK
 
     def read() -> NetworkRecord | None:
-        return read_versioned(path) if path.exists() else None
+        record = read_versioned(path) if path.exists() else None
+        return _without_paths(record) if record and job.team.is_sites else record
 
     recorded = copies.fetch_for_rank_0("reading the network", read, NetworkRecord)
     began = job.earlier.resolved
@@ -78,7 +86,7 @@ def build_network(
     topology = _topology(options)
     lazy = _is_lazy(options, method, topology)
 
-    def build() -> tuple[list[_Part], NetworkRecord]:
+    def build(recorded: NetworkRecord | None, reporter: Reporter) -> _Built:
         from ..network import hosting  # only here, so that the other ranks need neither scipy nor networkx
 
         whole_recorded = whole_network(recorded) if recorded else None
@@ -105,9 +113,14 @@ def build_network(
         parts = [_Part(*pair, whole.spectrum) for pair in zip(local_networks, absent_from, strict=True)]
         return parts, record | {"ranks": hosts.tolist()}
 
-    built = team.lead("building the graph and its weights", build, slow=True)
-    parts, record = built or (None, None)  # on all ranks but 0
-    part = team.scatter(parts, _Part, "receiving its weights")
+    record: NetworkRecord | None
+    if team.is_sites:
+        parts, record = _built_at_each_site(team, build, recorded, reporter)
+        part = parts[team.rank]
+    else:
+        built = team.lead(BUILDING, lambda: build(recorded, reporter), slow=True)
+        all_parts, record = built or (None, None)  # on all ranks but 0
+        part = team.scatter(all_parts, _Part, "receiving its weights")
 
     failures = None
     if has_failures(options):
@@ -125,6 +138,41 @@ def build_network(
         whole_spectrum=part.whole_spectrum,
     )
     return with_messages(uncompressed, options, method, reporter)
+
+
+def _built_at_each_site(
+    team: Team,
+    build: Callable[[NetworkRecord | None, Reporter], _Built],
+    recorded: NetworkRecord | None,
+    reporter: Reporter,
+) -> _Built:
+    """Each makes its own wiring. It takes only the first site's numbers, since machines differ in FDLA's last bits."""
+    first = team.decide(BUILDING, lambda: _without_paths(build(recorded, Reporter())[1]), NetworkRecord)
+
+    def build_alike() -> _Built:
+        try:
+            parts, record = build(first, reporter)
+            decode(encode(parts[team.rank]), _Part)
+        except (ValueError, TypeError, KeyError, IndexError, AttributeError) as error:
+            raise team.wrong_message(0, BUILDING, "its weights are not those of the graph") from error
+        return parts, record
+
+    return team.each(BUILDING, build_alike)
+
+
+def _without_paths(record: NetworkRecord) -> NetworkRecord:
+    kept = {name: value for name, value in record.items() if name != "source"}
+    return kept | {"whole": _without_paths(kept["whole"])} if "whole" in kept else kept
+
+
+def planned_graph(options: Options) -> "Graph":
+    """Every edge that the present agents will use. It needs no team, and no search for weights."""
+    if options.weights == "fdla":
+        options = replace(options, weights="metropolis")
+    assert options.agents
+    whole = _whole_layout(options, _topology(options), options.agents, lazy=False, recorded=None)
+    absent = tuple(agent_numbers(options.absent))
+    return _layout_without(absent, whole, options, lazy=False, recorded=None).graph if absent else whole.graph
 
 
 def _count_agents(options: Options, ranks: int) -> int:

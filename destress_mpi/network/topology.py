@@ -16,6 +16,8 @@ ER_PROBABILITY = 0.3  # of an edge, unless the topology gives one; that of the p
 DEFAULT = f"er:{ER_PROBABILITY}"
 ER_DRAWS = 300  # a probability that gives no connected graph in this many draws is refused as too low
 GRID_ASPECT = 3  # the most columns for each row, in a grid whose shape is not given
+HUBS = "hubs:"  # and the numbers of the agents that have an edge to every other
+HUB_LIST = HUBS + r"(\d{1,9}(,\d{1,9})*)"
 GRID_SHAPE = r"grid:(\d+)[xX](\d+)"
 
 
@@ -50,6 +52,12 @@ def circulant(agents: int, offsets: Sequence[int], directed: bool = False) -> Gr
 def _hypercube(agents: int) -> Graph:
     """Two agents are neighbours if their numbers differ in one bit."""
     return Graph.of(agents, [(i, i ^ bit) for i in range(agents) for bit in powers_of_two(agents) if i & bit])
+
+
+def _with_hubs(topology: str, agents: int, hubs: list[int]) -> Graph:
+    if max(hubs) >= agents:
+        raise InputError(f"{topology} names agent {max(hubs)}, but the agents are 0 to {agents - 1}.")
+    return Graph.of(agents, [(hub, agent) for hub in hubs for agent in range(agents)])
 
 
 def _connected_draw(agents: int, probability: float, seed: int) -> Graph | None:
@@ -169,6 +177,9 @@ def _built_in(topology: str, agents: int | None, seed: int) -> Graph | None:
         rows, columns = map(int, shape.groups())
         check_size(topology, rows * columns, agents)
         return _grid(rows * columns, columns)
+    hubs = re.fullmatch(HUB_LIST, topology)
+    if hubs:
+        return _with_hubs(topology, sized(topology, agents), list(map(int, hubs[1].split(","))))
     if topology in FAMILIES:
         return FAMILIES[topology](sized(topology, agents))
     probability = _er_probability(topology)
@@ -179,11 +190,21 @@ def _built_in(topology: str, agents: int | None, seed: int) -> Graph | None:
 
 def is_built_in(topology: str) -> bool:
     """Whether it names a built-in, fixed graph."""
-    return topology in FAMILIES or bool(re.fullmatch(GRID_SHAPE, topology)) or _er_probability(topology) is not None
+    has_numbers = re.fullmatch(f"{GRID_SHAPE}|{HUB_LIST}", topology) or _er_probability(topology) is not None
+    return topology in FAMILIES or bool(has_numbers)
+
+
+def names_file(value: str | None) -> bool:
+    """Whether a value of --topology or --weights does."""
+    if value is None or re.fullmatch(r"fdla|metropolis|one-peer|base:\d+", value):
+        return False
+    return not is_built_in(value)
 
 
 def built_anew(topology: str, agents: int, seed: int, notes: list[str]) -> Graph | None:
     """A built-in, fixed graph for fewer agents than it was chosen for; None for any other topology."""
+    if topology.startswith(HUBS):  # its hubs stay the same agents
+        return None
     shape = re.fullmatch(GRID_SHAPE, topology)
     if shape:
         return _grid(agents, columns=int(shape[2]))
@@ -217,7 +238,7 @@ def build_graph(
     if not os.path.exists(topology):
         raise InputError(
             f"--topology {topology} is neither a file nor one of er:P, grid:RxC, {', '.join(FAMILIES)}, base:K, "
-            "one-peer."
+            "hubs:I,J, one-peer."
         )
     from .files.reading import read_graph
 

@@ -9,6 +9,7 @@ from ..method_names import BUILT_IN
 from .declaration import BELOW_ONE, NOT_NEGATIVE, POSITIVE, PROBABILITY, Recorded, is_past_limit, option
 from .reading import Reading
 from .texts import (
+    agent_numbers,
     checked_absent,
     checked_adapt,
     checked_algorithm,
@@ -63,7 +64,8 @@ class Options(Reading):
         None,
         str,
         "er:P, grid, grid:RxC, path, ring, star, complete, exponential, hypercube, base:K, one-peer, "
-        "directed-ring, directed-exponential or a graph file (default: er:0.3, or the graph of a weights file)",
+        "hubs:I,J, directed-ring, directed-exponential or a graph file "
+        "(default: er:0.3, or the graph of a weights file)",
         free=True,
     )
     directed: bool = option(False, bool, "a graph file's edges carry messages one way only")
@@ -171,7 +173,7 @@ class Options(Reading):
     absent: Any = option(
         None,
         str,
-        "with --resume: the agents that are away from now on, such as 2,5, or none",
+        "with --resume: the agents that are away from now on, such as 2,5 or the names of sites, or none",
         check=checked_absent,
         free=True,
     )
@@ -188,9 +190,16 @@ class Options(Reading):
     timeout: float = option(600.0, float, "seconds of silence that end the job, 0 for never", NOT_NEGATIVE, free=True)
     progress: str = option("auto", str, "how progress is shown", ("auto", "bar", "lines", "off"), free=True)
 
+    sites: str | None = option(None, str, "train as one of the sites whose cards are in this folder", group="sites")
+    key: str | None = option(None, str, "this site's file NAME.key, from `destress-mpi key`")
+
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.resume and not self.out:
+        if bool(self.sites) != bool(self.key):
+            raise InputError("--sites and --key go together. Give both.")
+        if not self.sites:
+            agent_numbers(self.absent)  # it refuses names
+        if self.resume and not (self.out or self.sites):
             raise InputError("--resume needs the run folder. Add --out FOLDER.")
         if self.preset and self.tune:
             raise InputError("--preset and --tune both choose the parameters. Give one of them.")

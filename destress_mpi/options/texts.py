@@ -46,23 +46,34 @@ def checked_adapt(value: object) -> str:
     return value
 
 
-def agent_numbers(value: Any) -> list[int]:
-    """The agents that a value of --absent names, ascending. It is a text with commas, a number or several."""
-    if value is None or (isinstance(value, str) and value.strip() == "none"):
-        return []
+def _items(value: Any) -> list[str]:
     items = [value]
     if isinstance(value, str):
         items = value.split(",")
     elif isinstance(value, Iterable):
         items = list(value)
-    texts = [str(item).strip() for item in items]
+    return [str(item).strip() for item in items]
+
+
+def agent_numbers(value: Any) -> list[int]:
+    """The agents that a value of --absent names, ascending. It is a text with commas, a number or several."""
+    if value is None or (isinstance(value, str) and value.strip() == "none"):
+        return []
+    texts = _items(value)
     if not all(re.fullmatch(r"[0-9]{1,9}", text) for text in texts):
         raise InputError(f"--absent must be none, or agents' numbers such as 2,5; not {value!r}.")
     return sorted(set(map(int, texts)))
 
 
-def checked_absent(value: object) -> str:
-    """Ascending numbers with commas, or the word none."""
+def is_site_name(text: str) -> bool:
+    return text != "none" and bool(re.fullmatch(r"[A-Za-z][A-Za-z0-9_-]{0,39}", text))
+
+
+def checked_absent(value: Any) -> str:
+    """Ascending numbers with commas, or the word none. The names of sites stay, for their cards to number."""
+    items = _items(value)
+    if any(map(is_site_name, items)):
+        return ",".join(items)
     return ",".join(map(str, agent_numbers(value))) or "none"
 
 

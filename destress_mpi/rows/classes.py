@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..data.discretion import told_labels
 from ..data.labels import (
     LabelSet,
     as_labels,
@@ -64,6 +65,13 @@ def _distinct_labels(shard: Shard, names: list[str]) -> _RankLabels:
     return _RankLabels(sites, LabelSet().add(shard.test.labels))
 
 
+def _told(own: _RankLabels, site: str, task: str | None, source: str) -> _RankLabels:
+    (labels,) = own.sites.values()
+    told = told_labels(labels, task, source)
+    test_task = task if told is labels else "regression"
+    return _RankLabels({site: told}, told_labels(own.test, test_task, source))
+
+
 def _check_same_outputs(label_sets: list[LabelSet]) -> None:
     shapes = {labels.outputs for labels in label_sets}
     if len(shapes) > 1:
@@ -109,7 +117,10 @@ def number_classes(set_up: SetUp, shard: Shard, site_names: list[str]) -> Shard:
     task = _task(shard, options)
     source = listing(site_names, 3) or options.data
     shard = team.each(DOING, lambda: _with_original_labels(shard, source))
-    ranks = team.gather(_distinct_labels(shard, site_names or [f"{source} on rank {team.rank}"]), _RankLabels, DOING)
+    own = _distinct_labels(shard, site_names or [f"{source} on rank {team.rank}"])
+    if team.is_sites:
+        own = team.each(DOING, lambda: _told(own, team.name(team.rank), task, source))
+    ranks = team.gather(own, _RankLabels, DOING)
     by_name = {name: site for rank in ranks for name, site in rank.sites.items()}
     sites = list(by_name.values())
     tests = [rank.test for rank in ranks]

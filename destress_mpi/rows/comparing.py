@@ -74,11 +74,16 @@ def _raw_values(rows: Rows, schema: Schema) -> Array:
 
 def comparison_notes(team: Team, own: list[OwnSite], schema: Schema) -> list[str]:
     """All ranks call this together, and get the same."""
-    sites = team.gather_joined([site.shared for site in own], Site, DOING)
+    if team.is_sites:
+        own = [site._replace(shared=site.shared._replace(name=team.name(team.rank))) for site in own]
+    by_rank = team.gather([site.shared for site in own], list[Site], DOING)
+    sites = [site for rank_sites in by_rank for site in rank_sites]
     notes = _notes_on_copies(sites)
     spreads = {site.name: site.spread for site in sites if site.spread}
     if len(spreads) < 2:
         return notes
+    arrays = [[array for site in rank_sites for array in site.spread or ()] for rank_sites in by_rank]
+    team.check_shapes(arrays, next(iter(spreads.values())).mean.shape, DOING)
     names = [column_phrase(name) for name in schema.numeric or numbered(schema.width)] + ["the label"]
     on_columns = _notes_on_codes(spreads, names)
     on_columns += team.gather_joined(_notes_on_units(own, spreads, names), str, DOING)

@@ -114,10 +114,12 @@ class SiteFiles(_DataFiles):
         super().__init__(set_up, pool, scratch)
         self._sites = [_site_options(self.options, agent) for agent in pool.own]
         one_too_many = _site_options(self.options, pool.agents).data
-        if os.path.exists(one_too_many):
+        if one_too_many != self.options.data and os.path.exists(one_too_many):
             set_up.reporter.remark(f"{one_too_many} is not used, since the job has only {pool.agents} agents")
         paths = [site.data for site in self._sites]
-        if not set_up.pooled.get("prepared_alike", lambda: self._prepared_alike(paths)) or raw_file_flags(self.options):
+        are_alike = set_up.pooled.get("prepared_alike", lambda: self._prepared_alike(paths))
+        (with_flags,) = self._team.sum([bool(raw_file_flags(self.options))], DOING)  # A site has some of its own.
+        if with_flags or not are_alike:
             paths = self._converted()
         self._described = dict(zip(self.site_names(), paths, strict=True))
 
@@ -132,8 +134,7 @@ class SiteFiles(_DataFiles):
     def _converted(self) -> list[str]:
         from ..data.converting.conversion import RawFile, convert
 
-        if self.options.for_file:
-            self._team.each(DOING, self._check_for_file_names)
+        self._team.each(DOING, self._check_for_file_names)
         files = [
             RawFile(site.data, self._scratch_file(uuid.uuid4().hex), ReadContext(site, has_other_sites=True))
             for site in self._sites
@@ -143,6 +144,8 @@ class SiteFiles(_DataFiles):
 
     def _check_for_file_names(self) -> None:
         """--for-file may name a file of any site, and not only of this rank's."""
+        if not self.options.for_file:
+            return
         all_sites = [_site_options(self.options, agent) for agent in range(self._pool.agents)]
         self.options.check_files([path for site in all_sites for path in _input_paths(site)])
 
@@ -163,6 +166,9 @@ class SiteFiles(_DataFiles):
 
     def _count_test_rows_once(self, shards: list[Shard]) -> tuple[Shard, int]:
         """If all sites have the same test rows, each keeps only its share. Also returns how many there are in all."""
+        sizes = self._team.gather_joined([len(shard.test.labels) for shard in shards], int, DOING)
+        if self._team.is_sites and (self.options.test_fraction or len(set(sizes)) > 1):
+            return Shard.joined(shards), sum(sizes)  # The checksum of a few labels would give them away.
         digests = self._team.gather_joined([_TestDigest.of(shard.test) for shard in shards], _TestDigest, DOING)
         first = digests[0]
         are_alike = all(digest.matches(first) for digest in digests)

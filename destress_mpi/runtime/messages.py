@@ -35,7 +35,7 @@ def decode(message: bytes, kind: Any) -> Any:
     try:
         plain = msgpack.unpackb(message, ext_hook=_extension, strict_map_key=False, unicode_errors=ANY_TEXT)
         return msgspec.convert(plain, kind, dec_hook=_as_class)
-    except (msgspec.MsgspecError, ValueError, TypeError, OverflowError, RecursionError) as error:
+    except (msgspec.MsgspecError, ValueError, TypeError, OverflowError, RecursionError, MemoryError) as error:
         raise MessageError(str(error) or type(error).__name__) from error
 
 

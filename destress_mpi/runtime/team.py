@@ -43,6 +43,8 @@ class Team:
     `kind` is the type that a value must have when it arrives; see `messages.py` for those that can be sent.
     """
 
+    is_sites = False  # if so, the ranks trust neither each other's options nor each other with their paths and cells
+
     def __init__(self, carrier: Carrier, timeout: float = 0.0, stop: StopRequest | None = None) -> None:
         self.carrier = carrier
         self.rank = carrier.rank
@@ -53,6 +55,15 @@ class Team:
         self.agreed_error: JobError | None = None
         self._is_running = False
         self.sums = 0  # how many `sum` has made
+
+    @property
+    def speaks(self) -> bool:
+        """Whether this rank has a user to tell things."""
+        return self.rank == 0 or self.is_sites
+
+    def name(self, rank: int) -> str:
+        """For a message."""
+        return f"rank {rank}"
 
     @contextmanager
     def running(self) -> Iterator["Team"]:
@@ -93,7 +104,7 @@ class Team:
         first = self.carrier.first_if_all_come(encode(error), COMMON_WITHIN)
         if first is None:
             return error
-        return self.agreed(_read(first, JobError, 0, "sharing an error"))
+        return self.agreed(self._read(first, JobError, 0, "sharing an error"))
 
     def share_signals(self) -> None:
         """Make a signal that one rank received count as received by all."""
@@ -130,7 +141,7 @@ class Team:
         """Every rank's value, on every rank."""
         with self.watchdog.during(doing):
             messages = self.carrier.gather(encode(value))
-        return [_read(message, kind, rank, doing) for rank, message in enumerate(messages)]
+        return [self._read(message, kind, rank, doing) for rank, message in enumerate(messages)]
 
     def gather_joined(self, items: list[T], kind: Any, doing: str) -> list[T]:
         """The items of all ranks, each of this kind, in one list."""
@@ -140,14 +151,14 @@ class Team:
         """The value of rank 0, or of another `root`. What the other ranks pass is ignored."""
         with self.watchdog.during(doing):
             messages = self.carrier.gather(encode(value) if self.rank == root else b"")
-        return _read(messages[root], kind, root, doing)
+        return self._read(messages[root], kind, root, doing)
 
     def scatter(self, values: Sequence[T] | None, kind: Any, doing: str) -> T:
         """This rank's item of rank 0's values."""
         messages = [b"", *map(encode, values[1:])] if values else []  # rank 0's own need not be copied
         with self.watchdog.during(doing):
             message = self.carrier.scatter(messages)
-        return values[0] if values else _read(message, kind, 0, doing)
+        return values[0] if values else self._read(message, kind, 0, doing)
 
     def each(self, doing: str, work: Callable[[], T], slow: bool = False) -> T:
         """Do local work on every rank. If it raises a JobError anywhere, all ranks raise the first one.
@@ -162,15 +173,43 @@ class Team:
             failure = error
         (failed_ranks,) = self.sum([failure is not None], doing)
         if failed_ranks:
-            failures = self.gather(failure, JobError | None, doing)
-            raise self.agreed(next(error for error in failures if error))
+            raise self.agreed(self.first_failure(failure, doing) or RunError(f"a rank failed while {doing}."))
         return result
+
+    def first_failure(self, failure: JobError | None, doing: str) -> JobError | None:
+        """Among those of all ranks."""
+        return next(filter(None, self.gather(failure, JobError | None, doing)), None)
+
+    def wrong_message(self, sender: int, doing: str, fault: object) -> Exception:
+        return RunError(
+            f"rank {sender} sent a wrong message while {doing}: {fault}. Install the same version on every host."
+        )
+
+    def check_shapes(self, by_rank: Sequence[Sequence[Array]], shape: tuple[int, ...], doing: str) -> None:
+        """A message's type does not cover the shapes of its arrays, and numpy would stretch some wrong ones to fit."""
+        for rank, arrays in enumerate(by_rank):
+            if any(array.shape != shape or array.dtype.kind not in "iuf" for array in arrays):
+                raise self.wrong_message(rank, doing, f"its arrays are not numbers in the shape {shape}")
+
+    def _read(self, message: bytes, kind: Any, sender: int, doing: str) -> Any:
+        try:
+            return decode(message, kind)
+        except MessageError as error:
+            raise self.wrong_message(sender, doing, error) from error
 
     def lead(self, doing: str, work: Callable[[], T], slow: bool = False) -> T | None:
         """Like `each`, but only rank 0 works; the others get None."""
         if self.rank == 0:
             return self.each(doing, work, slow)
         return self.each(doing, lambda: None, slow)
+
+    def each_speaker(self, doing: str, work: Callable[[], T], slow: bool = False) -> T | None:
+        """Like `lead`, but every rank that `speaks` works."""
+        return self.each(doing, work if self.speaks else lambda: None, slow)
+
+    def share_notes(self, notes: list[str], doing: str) -> list[str]:
+        """Those of all ranks, for the user. A site's stay with it."""
+        return notes if self.is_sites else self.gather_joined(notes, str, doing)
 
     def collect(self, doing: str, work: Callable[[], list[T]], kind: Any, slow: bool = False) -> list[T]:
         """Like `each`, but every rank gets the items that the work gave on all."""
@@ -204,7 +243,8 @@ class Team:
                 idle_beats += 1
             if self.timeout and idle_beats * HEARTBEAT > self.timeout:
                 stuck = self.gather(busy, bool, doing).index(True)
-                raise self.agreed(RunError(f"stalled: rank {stuck} did nothing for {self.timeout:g} s while {doing}."))
+                message = f"stalled: {self.name(stuck)} did nothing for {self.timeout:g} s while {doing}."
+                raise self.agreed(RunError(message))
 
     def _share_heartbeat(self, mine: _Heartbeat, doing: str) -> _Heartbeat:
         """Each flag is set if it is on any rank. This always naps, since the ranks that work may need the cores."""
@@ -212,15 +252,6 @@ class Team:
         with self.watchdog.during(doing):
             self.carrier.add_up(counts, HEARTBEAT_NAP)
         return _Heartbeat(*(counts > 0))
-
-
-def _read(message: bytes, kind: Any, sender: int, doing: str) -> Any:
-    try:
-        return decode(message, kind)
-    except MessageError as error:
-        raise RunError(
-            f"rank {sender} sent a wrong message while {doing}: {error}. Install the same version on every host."
-        ) from error
 
 
 def _start_thread(work: Callable[[], T]) -> Future[T]:

@@ -17,9 +17,11 @@ from typing import Any, TypeVar
 
 from ..errors import InputError
 from ..files import PARTIAL
+from ..options import Options
 from ..runtime.team import Team
 from .folder import CHECKPOINTS, RECORD, RunFolder, without_record
 from .lease import is_held_with
+from .local_options import as_own, for_other_sites
 from .record import RunRecord
 
 T = TypeVar("T")
@@ -144,6 +146,33 @@ class Copies:
     def write_record(self, record: RunRecord) -> None:
         revised = self.revised(record)
         self.each(f"writing {RECORD}", lambda: revised.write(self.path / RECORD))
+
+
+class SiteCopies(Copies):
+    """Between sites. Each keeps a copy, at a path of its own, and with the options that it was given itself."""
+
+    def __init__(self, team: Team, own: Options, cleanup: ExitStack) -> None:
+        self._team = team
+        self._cleanup = cleanup
+        self._options = own
+        team.each(DOING, lambda: self._open(own.out, own.resume), slow=True)
+        assert self._own
+        self.path = self._own.path
+        self.record = None
+        self._find_newest_record()
+
+    def _here(self) -> str:
+        return "at this site"
+
+    def _newest_record(self) -> RunRecord | None:
+        own = self._own.record if self._own else None
+        content = self.fetch(DOING, lambda: for_other_sites(own).content() if own else None, dict[str, Any])
+        if not content:
+            return None
+        try:
+            return as_own(RunRecord.from_content(content, Path(RECORD)), self._options)
+        except (InputError, ValueError, AttributeError) as error:
+            raise self._team.wrong_message(self._keepers[0], DOING, error) from error
 
 
 def _remove_if_empty(folder: Path) -> None:

@@ -50,6 +50,7 @@ class RunRecord:
     closing: Closing | None = None  # of the latest result; a run that goes on from there counts it
     # Whether a small model gets its true gradient norm. That takes some of --max-bytes, so a run keeps it as it began.
     exact_small_norms: bool = True
+    sites: list[str] | None = None  # the names of its agents, under --sites
 
     def excusing(self, absent: Collection[int]) -> "RunRecord":
         return replace(self, excused=tuple(sorted({*self.excused, *absent})))
@@ -89,6 +90,7 @@ class RunRecord:
             content["excused"] = tuple(content["excused"])
             content["closing"] = Closing(**content["closing"]) if content.get("closing") else None
             content.setdefault("exact_small_norms", False)
+            content.setdefault("sites", None)
             return cls(**{spec.name: content[spec.name] for spec in fields(cls)})
         except (KeyError, TypeError) as error:
             raise InputError(f"{path} is damaged, so the run cannot be resumed.") from error

@@ -38,7 +38,7 @@ class Network(NamedTuple):
     polynomial: Polynomial  # that the method's rounds apply
     share: float  # of a vector, that one message carries
     gossip_step: float | None  # with sparse or very coarse messages
-    record: NetworkRecord | None  # of the whole network; on rank 0 alone
+    record: NetworkRecord | None  # of the whole network; on the ranks that speak
     absent_here: list[int]  # the absent agents that had a share of the rows that this rank is passed
     whole_spectrum: Spectrum  # with no agent absent
 

@@ -13,6 +13,7 @@ from ...network.exchange import Exchange
 from ...options import BUDGETS, Options, flag
 from ...progress import Reporter
 from ...runtime.team import Team
+from ...storage.local_options import check_choice
 from ...storage.record import RunRecord
 from ...storage.search import Search
 from ...training.gossip import Network
@@ -45,6 +46,10 @@ def choose_model(job: Job, network: Network, exchange: Exchange, shard: Shard) -
         job = replace(job, earlier=replace(job.earlier, resolved=resolved))
     elif job.options.init:
         changes = job.team.decide(DOING, lambda: saved_choice(job.options, shard), dict[str, Any])
+        try:
+            check_choice(changes)
+        except InputError as error:
+            raise job.team.wrong_message(0, DOING, error) from error
         search = Search(chosen=changes)
     else:
         search = _search(job, network, exchange, shard)
@@ -182,7 +187,8 @@ def _record_the_start(job: Job, network: Network, shard: Shard) -> None:
     checksums = checksums_of(job, shard)
     check_data(job, network, checksums_of, checksums)
     data = list(checksums.values())
-    job.copies.write_record(RunRecord(job.run_id, len(data), data, job.asked, job.asked, None, search=Search()))
+    record = RunRecord(job.run_id, len(data), data, job.asked, job.asked, smoothness=None)
+    job.copies.write_record(replace(record, search=Search(), sites=job.request.sites))
 
 
 def _describe(search: Search, init: str | None) -> str:

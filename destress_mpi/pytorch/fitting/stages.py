@@ -44,7 +44,7 @@ def fit_module(set_up: SetUp, given: Given, shard: Shard) -> Fitted:
         raise team.agreed(InputError("the ranks' modules differ in their precision, their outputs or their loss."))
     if model.batch_loss:
         fitted = fitted._replace(shard=with_counts(set_up, model, fitted.start, fitted.shard, notes))
-    set_up.reporter.remark_all(team.gather_joined(notes, str, DOING))
+    set_up.reporter.remark_all(team.share_notes(notes, DOING))
     return fitted
 
 

@@ -36,13 +36,19 @@ class Faults:
 
     def tell(self, reporter: Reporter) -> None:
         """Remark once on each kind of rows. All ranks call this together."""
-        by_rank = self._team.gather(self.untold, dict[str, str], "sharing the errors in scoring")
+        team = self._team
+        told = dict.fromkeys(self.untold, "its model. Its own output says how.") if team.is_sites else self.untold
+        by_rank = team.gather(told, dict[str, str], "sharing the errors in scoring")
+        by_rank[team.rank] = self.untold
         self.untold = {}
         for rows in dict.fromkeys(rows for errors in by_rank for rows in errors):
             ranks = [rank for rank, errors in enumerate(by_rank) if rows in errors]
-            where = f"rank {ranks[0]}" if len(ranks) == 1 else f"ranks {listing(ranks)}"
+            where = f"ranks {listing(ranks)}"
+            if len(ranks) == 1 or team.is_sites:
+                where = listing(map(team.name, ranks))
+            first = team.rank if team.is_sites and team.rank in ranks else ranks[0]
             self.told[rows] = (
-                f"scoring {rows} failed on {where}, in {by_rank[ranks[0]][rows]} The trained model is kept, without "
+                f"scoring {rows} failed on {where}, in {by_rank[first][rows]} The trained model is kept, without "
                 "the scores that failed"
             )
             reporter.remark(self.told[rows])
