@@ -7,6 +7,7 @@ import pytest
 
 from tests.support import jobs
 from tests.support.sampling import covering
+from tests.support.sites import free_addresses
 
 pytestmark = pytest.mark.slow
 
@@ -37,6 +38,13 @@ def test_an_install_runs_the_main_job(tmp_path, source, kernels):
     shell("pip", "install", "-q", requirement)
     shell("destress-mpi", "--agents", 20, "--outer-loops", 1, "--out", "alone")
     assert jobs.summary(tmp_path / "alone")["versions"]["mpi"] is None
+    assert "need the packages grpcio" in shell("sh", "-c", "destress-mpi key ash || true").output
+    shell("pip", "install", "-q", "destress-mpi[sites]")
+    shell("destress-mpi", "key", "ash", "--address", free_addresses(1)[0])
+    shell("destress-mpi", "key", "birch")
+    site = "destress-mpi --outer-loops 1 --timeout 60 --sites . --key {0}.key --out {0}"
+    shell("sh", "-c", f"{site.format('ash')} & {site.format('birch')} && wait $!")
+    assert jobs.model_bits(tmp_path / "ash") == jobs.model_bits(tmp_path / "birch")
     shell("pip", "install", "-q", "destress-mpi[mpich]")
     shutil.rmtree(copy)
     shell("mpirun", "-n", 20, "python", "-m", "destress_mpi")
