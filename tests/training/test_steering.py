@@ -61,13 +61,15 @@ def test_weights_stay_sane_on_one_hot_columns(dtype):
     assert np.abs(train(np.eye(12)[levels], labels, options).x).max() < 100
 
 
-def test_without_a_budget_tune_stops_when_it_has_converged():
+# A Newton step squares the error, so that its last one may land at the floor of rounding. None may start there.
+@pytest.mark.parametrize(("chosen", "last_above_floor"), [({"step_rule": "quasi-newton"}, -1), ({}, -2)])
+def test_without_a_budget_tune_stops_when_it_has_converged(chosen, last_above_floor):
     rows, labels, optimum = collinear_table()
     common = {"model": "logistic", "agents": 8}
-    run = train(rows, labels, Options(**common, tune=True))
+    run = train(rows, labels, Options(**common, **chosen, tune=True))
     assert run.status == "converged"
     assert run.summary["outer_loops"] < 30
-    assert run.summary["grad_norm_sq"] > 1e-20
+    assert run.metrics["grad_norm_sq"][last_above_floor] > 1e-20
     assert run.summary["loss"] == pytest.approx(optimum, abs=1e-9)
     repeated = train(rows, labels, Options(**common, **_parse(shlex.split(run.summary["tuning"]["repeat"]))))
     np.testing.assert_array_equal(repeated.x, run.x)
