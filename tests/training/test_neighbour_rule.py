@@ -84,7 +84,7 @@ def observed(comm, **options):
         {"link_failure": 0.3},
         {"output": "uniform", "tol": 1e9},
         {"momentum": 0.9, "compress": 8},
-        {"tune": True, "max_rounds": 400, "outer_loops": None},
+        {"tune": True, "max_rounds": 200, "outer_loops": None},  # few loops: all ranks get the metrics, a row for each
         {"tune": True, "max_bytes": 4_000_000, "outer_loops": None},
         {"tune": True, "model": "mlp", "hidden": 2, "max_rounds": 30, "compress": 2, "outer_loops": None},
     ],
