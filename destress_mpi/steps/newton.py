@@ -38,7 +38,8 @@ class Newton(LineSearching):
         curvatures = np.abs(curvatures)  # --reg and inexact gossip can make some negative
         largest = curvatures.max(axis=1, keepdims=True)
         shares = curvatures / largest
-        inverses = np.where(largest > 0, shares / (np.square(shares) + FLAT**2) / largest, 0)
+        # The cut is steep, or rounding errors would add up along the flat directions.
+        inverses = np.where(largest > 0, shares**3 / (shares**4 + FLAT**4) / largest, 0)
         return {"inverse": (directions * inverses[:, None]) @ directions.mT}
 
     def direction(self, memory: Memory, estimate: Array, x: Array) -> tuple[Array, Memory]:
