@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Collection
-from dataclasses import fields, replace
+from dataclasses import replace
 from itertools import combinations
 from typing import Any
 
 from ..errors import InputError, listing
 from ..options import BUDGETS, Options, agent_numbers, flag
+from ..options.run import FREE
 from ..progress import Reporter
 from ..runtime.team import Team
 from ..storage.attendance import Attendance, describe, named, went_apart
@@ -16,8 +17,6 @@ from ..storage.copies import Copies
 from ..storage.folder import METRICS, POOLED
 from ..storage.metrics import whole_lines
 from ..storage.record import RunRecord
-
-FREE = frozenset(spec.name for spec in fields(Options) if spec.metadata.get("free"))  # to change on --resume
 
 
 def inherit(options: Options, given: Collection[str], record: RunRecord, ranks: int) -> RunRecord:
@@ -64,7 +63,7 @@ def _check_absent(options: Options, absent: list[int], record: RunRecord, ranks:
         raise InputError(f"{cannot}: its agents are 0 to {record.agents - 1}.")
     if not present:
         raise InputError(f"{cannot}: no agent would be left.")
-    if record.search and record.search.chosen is None:
+    if record.is_searching:
         raise InputError(f"{cannot}: --model auto needs all agents until it has chosen a model.")
     if ranks > present:
         raise InputError(

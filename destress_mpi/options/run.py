@@ -227,6 +227,7 @@ def recorded_options(values: dict[str, Any]) -> Options:
 
 
 BUDGETS = ("outer_loops", "max_rounds", "max_gradients", "max_bytes")
+FREE = frozenset(spec.name for spec in fields(Options) if spec.metadata.get("free"))  # to change on --resume
 # Those that go to the method's field of the same name.
 FIELD_OPTIONS = tuple(spec.name for spec in fields(Options) if spec.metadata.get("field"))
 _METHOD_OPTION_NAMES = (*FIELD_OPTIONS, "algorithm", "set", "tune", "step_rule", "momentum", "preset", "adapt")

@@ -88,8 +88,7 @@ def _way_on(roster: Roster, missing: list[str], command: Sequence[str]) -> str:
         return f"{out} holds the result that the run last ended with."
     kept = f"The run is kept in {out}, and goes on once all sites give --resume."
     staying = [card for card in roster.present if card.name not in missing]
-    is_searching = record.search and record.search.chosen is None
-    if is_searching or (len(staying) > 1 and not any(card.address for card in staying)):
+    if record.is_searching or (len(staying) > 1 and not any(card.address for card in staying)):
         return kept
     absent = ",".join(card.name for card in roster.cards if card not in staying)
     if not command:

@@ -36,15 +36,19 @@ class Copies:
         self._cleanup = cleanup
         self._own: RunFolder | None = None
         self._keepers = [0]  # the ranks that keep a copy, those with the newest record first
+        self.path: Path
+        self.record: RunRecord | None = None
+        self._open_all(out, resume)
 
+    def _open_all(self, out: str | None, resume: bool) -> None:
+        team = self._team
         team.lead(DOING, lambda: self._open(out, resume), slow=True)
         first = (self._own.path, self._own.token) if self._own else None
-        self.path: Path
         self.path, token = team.broadcast(first, tuple[Path, str], DOING)
         self.record = self._newest_record()
         sees_first = team.rank == 0 or is_held_with(self.path, token)
         if not (sees_first or os.path.exists(self.path)):
-            cleanup.callback(_remove_if_empty, self.path)
+            self._cleanup.callback(_remove_if_empty, self.path)
         if not all(team.gather(sees_first, bool, DOING)):
             is_keeper = self._is_lowest_on_its_disk(token, takes_part=not sees_first)
             team.each(DOING, lambda: self._open_copy(resume) if is_keeper else None, slow=True)
@@ -152,13 +156,13 @@ class SiteCopies(Copies):
     """Between sites. Each keeps a copy, at a path of its own, and with the options that it was given itself."""
 
     def __init__(self, team: Team, own: Options, cleanup: ExitStack) -> None:
-        self._team = team
-        self._cleanup = cleanup
         self._options = own
-        team.each(DOING, lambda: self._open(own.out, own.resume), slow=True)
+        super().__init__(team, own.out, own.resume, cleanup)
+
+    def _open_all(self, out: str | None, resume: bool) -> None:
+        self._team.each(DOING, lambda: self._open(out, resume), slow=True)
         assert self._own
         self.path = self._own.path
-        self.record = None
         self._find_newest_record()
 
     def _here(self) -> str:
@@ -170,7 +174,7 @@ class SiteCopies(Copies):
         if not content:
             return None
         try:
-            return as_own(RunRecord.from_content(content, Path(RECORD)), self._options)
+            return as_own(RunRecord.from_content(content, Path(RECORD)), own, self._options)
         except (InputError, ValueError, AttributeError) as error:
             raise self._team.wrong_message(self._keepers[0], DOING, error) from error
 

@@ -1,6 +1,7 @@
 """Between sites: the options that are a site's own business, and how a run's record travels without them.
 
-A site that has no record, or an old one, takes the newest of another site. It still obeys only its own options.
+The newest record of any site tells how far the run has come. The options of each stay those of its own folder and
+command line. Only a site that has no record takes from another's what it left open itself.
 """
 
 import hashlib
@@ -13,7 +14,8 @@ from ..errors import InputError
 from ..importing import names_factory
 from ..models.catalogue import BUILT_IN
 from ..network.topology import names_file
-from ..options import FILE_OPTIONS, Options
+from ..options import FILE_OPTIONS, Options, flag
+from ..options.run import FREE
 from .record import RunRecord
 
 # Of these the sites compare only whether they are given.
@@ -35,6 +37,9 @@ CHOICES = frozenset(
         "validation_fraction",
     }
 )
+# Set-up may change these though they were given, as it lowers --k-in on a graph where one round is exact.
+ADJUSTED = frozenset({"dtype", "gossip_step", "k_in", "k_out", "mixing", "model", "set"})
+PROGRESS = ("checkpoints", "attendance", "excused", "revision", "closing", "speeds")  # fields of a record
 
 
 def shared_values(options: Options) -> dict[str, object]:
@@ -64,14 +69,35 @@ def for_other_sites(record: RunRecord) -> RunRecord:
     return replace(record, asked=Options(), resolved=_with_own(record.resolved, Options()))
 
 
-def as_own(record: RunRecord, own: Options) -> RunRecord:
-    """Of another site's record, only what the run chose for itself is kept. None of that names a file or code."""
-    resolved = replace(_with_own(record.resolved, own), algorithm=own.algorithm, monitor=own.monitor)
-    if own.standard_errors is not None:
-        resolved = replace(resolved, standard_errors=own.standard_errors)
-    if record.search and record.search.chosen:
-        check_choice(record.search.chosen)
-    return replace(record, asked=own, resolved=resolved)
+def as_own(newest: RunRecord, own: RunRecord | None, options: Options) -> RunRecord:
+    """Another site's record as this site's, whose folder has `own`. It is refused if it would overrule an option."""
+    if own and own.id == newest.id and not own.is_searching:
+        _check_has(newest.resolved, asdict(own.resolved))
+        record = replace(own, **{name: getattr(newest, name) for name in PROGRESS})
+    else:
+        _check_has(newest.resolved, _settled_by(options))
+        record = newest
+    if newest.search and newest.search.chosen:
+        check_choice(newest.search.chosen)
+    changes = {name: getattr(options, name) for name in FREE if getattr(options, name) is not None}
+    changes |= {"algorithm": options.algorithm, "absent": newest.resolved.absent}
+    return replace(record, asked=options, resolved=replace(_with_own(record.resolved, options), **changes))
+
+
+def _settled_by(options: Options) -> dict[str, object]:
+    """The values that a run with these options has, whatever its set-up finds."""
+    left_open = ADJUSTED | CHOICES if options.model == "auto" else ADJUSTED
+    values = {name: value for name, value in asdict(options).items() if value is not None and name not in left_open}
+    if not options.tune:
+        values.setdefault("step_rule", "plain")
+    return values
+
+
+def _check_has(resolved: Options, values: dict[str, object]) -> None:
+    for name, value in values.items():
+        found = getattr(resolved, name)
+        if found != value and name not in (*OWN, *FREE, "algorithm"):
+            raise InputError(f"its record of the run has {flag(name)} {found} in place of {value}")
 
 
 def check_choice(chosen: dict[str, Any]) -> None:

@@ -52,6 +52,11 @@ class RunRecord:
     exact_small_norms: bool = True
     sites: list[str] | None = None  # the names of its agents, under --sites
 
+    @property
+    def is_searching(self) -> bool:
+        """Whether --model auto has yet to choose."""
+        return bool(self.search and self.search.chosen is None)
+
     def excusing(self, absent: Collection[int]) -> "RunRecord":
         return replace(self, excused=tuple(sorted({*self.excused, *absent})))
 

@@ -1,6 +1,7 @@
 """Training between sites, each in a thread."""
 
 import json
+import shutil
 from dataclasses import replace
 
 import numpy as np
@@ -281,3 +282,28 @@ def test_the_estimators_take_the_two_options_either_way(sites):
     alone = Options(agents=4, topology="hubs:0,1", model="softmax", l2=0.01, tune=True)
     assert_alike([getattr(each, "run_", each) for each in fitted], train(*as_lists(DATA), alone))
     assert set(fitted[3].predict(DATA[0][0])) <= {"x", "y", "z"}
+
+
+@pytest.mark.parametrize("has_record", [True, False])
+@pytest.mark.parametrize("options", [{"tune": True, "step_rule": "quasi-newton"}, {}], ids=["given", "by default"])
+def test_a_record_from_another_site_overrules_no_option(sites, sent, options, has_record):
+    options = {"model": "softmax", "outer_loops": 2, "checkpoint_every": 0, "has_folder": True} | options
+    on_arrays(sites, **options)
+    path = sites.home / "birch/run/run.json"
+    record = json.loads(path.read_text())
+    record["resolved"]["step_rule"] = "newton"
+    path.write_text(json.dumps(record | {"revision": 99}))
+    if not has_record:
+        for name in ("ash", "cedar", "dogwood"):
+            shutil.rmtree(sites.home / name / "run")
+    for error in on_arrays(sites, resume=True, **options):
+        assert "birch sent a wrong message" in str(error) and "--step-rule newton in place of" in str(error)
+
+
+def test_nor_one_that_the_run_chose(sites):
+    on_arrays(sites, has_folder=True, model="softmax", outer_loops=1)
+    path = sites.home / "birch/run/run.json"
+    record = json.loads(path.read_text())
+    record["resolved"] |= {"batch_size": 1, "monitor": "exact"}
+    path.write_text(json.dumps(record | {"revision": 99}))
+    assert all("--batch-size 1 in place of" in str(error) for error in on_arrays(sites, has_folder=True, resume=True))
