@@ -24,6 +24,8 @@ TICK = 0.2  # seconds between looks at the clock and at signals
 QUIET_SECONDS = 1.0  # of a wait, before it is worth a line
 # A site whose own lines are all up waits this much longer, so that the one that knows who is missing speaks first.
 GRACE_SECONDS = 10.0
+# Once the run is ending, a message may still be on its way that lets this site find the cause for itself.
+LAST_MESSAGE_SECONDS = 2.0
 FAREWELL_SECONDS = 15.0  # that a site stays for neighbours that have yet to hear that it leaves
 LAST_PIECES_SECONDS = 60.0  # the same, if they need its last pieces to finish
 
@@ -160,12 +162,14 @@ class Mesh:
                     self._told_of = ""
                     self._note("sites     all neighbours are here")
                 return
-            if self._ending:
+            waited = time.monotonic() - started
+            may_still_come = awaited and not self._lines[awaited].has_left and waited < LAST_MESSAGE_SECONDS
+            if self._ending and not may_still_come:
                 raise Ended(self._ending)
             for site, line in self._lines.items():
                 if line.has_left and awaited in (site, None):
                     raise Ended(Farewell(f"{site} has ended its run, and {self.name} has not."))
-            self._check_patience(time.monotonic() - started, awaited)
+            self._check_patience(waited, awaited)
             self._changed.wait(TICK)
 
     def _missing(self) -> list[str]:

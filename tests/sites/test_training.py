@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import time
 from dataclasses import replace
 
 import numpy as np
@@ -307,3 +308,17 @@ def test_nor_one_that_the_run_chose(sites):
     record["resolved"] |= {"batch_size": 1, "monitor": "exact"}
     path.write_text(json.dumps(record | {"revision": 99}))
     assert all("--batch-size 1 in place of" in str(error) for error in on_arrays(sites, has_folder=True, resume=True))
+
+
+def test_a_site_shows_its_own_error_though_a_neighbour_leaves_before_the_last_message_comes(sites, monkeypatch):
+    def send(self, site, kind, message, original=mesh.Mesh.send):
+        if (site, kind) == ("cedar", "gather"):
+            time.sleep(0.2)
+        original(self, site, kind, message)
+
+    sites.write_tables()
+    (sites.home / "cedar/secret-cedar.csv").write_text("")
+    monkeypatch.setattr(mesh.Mesh, "send", send)
+    errors = dict(zip(sites.names, on_files(sites), strict=True))
+    assert "secret-cedar.csv" in str(errors.pop("cedar"))
+    assert all("cedar had an error while" in str(error) for error in errors.values())
