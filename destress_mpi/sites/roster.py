@@ -14,7 +14,7 @@ from ..job.wiring import planned_graph
 from ..network.topology import HUBS, names_file
 from ..options import Options, agent_numbers
 from ..options.reading import PATH_OPTIONS
-from ..storage.folder import RECORD, RunFolder
+from ..storage.folder import RunFolder
 from .cards import Card, Key, read_cards, read_key
 from .frames import Terms
 from .terms import as_terms, common_terms, digest
@@ -99,7 +99,7 @@ def _folder(request: Request, name: str) -> str | None:
     options = request.options
     if options.out or not request.default_folder:
         return options.out
-    earlier = sorted(path.parent for path in RUNS.glob(f"????????-??????-{name}/{RECORD}"))
+    earlier = sorted(RUNS.glob(f"????????-??????-{name}"))
     if options.resume and earlier:
         return str(earlier[-1])
     return str(RUNS / f"{time.strftime('%Y%m%d-%H%M%S')}-{name}")

@@ -19,6 +19,7 @@ from ..errors import InputError
 from ..files import PARTIAL
 from ..options import Options
 from ..runtime.team import Team
+from .attendance import last_absent
 from .folder import CHECKPOINTS, RECORD, RunFolder, without_record
 from .lease import is_held_with
 from .local_options import as_own, for_other_sites
@@ -164,6 +165,22 @@ class SiteCopies(Copies):
         assert self._own
         self.path = self._own.path
         self._find_newest_record()
+        self._team.each(DOING, self._check_holds_the_run)
+
+    def _check_holds_the_run(self) -> None:
+        """Or all would start from the beginning, and replace their results. A site that was absent needs no files."""
+        assert self._own
+        record = self.record
+        if self._own.record or not (record and record.checkpoints and record.sites):
+            return
+        name = self._team.name(self._team.rank)
+        away = {*record.excused, *last_absent(record.attendance)}
+        if name not in (site for agent, site in enumerate(record.sites) if agent in away):
+            raise InputError(
+                f"{self._team.name(self._keepers[0])} goes on with a run that {self.path} does not hold. Give --resume "
+                f"and that run's --out. If its folder is lost, the others resume with --absent {name}, and then all "
+                "with --absent none."
+            )
 
     def _here(self) -> str:
         return "at this site"

@@ -9,9 +9,11 @@ import numpy as np
 import pytest
 
 from destress_mpi import DestressClassifier, InputError, Options, RunError, load_run, train
+from destress_mpi.job.request import Request
 from destress_mpi.method_names import METHODS
 from destress_mpi.sites import mesh
 from destress_mpi.sites.cards import make_key
+from destress_mpi.sites.roster import draw_up
 from destress_mpi.storage import copies
 from destress_mpi.storage.search import Search
 from tests.support import jobs
@@ -322,3 +324,32 @@ def test_a_site_shows_its_own_error_though_a_neighbour_leaves_before_the_last_me
     errors = dict(zip(sites.names, on_files(sites), strict=True))
     assert "secret-cedar.csv" in str(errors.pop("cedar"))
     assert all("cedar had an error while" in str(error) for error in errors.values())
+
+
+def test_a_site_in_the_wrong_folder_ends_a_resume_and_nothing_is_lost(sites):
+    sites.write_tables()
+    on_files(sites, model="logistic", outer_loops=2)
+    before = {path: path.read_bytes() for path in sites.home.glob("*/run/*.*")}
+    errors = on_files(sites, {"cedar": {"out": sites.home / "typo"}}, model="logistic", outer_loops=2, resume=True)
+    assert all(isinstance(error, InputError) for error in errors)
+    assert f"ash goes on with a run that {sites.home / 'typo'} does not hold" in str(errors[2])
+    assert {path: path.read_bytes() for path in sites.home.glob("*/run/*.*")} == before
+
+
+def test_a_site_that_has_lost_its_folder_comes_back_after_an_absence(sites):
+    options = {"model": "softmax", "tune": True, "l2": 0.01, "resume": True, "has_folder": True}
+    on_arrays(sites, outer_loops=1, **options)
+    shutil.rmtree(sites.home / "birch/run")
+    on_arrays(sites, ["ash", "cedar", "dogwood"], absent="birch", outer_loops=2, **options)
+    runs = on_arrays(sites, absent="none", outer_loops=15, **options)
+    expected = train(*as_lists(DATA), Options(agents=4, model="softmax", tune=True, l2=0.01))
+    np.testing.assert_allclose(runs[1].x, expected.x, atol=1e-6)
+
+
+def test_resume_takes_the_newest_folder_even_if_its_set_up_was_cut_off(sites, monkeypatch):
+    monkeypatch.chdir(sites.home)
+    on_arrays(sites, has_folder=True, hidden=3, outer_loops=1)
+    shutil.copytree("ash/run", "runs/20260101-090000-ash")
+    (sites.home / "runs/20260102-090000-ash").mkdir()
+    request = Request(Options(**sites.access("ash"), resume=True), ["resume"], default_folder=True)
+    assert draw_up(request).request.options.out == "runs/20260102-090000-ash"
