@@ -60,6 +60,8 @@ def draw_up(request: Request) -> Roster:
         out=_folder(request, key.card.name),
     )
     options = _with_recorded(options, request, names)
+    if options.standard_errors is None:  # Their sums can hold whole rows, so --tune may not choose them.
+        options = replace(options, standard_errors=False)
     _check_files_exist(options, request)
 
     absent = agent_numbers(options.absent)
@@ -120,6 +122,7 @@ def _with_recorded(options: Options, request: Request, names: list[str]) -> Opti
 
 
 def _check_files_exist(options: Options, request: Request) -> None:
+    """Before the meeting, so that the others go on waiting while a slip in a path is corrected."""
     if request.arrays or options.data == "digits" or names_factory(options.data):
         return
     for path in filter(None, (getattr(options, name) for name in PATH_OPTIONS)):

@@ -5,6 +5,7 @@ import shutil
 import time
 from dataclasses import replace
 
+import h5py
 import numpy as np
 import pytest
 
@@ -78,7 +79,7 @@ def sent(monkeypatch):
     [
         {},
         {"compress": 4},
-        {"tune": True, "model": "softmax", "l2": 0.01},
+        {"tune": True, "model": "softmax", "l2": 0.01, "standard_errors": True},
         *(pytest.param({"algorithm": name}, marks=pytest.mark.lengthy) for name in METHODS),
         pytest.param({"compress": "top:0.3", "monitor": "exact"}, marks=pytest.mark.lengthy),
         pytest.param({"link_failure": 0.3}, marks=pytest.mark.lengthy),
@@ -103,7 +104,7 @@ def test_a_site_talks_only_to_its_neighbours(tmp_path, sent, topology):
 
 def test_each_site_gets_the_whole_folder_and_none_hears_of_anothers_paths(sites, sent):
     sites.write_tables()
-    options = {"model": "auto", "tune": True, "test_fraction": 0.25}
+    options = {"model": "auto", "tune": True, "test_fraction": 0.25, "standard_errors": False}
     expected = train(options=Options(data=sites.home / "{rank}.csv", agents=4, topology="hubs:0,1", **options))
     assert_alike(on_files(sites, **options), expected)
     assert_alike(on_files(sites, resume=True), expected)
@@ -282,7 +283,7 @@ def test_the_estimators_take_the_two_options_either_way(sites):
         return DestressClassifier("softmax", l2=0.01, **access).fit(rows, np.array(["x", "y", "z"])[labels])
 
     fitted = sites.each(work)
-    alone = Options(agents=4, topology="hubs:0,1", model="softmax", l2=0.01, tune=True)
+    alone = Options(agents=4, topology="hubs:0,1", model="softmax", l2=0.01, tune=True, standard_errors=False)
     assert_alike([getattr(each, "run_", each) for each in fitted], train(*as_lists(DATA), alone))
     assert set(fitted[3].predict(DATA[0][0])) <= {"x", "y", "z"}
 
@@ -353,3 +354,16 @@ def test_resume_takes_the_newest_folder_even_if_its_set_up_was_cut_off(sites, mo
     (sites.home / "runs/20260102-090000-ash").mkdir()
     request = Request(Options(**sites.access("ash"), resume=True), ["resume"], default_folder=True)
     assert draw_up(request).request.options.out == "runs/20260102-090000-ash"
+
+
+def test_the_sums_for_standard_errors_are_pooled_only_if_all_ask_for_them(sites):
+    def has_sums(name):
+        with h5py.File(sites.home / name / "run/model.h5") as file:
+            return "information" in file
+
+    sites.write_tables()
+    on_files(sites, model="logistic", tune=True)
+    assert not any(map(has_sums, sites.names))
+    assert "--resume --standard-errors" in load_run(sites.home / "ash/run").describe()
+    on_files(sites, resume=True, standard_errors=True)
+    assert all(map(has_sums, sites.names))
