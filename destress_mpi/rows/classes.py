@@ -69,7 +69,8 @@ def _told(own: _RankLabels, site: str, task: str | None, source: str) -> _RankLa
     (labels,) = own.sites.values()
     told = told_labels(labels, task, source)
     test_task = task if told is labels else "regression"
-    return _RankLabels({site: told}, told_labels(own.test, test_task, source))
+    only_tested = replace(own.test, values=own.test.values - labels.values)
+    return _RankLabels({site: told}, told_labels(only_tested, test_task, source))
 
 
 def _check_same_outputs(label_sets: list[LabelSet]) -> None:

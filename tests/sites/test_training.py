@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import struct
 import time
 from dataclasses import replace
 
@@ -145,8 +146,9 @@ def test_files_of_other_kinds_and_with_options_of_their_own(sites, sent):
         ),
         ("measurement_0", ["Patient-9", *range(39)], "Patient-9"),
         ("label", ["Patient-9", *range(39)], "Patient-9"),
+        ("label", [f"Patient-{number % 30}" for number in range(40)], "30 different labels"),
     ],
-    ids=["names", "codes", "a word among numbers", "a word among labels"],
+    ids=["names", "codes", "a word among numbers", "a word among labels", "names for labels"],
 )
 def test_cells_stay_at_their_site_and_so_does_the_error_that_quotes_them(sites, sent, column, cells, quoted):
     sites.write_tables()
@@ -367,3 +369,51 @@ def test_the_sums_for_standard_errors_are_pooled_only_if_all_ask_for_them(sites)
     assert "--resume --standard-errors" in load_run(sites.home / "ash/run").describe()
     on_files(sites, resume=True, standard_errors=True)
     assert all(map(has_sums, sites.names))
+
+
+NAMED = [f"Patient {first}{second}" for first in "ABCDE" for second in "abcde"]
+
+
+def test_names_that_repeat_leave_only_with_consent(sites, sent):
+    for name in sites.names:
+        write_table(sites.home / name / f"secret-{name}.csv", age=range(200), who=NAMED * 8, label=[0, 1] * 100)
+    assert all("all 25 different cells of column 'who'" in str(error) for error in on_files(sites))
+    assert not any(b"Patient" in message for *_, message in sent)
+    assert [run.status for run in on_files(sites, categorical="who", hidden=2, outer_loops=1)] == ["completed"] * 4
+
+
+@pytest.mark.parametrize("labels", [NAMED * 4, range(777_000, 777_100)], ids=["names", "IDs"])
+@pytest.mark.parametrize("way", ["array", "file"])
+def test_so_do_labels_that_may_be_names_or_ids(sites, sent, labels, way):
+    rows = np.random.default_rng(0).normal(size=(100, 2))
+    np.savetxt(sites.home / "rows.csv", rows, delimiter=",")
+    (sites.home / "labels.txt").write_text("\n".join(map(str, labels)))
+
+    def work(_, name):
+        if way == "array":
+            return train(rows, np.array(labels), Options(**sites.access(name)))
+        return train(
+            options=Options(**sites.access(name), data=sites.home / "rows.csv", labels=sites.home / "labels.txt")
+        )
+
+    assert all("different labels" in str(error) and "--task" in str(error) for error in sites.each(work))
+    assert not any(word in message for *_, message in sent for word in (b"Patient", struct.pack(">d", 777_050)))
+
+
+@pytest.mark.parametrize(
+    ("first_row", "other_rows"),
+    [("63.25,Zurich,1", ["41.5,Bern,0", "70.5,Basel,1"]), ("Zurich,tall,yes", ["Bern,tall,no", "Bern,short,yes"])],
+    ids=["numbers", "texts"],
+)
+def test_a_row_does_not_leave_as_the_names_of_columns(sites, sent, first_row, other_rows):
+    for name in sites.names:
+        (sites.home / name / f"secret-{name}.csv").write_text("\n".join([first_row, *other_rows * 10]))
+    assert all("looks like data" in str(error) for error in on_files(sites, header=True))
+    assert not any(b"Zurich" in message for *_, message in sent)
+
+
+def test_but_years_may_be_their_names(sites):
+    for name in sites.names:
+        lines = [f"{row % 7},{row % 5},{row % 2}" for row in range(30)]
+        (sites.home / name / f"secret-{name}.csv").write_text("\n".join(["2019,2020,2021", *lines]))
+    assert [run.status for run in on_files(sites, header=True, hidden=2, outer_loops=1)] == ["completed"] * 4

@@ -70,7 +70,7 @@ def _mostly_numbers(values: Collection[str], words: Collection[str]) -> bool:
     return numbers >= max(2, 2 * len(words))
 
 
-def _hardly_repeat(values: Collection[str], rows: int) -> bool:
+def hardly_repeat(values: Collection[object], rows: int) -> bool:
     """Whether the distinct values have fewer than two rows each, on average."""
     return rows >= FEW_ROWS and 2 * len(values) > rows
 
@@ -103,7 +103,7 @@ def text_notes(path: str, name: str, values: Collection[str], rows: int) -> list
             f"{column} mixes numbers and {listing(map(repr, words), 3)}, and each number became a category; "
             f"if {words[0]!r} marks a gap, name it in --missing-value"
         ]
-    if _hardly_repeat(values, rows):
+    if hardly_repeat(values, rows):
         return [f"{column} has {len(values):,} different texts in {rows:,} rows; if it is an ID, --drop it"]
     many_values = len(values) > max(FEW_ROWS, rows / 4)  # A short list of codes, such as A1 to A5, is a true category.
     if many_values and mostly_match(values, _NUMBER_WITH_UNIT):
@@ -114,7 +114,7 @@ def text_notes(path: str, name: str, values: Collection[str], rows: int) -> list
 def class_notes(classes: list[str], rows: int) -> list[str]:
     """Notes on classes that suggest a wrong label column, or one class under several names."""
     notes = []
-    if _hardly_repeat(classes, rows):
+    if hardly_repeat(classes, rows):
         notes.append(f"there are {len(classes):,} classes in {rows:,} rows; check that the right column is the label")
     words = [name for name in classes if not NumberFormat().is_number(name)]
     if words and _mostly_numbers(classes, words):
