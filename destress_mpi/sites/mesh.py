@@ -9,7 +9,7 @@ The job's thread calls `meet`, `send`, `receive` and `leave`. The transport's th
 import threading
 import time
 import uuid
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -61,6 +61,7 @@ class Mesh:
         self,
         name: str,
         neighbours: Iterable[str],
+        absent: Collection[str],
         terms: Terms,
         timeout: float,
         stop: StopRequest,
@@ -68,6 +69,7 @@ class Mesh:
     ) -> None:
         self.name = name
         self.terms = terms
+        self._absent = absent
         self._timeout = timeout
         self._stop = stop
         self._note = note
@@ -209,7 +211,8 @@ class Mesh:
         with self._lock:
             connection = None
             try:
-                connection = self._connect(site, unpack(message))
+                if site not in self._absent:  # Such a one learns from the answer that it is not wanted.
+                    connection = self._connect(site, unpack(message))
             except MessageError as error:
                 self._end(self.blame(site, error).farewell)
             self._changed.notify_all()
@@ -218,23 +221,32 @@ class Mesh:
     def _connect(self, site: str, hello: Frame) -> Connection | None:
         if not isinstance(hello, Hello):
             raise MessageError("it did not begin with a hello")
+        if not self._has_same_terms(site, hello) or site not in self._lines or self._is_closed:
+            return None
+        self._follow_attempt(site, hello)
+        if hello.attempt != self._attempt:
+            return None
+        line = self._lines[site]
+        return Connection(site, line, line.connect(hello.process, hello.received))
+
+    def _has_same_terms(self, site: str, hello: Hello) -> bool:
+        """A difference ends the start. Later it is one site's slip on its return, which ends only that site."""
         differs = difference(self.name, self.terms, site, hello.terms)
         if differs and self._joined is None:
             self._knowing.add(site)
             self._end(Farewell(differs, is_bad_input=True))
-        elif differs:  # One site's slip on its return need not end the others' run.
+        elif differs:
             self._trouble(site, printable(differs).partition(". ")[0])
-        if differs or site not in self._lines or self._is_closed:
-            return None
+        return not differs
+
+    def _follow_attempt(self, site: str, hello: Hello) -> None:
+        """Join a later attempt, or begin the next if either end is another process than it was in this one."""
         if hello.attempt > self._attempt:
             self._begin_attempt(hello.attempt)
-        line = self._lines[site]
-        is_new_process = line.process not in (None, hello.process) or hello.knows not in (None, self._process)
-        if hello.attempt == self._attempt and is_new_process:
+        has_restarted = self._lines[site].process not in (None, hello.process)
+        knows_earlier_process = hello.knows not in (None, self._process)
+        if hello.attempt == self._attempt and (has_restarted or knows_earlier_process):
             self._begin_attempt(self._attempt + 1)
-        if hello.attempt != self._attempt:
-            return None
-        return Connection(site, line, line.connect(hello.process, hello.received))
 
     def _begin_attempt(self, attempt: int) -> None:
         self._attempt = attempt

@@ -81,6 +81,7 @@ def draw_up(request: Request) -> Roster:
     terms = common_terms(cards) | as_terms(as_recorded(request).terms())
     if request.arrays:  # An estimator knows it only once the classes are shared, and `train` compares it again.
         del terms["--class-weight"]
+    terms["--absent"] = ",".join(names[agent] for agent in absent) or "none"
     terms["the graph"] = digest([repr(neighbours).encode()])
     return Roster(key, cards, present, neighbours, request, terms)
 

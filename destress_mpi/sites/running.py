@@ -41,7 +41,8 @@ def run_as_site(
         reporter.note(f"agent {agent:<3} {card.line()}{', this site' if card.name == name else ''}")
     neighbours = roster.own_neighbours
     timeout = roster.request.options.timeout
-    mesh = Mesh(name, [card.name for card in neighbours], roster.terms, timeout, stop, reporter.note)
+    absent = [card.name for card in roster.cards if card not in roster.present]
+    mesh = Mesh(name, [card.name for card in neighbours], absent, roster.terms, timeout, stop, reporter.note)
     with connecting(mesh, roster.key, roster.cards, neighbours, partial(answer_probe, common_terms(roster.cards))):
         farewell = None  # After a fault of the program, or of the machine, the others wait for this site to resume.
         try:

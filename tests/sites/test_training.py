@@ -3,6 +3,7 @@
 import json
 import shutil
 import struct
+import threading
 import time
 from dataclasses import replace
 
@@ -417,3 +418,23 @@ def test_but_years_may_be_their_names(sites):
         lines = [f"{row % 7},{row % 5},{row % 2}" for row in range(30)]
         (sites.home / name / f"secret-{name}.csv").write_text("\n".join(["2019,2020,2021", *lines]))
     assert [run.status for run in on_files(sites, header=True, hidden=2, outer_loops=1)] == ["completed"] * 4
+
+
+def test_an_absent_site_that_calls_all_the_same_is_told_and_the_others_go_on(sites):
+    on_arrays(sites, has_folder=True, hidden=3, outer_loops=1)
+    has_called = threading.Event()
+
+    def work(number, name):
+        options = Options(**sites.access(name), out=sites.home / name / "run", resume=True, timeout=20)
+        if name == "cedar":
+            try:
+                return train(*DATA[number], options)
+            finally:
+                has_called.set()
+        if name == "dogwood":
+            has_called.wait(20)
+        return train(*DATA[number], replace(options, absent="cedar"))
+
+    *others, cedar, dogwood = sites.each(work)
+    assert "--absent is none at cedar, and cedar at" in str(cedar)
+    assert [run.summary["absent"] for run in (*others, dogwood)] == [[2]] * 3
