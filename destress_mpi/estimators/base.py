@@ -148,23 +148,31 @@ class DestressEstimator(BaseEstimator, ABC):
     ) -> Run:
         from ..api import as_site, open_carrier, train_as_requested, train_on
 
-        def request_with(team: Team, options: Options | None = None) -> Request:
-            own = on_each_rank(team, lambda: self._checked_input(X, y, groups, given, test))
-            return self._request(team, X, y, own._replace(options=options or own.options))
+        def checked_input(team: Team) -> _Input:
+            return on_each_rank(team, lambda: self._checked_input(X, y, groups, given, test))
 
-        def train_as_site(team: Team, planned: Request) -> Run:
-            request = replace(request_with(team, planned.options), given=planned.given, sites=planned.sites)
+        def train_as_site(team: Team, agreed: Request) -> Run:
+            """The sites have compared their options by now, so they may share their classes and columns."""
+            request = self._request(team, X, y, checked_input(team)._replace(options=agreed.options))
+            request = replace(request, given=agreed.given, sites=agreed.sites)
             return replace(train_on(team, request), _model=request.model)
 
         if self._is_site:
             if groups is not None:
                 raise InputError("each site is one agent, so it has no groups. Leave them out.")
             options = self._as_options()
-            return as_site(Request(options, changed(options), arrays=(X, y)), comm, train_as_site)
+            asked = Request(options, changed(options), arrays=(X, y), unsettled=self._unsettled())
+            return as_site(asked, comm, train_as_site)
         with closing(open_carrier(comm)) as carrier:
-            request = request_with(Team(carrier))
+            team = Team(carrier)
+            request = self._request(team, X, y, checked_input(team))
         run = train_as_requested(request, comm)
         return replace(run, _model=request.model)  # A built-in model is built again, without the buffers of training.
+
+    def _unsettled(self) -> dict[str, str]:
+        """See `Request.unsettled`."""
+        is_drawn = isinstance(self.random_state, np.random.RandomState)
+        return {"--seed": "drawn from a RandomState"} if is_drawn else {}
 
     def _request(self, team: Team, X: Any, y: Any, own: _Input) -> Request:
         own_model = on_each_rank(team, self._own_model)

@@ -15,6 +15,7 @@ from ..errors import InputError, listing
 from ..inference.result import Run
 from ..models.catalogue import LINEAR_CLASSIFIERS
 from ..options import Options
+from ..options.texts import in_words
 from ..runtime.team import Team
 from .base import DestressEstimator, Labelled
 from .columns import as_column
@@ -117,6 +118,12 @@ class DestressClassifier(ClassifierMixin, DestressEstimator):
             raise InputError(f"class_weight has {unknown[0]!r}, but the classes are {listing(map(repr, classes))}.")
         weights = [str(self.class_weight.get(label, 1)) for label in classes]
         return replace(options, class_weight=",".join(weights))
+
+    def _unsettled(self) -> dict[str, str]:
+        weights = self.class_weight
+        if isinstance(weights, Mapping):
+            weights = ", ".join(sorted(f"{label}: {weight}" for label, weight in weights.items()))
+        return super()._unsettled() | {"--class-weight": in_words(weights)}
 
     def _class_names(self) -> list[str]:
         return [str(label) for label in self.classes_]

@@ -1,13 +1,14 @@
 """What the user asks for: the first value of the pipeline."""
 
-from collections.abc import Callable, Collection
-from dataclasses import asdict, dataclass
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from ..algorithms.base import Method
 from ..data.tags import NO_TAGS, Tags
 from ..importing import names_factory
 from ..options import Options, flag
+from ..options.texts import in_words
 from ..rows.arguments import Arguments
 from ..rows.passed import UserData
 from ..rows.passed_tags import ARGUMENTS
@@ -31,6 +32,8 @@ class Request:
     class_names: list[str] | None = None  # where the labels are only their positions among these
     default_folder: bool = False  # without --out, make one under runs/ rather than write nothing
     sites: list[str] | None = None  # the names of the agents, in a job between sites
+    # An estimator's parameters in words, for the options that they become only once the classes or seeds are shared.
+    unsettled: Mapping[str, str] = field(default_factory=dict)
     before_training: Callable[[], object] = lambda: None  # called once set-up has loaded its libraries
 
     @property
@@ -47,7 +50,7 @@ class Request:
     def terms(self) -> dict[str, str]:
         """What all ranks must be asked alike, in words."""
         values = shared_values(self.options) if self.sites else asdict(self.options)
-        terms = {flag(name): str(value) for name, value in values.items()}
+        terms = {flag(name): in_words(value) for name, value in values.items()} | dict(self.unsettled)
         terms["whether rows are passed"] = str(self.arrays is not None)
         terms["whether a model is passed"] = str(self.model is not None)
         for name, argument in ARGUMENTS.items():

@@ -9,6 +9,7 @@ from typing import Any
 from ..errors import InputError, listing
 from ..options import BUDGETS, Options, agent_numbers, flag
 from ..options.run import FREE
+from ..options.texts import in_words
 from ..progress import Reporter
 from ..runtime.team import Team
 from ..storage.attendance import Attendance, describe, named, went_apart
@@ -82,7 +83,7 @@ def _check_fixed_options(options: Options, given: Collection[str], record: RunRe
         now = getattr(options, name)
         resolved = getattr(record.resolved, name)
         if now not in (getattr(record.asked, name), resolved):
-            differences.append(f"{flag(name)} was {_shown(resolved)} and is now {_shown(now)}")
+            differences.append(f"{flag(name)} was {in_words(resolved)} and is now {in_words(now)}")
     if differences:
         raise refusal(options, "; ".join(differences))
 
@@ -177,9 +178,3 @@ def refusal(options: Options, difference: str) -> InputError:
         f"cannot resume {options.out}: {difference}. Put it back as it was, or start a new run from this one's model "
         f"with --init {options.out} and another --out."
     )
-
-
-def _shown(value: object) -> str:
-    if value in (None, ()):
-        return "not set"
-    return " ".join(value) if isinstance(value, tuple) else str(value)

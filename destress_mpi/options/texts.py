@@ -3,6 +3,7 @@
 import json
 import math
 import re
+import shlex
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -102,3 +103,12 @@ def checked_compression(value: Any) -> int | str:
             f"--compress must be 16, 8, 4, 2, top:F or random:F, with F above 0 and at most 1; not {value!r}."
         )
     return text
+
+
+def in_words(value: object) -> str:
+    """An option's value, for a message."""
+    if value is None or value == ():
+        return "not set"
+    if isinstance(value, bool):
+        return "on" if value else "off"
+    return shlex.join(value) if isinstance(value, tuple) else str(value)

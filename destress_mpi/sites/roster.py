@@ -79,8 +79,6 @@ def draw_up(request: Request) -> Roster:
     given = set(request.given) - {"sites", "key"}
     request = replace(request, options=options, given=given, default_folder=False, sites=names)
     terms = common_terms(cards) | as_terms(as_recorded(request).terms())
-    if request.arrays:  # An estimator knows it only once the classes are shared, and `train` compares it again.
-        del terms["--class-weight"]
     terms["--absent"] = ",".join(names[agent] for agent in absent) or "none"
     terms["the graph"] = digest([repr(neighbours).encode()])
     return Roster(key, cards, present, neighbours, request, terms)

@@ -16,6 +16,7 @@ from ..models.catalogue import BUILT_IN
 from ..network.topology import names_file
 from ..options import FILE_OPTIONS, Options, flag
 from ..options.run import FREE
+from ..options.texts import in_words
 from .record import RunRecord
 
 # Of these the sites compare only whether they are given.
@@ -97,7 +98,7 @@ def _check_has(resolved: Options, values: dict[str, object]) -> None:
     for name, value in values.items():
         found = getattr(resolved, name)
         if found != value and name not in (*OWN, *FREE, "algorithm"):
-            raise InputError(f"its record of the run has {flag(name)} {found} in place of {value}")
+            raise InputError(f"its record of the run has {flag(name)} {in_words(found)} in place of {in_words(value)}")
 
 
 def check_choice(chosen: dict[str, Any]) -> None:

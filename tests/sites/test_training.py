@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 
 from destress_mpi import DestressClassifier, InputError, Options, RunError, load_run, train
+from destress_mpi.estimators.base import SEEDS
 from destress_mpi.job.request import Request
 from destress_mpi.method_names import METHODS
 from destress_mpi.sites import mesh
@@ -438,3 +439,23 @@ def test_an_absent_site_that_calls_all_the_same_is_told_and_the_others_go_on(sit
     *others, cedar, dogwood = sites.each(work)
     assert "--absent is none at cedar, and cedar at" in str(cedar)
     assert [run.summary["absent"] for run in (*others, dogwood)] == [[2]] * 3
+
+
+@pytest.mark.parametrize("weights", ["balanced", {"Patient": 2}], ids=str)
+def test_estimators_compare_their_class_weights_before_their_classes(sites, sent, weights):
+    def work(number, name):
+        rows, labels = DATA[number]
+        model = DestressClassifier("softmax", class_weight=None if number else weights, **sites.access(name))
+        return model.fit(rows, np.array(["Patient", "y", "z"])[labels])
+
+    assert all("--class-weight is" in str(error) and "not set at" in str(error) for error in sites.each(work))
+    assert all(len(message) <= 8 for *_, message in sent)
+
+
+def test_and_take_the_seed_that_the_first_has_drawn(sites):
+    def work(number, name):
+        state = np.random.RandomState(number)
+        return DestressClassifier("softmax", l2=0.01, random_state=state, **sites.access(name)).fit(*DATA[number])
+
+    seeds = {model.run_.summary["options"]["seed"] for model in sites.each(work)}
+    assert seeds == {np.random.RandomState(0).randint(SEEDS)}
