@@ -160,7 +160,7 @@ def _check_agreement(team: Team, request: Request) -> None:
     def check() -> None:
         for name, value in mine.items():
             if value != first.get(name):
-                who = f"{team.name(0)} and {team.name(team.rank)}" if team.is_sites else f"ranks 0 and {team.rank}"
+                who = f"{team.name(0)} and {team.own_name}" if team.is_sites else f"ranks 0 and {team.rank}"
                 raise InputError(f"{who} differ in {name}: {first.get(name)} and {value}.")
         if request.test is not None and not request.arrays:
             raise InputError("`test` goes with `rows` and `labels`. For a file of test rows, set Options.test.")

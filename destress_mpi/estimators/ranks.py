@@ -27,7 +27,7 @@ def on_each_rank(team: Team, work: Callable[[], T]) -> T:
         result = work()
     except Exception as error:
         failure = error
-        refusal = InputError(f"{team.name(team.rank)}: {error}")
+        refusal = InputError(f"{team.own_name}: {error}")
     first = team.first_failure(refusal, DOING)
     if first:
         raise first from failure

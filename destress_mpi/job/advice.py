@@ -48,7 +48,7 @@ def _overfitting(job: Job, problem: Problem, outcome: Outcome, scorer: Scorer, d
     if job.absent and _shares_test_rows(job):
         return (
             f"the model does badly on the test set: {losses}. The likely cause is that it no longer trains on the rows "
-            f"of the absent {named(job.absent)}, while the test set is whole"
+            f"of the absent {named(job.absent, job.request.sites)}, while the test set is whole"
         )
     return f"the model has overfitted: {losses}. {_remedy_for_overfitting(job, problem)}"
 

@@ -41,7 +41,8 @@ def check_data(job: Job, network: Network, checksums_of: Callable[[Job, Shard], 
         except InputError as error:  # such as a class that the run does not have
             raise job.team.agreed(refusal(options, f"the data changed: {str(error).partition('. ')[0]}")) from error
     where = "" if job.request.arrays or job.request.sites else f" in {_files(options, changed)}"
-    who = f"{named(changed)} has" if len(changed) == 1 else f"some or all of {named(changed)} have"
+    names = named(changed, job.request.sites)
+    who = f"{names} has" if len(changed) == 1 else f"some or all of {names} have"
     raise job.team.agreed(refusal(options, f"the data changed: {who} other rows{where} than before"))
 
 

@@ -148,7 +148,7 @@ def _start_training(
 
 
 def _announce_handover(job: Job, course: Course) -> None:
-    who = f"without {named(job.absent)}" if job.absent else "with all agents"
+    who = f"without {named(job.absent, job.request.sites)}" if job.absent else "with all agents"
     job.reporter.note(f"the method starts anew from the present model, {who}")
     if not course.loops_left():
         job.reporter.remark(f"the budget was spent, so the model has not been trained {who}; a larger budget goes on")

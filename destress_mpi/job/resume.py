@@ -134,8 +134,7 @@ def _check_one_history(team: Team, copies: Copies, checkpoints: Checkpoints, age
     for pair in combinations(holders, 2):
         if went_apart(pair[0], pair[1], agents):
             first, second = (
-                f"{describe(history)} (on the disk of {listing(f'rank {rank}' for rank in holders[history])})"
-                for history in pair
+                f"{describe(history)} (on the disk of {listing(map(team.name, holders[history]))})" for history in pair
             )
             message = (
                 f"cannot resume {copies.path}: two groups of agents went on apart, one with {first}, and one with "

@@ -28,6 +28,8 @@ def common_start(team: Team, saved_model: str | None, problem: Problem, ledger: 
             return saved_vector(saved_model, problem, reporter)
         return x if statistics is None else np.append(x, statistics)
 
+    if saved_model and team.is_sites and team.rank:
+        reporter.remark(f"the run starts from the model of {team.name(0)}, so this site's --init is not read")
     vector = team.each(DOING, own_vector)
     rows = vector[None] if len(network.agents) == 1 else np.tile(vector, (len(network.agents), 1))
     ranks_differ = len(set(team.gather(zlib.crc32(vector.data), int, DOING))) > 1

@@ -31,7 +31,7 @@ class PassedArrays(RowSource):
         self.needs_statistics = options.missing == "mean" or self.reading.scale != "none"
         self.passed = passed
         self.notes: list[str] = []
-        self._name = f"rank {set_up.team.rank}"
+        self._name = set_up.team.own_name
         self._pools = pools
         self._has_label_column = tuple(getattr(passed.train[0].labels, "shape", ()))[1:] == (1,)
 

@@ -120,7 +120,7 @@ def number_classes(set_up: SetUp, shard: Shard, site_names: list[str]) -> Shard:
     shard = team.each(DOING, lambda: _with_original_labels(shard, source))
     own = _distinct_labels(shard, site_names or [f"{source} on rank {team.rank}"])
     if team.is_sites:
-        own = team.each(DOING, lambda: _told(own, team.name(team.rank), task, source))
+        own = team.each(DOING, lambda: _told(own, team.own_name, task, source))
     ranks = team.gather(own, _RankLabels, DOING)
     by_name = {name: site for rank in ranks for name, site in rank.sites.items()}
     sites = list(by_name.values())

@@ -75,7 +75,7 @@ def _raw_values(rows: Rows, schema: Schema) -> Array:
 def comparison_notes(team: Team, own: list[OwnSite], schema: Schema) -> list[str]:
     """All ranks call this together, and get the same."""
     if team.is_sites:
-        own = [site._replace(shared=site.shared._replace(name=team.name(team.rank))) for site in own]
+        own = [site._replace(shared=site.shared._replace(name=team.own_name)) for site in own]
     by_rank = team.gather([site.shared for site in own], list[Site], DOING)
     sites = [site for rank_sites in by_rank for site in rank_sites]
     notes = _notes_on_copies(sites)

@@ -18,7 +18,7 @@ def open_passed(set_up: SetUp, arguments: Arguments, own: list[int], pools: Pool
     """The source of the `own` agents' rows."""
     team = set_up.team
     options = set_up.options
-    passed = team.each(DOING, lambda: _rank_rows(f"rank {team.rank}", arguments, own))
+    passed = team.each(DOING, lambda: _rank_rows(team.own_name, arguments, own))
     are_frames = team.gather_joined([is_frame(part.rows) for part in passed.train], bool, DOING)
     what, allowed = ("frames", FRAME_OPTIONS) if all(are_frames) else ("arrays", ARRAY_OPTIONS)
     team.each(DOING, lambda: refuse_raw_file_options(options, what, allowed))

@@ -65,6 +65,10 @@ class Team:
         """For a message."""
         return f"rank {rank}"
 
+    @property
+    def own_name(self) -> str:
+        return self.name(self.rank)
+
     @contextmanager
     def running(self) -> Iterator["Team"]:
         """Watch for stalls and signals, and let no rank leave alone: an error of its own aborts the job."""

@@ -91,7 +91,8 @@ class SiteCarrier:
         return [by_rank[rank] for rank in range(self.size)]
 
     def scatter(self, messages: Sequence[bytes]) -> bytes:
-        return [self.gather(messages[rank] if messages else b"")[0] for rank in range(self.size)][self.rank]
+        """A part would pass through sites that it is not meant for. Each site works out its own."""
+        raise NotImplementedError
 
     def first_if_all_come(self, message: bytes, seconds: float) -> bytes | None:
         """A site's error stays with it."""

@@ -1,5 +1,6 @@
 """A site's job, made again from its checkpoint whenever a site has come back from a crash."""
 
+import argparse
 import shlex
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -96,5 +97,14 @@ def _way_on(roster: Roster, missing: list[str], command: Sequence[str]) -> str:
         return (
             f"{kept} To go on without {listing(missing)}, each of the others gives resume=True and absent={absent!r}."
         )
-    words = ["destress-mpi", *command, "--resume", "--out", out, "--absent", absent]
+    words = ["destress-mpi", *_without_place(command), "--resume", "--out", out, "--absent", absent]
     return f"{kept} To go on without {listing(missing)}, each of the others runs its own: {shlex.join(words)}"
+
+
+def _without_place(command: Sequence[str]) -> list[str]:
+    """Less the flags that the way on gives anew."""
+    parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
+    parser.add_argument("--out")
+    parser.add_argument("--absent")
+    parser.add_argument("--resume", action="store_true")
+    return parser.parse_known_args(command)[1]

@@ -48,7 +48,9 @@ def describe(attendance: Attendance) -> str:
     return ", then ".join(phrases)
 
 
-def named(agents: Sequence[int]) -> str:
-    """For a message."""
+def named(agents: Sequence[int], sites: Sequence[str] | None = None) -> str:
+    """For a message. `sites` are the names of all agents, if they have any."""
+    if sites:
+        return listing(sites[agent] for agent in agents)
     noun = "agent" if len(agents) == 1 else "agents"
     return f"{noun} {listing(agents)}"

@@ -185,7 +185,7 @@ class Checkpoints:
                 self.loaded_attendance = self.attendance = max(whole_versions, key=len)
                 return self._going_on_from(outer, part, holdings)
             rank = min(lacking_ranks.values(), key=len)[0]
-            note(f"the checkpoint of outer loop {outer} is damaged or incomplete on rank {rank}")
+            note(f"the checkpoint of outer loop {outer} is damaged or incomplete on {self.team.name(rank)}")
         return None
 
     def _going_on_from(self, outer: int, part: _RankFile, holdings: list[_Holding]) -> Checkpoint | Handover:

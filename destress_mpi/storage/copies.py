@@ -173,7 +173,7 @@ class SiteCopies(Copies):
         record = self.record
         if self._own.record or not (record and record.checkpoints and record.sites):
             return
-        name = self._team.name(self._team.rank)
+        name = self._team.own_name
         away = {*record.excused, *last_absent(record.attendance)}
         if name not in (site for agent, site in enumerate(record.sites) if agent in away):
             raise InputError(

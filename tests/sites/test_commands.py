@@ -22,11 +22,13 @@ def test_the_others_print_the_command_that_goes_on_without_a_lost_site(tmp_path)
     sites = Sites(tmp_path, 3)
     sites.write_tables()
     with ExitStack() as cleanup:
-        started = {name: cleanup.enter_context(sites.train(name, *OPTIONS, "--timeout=5")) for name in sites.names}
+        own = {"ash": ["--out", "runs/given-ash"], "birch": [], "cedar": []}
+        started = {name: cleanup.enter_context(sites.train(name, *OPTIONS, *own[name], "--timeout=5")) for name in own}
         jobs.eventually(lambda: len(jobs.metric_rows(folder(sites, "cedar"))) > 12)
         started.pop("cedar").process.kill()
         errors = {name: jobs.finish(job, code=1).errors for name, job in started.items()}
     commands = {name: shlex.split(error.partition(": destress-mpi ")[2]) for name, (error,) in errors.items()}
+    assert all(words.count("--out") == 1 for words in commands.values())
     assert all(words[-2:] == ["--absent", "cedar"] for words in commands.values())
     resumed = [
         jobs.Job(jobs.on_ranks(None, "-m", "destress_mpi", *words), cwd=tmp_path / name)

@@ -47,7 +47,7 @@ def broken(message, rng):
 
 def through_a_mesh(frames):
     """The first is the hello. What follows must give one round of 16 bytes."""
-    mesh = Mesh("ash", ["birch"], {}, timeout=0, stop=StopRequest(), note=print)
+    mesh = Mesh("ash", ["birch"], [], {}, timeout=0, stop=StopRequest(), note=print)
     connection, _ = mesh.greet("birch", frames[0])
     if not connection:
         return "refused"

@@ -31,12 +31,13 @@ class Sources(NamedTuple):
     test: list[Source]  # empty if there are no test rows
 
 
-def find_sources(passed: Arguments, options: Options, rank: int, own: Sequence[int], agents: int) -> Sources:
+def find_sources(passed: Arguments, options: Options, holder: str, own: Sequence[int], agents: int) -> Sources:
+    """`holder` is what messages call this rank."""
     if not may_be_torch(passed, options):
         raise InputError(
             "a Dataset needs a torch module. Pass one as `model`, or name its factory in --model package.module:name."
         )
-    sources = _from_arguments(passed, rank, own) if passed.arrays else _from_factory(options, own, agents)
+    sources = _from_arguments(passed, holder, own) if passed.arrays else _from_factory(options, own, agents)
     for name, dataset in sources.train + sources.test:
         refuse_streams(dataset)
         if not (hasattr(dataset, "__len__") and hasattr(dataset, "__getitem__")):
@@ -56,18 +57,18 @@ def _from_factory(options: Options, own: Sequence[int], agents: int) -> Sources:
     return sources
 
 
-def _from_arguments(passed: Arguments, rank: int, own: Sequence[int]) -> Sources:
+def _from_arguments(passed: Arguments, holder: str, own: Sequence[int]) -> Sources:
     assert passed.arrays
     rows, labels = passed.arrays
     if labels is not None and holds_datasets(rows):
         raise InputError("a Dataset holds its own labels. Leave out `labels`.")
-    train = _sources(rank, "", rows, labels, own)
+    train = _sources(holder, "", rows, labels, own)
     test = passed.test
     if test is None:
         return Sources(train, [])
     if _is_pair_of_arrays(test):
-        return Sources(train, _sources(rank, "test ", test[0], test[1], own))
-    return Sources(train, _sources(rank, "test ", test, None, own))
+        return Sources(train, _sources(holder, "test ", test[0], test[1], own))
+    return Sources(train, _sources(holder, "test ", test, None, own))
 
 
 def _is_pair_of_arrays(test: Any) -> bool:
@@ -76,21 +77,21 @@ def _is_pair_of_arrays(test: Any) -> bool:
     return isinstance(test, tuple) or hasattr(test[0], "shape")
 
 
-def _sources(rank: int, role: str, rows: Any, labels: Any, own: Sequence[int]) -> list[Source]:
+def _sources(holder: str, role: str, rows: Any, labels: Any, own: Sequence[int]) -> list[Source]:
     if labels is not None:
-        return _array_sources(rank, role, (rows, labels), own)
+        return _array_sources(holder, role, (rows, labels), own)
     if hasattr(rows, "__array__"):
-        return [Source(f"rank {rank}: {role}", Arrays(rows))]
+        return [Source(f"{holder}: {role}", Arrays(rows))]
     if not (isinstance(rows, list | tuple) and holds_datasets(rows)):
-        return [Source(f"rank {rank}: {role}", rows)]
+        return [Source(f"{holder}: {role}", rows)]
     if len(rows) != len(own):
-        raise InputError(f"rank {rank} hosts {len(own)} agents, so a list of {role}Datasets needs {len(own)} entries.")
+        raise InputError(f"{holder} hosts {len(own)} agents, so a list of {role}Datasets needs {len(own)} entries.")
     return [Source(f"agent {agent}: {role}", dataset) for agent, dataset in zip(own, rows, strict=True)]
 
 
-def _array_sources(rank: int, role: str, data: UserData, own: Sequence[int]) -> list[Source]:
+def _array_sources(holder: str, role: str, data: UserData, own: Sequence[int]) -> list[Source]:
     sources = []
-    for part in rank_rows(f"rank {rank}", data, None, NO_TAGS, own).train:
+    for part in rank_rows(holder, data, None, NO_TAGS, own).train:
         name = part.prefix + role
         rows = _indexable(part.rows)
         labels = _indexable(part.labels)

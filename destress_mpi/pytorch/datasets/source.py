@@ -63,8 +63,9 @@ class Datasets(RowSource):
             raise InputError("--preset looks for the longest of flat rows, and so does not apply to a Dataset.")
         if not self._passed.arrays and options.partition != "random":
             self._notes.append(f"--partition has no use here: {options.data} gives each agent its rows")
-        self._sources = find_sources(self._passed, options, self.set_up.team.rank, self._pool.own, self._pool.agents)
-        self._tags = _checked_tags(f"rank {self.set_up.team.rank}", self._passed.tags, self._sources.train)
+        holder = self.set_up.team.own_name
+        self._sources = find_sources(self._passed, options, holder, self._pool.own, self._pool.agents)
+        self._tags = _checked_tags(holder, self._passed.tags, self._sources.train)
         profiles = [self._profile(source) for source in self._sources.train]
         profiles[0].test_class_names = [named for source in self._sources.test for named in _class_names(source)]
         return profiles
@@ -242,7 +243,7 @@ def with_labels(set_up: SetUp, shard: Shard, collate: Collate | None = None) -> 
 
     def check() -> None:
         for name, labels in (("training", train_labels), ("test", test_labels)):
-            check_finite(f"rank {team.rank}: the {name} label", rounded(labels), "Correct it, or leave the row out.")
+            check_finite(f"{team.own_name}: the {name} label", rounded(labels), "Correct it, or leave the row out.")
 
     team.each(doing, check)
     train_samples = shard.train._replace(labels=train_labels)

@@ -108,7 +108,7 @@ def _in_its_form(set_up: SetUp, model: ModuleObjective, shard: Shard) -> Shard:
         raise set_up.team.agreed(InputError(f"{cause}. batch_loss and collate get the numbers as they are. {REMEDY}."))
     elif model.collate and not model.batch_loss:
         shard = with_labels(set_up, without_labels(shard), model.collate)
-        shard = classes.number_classes(set_up, shard, [f"rank {set_up.team.rank}"])
+        shard = classes.number_classes(set_up, shard, [set_up.team.own_name])
     if model.batch_loss or (model.wants_classes and shard.train.labels.ndim > 1):
         return without_labels(shard)
     return shard
