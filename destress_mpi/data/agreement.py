@@ -119,7 +119,7 @@ def agree(team: Team, sites: Sites) -> Agreement:
 
 def _previews(team: Team, sites: Sites) -> list[Description]:
     previews = sites.preview()
-    return [told_description(own, team.own_name) for own in previews] if team.is_sites else previews
+    return [told_description(own, team.own_name, sites.reading) for own in previews] if team.is_sites else previews
 
 
 class _Described(NamedTuple):
@@ -132,8 +132,7 @@ class _Described(NamedTuple):
 def _describe(team: Team, sites: Sites, hints: Hints) -> _Described:
     own = told = sites.describe(hints)
     if team.is_sites:
-        reading = sites.reading
-        told = [told_profile(each, team.own_name, reading.settled_task, bool(reading.labels)) for each in own]
+        told = [told_profile(each, team.own_name, sites.reading) for each in own]
     paths, names = ([use.path for profile in profiles for use in profile.index_uses] for profiles in (own, told))
     return _Described(told, dict(zip(paths, names, strict=True)))
 

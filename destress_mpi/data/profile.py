@@ -1,5 +1,6 @@
 """The one form in which every source of rows describes a site to the others."""
 
+from collections import Counter
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -20,6 +21,7 @@ class SiteProfile:
 
     source: Description  # of the training file
     categories: dict[str, set[str]] = field(default_factory=dict)  # the values of its text columns
+    repeated: dict[str, set[str]] = field(default_factory=dict)  # those of them that several rows have
     labels: LabelSet = field(default_factory=LabelSet)  # of the training rows
     row_numbers: RowNumberFinder = field(default_factory=RowNumberFinder)
     width: int = 0  # leaving out LIBSVM files, whose width depends on their base
@@ -39,7 +41,10 @@ class SiteProfile:
         if self.source.numeric and not is_sparse(block.numbers):
             self.row_numbers.add(block.numbers)
         for (name, seen), texts in zip(self.categories.items(), block.texts, strict=True):
-            seen.update(texts)
+            counts = Counter(texts)
+            again = (text for text, count in counts.items() if count > 1 or text in seen)
+            self.repeated.setdefault(name, set()).update(again)
+            seen.update(counts)
             seen.discard("")
             if len(seen) > limits.CATEGORIES:
                 raise InputError(

@@ -66,11 +66,9 @@ def _distinct_labels(shard: Shard, names: list[str]) -> _RankLabels:
 
 
 def _told(own: _RankLabels, site: str, task: str | None, source: str) -> _RankLabels:
+    """No test label leaves. One that no site trains on is this site's own error."""
     (labels,) = own.sites.values()
-    told = told_labels(labels, task, source)
-    test_task = task if told is labels else "regression"
-    only_tested = replace(own.test, values=own.test.values - labels.values)
-    return _RankLabels({site: told}, told_labels(only_tested, test_task, source))
+    return _RankLabels({site: told_labels(labels, task, source)}, LabelSet(set(), own.test.rows, own.test.outputs))
 
 
 def _check_same_outputs(label_sets: list[LabelSet]) -> None:

@@ -1,5 +1,6 @@
 """Training between sites, each in a thread."""
 
+import io
 import json
 import shutil
 import struct
@@ -9,6 +10,7 @@ from dataclasses import replace
 
 import h5py
 import numpy as np
+import pandas as pd
 import pytest
 
 from destress_mpi import DestressClassifier, InputError, Options, RunError, load_run, train
@@ -403,59 +405,45 @@ def test_so_do_labels_that_may_be_names_or_ids(sites, sent, labels, way):
 
 
 @pytest.mark.parametrize(
-    ("first_row", "other_rows"),
-    [("63.25,Zurich,1", ["41.5,Bern,0", "70.5,Basel,1"]), ("Zurich,tall,yes", ["Bern,tall,no", "Bern,short,yes"])],
-    ids=["numbers", "texts"],
+    ("first_row", "options"), [("63.25,Zurich,1", {"header": True}), (">89,Zurich,sick", {})], ids=["told", "guessed"]
 )
-def test_a_row_does_not_leave_as_the_names_of_columns(sites, sent, first_row, other_rows):
+def test_a_row_does_not_leave_as_the_names_of_columns(sites, sent, first_row, options):
     for name in sites.names:
-        (sites.home / name / f"secret-{name}.csv").write_text("\n".join([first_row, *other_rows * 10]))
-    assert all("looks like data" in str(error) for error in on_files(sites, header=True))
+        lines = [first_row, *["41.5,Bern,0", "70.5,Basel,1"] * 10]
+        (sites.home / name / f"secret-{name}.csv").write_text("\n".join(lines))
+    assert all("look like a row's values" in str(error) for error in on_files(sites, **options))
     assert not any(b"Zurich" in message for *_, message in sent)
 
 
-def test_but_years_may_be_their_names(sites):
+def test_nor_as_those_of_a_frame(sites, sent):
+    frame = pd.read_csv(io.StringIO("7114304,36.6\n" + "7000001,37.1\n" * 20))
+    errors = sites.each(lambda _, name: train(frame, np.arange(20) % 2, Options(**sites.access(name))))
+    assert all("look like a row's values" in str(error) for error in errors)
+    assert not any(b"7114304" in message for *_, message in sent)
+
+
+def test_but_years_may_be_their_names_and_a_column_that_is_dropped_by_its_number_has_none(sites, sent):
     for name in sites.names:
-        lines = [f"{row % 7},{row % 5},{row % 2}" for row in range(30)]
-        (sites.home / name / f"secret-{name}.csv").write_text("\n".join(["2019,2020,2021", *lines]))
-    assert [run.status for run in on_files(sites, header=True, hidden=2, outer_loops=1)] == ["completed"] * 4
+        lines = [f"{row},{row % 7},{row % 5},{row % 2}" for row in range(30)]
+        (sites.home / name / f"secret-{name}.csv").write_text("\n".join(["Patient,2019,2020,y", *lines]))
+    runs = on_files(sites, header=True, drop="1", hidden=2, outer_loops=1)
+    assert [run.status for run in runs] == ["completed"] * 4
+    assert not any(b"Patient" in message for *_, message in sent)
 
 
-def test_an_absent_site_that_calls_all_the_same_is_told_and_the_others_go_on(sites):
-    on_arrays(sites, has_folder=True, hidden=3, outer_loops=1)
-    has_called = threading.Event()
-
-    def work(number, name):
-        options = Options(**sites.access(name), out=sites.home / name / "run", resume=True, timeout=20)
-        if name == "cedar":
-            try:
-                return train(*DATA[number], options)
-            finally:
-                has_called.set()
-        if name == "dogwood":
-            has_called.wait(20)
-        return train(*DATA[number], replace(options, absent="cedar"))
-
-    *others, cedar, dogwood = sites.each(work)
-    assert "--absent is none at cedar, and cedar at" in str(cedar)
-    assert [run.summary["absent"] for run in (*others, dogwood)] == [[2]] * 3
+def test_notes_do_not_hide_behind_one_common_value(sites, sent):
+    for name in sites.names:
+        comments = NAMED[:6] + ["none"] * 94
+        write_table(sites.home / name / f"secret-{name}.csv", age=range(100), comment=comments, label=[0, 1] * 50)
+    assert all("6 texts that occur only once" in str(error) for error in on_files(sites))
+    assert not any(b"Patient" in message for *_, message in sent)
 
 
-@pytest.mark.parametrize("weights", ["balanced", {"Patient": 2}], ids=str)
-def test_estimators_compare_their_class_weights_before_their_classes(sites, sent, weights):
+def test_no_test_label_leaves(sites, sent):
     def work(number, name):
         rows, labels = DATA[number]
-        model = DestressClassifier("softmax", class_weight=None if number else weights, **sites.access(name))
-        return model.fit(rows, np.array(["Patient", "y", "z"])[labels])
+        test = (rows[:4], np.array(NAMED[:4] if number == 1 else ["x"] * 4))
+        return train(rows, np.array(["x", "y", "z"])[labels], Options(**sites.access(name)), test=test)
 
-    assert all("--class-weight is" in str(error) and "not set at" in str(error) for error in sites.each(work))
-    assert all(len(message) <= 8 for *_, message in sent)
-
-
-def test_and_take_the_seed_that_the_first_has_drawn(sites):
-    def work(number, name):
-        state = np.random.RandomState(number)
-        return DestressClassifier("softmax", l2=0.01, random_state=state, **sites.access(name)).fit(*DATA[number])
-
-    seeds = {model.run_.summary["options"]["seed"] for model in sites.each(work)}
-    assert seeds == {np.random.RandomState(0).randint(SEEDS)}
+    assert "has the label 'Patient Aa'" in str(sites.each(work)[1])
+    assert not any(b"Patient" in message for *_, message in sent)

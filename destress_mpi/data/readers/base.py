@@ -91,7 +91,6 @@ class Description:
     scaling: str | None = None  # how a prepared file was scaled
     has_columns: bool = False  # it has columns that options can name
     named: bool = False  # a header names the columns
-    has_header_like_data: bool = False  # only --header says that it is one
     numeric: list[str] = field(default_factory=list)  # the names of the columns of `Block.numbers`
     text: list[str] = field(default_factory=list)  # the names of `Block.texts`
     layout: list[str] = field(default_factory=list)  # the names of all columns, used or not

@@ -33,7 +33,6 @@ class Header(NamedTuple):
     data_start: int  # the index in the sample of the first row of data
     skipped_lines: list[int]  # titles and the like
     note: str | None = None
-    is_like_data: bool = False
 
 
 class Hints(NamedTuple):
@@ -133,19 +132,7 @@ class _HeaderSearch:
         if not is_header:
             return Header(None, start, skipped_lines, note)
         first, *others = self.rows[start].cells
-        is_like_data = header_promised and not clearly_names and self.is_like_data(start)
-        return Header([first.lstrip("#% ") or first, *others], start + 1, skipped_lines, note, is_like_data)
-
-    def is_like_data(self, at: int) -> bool:
-        is_full = len(self.rows[at].cells) >= self.filled_width
-        has_usual_numbers = is_full and self.count(at).numbers and not (self.counts_up(at) or self.stands_out(at))
-        return bool(has_usual_numbers or any(self.recurrences(at)))
-
-    def counts_up(self, at: int) -> bool:
-        """pandas names unnamed columns 0, 1, 2 and so on, with or without an index before them."""
-        cells = [cell.strip() for cell in self.rows[at].cells]
-        counting = [str(column) for column in range(self.width)]
-        return self.width > 2 and cells in (counting, ["", *counting[:-1]])
+        return Header([first.lstrip("#% ") or first, *others], start + 1, skipped_lines, note)
 
     def ambiguous(self, at: int, cause: str) -> InputError:
         return InputError(
@@ -279,7 +266,9 @@ class _HeaderSearch:
         """For a row that has numbers wherever the data has: whether it is the header, and a note."""
         line = self.rows[at].line
         cells = [cell.strip() for cell in self.rows[at].cells]
-        if self.counts_up(at):
+        # pandas names unnamed columns 0, 1, 2 and so on, with or without an index before them.
+        counting = [str(column) for column in range(self.width)]
+        if self.width > 2 and cells in (counting, ["", *counting[:-1]]):
             raise self.ambiguous(at, "counts up from 0")
         if self.hints.features or len(self.rows) - at <= _FEWEST_TYPICAL_ROWS or len(cells) < self.filled_width:
             return False, None

@@ -116,7 +116,6 @@ class TableSource(ColumnSource):
             self.notes.append(f"{self.path}: skipped above the table: line {listing(header.skipped_lines)}")
         if header.note:
             self.notes.append(f"{self.path}: {header.note}")
-        self.has_header_like_data = header.is_like_data
         return header
 
     def _find_columns(self, header: Header, data: list[Row], width: int) -> Columns:
