@@ -133,7 +133,8 @@ def _check_are_classes(labels: LabelSet, name: str) -> None:
     warning = f"the other sites would get all {len(labels.values):,} different labels"
     if has_texts and (are_many or are_rare):
         raise InputError(
-            f"{name}: the labels may be names, and {warning}. If they are classes, all sites give --task classification."
+            f"{name}: the labels may be names, and {warning}. If they are classes, all sites give "
+            "--task classification."
         )
     if are_many and are_rare:
         raise InputError(

@@ -122,7 +122,7 @@ class DestressClassifier(ClassifierMixin, DestressEstimator):
     def _unsettled(self) -> dict[str, str]:
         weights = self.class_weight
         if isinstance(weights, Mapping):
-            weights = ", ".join(sorted(f"{label}: {weight}" for label, weight in weights.items()))
+            weights = ", ".join(sorted(f"{label}: {weight:g}" for label, weight in weights.items()))
         return super()._unsettled() | {"--class-weight": in_words(weights)}
 
     def _class_names(self) -> list[str]:

@@ -151,7 +151,14 @@ def _announce_handover(job: Job, course: Course) -> None:
     who = f"without {named(job.absent, job.request.sites)}" if job.absent else "with all agents"
     job.reporter.note(f"the method starts anew from the present model, {who}")
     if not course.loops_left():
-        job.reporter.remark(f"the budget was spent, so the model has not been trained {who}; a larger budget goes on")
+        job.reporter.remark(
+            f"the budget was spent, so the model has made no further loop {who}; a larger budget goes on"
+        )
+    if job.options.validation_fraction:
+        job.reporter.remark(
+            f"the result is chosen among the outer loops from {course.outer} on. An earlier one that had a better "
+            "validation loss is no longer kept"
+        )
     if not course.agents.averager.affords(0):
         job.reporter.remark("agreeing on the model anew has taken the run beyond --max-bytes")
 

@@ -91,8 +91,7 @@ class SiteCarrier:
         return [by_rank[rank] for rank in range(self.size)]
 
     def scatter(self, messages: Sequence[bytes]) -> bytes:
-        """A part would pass through sites that it is not meant for. Each site works out its own."""
-        raise NotImplementedError
+        raise NotImplementedError("a part would pass through sites that it is not meant for, so each works out its own")
 
     def first_if_all_come(self, message: bytes, seconds: float) -> bytes | None:
         """A site's error stays with it."""

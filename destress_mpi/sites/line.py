@@ -29,6 +29,10 @@ class Line:
         self._receipted = 0
         self._said_farewell = False
 
+    @property
+    def is_open(self) -> bool:
+        return bool(self.connection) and not self.has_left
+
     def connect(self, process: str, delivered: int) -> object:
         self._note_receipt(delivered)
         if delivered < self._delivered:

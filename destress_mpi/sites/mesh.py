@@ -165,7 +165,7 @@ class Mesh:
                     self._note("sites     all neighbours are here")
                 return
             waited = time.monotonic() - started
-            may_still_come = awaited and not self._lines[awaited].has_left and waited < LAST_MESSAGE_SECONDS
+            may_still_come = awaited and self._lines[awaited].is_open and waited < LAST_MESSAGE_SECONDS
             if self._ending and not may_still_come:
                 raise Ended(self._ending)
             for site, line in self._lines.items():
@@ -211,7 +211,7 @@ class Mesh:
         with self._lock:
             connection = None
             try:
-                if site not in self._absent:  # Such a one learns from the answer that it is not wanted.
+                if site not in self._absent:  # Its call gets just the answer, whose terms name it as absent.
                     connection = self._connect(site, unpack(message))
             except MessageError as error:
                 self._end(self.blame(site, error).farewell)

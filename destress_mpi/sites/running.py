@@ -40,6 +40,8 @@ def run_as_site(
     name = roster.key.card.name
     for agent, card in enumerate(roster.cards):
         reporter.note(f"agent {agent:<3} {card.line()}{', this site' if card.name == name else ''}")
+    if request.options.resume and not request.options.out:
+        reporter.note(f"sites     --resume takes this site's newest folder, {roster.request.options.out}")
     neighbours = roster.own_neighbours
     timeout = roster.request.options.timeout
     absent = [card.name for card in roster.cards if card not in roster.present]
@@ -97,12 +99,12 @@ def _way_on(roster: Roster, missing: list[str], command: Sequence[str]) -> str:
         return (
             f"{kept} To go on without {listing(missing)}, each of the others gives resume=True and absent={absent!r}."
         )
-    words = ["destress-mpi", *_without_place(command), "--resume", "--out", out, "--absent", absent]
+    words = ["destress-mpi", *_without_resume_flags(command), "--resume", "--out", out, "--absent", absent]
     return f"{kept} To go on without {listing(missing)}, each of the others runs its own: {shlex.join(words)}"
 
 
-def _without_place(command: Sequence[str]) -> list[str]:
-    """Less the flags that the way on gives anew."""
+def _without_resume_flags(command: Sequence[str]) -> list[str]:
+    """The command without --out, --absent and --resume, so that each can be given once."""
     parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
     parser.add_argument("--out")
     parser.add_argument("--absent")

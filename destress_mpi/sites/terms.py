@@ -39,6 +39,9 @@ def difference(one: str, terms: Terms, other: str, other_terms: Terms) -> str | 
     if not names:
         return None
 
+    if "--absent" in names and terms.keys() == other_terms.keys():  # The graph then differs too.
+        names = ["--absent"]
+
     def shown(value: str | None) -> str:
         return "none" if value is None else value[:LONGEST_VALUE]
 
@@ -46,4 +49,7 @@ def difference(one: str, terms: Terms, other: str, other_terms: Terms) -> str | 
         f"{name[:LONGEST_VALUE]} is {shown(terms.get(name))} at {one}, and {shown(other_terms.get(name))} at {other}"
         for name in names
     )
-    return f"the sites differ: {listing(phrases, MOST_DIFFERENCES, '; ')}. Give all the same, and start again."
+    remedy = "Give all the same, and start again."
+    if names == ["--absent"]:
+        remedy += " To take a site back, all give --resume --absent none."
+    return f"the sites differ: {listing(phrases, MOST_DIFFERENCES, '; ')}. {remedy}"

@@ -156,9 +156,9 @@ class Copies:
 class SiteCopies(Copies):
     """Between sites. Each keeps a copy, at a path of its own, and with the options that it was given itself."""
 
-    def __init__(self, team: Team, own: Options, cleanup: ExitStack) -> None:
-        self._options = own
-        super().__init__(team, own.out, own.resume, cleanup)
+    def __init__(self, team: Team, options: Options, cleanup: ExitStack) -> None:
+        self._options = options
+        super().__init__(team, options.out, options.resume, cleanup)
 
     def _open_all(self, out: str | None, resume: bool) -> None:
         self._team.each(DOING, lambda: self._open(out, resume), slow=True)
@@ -168,7 +168,7 @@ class SiteCopies(Copies):
         self._team.each(DOING, self._check_holds_the_run)
 
     def _check_holds_the_run(self) -> None:
-        """Or all would start from the beginning, and replace their results. A site that was absent needs no files."""
+        """Without this site's checkpoint all would start anew, and replace their results. An absent site needs none."""
         assert self._own
         record = self.record
         if self._own.record or not (record and record.checkpoints and record.sites):
@@ -176,10 +176,11 @@ class SiteCopies(Copies):
         name = self._team.own_name
         away = {*record.excused, *last_absent(record.attendance)}
         if name not in (site for agent, site in enumerate(record.sites) if agent in away):
+            other = self._team.name(self._keepers[0])
             raise InputError(
-                f"{self._team.name(self._keepers[0])} goes on with a run that {self.path} does not hold. Give --resume "
-                f"and that run's --out. If its folder is lost, the others resume with --absent {name}, and then all "
-                "with --absent none."
+                f"{other} goes on with a run that {self.path} does not hold. If this is to be a new run, {other} "
+                "leaves out --resume. If not, give --resume and that run's --out here. If that folder is lost, the "
+                f"others resume with --absent {name}, and then all with --absent none."
             )
 
     def _here(self) -> str:

@@ -70,18 +70,19 @@ def for_other_sites(record: RunRecord) -> RunRecord:
     return replace(record, asked=Options(), resolved=_with_own(record.resolved, Options()))
 
 
-def as_own(newest: RunRecord, own: RunRecord | None, options: Options) -> RunRecord:
-    """Another site's record as this site's, whose folder has `own`. It is refused if it would overrule an option."""
-    if own and own.id == newest.id and not own.is_searching:
-        _check_has(newest.resolved, asdict(own.resolved))
-        record = replace(own, **{name: getattr(newest, name) for name in PROGRESS})
-    else:
+def as_own(newest: RunRecord, stored: RunRecord | None, options: Options) -> RunRecord:
+    """Another site's record as that of this site, which has the `stored` one. It may overrule no option."""
+    if stored and stored.id == newest.id and not stored.is_searching:  # Only the run's progress is news.
+        _check_has(newest.resolved, asdict(stored.resolved))
+        record = replace(stored, **{name: getattr(newest, name) for name in PROGRESS})
+    else:  # So is all that the command line leaves open.
         _check_has(newest.resolved, _settled_by(options))
         record = newest
     if newest.search and newest.search.chosen:
         check_choice(newest.search.chosen)
     changes = {name: getattr(options, name) for name in FREE if getattr(options, name) is not None}
-    changes |= {"algorithm": options.algorithm, "absent": newest.resolved.absent}
+    changes["algorithm"] = options.algorithm  # It may name code.
+    changes["absent"] = newest.resolved.absent  # It tells who was away until now.
     return replace(record, asked=options, resolved=replace(_with_own(record.resolved, options), **changes))
 
 

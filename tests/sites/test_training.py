@@ -447,3 +447,43 @@ def test_no_test_label_leaves(sites, sent):
 
     assert "has the label 'Patient Aa'" in str(sites.each(work)[1])
     assert not any(b"Patient" in message for *_, message in sent)
+
+
+def test_an_absent_site_that_calls_all_the_same_is_told_and_the_others_go_on(sites):
+    on_arrays(sites, has_folder=True, hidden=3, outer_loops=1)
+    has_called = threading.Event()
+
+    def work(number, name):
+        options = Options(**sites.access(name), out=sites.home / name / "run", resume=True, timeout=20)
+        if name == "cedar":
+            try:
+                return train(*DATA[number], options)
+            finally:
+                has_called.set()
+        if name == "dogwood":
+            has_called.wait(20)
+        return train(*DATA[number], replace(options, absent="cedar"))
+
+    *others, cedar, dogwood = sites.each(work)
+    assert "--absent is none at cedar, and cedar at" in str(cedar)
+    assert [run.summary["absent"] for run in (*others, dogwood)] == [[2]] * 3
+
+
+@pytest.mark.parametrize("weights", ["balanced", {"Patient": 2}], ids=str)
+def test_estimators_compare_their_class_weights_before_their_classes(sites, sent, weights):
+    def work(number, name):
+        rows, labels = DATA[number]
+        model = DestressClassifier("softmax", class_weight=None if number else weights, **sites.access(name))
+        return model.fit(rows, np.array(["Patient", "y", "z"])[labels])
+
+    assert all("--class-weight is" in str(error) and "not set at" in str(error) for error in sites.each(work))
+    assert all(len(message) <= 8 for *_, message in sent)
+
+
+def test_and_take_the_seed_that_the_first_has_drawn(sites):
+    def work(number, name):
+        state = np.random.RandomState(number)
+        return DestressClassifier("softmax", l2=0.01, random_state=state, **sites.access(name)).fit(*DATA[number])
+
+    seeds = {model.run_.summary["options"]["seed"] for model in sites.each(work)}
+    assert seeds == {np.random.RandomState(0).randint(SEEDS)}
