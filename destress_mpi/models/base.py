@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Literal, NamedTuple, TypeAlias
 
@@ -18,6 +18,7 @@ from .module_record import ModuleRecord
 from .set_up import SetUp
 
 Loss: TypeAlias = float | Array  # a number, or one for each agent of a stack
+ROW_GRADIENT_NUMBERS = 2**22  # that the gradients of single rows may take at once; more would leave the cache
 
 
 class Layer(NamedTuple):
@@ -40,6 +41,18 @@ class Errors(NamedTuple):
 
     correct: float  # the number of labels that are predicted exactly
     squared_error: float
+
+
+class RowGradients(NamedTuple):
+    """The gradients of single rows' losses. A model need not form them to know these two things."""
+
+    norms: Array  # in float64
+    weighted_sum: Callable[[Array], Array]  # given a factor for each row; it may be called once
+
+    @classmethod
+    def of(cls, by_row: Array) -> "RowGradients":
+        norms = np.sqrt(np.einsum("ij,ij->i", by_row, by_row, dtype=float))
+        return cls(norms, lambda factors: factors.astype(by_row.dtype) @ by_row)
 
 
 class Fitted(NamedTuple):
@@ -212,6 +225,34 @@ class Objective(Trainable):
         _, difference = self.loss_and_gradient(new, rows, labels, noise)
         difference -= at_old
         return difference
+
+    def row_gradients(self, x: Array, rows: Rows, labels: Array, noise: int | None = None) -> RowGradients:
+        """For at most `rows_apart` rows. No row may have any effect on another's gradient."""
+        by_row = np.empty((len(labels), len(x)), x.dtype)
+        for row in range(len(labels)):
+            own = slice(row, row + 1)
+            _, by_row[row] = self.loss_and_gradient(x, rows[own], labels[own], None if noise is None else noise + row)
+        return RowGradients.of(by_row)
+
+    def predict_apart(self, x: Array, rows: Rows, labels: Array) -> tuple[Array, Array]:
+        """Predictions in which no row has any effect on another's, NaN if there are none; and the labels as read."""
+        found = []
+        for row in range(len(labels)):
+            own_row, label = self.fetch(rows[row : row + 1], labels[row : row + 1])
+            prediction = self.predict(x, own_row)
+            found.append(
+                (np.full(label.shape, np.nan) if prediction is None else prediction.reshape(label.shape), label)
+            )
+        predictions, read_labels = map(np.concatenate, zip(*found, strict=True))
+        return predictions, read_labels
+
+    def prepare_row_gradients(self, x: Array, rows: Rows, labels: Array) -> list[str]:
+        """Find the quickest way to them, on rows that are public. Returns notes."""
+        return []
+
+    def rows_apart(self, parameters: int) -> int:
+        """How many rows `row_gradients` takes at once."""
+        return max(1, min(self.chunk_rows, ROW_GRADIENT_NUMBERS // parameters))
 
     def hessian(self, x: Array, rows: Rows, labels: Array) -> Array:
         """Of the mean loss, in float64; for a model that `has_hessian`."""

@@ -5,7 +5,7 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from ..arrays import Array, Rows, is_sparse, row_range, transposed
-from .base import Layer, Loss
+from .base import Layer, Loss, RowGradients
 from .built_in import BuiltIn
 from .heads import Head
 
@@ -56,6 +56,14 @@ class Linear(BuiltIn):
         slope = self.weighted_head.slope(self.scores(new, rows), labels)
         slope -= self.weighted_head.slope(self.scores(old, rows), labels)
         return self._gradient(slope, rows)
+
+    def row_gradients(self, x: Array, rows: Rows, labels: Array, noise: int | None = None) -> RowGradients:
+        slope = self.head.slope(self.scores(x, rows), labels)
+
+        def weighted_sum(factors: Array) -> Array:
+            return self._gradient(slope * (len(labels) * factors).astype(slope.dtype), rows)
+
+        return RowGradients(np.sqrt(self._layer_norms_sq(slope, rows)), weighted_sum)
 
     def hessian(self, x: Array, rows: Rows, labels: Array) -> Array:
         return self.outer_products(rows, self.weighted_head.bend(self.scores(x.astype(float), rows), labels))

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..arrays import Array, Rows, is_sparse, transposed
 from ..kernels import sigmoid, through_sigmoid
-from .base import Layer, Loss
+from .base import Layer, Loss, RowGradients
 from .built_in import BuiltIn
 from .heads import Head
 
@@ -96,6 +96,21 @@ class Mlp(BuiltIn):
         for part, old_part in zip(difference, at_old, strict=True):
             part -= old_part
         return self._gradient(difference, rows)
+
+    def row_gradients(self, x: Array, rows: Rows, labels: Array, noise: int | None = None) -> RowGradients:
+        layers = self._layers(x)
+        hidden, scores = self._forward(layers, rows)
+        slope = self.head.slope(scores, labels)
+        by_hidden = layers.second.mT @ slope
+        self._back_through(by_hidden, hidden.copy())
+        norms_sq = self._layer_norms_sq(by_hidden, rows) + self._layer_norms_sq(slope, hidden.T)
+
+        def weighted_sum(factors: Array) -> Array:
+            factors = factors.astype(slope.dtype)
+            by_scores = slope * factors
+            return self._gradient(_Derivatives(by_hidden * factors, by_scores, by_scores @ hidden.T), rows)
+
+        return RowGradients(np.sqrt(norms_sq), weighted_sum)
 
     def predict(self, x: Array, rows: Rows) -> Array:
         return self.head.predict(self.scores(x, rows))

@@ -167,7 +167,7 @@ class TorchLoss:
         return int(np.count_nonzero(labels != self.ignored))
 
     def __call__(self, outputs: Tensor, labels: Array, row_weights: Array | None = None) -> Tensor:
-        targets = self._targets(outputs, labels).to(outputs.device)
+        targets = self.targets(outputs, labels).to(outputs.device)
         counted = self.counted(labels)
         if not counted:
             return outputs.sum() * 0  # torch's mean of nothing would be NaN
@@ -224,7 +224,7 @@ class TorchLoss:
             return np.hstack([1 - of_yes, of_yes])
         return of_yes / of_yes.sum(axis=1, keepdims=True)
 
-    def _targets(self, outputs: Tensor, labels: Array) -> Tensor:
+    def targets(self, outputs: Tensor, labels: Array) -> Tensor:
         """The labels in the form that the loss expects."""
         width = outputs.shape[1:].numel()
         # One output can tell two classes apart, unless the loss wants an output for each.

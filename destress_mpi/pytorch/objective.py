@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import Any, Protocol, Self
 
@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from ..arrays import Array, Rows
 from ..data.shard import Shard
 from ..errors import InputError
-from ..models.base import Errors, Objective
+from ..models.base import Errors, Objective, RowGradients
 from ..models.module_record import ModuleRecord
 from .batches import Batch, as_array, copied, label_counts, of_flat_rows, of_inputs, of_pairs, of_whole_items
 from .datasets.items import Items
@@ -32,10 +32,12 @@ from .layers import Statistics, refuse_untrainable, shapes, trainable
 from .losses import LossFunction, Shapes, TorchLoss, checked_mean, ignore_index
 from .meanings import converted
 from .outputs import by_row, main_output, mean_and_count
+from .row_gradients import gradients_apart, outputs_apart
 from .working_copy import Mode, WorkingCopy
 
 BatchLoss = Callable[[nn.Module, Any], Tensor | tuple[Tensor, int | Tensor]]
 _TORCH_TYPES = {np.float32: torch.float32, np.float64: torch.float64}
+SAME_GRADIENT = 1e-3  # relative
 
 
 class Given(Protocol):
@@ -93,6 +95,7 @@ class ModuleObjective(Objective):
         self.returns_count = False  # whether batch_loss does
         self.scoring_mode = Mode.EVALUATION
         self.coarsest_rounding = 0.0  # of the types that its layers compute in
+        self._row_output: Tensor | None = None  # if vmap can give the gradients of single rows
         self.expect(0)
         vars(self).update(given.overrides(self))
 
@@ -238,6 +241,43 @@ class ModuleObjective(Objective):
         self.statistics = statistics  # The batch must enter them only once.
         _, difference = self.differentiate(new, batch, labels, noise, minus=at_old)
         return difference
+
+    def row_gradients(self, x: Array, rows: Rows, labels: Array, noise: int | None = None) -> RowGradients:
+        if self._row_output is None:
+            return super().row_gradients(x, rows, labels, noise)
+        batch, labels = self.fetch(rows, labels, noise)
+        like = self._row_output.expand(batch.rows, *self._row_output.shape[1:])
+        targets = self.torch_loss.targets(like, labels).to(like.device)
+        with self.running(x, batch, noise) as (module, inputs):
+
+            def loss(outputs: Tensor, targets: Tensor) -> Tensor:
+                if not self.torch_loss.is_known:
+                    return self.torch_loss.own(outputs, targets).sum()
+                return self.torch_loss.each(self._converted(module, outputs), targets).mean()
+
+            return gradients_apart(module, self.working.parameters, inputs, targets, loss)
+
+    def predict_apart(self, x: Array, rows: Rows, labels: Array) -> tuple[Array, Array]:
+        if self._row_output is None:
+            return super().predict_apart(x, rows, labels)
+        batch, labels = self.fetch(rows, labels)
+        with torch.no_grad(), self.running(x, batch, mode=Mode.EVALUATION) as (module, inputs):
+            outputs = as_array(self._converted(module, outputs_apart(module, inputs)))
+        return self.torch_loss.predict(outputs.reshape(batch.rows, -1)), labels
+
+    def prepare_row_gradients(self, x: Array, rows: Rows, labels: Array) -> list[str]:
+        """vmap cannot follow every module, and passes over gradient hooks. So it must give what a loop gives."""
+        ones = np.ones(len(labels))
+        expected = self.row_gradients(x, rows, labels).weighted_sum(ones)
+        self.working.fix_buffers()
+        with suppress(Exception):
+            self._row_output = self.raw_outputs(x, rows[:1], training=False).detach()
+            self.row_gradients(x, rows, labels, noise=0)
+            found = self.row_gradients(x, rows, labels).weighted_sum(ones)
+            if np.linalg.norm(found - expected) <= max(SAME_GRADIENT, 10 * self.rounding()) * np.linalg.norm(expected):
+                return []
+        self._row_output = None
+        return ["torch.func.vmap cannot follow this module, so its rows go through it one by one, which is slow"]
 
     def mean_loss(self, x: Array, rows: Rows, labels: Array) -> float:
         batch, labels = self.fetch(rows, labels)

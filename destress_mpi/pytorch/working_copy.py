@@ -60,6 +60,15 @@ class WorkingCopy:
         self.running = Statistics(self.module, self.held)
         self._recurrent = {layer: layer.dropout for layer in self.module.modules() if isinstance(layer, nn.RNNBase)}
         self._mode: Mode | None = None
+        self._fixed_buffers: list[tuple[nn.Module, str, Tensor]] = []
+
+    def fix_buffers(self) -> None:
+        """From now on no pass leaves a trace in them, as one would in a quantiser's observer."""
+        self._fixed_buffers = [
+            (layer, name, buffer.clone())
+            for layer in self.module.modules()
+            for name, buffer in layer.named_buffers(recurse=False)
+        ]
 
     @property
     def size(self) -> int:
@@ -91,6 +100,8 @@ class WorkingCopy:
             with as_written, torch.cuda.device_of(self.parameters[0]):
                 yield self.module
         finally:
+            for layer, name, buffer in self._fixed_buffers:
+                setattr(layer, name, buffer.clone())
             for parameter, is_view in zip(self.parameters, self._is_view, strict=True):
                 if is_view:
                     parameter.data = parameter.new_empty(0)  # A view would keep this x in memory.
