@@ -156,7 +156,7 @@ def run(words: list[str]) -> int:
                 print_ending(result)
         end = supervision.End(EXIT_CODES.get(result.status, 0), result.status)
     except JobError as error:
-        if team.rank == 0:
+        if team.rank == 0 or error is team.untold_error:
             print(*map(printable, f"error: {error}".split("\n")), sep="\n", file=sys.stderr)
         end = supervision.End(error.exit_code, type(error).__name__)
     if team.rank == 0:

@@ -76,7 +76,7 @@ def check_room(needed: float, what: str, remedy: str) -> None:
 
 def check_fit(team: "Team", needed: float, what: str, remedy: str) -> None:
     """Refuse the job on all ranks if any host or rank lacks room. `needed` is a low estimate of this rank's bytes."""
-    if team.is_sites:
+    if team.is_discreet:
         team.each("checking the memory", lambda: check_room(needed, what, remedy))
         return
     mine = _Demand(socket.gethostname(), needed, free_memory(), _own_room())

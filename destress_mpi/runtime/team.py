@@ -12,7 +12,7 @@ import numpy as np
 
 from .. import limits
 from ..arrays import Array
-from ..errors import Interrupted, JobError, RunError
+from ..errors import InputError, Interrupted, JobError, RunError
 from .carrier import Carrier
 from .failure import abort
 from .messages import MessageError, decode, encode
@@ -55,6 +55,8 @@ class Team:
         self.agreed_error: JobError | None = None
         self._is_running = False
         self.sums = 0  # how many `sum` has made
+        self.is_discreet = self.is_sites  # if so, a rank's errors and its use of memory stay with it
+        self.untold_error: JobError | None = None  # such an error, if no rank that speaks has one
 
     @property
     def speaks(self) -> bool:
@@ -105,10 +107,11 @@ class Team:
 
     def agreed_if_common(self, error: JobError) -> JobError:
         """Mark an error if every rank comes here with one soon. If not, it stays this rank's own, and aborts."""
-        first = self.carrier.first_if_all_come(encode(error), COMMON_WITHIN)
+        told = RunError("") if self.is_discreet else error
+        first = self.carrier.first_if_all_come(encode(told), COMMON_WITHIN)
         if first is None:
             return error
-        return self.agreed(self._read(first, JobError, 0, "sharing an error"))
+        return self.agreed(error if self.is_discreet else self._read(first, JobError, 0, "sharing an error"))
 
     def share_signals(self) -> None:
         """Make a signal that one rank received count as received by all."""
@@ -151,6 +154,9 @@ class Team:
         """The items of all ranks, each of this kind, in one list."""
         return [item for rank_items in self.gather(items, list[kind], doing) for item in rank_items]
 
+    def confirm(self, view: str, doing: str) -> None:
+        """Make sure that all have this view, even if a rank that passes messages on lies. Only sites can tell."""
+
     def broadcast(self, value: Any, kind: Any, doing: str, root: int = 0) -> Any:
         """The value of rank 0, or of another `root`. What the other ranks pass is ignored."""
         with self.watchdog.during(doing):
@@ -181,8 +187,16 @@ class Team:
         return result
 
     def first_failure(self, failure: JobError | None, doing: str) -> JobError | None:
-        """Among those of all ranks."""
-        return next(filter(None, self.gather(failure, JobError | None, doing)), None)
+        """Among those of all ranks. One may quote cells or name files, so a discreet team tells only who has one."""
+        if not self.is_discreet:
+            return next(filter(None, self.gather(failure, JobError | None, doing)), None)
+        is_bad_input = None if failure is None else isinstance(failure, InputError)
+        for rank, found in enumerate(self.gather(is_bad_input, bool | None, doing)):
+            if found is not None:
+                self.untold_error = failure if rank == self.rank and not self.speaks else None
+                kind = InputError if found else RunError
+                return failure or kind(f"{self.name(rank)} had an error while {doing}. Its own output says what it is.")
+        return None
 
     def wrong_message(self, sender: int, doing: str, fault: object) -> Exception:
         return RunError(

@@ -29,6 +29,7 @@ CLOCK_SLACK = timedelta(hours=1)  # a new card is valid at once on clocks that a
 MOST_FILE_BYTES = 2**14
 _ADDRESS = re.compile(r"(?P<host>[A-Za-z0-9]([A-Za-z0-9.-]{0,252})|\[[0-9A-Fa-f:.]+\]):(?P<port>[1-9][0-9]{0,4})")
 _LOOPBACK = re.compile(r"localhost|127(\.\d+){3}|\[::1\]")
+_SIGNED = b"destress-mpi message: "  # so that no such signature can serve in a handshake or on a card
 _PEM = serialization.Encoding.PEM
 
 
@@ -56,6 +57,16 @@ class Card:
         if may_sign_others or not is_site_name(name) or not (address is None or _is_address(address)):
             raise InputError(f"{origin} was not made by `destress-mpi key`.")
         return cls(name, address, certificate)
+
+    def has_signed(self, message: bytes, signature: bytes) -> bool:
+        public = self.certificate.public_key()
+        if not isinstance(public, ec.EllipticCurvePublicKey):
+            return False
+        try:
+            public.verify(signature, _SIGNED + message, ec.ECDSA(hashes.SHA256()))
+        except InvalidSignature:
+            return False
+        return True
 
     @property
     def pem(self) -> bytes:
@@ -94,6 +105,11 @@ class Key:
     card: Card
     private_pem: bytes
     listen: str | None  # where its server binds
+
+    def sign(self, message: bytes) -> bytes:
+        private = serialization.load_pem_private_key(self.private_pem, password=None)
+        assert isinstance(private, ec.EllipticCurvePrivateKey)
+        return private.sign(_SIGNED + message, ec.ECDSA(hashes.SHA256()))
 
 
 def _is_address(text: str) -> bool:

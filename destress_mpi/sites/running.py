@@ -70,7 +70,7 @@ def _attempts(
     names = [card.name for card in roster.present]
     while True:
         mesh.meet()
-        team = SiteTeam(SiteCarrier(mesh, names, roster.neighbours), request.options.timeout, stop)
+        team = SiteTeam(SiteCarrier(mesh, names, roster.neighbours), roster, stop)
         with suppress(StartOver):
             team.meet("meeting the other sites")  # Only now is it known that all, and not just the neighbours, agree.
             return work(team, request)

@@ -1,14 +1,15 @@
-"""A team of sites. An error may quote a site's cells or name its files, so the others hear only that there was one."""
+"""A team of sites."""
 
+import hashlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from ..errors import InputError, JobError, RunError
 from ..runtime.signals import StopRequest
 from ..runtime.team import Team
 from .carrier import SiteCarrier
 from .frames import Farewell
 from .mesh import Ended
+from .roster import Roster
 
 
 class SiteTeam(Team):
@@ -16,12 +17,13 @@ class SiteTeam(Team):
 
     is_sites = True
 
-    def __init__(self, carrier: SiteCarrier, timeout: float, stop: StopRequest) -> None:
-        super().__init__(carrier, timeout, stop)
-        self._names = carrier.names
+    def __init__(self, carrier: SiteCarrier, roster: Roster, stop: StopRequest) -> None:
+        super().__init__(carrier, roster.request.options.timeout, stop)
+        self._roster = roster
+        self._confirmed = hashlib.sha256()
 
     def name(self, rank: int) -> str:
-        return self._names[rank]
+        return self._roster.present[rank].name
 
     @contextmanager
     def running(self) -> Iterator[Team]:
@@ -31,13 +33,16 @@ class SiteTeam(Team):
     def set_timeout(self, timeout: float) -> None:
         self.timeout = timeout
 
-    def first_failure(self, failure: JobError | None, doing: str) -> JobError | None:
-        is_bad_input = None if failure is None else isinstance(failure, InputError)
-        for rank, found in enumerate(self.gather(is_bad_input, bool | None, doing)):
-            if found is not None:
-                kind = InputError if found else RunError
-                return failure or kind(f"{self.name(rank)} had an error while {doing}. Its own output says what it is.")
-        return None
+    def confirm(self, view: str, doing: str) -> None:
+        """Each signs all that it has confirmed so far. Once that holds a new key of ours, no old signature fits."""
+        self._confirmed.update(view.encode())
+        digest = self._confirmed.digest()
+        signatures = self.gather(self._roster.key.sign(digest), bytes, doing)
+        for rank, (card, signature) in enumerate(zip(self._roster.present, signatures, strict=True)):
+            if not card.has_signed(digest, signature):
+                raise self.wrong_message(
+                    rank, doing, "it has signed other terms, or a site on the way has changed them"
+                )
 
     def wrong_message(self, sender: int, doing: str, fault: object) -> Exception:
         return Ended(Farewell(f"{self.name(sender)} sent a wrong message while {doing}: {str(fault)[:500]}."))
