@@ -27,7 +27,7 @@ LAYERS = [
     ["job"],
     ["tuning"],
     ["training"],
-    ["report"],
+    ["privacy", "report"],
     ["inference", "recipes"],
     ["building"],
     ["pytorch"],

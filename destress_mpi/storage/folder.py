@@ -20,6 +20,7 @@ METRICS = "metrics.csv"
 MODEL = "model.h5"
 NETWORK = "network.json"
 POOLED = "pooled.h5"
+JOURNAL = "privacy.json"
 CHECKPOINTS = "checkpoints"
 LOCK = ".lock"
 LOCK_WAIT = 2.0  # seconds; the ranks of a job that was just killed take a moment to go

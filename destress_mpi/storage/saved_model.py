@@ -16,6 +16,7 @@ from ..models.catalogue import Blueprint
 from ..models.information import Information
 from ..models.module_record import ModuleRecord
 from .folder import METRICS, MODEL
+from .promise import Promise
 from .versions import FORMAT_VERSION
 
 
@@ -29,6 +30,7 @@ class SavedModel:
     statistics: Array | None = None  # see `Objective.statistics`
     module: ModuleRecord | None = None  # of a torch module, from format version 4
     information: Information | None = None  # with --standard-errors
+    promise: Promise | None = None  # of a private model, with what its start had spent
 
     def write(self, path: Path) -> None:
         content = io.BytesIO()  # HDF5 does not recover well from a full disk, so it never meets one
@@ -40,6 +42,8 @@ class SavedModel:
                 file["module"] = json.dumps(asdict(self.module))
             if self.information:
                 self.information.write(file)
+            if self.promise:
+                file.attrs["privacy"] = json.dumps(asdict(self.promise))
             file.attrs.update(format_version=FORMAT_VERSION, model=json.dumps(asdict(self.blueprint)))
             self.schema.write(file)
         with replacing(path) as scratch:
@@ -60,4 +64,5 @@ class SavedModel:
             x = file["x"][()]
             blueprint = Blueprint(**json.loads(file.attrs["model"]))
             module = ModuleRecord(**json.loads(file["module"][()])) if "module" in file else None
-            return cls(x, blueprint, schema, statistics, module, Information.read(file))
+            promise = Promise(**json.loads(file.attrs["privacy"])) if "privacy" in file.attrs else None
+            return cls(x, blueprint, schema, statistics, module, Information.read(file), promise)
