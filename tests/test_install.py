@@ -45,7 +45,11 @@ def test_an_install_runs_the_main_job(tmp_path, source, kernels):
     site = "destress-mpi --outer-loops 1 --timeout 60 --sites . --key {0}.key --out {0}"
     shell("sh", "-c", f"{site.format('ash')} & {site.format('birch')} && wait $!")
     assert jobs.model_bits(tmp_path / "ash") == jobs.model_bits(tmp_path / "birch")
-    shell("pip", "install", "-q", "destress-mpi[mpich]")
+    assert "needs the packages dp-accounting" in shell("sh", "-c", "destress-mpi --epsilon 1 || true").output
+    shell("pip", "install", "-q", "destress-mpi[mpich,privacy]")
+    assert (
+        "private   with epsilon 1" in shell("destress-mpi", "--epsilon", 1, "--outer-loops", 1, "--out", "own").output
+    )
     shutil.rmtree(copy)
     shell("mpirun", "-n", 20, "python", "-m", "destress_mpi")
     summary = jobs.summary(next(tmp_path.glob("runs/*")))

@@ -172,15 +172,19 @@ def class_vocabulary(classes: list[str]) -> Vocabulary:
     return vocabulary
 
 
+def class_positions(labels: Array, classes: Vocabulary) -> Array:
+    """Each label's position among the classes, or NOT_FOUND."""
+    if is_text(labels):
+        return classes.positions(labels)
+    if labels.dtype == object:
+        return classes.positions([class_name(label) for label in labels])
+    distinct, inverse = np.unique(labels, return_inverse=True)
+    return classes.positions([class_name(label) for label in distinct.tolist()])[inverse]
+
+
 def to_indices(labels: Array, classes: Vocabulary, source: str) -> Array:
     """Each label's position among the classes. `source` is named if a label is none of them."""
-    if is_text(labels):
-        indices = classes.positions(labels)
-    elif labels.dtype == object:
-        indices = classes.positions([class_name(label) for label in labels])
-    else:
-        distinct, inverse = np.unique(labels, return_inverse=True)
-        indices = classes.positions([class_name(label) for label in distinct.tolist()])[inverse]
+    indices = class_positions(labels, classes)
     unknown = labels[indices == NOT_FOUND]
     if len(unknown):
         remedy = "Give both the same labels."

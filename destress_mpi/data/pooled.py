@@ -36,6 +36,10 @@ class Pooled:
     def keep(self, name: str, value: object) -> None:
         self.values[name] = value
 
+    def settle(self, name: str, value: object) -> None:
+        """So that it is not looked for in the rows."""
+        self._stored[name] = self.values[name] = value
+
     def get(self, name: str, find: Callable[[], T]) -> T:
         """The stored value, or else what `find` gives. All ranks go the same way, so that may be collective."""
         if name in self._stored:

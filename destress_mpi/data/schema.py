@@ -11,6 +11,7 @@ import numpy as np
 from ..arrays import Array, Rows, is_sparse
 
 ITEMS = "items"  # the kind of the schema of a Dataset's rows
+DECLARED = "declared"  # the scaling by the ranges of --columns, which also clips to them
 
 CONSTANT_SPREAD = 1e-12  # of a column's mean; a standard deviation below this is only rounding error
 
@@ -85,6 +86,8 @@ class Schema:
             values -= self.shift[columns]
         if self.scale is not None:
             values /= self.scale[columns]
+        if self.scaling == DECLARED:
+            values.clip(-1, 1, out=values)
         return rows
 
     def is_left_by_centring(self, sizes: Array) -> Array:

@@ -252,7 +252,10 @@ class DestressEstimator(BaseEstimator, ABC):
             raise InputError(f"the model {self.model!r} is not for {self._task}. Choose another, such as 'auto'.")
         values.pop("class_weight", None)  # see `_with_class_weight`
         given = {name: value for name, value in values.items() if value is not None}
-        return Options(**given, **further)
+        options = Options(**given, **further)
+        if options.epsilon or options.columns:
+            raise InputError("an estimator takes its classes from the rows, so epsilon and columns are for `train`.")
+        return options
 
     def _checked_pair(self, X: Any, y: Any, reset: bool) -> Labelled:
         if y is None:

@@ -14,6 +14,10 @@ EXPLANATIONS = {
     SEPARATED: "the classes are separated there, or the counts are all 0. The best estimate is infinite, and the one "
     "shown depends on the penalty or on when the run ended. Merge rare categories, or drop the column",
 }
+PRIVATE = (
+    "a private run has no standard errors. Its estimates have noise, and clipping has moved them, so they serve for "
+    "predictions and not as measured effects. Its probabilities tend to be too sure"
+)
 UNFINISHED_ERRORS = 0.05  # standard errors that the estimates may be away from the optimum without a note
 SMALL_GRADIENT = 1e-10  # squared, for a run that has no errors to measure that by
 FEW_SUBJECTS = 40  # robust errors need about so many subjects or rows
@@ -24,6 +28,8 @@ def notes_on(
     saved: SavedModel, summary: dict[str, Any], uncertainty: Uncertainty | None, remarks: set[str]
 ) -> list[str]:
     """`remarks` are those that the table has."""
+    if "privacy" in summary:
+        return [PRIVATE, *_on_the_columns(saved)]
     notes = [
         *(f"{remark}: {words}" for remark, words in EXPLANATIONS.items() if remark in remarks),
         _on_the_kind(saved, uncertainty) if uncertainty else _on_the_lack(saved, summary),

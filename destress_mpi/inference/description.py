@@ -28,7 +28,9 @@ def _as_notes(notes: list[str]) -> list[str]:
 def _what_it_was(summary: dict[str, Any], saved: SavedModel | None) -> list[str]:
     options = summary["options"]
     data = options["data"]
-    if "rows" in summary:
+    if "privacy" in summary:
+        data += f": about {summary['rows']:,} training {summary['privacy']['unit']}s"
+    elif "rows" in summary:
         data += f": {summary['rows']:,} training and {summary['test_rows']:,} test rows"
     if saved and saved.schema.label:
         data += f", with the label {saved.schema.label}"

@@ -4,6 +4,7 @@ from typing import Any
 
 from ..errors import to_digits
 from ..storage.attendance import named
+from .guarantee import guarantee_lines
 
 # How the last lines show each score of the summary.
 SCORES = {
@@ -30,6 +31,8 @@ def divergence(summary: dict[str, Any]) -> str:
     """The error message of a run that diverged."""
     step_size = summary.get("final_step_size") or summary["options"]["step_size"]
     event = f"the run diverged in outer loop {summary['outer_loops']}, with the step size {step_size:g}"
+    if "privacy" in summary:
+        return f"{event}. Lower --step-size. What it has spent of --epsilon stays spent."
     if not summary["options"].get("guard"):
         return f"{event}. Lower --step-size, or add --guard."
     if summary["guard_setbacks"]:
@@ -130,4 +133,6 @@ def closing_lines(summary: dict[str, Any]) -> list[str]:
     if can_be_repeated and "repeat" in summary.get("tuning", ()):
         replaced = "--model auto --tune" if "auto" in summary else "--tune"
         lines.append(f"to repeat this result, replace {replaced} with: {summary['tuning']['repeat']}")
+    if "privacy" in summary:
+        lines += guarantee_lines(summary)
     return [line for line in lines if line]

@@ -37,7 +37,7 @@ def check_data(job: Job, network: Network, checksums_of: Callable[[Job, Shard], 
     if "schema" in stored and not options.absent and len(changed) > 1:
         quiet = replace(job, reporter=Reporter(), pooled=stored)
         try:
-            changed = _changed(job, checksums_of(quiet, load(quiet, network))) or changed
+            changed = _changed(job, checksums_of(quiet, load(quiet, network).shard)) or changed
         except InputError as error:  # such as a class that the run does not have
             raise job.team.agreed(refusal(options, f"the data changed: {str(error).partition('. ')[0]}")) from error
     where = "" if job.request.arrays or job.request.sites else f" in {_files(options, changed)}"

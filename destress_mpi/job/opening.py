@@ -4,6 +4,7 @@ import re
 import uuid
 from contextlib import ExitStack
 from dataclasses import dataclass, is_dataclass, replace
+from importlib import import_module
 from pathlib import Path
 
 from ..data.pooled import Findings, Pooled
@@ -19,6 +20,7 @@ from ..storage.record import RunRecord
 from ..storage.search import Search
 from ..tuning.methods import ChosenMethod, checked_class, choose_method, is_option, is_plain, set_values, with_values
 from . import resume
+from .private import refusals
 from .request import Request
 
 DOING = "reading the options"
@@ -89,9 +91,15 @@ def open_job(team: Team, request: Request, reporter: Reporter, cleanup: ExitStac
         earlier = team.each(DOING, lambda: resume.inherit(asked, named.given, stored, team.size))
         asked = replace(earlier.asked, algorithm=earlier.resolved.algorithm)
         team.set_timeout(asked.timeout)
+    elif asked.resume:  # with no run to take the options from, so they must do by themselves
+        team.each(DOING, lambda: replace(asked, resume=False))
     options, method = team.each(DOING, lambda: choose_method(asked, passed_method), slow=True)
-    if options.model == "auto":
+    if options.model == "auto" and not options.epsilon:
         team.each(DOING, lambda: _check_auto(options))
+    if options.epsilon:
+        team.each(DOING, lambda: refusals.check(named, options, team.is_sites))
+        team.each(DOING, lambda: import_module("..privacy", __package__))
+        team.is_discreet = True
     return Job(
         team=team,
         reporter=reporter,

@@ -6,6 +6,7 @@ Each stage takes values and returns a whole one. Nothing is written until all in
 from collections.abc import Callable
 from contextlib import ExitStack, closing
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -44,6 +45,10 @@ from .start import common_start
 from .summary import describe_method, summarise
 from .wiring import connect
 
+if TYPE_CHECKING:
+    from ..rows.declared.declaration import Declaration
+    from .private.stages import PrivateRun
+
 
 def run_job(
     team: Team,
@@ -62,27 +67,38 @@ def run_job(
             on_options(job.options)
         check_tensorboard(job)
         network = connect(job)
-        shard = load(job, network)
+        shard, declaration = load(job, network)
         exchange = cleanup.enter_context(closing(Exchange(team, network.local)))
         job = choose_model(job, network, exchange, shard)
-        problem = _set_up_problem(job, network, shard)
+        private = _private_run(job, network, shard, declaration)
+        problem = private.problem if private else _set_up_problem(job, network, shard)
         del shard  # the problem may hold a copy of its rows
         job = job.with_options(replace(job.options, dtype=problem.start.dtype.name))  # a torch module may set it
         job, network = choose_compression(job, problem, network)
         checkpoints = _earlier_checkpoints(job, network)
         start = _find_start(job, exchange, problem, checkpoints)
-        record = job.earlier or new_record(job, problem, network, start.ledger, start.x)
+        record = job.earlier
+        if not record:
+            record = private.new_record() if private else new_record(job, problem, network, start.ledger, start.x)
         record = replace(record, module=problem.loss.model.record)
         if checkpoints:
             record = record.going_on(checkpoints.loaded_attendance, checkpoints.attendance)
         record, timed_gradients = with_speeds(job, record, problem, network.local, start.x)
-        plan = make_plan(job, record, problem, network)
+        plan = private.plan(record) if private else make_plan(job, record, problem, network)
         output = _open_output(job, record, network, checkpoints)
         _announce(job, record, plan, problem)
         driver = _start_training(job, network, problem, start, plan, output, callback)
         start.ledger.setup_gradients += timed_gradients  # only now, since a checkpoint brings its own counts
         ending = driver.run()
-        return _deliver(job, record, problem, driver, ending, output)
+        return _deliver(job, record, problem, driver, ending, output, private)
+
+
+def _private_run(job: Job, network: Network, shard: Shard, declaration: "Declaration | None") -> "PrivateRun | None":
+    if not job.options.epsilon:
+        return None
+    from .private.stages import PrivateRun  # It needs the extra.
+
+    return PrivateRun(job, network, shard, declaration)
 
 
 def _set_up_problem(job: Job, network: Network, shard: Shard) -> Problem:
@@ -163,9 +179,17 @@ def _announce_handover(job: Job, course: Course) -> None:
         job.reporter.remark("agreeing on the model anew has taken the run beyond --max-bytes")
 
 
-def _deliver(job: Job, record: RunRecord, problem: Problem, driver: Driver, ending: Ending, output: Output) -> Run:
+def _deliver(
+    job: Job,
+    record: RunRecord,
+    problem: Problem,
+    driver: Driver,
+    ending: Ending,
+    output: Output,
+    private: "PrivateRun | None",
+) -> Run:
     outcome = ending.outcome
-    if outcome and ending.status != "interrupted":
+    if outcome and ending.status != "interrupted" and not private:
         job.reporter.remark_all(remarks_on(job, problem, outcome, driver.course.monitor.scorer))
     summary = summarise(driver.course, ending, record, job.reporter.remarks, problem.schema.classes)
     if job.request.class_names:
@@ -173,6 +197,8 @@ def _deliver(job: Job, record: RunRecord, problem: Problem, driver: Driver, endi
     scaling = problem.label_scaling
     if scaling:
         scaling.restore_units(summary)
+    if private:
+        summary |= private.figures(ending)
     model = problem.loss.model
     saved = None
     if outcome:
@@ -182,6 +208,7 @@ def _deliver(job: Job, record: RunRecord, problem: Problem, driver: Driver, endi
         if scaling and information:
             information = information.for_labels_times(scaling.scale)
         saved = SavedModel(x, problem.blueprint, problem.schema, outcome.statistics, model.record, information)
+        saved = replace(saved, promise=private.promise_of_the_model() if private else None)
     metrics = output.close(summary, saved)
     if driver.closing and isinstance(output, InFolder):
         output.keep(driver.closing)

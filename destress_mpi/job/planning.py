@@ -40,7 +40,7 @@ INFORMATION_COPIES = 4  # as computed, as a message, and in mixing
 def choose_compression(job: Job, problem: Problem, network: Network) -> tuple[Job, Network]:
     """Under --tune and --max-bytes. It has to wait for the model's size, unlike the rest of the network."""
     options = job.options
-    if job.earlier or options.compress or not (options.tune and options.max_bytes):
+    if job.earlier or options.compress or options.epsilon or not (options.tune and options.max_bytes):
         return job, network
     options = replace(options, compress=rules.compression(options, job.method.kind, problem, network))
     return job.with_options(options), with_messages(network, options, job.method.kind, job.reporter)
@@ -54,7 +54,7 @@ def new_record(job: Job, problem: Problem, network: Network, ledger: Ledger, sta
     smoothness = None
     if _needs_smoothness(options):
         smoothness = measure_smoothness(team, problem, ledger, start[0], options)
-    setting = _rule_setting(team, problem, smoothness)
+    setting = rule_setting(team, problem, smoothness)
     share = 1.0
     may_be_trained = options.init or not isinstance(problem.loss.model, BuiltIn)
     if options.tune and options.step_size is None and may_be_trained:
@@ -74,9 +74,9 @@ def make_plan(job: Job, record: RunRecord, problem: Problem, network: Network) -
     if record.resolved.standard_errors and not problem.loss.model.has_hessian:
         record = replace(record, resolved=replace(record.resolved, standard_errors=False))
     options = record.resolved
-    setting = _rule_setting(job.team, problem, record.smoothness)
+    setting = rule_setting(job.team, problem, record.smoothness)
     setting = setting._replace(pairs=options.pairs, damping=options.root_damping, block_size=options.block_size)
-    if RULES[options.step_rule or "plain"].searches_line or options.tune:
+    if RULES[options.step_rule or "plain"].searches_line or (options.tune and not options.epsilon):
         setting = setting._replace(standardising=standardising(job.team, job.pooled, problem))
         job.reporter.remark_all(outlier_notes(job.team, problem))
     if job.absent:
@@ -118,7 +118,7 @@ def _needs_smoothness(options: Options) -> bool:
     return options.step_size is None or options.tune or bool(options.adapt) or rule.searches_line
 
 
-def _rule_setting(team: Team, problem: Problem, smoothness: float | None) -> Setting:
+def rule_setting(team: Team, problem: Problem, smoothness: float | None) -> Setting:
     total = partial(team.sum, doing="summing inner products")
     model = problem.loss.model
     return Setting(smoothness or 1.0, list(model.layers), problem.units, total, has_hessian=model.has_hessian)

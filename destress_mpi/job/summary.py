@@ -73,7 +73,7 @@ def summarise(
         "options": asdict(course.options),
         "versions": _versions(course.team.carrier.library),
     }
-    if course.options.tune:
+    if course.options.tune and not course.options.epsilon:
         summary["tuning"] = _tuning(course, ending, record)
     if record.sites:
         summary["sites"] = record.sites
@@ -119,7 +119,7 @@ def _test_breakdown(scorer: Scorer, ending: Ending, classes: list[str] | None) -
     }
 
 
-def _costs(course: Course) -> dict[str, float]:
+def _costs(course: Course) -> dict[str, float | None]:
     team = course.team
     ledger = course.agents.ledger
     agent_count = course.agents.network.agent_count
@@ -142,7 +142,7 @@ def _costs(course: Course) -> dict[str, float]:
         "train_seconds": course.progress.seconds,
         "exchange_seconds": totals["exchange_seconds"] / team.size,
         "checkpoint_seconds": course.checkpoint_timer.spent,
-        "peak_memory_bytes": max(team.gather(peak_memory(), int, DOING)),
+        "peak_memory_bytes": None if course.options.epsilon else max(team.gather(peak_memory(), int, DOING)),
     }
 
 

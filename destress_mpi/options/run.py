@@ -6,7 +6,7 @@ from typing import Any
 from .. import limits
 from ..errors import InputError
 from ..method_names import BUILT_IN
-from .declaration import BELOW_ONE, NOT_NEGATIVE, POSITIVE, PROBABILITY, Recorded, is_past_limit, option
+from .declaration import BELOW_ONE, NOT_NEGATIVE, POSITIVE, PROBABILITY, Range, Recorded, flag, is_past_limit, option
 from .reading import Reading
 from .texts import (
     agent_numbers,
@@ -18,12 +18,17 @@ from .texts import (
     checked_settings,
 )
 
+# Beyond these the accountant is slow or loses its precision.
+EPSILONS = Range("from 0.01 to 100", lambda value: 0.01 <= value <= 100)
+DELTAS = Range("from 1e-10 to 0.01", lambda value: 1e-10 <= value <= 0.01)
+
 
 @dataclass(frozen=True, kw_only=True)
 class Options(Reading):
     """All that describes a run. Method parameters left at None get working values from the problem."""
 
     data: str = option("digits", str, "'digits', a file, or a pattern with {rank}", group="data", free=True)
+    columns: str | None = option(None, str, "TOML file that declares the ranges, categories and classes", free=True)
     partition: str = option("random", str, "who gets which rows: random, contiguous, label or dirichlet:0.1")
 
     model: str | None = option(
@@ -193,6 +198,13 @@ class Options(Reading):
     sites: str | None = option(None, str, "train as one of the sites whose cards are in this folder", group="sites")
     key: str | None = option(None, str, "this site's file NAME.key, from `destress-mpi key`")
 
+    epsilon: float | None = option(
+        None, float, "make the whole run differentially private, for each row or --subject", EPSILONS, group="privacy"
+    )
+    delta: float = option(1e-5, float, "what a conclusion's chance may grow by, besides the factor e^epsilon", DELTAS)
+    colluding: int = option(1, int, "agents that may pool what they know", NOT_NEGATIVE)
+    clip: float | None = option(None, float, "the longest that a row's gradient may be (default: by model)", POSITIVE)
+
     def __post_init__(self) -> None:
         super().__post_init__()
         if bool(self.sites) != bool(self.key):
@@ -201,12 +213,19 @@ class Options(Reading):
             agent_numbers(self.absent)  # it refuses names
         if self.resume and not (self.out or self.sites):
             raise InputError("--resume needs the run folder. Add --out FOLDER.")
+        if not (self.epsilon or self.resume):
+            self._check_needs_no_epsilon()
         if self.preset and self.tune:
             raise InputError("--preset and --tune both choose the parameters. Give one of them.")
         if self.validation_fraction and self.output == "uniform":
             raise InputError("--validation-fraction and --output uniform both choose the result. Give one of them.")
         if self.has_counts and self.task == "classification":
             raise InputError("--model poisson regresses on counts. Leave out --task classification.")
+
+    def _check_needs_no_epsilon(self) -> None:
+        for name in ("delta", "colluding", "clip"):
+            if getattr(self, name) != getattr(Options, name):
+                raise InputError(f"{flag(name)} is for a private run. Add --epsilon.")
 
     @property
     def settled_task(self) -> str | None:

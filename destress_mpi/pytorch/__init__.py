@@ -1,17 +1,21 @@
 """All of torch. The rest of the package comes here only through this file, which loads it only when needed."""
 
 import sys
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from ..arrays import Rows
+from ..arrays import Array, Rows
 from ..data.frames import is_dataset, is_frame
 from ..data.partition import Pool
 from ..data.schema import ITEMS, Schema
+from ..data.shard import Shard
 from ..models.base import Trainable
 from ..models.set_up import SetUp
 from ..rows.arguments import Arguments, Pools
 from ..rows.source import RowSource
 from .recognition import are_items, is_list_of_items, is_module
+
+if TYPE_CHECKING:
+    from ..rows.declared.declaration import Declaration
 
 __all__ = ["are_items", "is_list_of_items"]
 
@@ -36,6 +40,21 @@ def open_datasets(set_up: SetUp, passed: Arguments, pool: Pool, pools: Pools) ->
     from .datasets.source import Datasets
 
     return Datasets(set_up, passed, pool, pools)
+
+
+def read_declared_datasets(
+    set_up: SetUp, passed: Arguments, pool: Pool, pools: Pools, declaration: "Declaration", notes: list[str]
+) -> Shard:
+    """Likewise under --columns, with a team of one."""
+    from .datasets.declared import DeclaredDatasets
+
+    return DeclaredDatasets(set_up, passed, pool, pools, declaration).read(notes)
+
+
+def made_up_items(like: Rows, labels: Array) -> Rows:
+    from .datasets import declared
+
+    return declared.made_up_items(like, labels)
 
 
 def rows_to_predict(rows: Any, schema: Schema, seed: int) -> Rows:

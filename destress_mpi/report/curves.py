@@ -58,7 +58,9 @@ def plot_runs(
     curves = [read_metrics(folder / METRICS) for folder in folders]
     for folder, curve in zip(folders, curves, strict=True):
         if not np.isfinite(curve["loss"]).any():
-            raise InputError(f"{folder} has no curve to draw: it ran with --monitor off, or has not started.")
+            raise InputError(
+                f"{folder} has no curve to draw: it ran with --monitor off or --epsilon, or has not started."
+            )
     costs = costs or DEFAULT_COSTS
     measures = measures or measures_with_values(curves)
 

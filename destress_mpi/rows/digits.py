@@ -11,6 +11,7 @@ from ..data.partition import Pool, share_out
 from ..data.profile import Hints, SiteProfile
 from ..data.schema import Schema
 from ..data.shard import Samples, Shard
+from ..errors import InputError
 from ..models.set_up import SetUp
 from ..options import Options
 from .source import RowSource, refuse_raw_file_options
@@ -49,6 +50,8 @@ class Digits(RowSource):
 
     def describe(self, hints: Hints) -> list[SiteProfile]:
         refuse_raw_file_options(self.options, "the built-in digits")
+        if self.options.columns:
+            raise InputError("the built-in digits are public, and need no --columns. Name your rows with --data.")
         return [SiteProfile.of_features("the digits", PIXELS)]
 
     def load(self, agreement: Agreement) -> Shard:

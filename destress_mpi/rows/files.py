@@ -112,8 +112,8 @@ class SiteFiles(_DataFiles):
 
     def __init__(self, set_up: SetUp, pool: Pool, scratch: ExitStack) -> None:
         super().__init__(set_up, pool, scratch)
-        self._sites = [_site_options(self.options, agent) for agent in pool.own]
-        one_too_many = _site_options(self.options, pool.agents).data
+        self._sites = [site_options(self.options, agent) for agent in pool.own]
+        one_too_many = site_options(self.options, pool.agents).data
         if one_too_many != self.options.data and os.path.exists(one_too_many):
             set_up.reporter.remark(f"{one_too_many} is not used, since the job has only {pool.agents} agents")
         paths = [site.data for site in self._sites]
@@ -146,7 +146,7 @@ class SiteFiles(_DataFiles):
         """--for-file may name a file of any site, and not only of this rank's."""
         if not self.options.for_file:
             return
-        all_sites = [_site_options(self.options, agent) for agent in range(self._pool.agents)]
+        all_sites = [site_options(self.options, agent) for agent in range(self._pool.agents)]
         self.options.check_files([path for site in all_sites for path in _input_paths(site)])
 
     def load(self, agreement: Agreement) -> Shard:
@@ -202,7 +202,7 @@ def _input_paths(options: Options) -> list[str | None]:
     return [getattr(options, name) for name in PATH_OPTIONS]
 
 
-def _site_options(options: Options, agent: int) -> Options:
+def site_options(options: Options, agent: int) -> Options:
     """The options for one agent's own files, all of whose rows it takes in order."""
     paths = {}
     for name in PATH_OPTIONS:

@@ -22,8 +22,8 @@ from .record import RunRecord
 # Of these the sites compare only whether they are given.
 OWN_PATHS = ("test", "labels", "test_labels", "init", "out")
 OWN_SETTINGS = (*FILE_OPTIONS, "for_file", "workers", "progress", "timeout", "resume", "sites", "key")
-NETWORK_FILES = ("topology", "weights")
-OWN = ("data", *OWN_PATHS, *OWN_SETTINGS, *NETWORK_FILES)
+COMMON_FILES = ("topology", "weights", "columns")  # which must have the same bytes
+OWN = ("data", *OWN_PATHS, *OWN_SETTINGS, *COMMON_FILES)
 # All that --model auto may choose.
 CHOICES = frozenset(
     {
@@ -50,8 +50,8 @@ def shared_values(options: Options) -> dict[str, object]:
     values["absent"] = options.absent or "none"
     if options.data not in ("digits", "arrays"):
         values["data"] = "a Dataset's factory" if names_factory(options.data) else "a file"
-    for name in NETWORK_FILES:
-        if names_file(values[name]):
+    for name in COMMON_FILES:
+        if names_file(values[name]) or (name == "columns" and options.columns):
             values[name] = _described_file(Path(values[name]))
     return values
 
@@ -90,7 +90,7 @@ def _settled_by(options: Options) -> dict[str, object]:
     """The values that a run with these options has, whatever its set-up finds."""
     left_open = ADJUSTED | CHOICES if options.model == "auto" else ADJUSTED
     values = {name: value for name, value in asdict(options).items() if value is not None and name not in left_open}
-    if not options.tune:
+    if not (options.tune or options.epsilon):
         values.setdefault("step_rule", "plain")
     return values
 

@@ -1,6 +1,7 @@
 """What is to be minimised."""
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,6 +12,9 @@ from ..models.block_loss import BlockLoss
 from ..models.catalogue import Blueprint
 from ..models.label_scaling import LabelScaling
 from ..runtime.team import Team
+
+if TYPE_CHECKING:
+    from ..privacy.releases import Releases
 
 USUAL_SIZES = (1 / 16, 16)  # of features that suit an intercept, and the mlp's plain starting point
 
@@ -31,6 +35,7 @@ class Problem:
     curvature: float  # about the most of a row's loss by its score, near a fit: the mean count for poisson, else 1
     like_shards: bool  # whether all agents' rows are known to come from one distribution
     label_scaling: LabelScaling | None  # that the labels in `loss`, `test` and `validation` have had
+    releases: "Releases | None" = None  # under --epsilon it alone has the rows, and those above are made up
 
     @property
     def loss_unit(self) -> float:

@@ -32,12 +32,12 @@ def resolve(
     options = _with_what_set_up_found(asked, problem, network)
     if asked.tune:
         tuned = rules.starting_values(options, method.kind, problem, network, step_share)
-        options = replace(_filled(options, tuned, method), mixing=tuned.get("mixing", options.mixing))
+        options = replace(filled(options, tuned, method), mixing=tuned.get("mixing", options.mixing))
     obstacle = second_order.obstacle(options, network) if options.step_rule == "newton" else None
     if obstacle:
         raise UnsuitedError(f"--step-rule newton does not work with {obstacle}. Leave out one of them.")
     rule = build_rule(options, method, setting)
-    options = _filled(options, _rule_values(rule, method, network), method)
+    options = filled(options, _rule_values(rule, method, network), method)
 
     computed, preset = _proposals(options, method.kind, _facts(options, method, problem, network, rule))
     values = _field_values(options, method, computed, preset)
@@ -49,7 +49,7 @@ def resolve(
     user_chose_step = asked.step_size is not None or asked.preset
     guard = asked.tune or bool(asked.adapt) or rule.searches_line or not user_chose_step
     schedule = computed.get("schedule", method.kind.usual_schedule)
-    options = _filled(options, {"guard": guard, "schedule": schedule}, method)
+    options = filled(options, {"guard": guard, "schedule": schedule}, method)
     if asked.tune and asked.repeats is None:
         _, cost = build_method(options, method)
         options = replace(options, repeats=rules.repeats(options, cost, problem, network))
@@ -113,7 +113,7 @@ def _with_what_set_up_found(asked: Options, problem: Problem, network: Network) 
     )
 
 
-def _filled(options: Options, values: Values, method: ChosenMethod) -> Options:
+def filled(options: Options, values: Values, method: ChosenMethod) -> Options:
     """The options, with these values where they have none and the method can use them."""
     changes = {}
     for name, value in values.items():

@@ -82,7 +82,7 @@ def from_each_source(folder, name, text):
 
 def test_every_count_has_a_limit_unless_it_starts_no_work():
     counts = {spec.name for spec in fields(Options) if spec.metadata["kind"] is int}
-    no_work = {"local_steps", "block_size", "checkpoint_every", "seed", "graph_seed", "index_base"}
+    no_work = {"colluding", "local_steps", "block_size", "checkpoint_every", "seed", "graph_seed", "index_base"}
     assert counts - set(LIMITS) == {*BUDGETS, *no_work}
 
 

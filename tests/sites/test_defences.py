@@ -143,8 +143,9 @@ def test_the_reader_bears_broken_and_oversized_input():
 
 
 @pytest.mark.lengthy
-def test_a_job_without_sites_imports_none_of_it(tmp_path):
+def test_a_job_without_sites_or_epsilon_imports_none_of_them(tmp_path):
     job = jobs.run(2, "--outer-loops=1", cwd=tmp_path, env={"PYTHONPROFILEIMPORTTIME": "1"})
     imported = [line.rpartition("|")[2].strip() for line in job.output.splitlines()]
     assert "destress_mpi.job.pipeline" in imported
-    assert not [name for name in imported if name.startswith(("grpc", "cryptography", "destress_mpi.sites"))]
+    extras = ("grpc", "cryptography", "dp_accounting", "destress_mpi.sites", "destress_mpi.privacy")
+    assert not [name for name in imported if name.startswith(extras)]

@@ -10,7 +10,7 @@ from ... import limits
 from ...errors import InputError, listing
 from ...formats.spelling import fold
 from ...options import Earlier
-from ..schema import Schema
+from ..schema import DECLARED, Schema
 from .base import ReadContext, Source, column_phrase
 
 LABEL_NAMES = ("label", "labels", "class", "target", "y")
@@ -272,7 +272,8 @@ class Columns:
             needed.append(label)
         absent = [name for name in needed if not self._has_name(name)]
         if absent:
-            raise InputError(f"{self._path} lacks {listing(map(column_phrase, absent))}, which the training data has.")
+            wanted = "is declared" if schema.scaling == DECLARED else "the training data has"
+            raise InputError(f"{self._path} lacks {listing(map(column_phrase, absent))}, which {wanted}.")
         self.numeric = [self._positions[fold(name)] for name in schema.numeric]
         self.text = [self._positions[fold(name)] for name in schema.categories]
         self.label = self._positions[fold(label)] if label else None
