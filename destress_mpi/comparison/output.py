@@ -4,8 +4,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ..files import replacing, slug
-from ..inference.result import load_run
+from ..inference.result import Run, load_run
 from ..report.comparison import MethodRuns, best_first, run_records, summary_table, with_setup
+from ..report.privacy import draw_against_epsilon
 from ..report.spread import COLOURED, draw_methods
 from ..report.tables import as_csv, as_latex, as_markdown, in_latex, in_markdown
 from .study import Study
@@ -27,6 +28,8 @@ def write_report(study: Study, results: list["EntryResult"], folder: Path) -> st
         markdown.append(f"### {in_markdown(setting)}\n\n{as_markdown(table)}")
         latex.append(f"% {in_latex(setting)}\n{as_latex(table)}")
         _draw(folder / stem, setting, methods)
+    if _draw_private(results, folder):
+        markdown.append("Each private run has its own guarantee. All of them together have spent the sum of theirs.\n")
 
     texts = {
         "tables.md": "\n".join(markdown),
@@ -41,6 +44,19 @@ def write_report(study: Study, results: list["EntryResult"], folder: Path) -> st
 
 def _load(result: "EntryResult") -> MethodRuns:
     return MethodRuns(result.entry.method, result.chosen, [load_run(folder) for folder in result.folders])
+
+
+def _draw_private(results: list["EntryResult"], folder: Path) -> bool:
+    """Whether there are any such runs."""
+    private = [result for result in results if result.entry.options.get("epsilon")]
+    has_families = len({result.entry.family for result in private}) > 1
+    lines: dict[str, list[Run]] = {}
+    for result in private:
+        entry = result.entry
+        name = f"{entry.method}, {entry.family}" if has_families else entry.method
+        lines.setdefault(name, []).extend(_load(result).runs)
+    draw_against_epsilon(folder / "epsilon.png", lines)
+    return bool(private)
 
 
 def _file_stems(settings: list[str]) -> list[str]:
@@ -58,6 +74,7 @@ def _draw(stem: Path, setting: str, methods: list[MethodRuns]) -> None:
     # A few methods keep the file's order, and so their colours in every setting. Many are grouped by their rank.
     if len(methods) > COLOURED:
         methods = best_first(methods)
-    curves = {method.name: [with_setup(run) for run in method.runs] for method in methods if method.runs}
+    measured = [method for method in methods if method.runs and "privacy" not in method.runs[0].summary]
+    curves = {method.name: [with_setup(run) for run in method.runs] for method in measured}
     if curves:
         draw_methods(stem, setting, curves)

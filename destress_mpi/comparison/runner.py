@@ -70,7 +70,7 @@ class Runner:
         try:
             if entry.searched and self._study.search:
                 chosen = self._search(entry, self._study.search)
-            options = {"monitor": "exact"} | entry.options | chosen
+            options = {"monitor": "off" if entry.options.get("epsilon") else "exact"} | entry.options | chosen
             for seed in self._study.seeds:
                 folder, _ = self._run_unless_finished(entry, f"seed {seed}", options | {"seed": seed})
                 folders.append(folder)
@@ -110,7 +110,8 @@ class Runner:
     def _run_unless_finished(self, entry: Entry, name: str, options: Values) -> tuple[Path, Summary]:
         """Make or resume one run, and return its folder and summary."""
         options = {"agents": self._team.size} | options
-        if "checkpoint_seconds" not in options:  # Hundreds of runs' checkpoints would fill a disk.
+        # Hundreds of runs' checkpoints would fill a disk. But a private run cannot make its steps again.
+        if "checkpoint_seconds" not in options and not options.get("epsilon"):
             options.setdefault("checkpoint_every", 0)
         (stopped_ranks,) = self._team.sum([self._stopped()], DOING)
         if stopped_ranks:

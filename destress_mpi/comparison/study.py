@@ -1,6 +1,7 @@
 """What a comparison's TOML file asks for."""
 
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 from .. import limits
@@ -12,7 +13,15 @@ from ..report.comparison import Target
 
 Values = dict[str, Any]  # options by name
 MEASURES = ("loss", "grad_norm_sq", "test_accuracy")  # that a target can be set for
-_STUDY_KEYS = ("methods", "settings", "seeds", "targets", "search", "options")  # Any other key is a training option.
+_STUDY_KEYS = (
+    "methods",
+    "settings",
+    "seeds",
+    "targets",
+    "search",
+    "options",
+    "epsilon",
+)  # Any other key is a training option.
 _SET_BY_COMPARE = ("out", "resume", "seed")
 
 # These defaults trade the time that a study takes against how far its results can be trusted.
@@ -38,6 +47,7 @@ class Entry:
     method: str
     options: Values
     searched: bool
+    family: str = ""  # the setting, whatever its epsilon
 
 
 @dataclass(frozen=True)
@@ -60,24 +70,29 @@ def read_study(path: str, flags: Values) -> Study:
     common = _common_options(path, content)
     search = _search(path, content.get("search"))
     settings = _tables(path, "settings", content.get("settings", {"all": {}}))
+    epsilons = [None] if "epsilon" in flags else _epsilons(path, content.get("epsilon"))
     methods = _methods(path, content.get("methods"))
     seeds = _seeds(path, content.get("seeds", DEFAULT_SEEDS))
-    _check_size(path, len(settings), len(methods), len(seeds), search)
+    _check_size(path, len(settings) * len(epsilons), len(methods), len(seeds), search)
 
     entries = []
-    for setting, setting_table in settings.items():
+    for (setting, setting_table), epsilon in product(settings.items(), epsilons):
         for method, method_table in methods.items():
             where = f"{path}, {method} in {setting}"
             own = _for_setting(method_table, setting, settings)
             wants_search = own.pop("search", True)
             algorithm = method if ":" in method else method.lower()  # A reference to a user's class keeps its case.
 
-            options = common | option_values(where, setting_table)
+            options = common | ({} if epsilon is None else {"epsilon": epsilon}) | option_values(where, setting_table)
             options["algorithm"] = algorithm
             options |= option_values(where, own)
             options |= flags
             _check_options(where, options, search)
-            entries.append(Entry(setting, method, options, searched=bool(search and wants_search)))
+            searched = bool(search and wants_search)
+            if searched and options.get("epsilon"):
+                raise InputError(f"{where}: [search] goes by the training loss, which a private run keeps secret.")
+            name = setting if len(epsilons) == 1 else f"{setting}, epsilon {epsilon:g}"
+            entries.append(Entry(name, method, options, searched, setting))
     return Study(entries, seeds, _targets(path, content.get("targets", {})), search)
 
 
@@ -92,6 +107,15 @@ def _common_options(path: str, content: Values) -> Values:
         raise _not_tables(path, "options")
     at_top = {key: value for key, value in content.items() if key not in _STUDY_KEYS}
     return option_values(path, at_top | table)
+
+
+def _epsilons(path: str, value: object) -> list[Any]:
+    """Each setting is run with each of them."""
+    if not isinstance(value, list):
+        return [value]
+    if not (value and all(map(_is_number, value))):
+        raise InputError(f"{path}: `epsilon` must be a number, or a list of them.")
+    return list(dict.fromkeys(value))
 
 
 def _methods(path: str, value: object) -> dict[str, Values]:

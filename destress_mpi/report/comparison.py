@@ -86,6 +86,8 @@ def _run_record(setting: str, method: MethodRuns, run: Run, targets: Sequence[Ta
     }
     for name in ("seed", "step_size"):
         record[name] = run.summary["options"][name]
+    if "privacy" in run.summary:
+        record["epsilon"] = run.summary["privacy"]["epsilon"]
     for name in ("status", *SCORES, *COSTS, "setup_rounds", "train_seconds"):
         record[name] = run.summary[name]
     for name in ("setup_bytes_sent", "setup_gradients", "global_sums"):
@@ -107,7 +109,9 @@ def _summary_row(method: MethodRuns, targets: Sequence[Target]) -> dict[str, str
     if not runs:
         return row | {"loss": "cannot use this setting"}
 
-    row["loss"] = _describe_losses([_score(run, "loss") for run in runs])
+    is_private = "privacy" in runs[0].summary
+    row["loss"] = "" if is_private else _describe_losses([_score(run, "loss") for run in runs])
+    row["test RMSE"] = _if_finite(_median_score(runs, "test_rmse"), ".4g") if is_private else ""
     row["gradient²"] = _if_finite(_median_score(runs, "grad_norm_sq"), ".1e")
     if row["gradient²"] and any("grad_norm_sq" in _estimates(run) for run in runs):
         row["gradient²"] = f"about {row['gradient²']}"
