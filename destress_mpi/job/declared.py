@@ -60,7 +60,9 @@ def load_declared(job: Job, passed: Arguments, pool: Pool, pools: Pools) -> tupl
         job.reporter.remark_all(team.share_notes(notes, DOING))
     elif job.request.own_data or team.speaks:
         for note in notes + _notes_on_size(shard, declaration):
-            print(printable(f"note      {note} (told only here)"), file=sys.stderr)
+            sys.stderr.write(
+                f"note      {printable(note)} (told only here)\n"
+            )  # in one piece, beside other ranks' lines
     return shard, reader.declaration
 
 
