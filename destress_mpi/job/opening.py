@@ -91,7 +91,7 @@ def open_job(team: Team, request: Request, reporter: Reporter, cleanup: ExitStac
         earlier = team.each(DOING, lambda: resume.inherit(asked, named.given, stored, team.size))
         asked = replace(earlier.asked, algorithm=earlier.resolved.algorithm)
         team.set_timeout(asked.timeout)
-    elif asked.resume:  # with no run to take the options from, so they must do by themselves
+    else:  # With no run to take them from, they must do by themselves. Only some sites may have given --resume.
         team.each(DOING, lambda: replace(asked, resume=False))
     options, method = team.each(DOING, lambda: choose_method(asked, passed_method), slow=True)
     if options.model == "auto" and not options.epsilon:

@@ -487,3 +487,9 @@ def test_and_take_the_seed_that_the_first_has_drawn(sites):
 
     seeds = {model.run_.summary["options"]["seed"] for model in sites.each(work)}
     assert seeds == {np.random.RandomState(0).randint(SEEDS)}
+
+
+def test_one_site_alone_may_give_resume_at_the_start(sites):
+    sites.write_tables()
+    runs = on_files(sites, {"birch": {"resume": True}}, hidden=2, outer_loops=1)
+    assert [run.status for run in runs] == ["completed"] * 4
