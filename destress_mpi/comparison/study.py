@@ -13,15 +13,8 @@ from ..report.comparison import Target
 
 Values = dict[str, Any]  # options by name
 MEASURES = ("loss", "grad_norm_sq", "test_accuracy")  # that a target can be set for
-_STUDY_KEYS = (
-    "methods",
-    "settings",
-    "seeds",
-    "targets",
-    "search",
-    "options",
-    "epsilon",
-)  # Any other key is a training option.
+# Any other key is a training option.
+_STUDY_KEYS = ("methods", "settings", "seeds", "targets", "search", "options", "epsilon")
 _SET_BY_COMPARE = ("out", "resume", "seed")
 
 # These defaults trade the time that a study takes against how far its results can be trusted.
