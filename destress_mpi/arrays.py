@@ -16,6 +16,11 @@ def is_sparse(rows: Rows) -> bool:
     return hasattr(rows, "tocsr")
 
 
+def stored_values(rows: Rows) -> Array:
+    """All entries of an array, or those that a sparse matrix stores. They are not copied."""
+    return rows.data if is_sparse(rows) else rows
+
+
 def norm_sq(vectors: Array) -> float:
     """The sum of the squares of all entries."""
     return float(np.vdot(vectors, vectors))

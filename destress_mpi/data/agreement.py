@@ -133,7 +133,8 @@ def _describe(team: Team, sites: Sites, hints: Hints) -> _Described:
     own = told = sites.describe(hints)
     if team.is_sites:
         told = [told_profile(each, team.own_name, sites.reading) for each in own]
-    paths, names = ([use.path for profile in profiles for use in profile.index_uses] for profiles in (own, told))
+    paths = [use.path for profile in own for use in profile.index_uses]
+    names = [use.path for profile in told for use in profile.index_uses]
     return _Described(told, dict(zip(paths, names, strict=True)))
 
 

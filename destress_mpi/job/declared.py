@@ -5,7 +5,7 @@ import zlib
 
 import numpy as np
 
-from ..arrays import is_sparse
+from ..arrays import stored_values
 from ..data.agreement import DOING, Agreement
 from ..data.frames import column_names, is_frame
 from ..data.partition import Pool
@@ -44,11 +44,15 @@ def load_declared(job: Job, passed: Arguments, pool: Pool, pools: Pools) -> tupl
         message = "the agents differ in the file of --columns, or in the form or the width of their rows."
         raise team.agreed(InputError(message))
 
-    if options.settled_task == ("regression" if shard.schema.classes else "classification"):
-        wanted = "a range" if shard.schema.classes else "categories or classes"
-        raise team.agreed(
-            InputError(f"the task is {options.settled_task}, so {declaration.path} must give the labels {wanted}.")
-        )
+    if shard.schema.classes:
+        unsuited_task = "regression"
+        wanted = "a range"
+    else:
+        unsuited_task = "classification"
+        wanted = "categories or classes"
+    if options.settled_task == unsuited_task:
+        message = f"the task is {unsuited_task}, so {declaration.path} must give the labels {wanted}."
+        raise team.agreed(InputError(message))
 
     _, *overview = Agreement(shard.schema, 0, 0, []).overview()
     for line in overview:
@@ -60,9 +64,8 @@ def load_declared(job: Job, passed: Arguments, pool: Pool, pools: Pools) -> tupl
         job.reporter.remark_all(team.share_notes(notes, DOING))
     elif job.request.own_data or team.speaks:
         for note in notes + _notes_on_size(shard, declaration):
-            sys.stderr.write(
-                f"note      {printable(note)} (told only here)\n"
-            )  # in one piece, beside other ranks' lines
+            # One write, so that other ranks' lines cannot split it.
+            sys.stderr.write(f"note      {printable(note)} (told only here)\n")
     return shard, reader.declaration
 
 
@@ -84,7 +87,8 @@ def _column_names(options: Options, passed: Arguments, pool: Pool) -> list[str]:
     if passed.arrays:
         rows, labels = passed.arrays
         if is_list_of_matrices(rows):
-            rows, labels = first_entry(rows), first_entry(labels)
+            rows = first_entry(rows)
+            labels = first_entry(labels)
         return [*column_names(rows), str(getattr(labels, "name", None) or "label")] if is_frame(rows) else []
     own = site_options(options, pool.own[0])
     source = open_source(own.data, ReadContext(own, labelled=False))
@@ -108,7 +112,7 @@ def _notes_on_size(shard: Shard, declaration: Declaration) -> list[str]:
     rows = shard.train.rows
     if declaration.columns or shard.schema.kind == ITEMS:
         return []
-    values = (rows.data if is_sparse(rows) else rows).reshape(-1)
+    values = stored_values(rows).reshape(-1)
     size = float(np.sqrt(values @ values / max(np.count_nonzero(values), 1)))
     if not size or USUAL_SIZES[0] <= size <= USUAL_SIZES[1]:
         return []

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..arrays import Array, is_sparse
+from ..arrays import Array, is_sparse, stored_values
 from ..building.models import build
 from ..data.schema import Schema
 from ..data.shard import Samples, Shard
@@ -257,8 +257,8 @@ def _check_same_size(team: Team, parameters: int) -> None:
 def _feature_size(team: Team, samples: Samples) -> float:
     """Their root mean square, as a power of two, which the order of a sum does not change."""
     rows = samples.rows
-    values = (rows.data if is_sparse(rows) else rows).reshape(-1)
-    squares, count = team.sum([values @ values, math.prod(rows.shape)], "measuring the features")
+    values = stored_values(rows).reshape(-1)
+    squares, count = team.sum([float(values @ values), math.prod(rows.shape)], "measuring the features")
     if not 0 < squares < math.inf:
         return 1.0
     return 2.0 ** round(math.log2(squares / count) / 2)

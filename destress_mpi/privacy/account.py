@@ -143,12 +143,14 @@ class Account:
         self.write(spent=self.used)
 
     def noise_of_count(self) -> float:
-        epsilon, delta = COUNT_SHARE * self.journal.promise.epsilon, COUNT_DELTA_SHARE * self.journal.promise.delta
+        epsilon = COUNT_SHARE * self.journal.promise.epsilon
+        delta = COUNT_DELTA_SHARE * self.journal.promise.delta
         return self._worked_out(noise_of_one_release, epsilon, delta)
 
     def noise_of_gradients(self) -> float:
         journal = self.journal
-        epsilon, delta = (1 - COUNT_SHARE) * journal.promise.epsilon, (1 - COUNT_DELTA_SHARE) * journal.promise.delta
+        epsilon = (1 - COUNT_SHARE) * journal.promise.epsilon
+        delta = (1 - COUNT_DELTA_SHARE) * journal.promise.delta
         return self._worked_out(noise_of_gradients, epsilon, delta, journal.rate, journal.allowed)
 
     def noise_of_score(self) -> float:

@@ -99,7 +99,8 @@ class Noise:
         mean = standard.mean(axis=0)
         apart = math.hypot(deviations.own, math.sqrt(sum(self._agents)) * deviations.pair)
         common = deviations.own * mean
-        for rank, stream in self._shared.items() if deviations.pair else ():
-            sign = 1 if self._rank < rank else -1
-            common += sign * deviations.pair * math.sqrt(self._agents[rank] / agents) * stream.normal(width)
+        if deviations.pair:
+            for rank, stream in self._shared.items():
+                sign = 1 if self._rank < rank else -1
+                common += sign * deviations.pair * math.sqrt(self._agents[rank] / agents) * stream.normal(width)
         return np.asarray(common + apart * (standard - mean))

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import Array, Rows, is_sparse
+from ...arrays import Array, Rows, is_sparse, stored_values
 from ...errors import InputError, listing
 from ..labels import is_text
 from ..readers.base import Block, Description, column_phrase, row_numbers
@@ -19,13 +19,9 @@ class _Gaps(NamedTuple):
     column: int | str
 
 
-def _stored_values(numbers: Rows) -> Array:
-    return numbers.data if is_sparse(numbers) else numbers
-
-
 def _find_cells(numbers: Rows, test: np.ufunc) -> tuple[Array, Array]:
     """The rows and the columns of the values that pass the test."""
-    found = test(_stored_values(numbers))
+    found = test(stored_values(numbers))
     if not found.any():
         return np.empty(0, int), np.empty(0, int)
     if not is_sparse(numbers):
@@ -68,7 +64,7 @@ def refuse_negative_counts(source: Description, block: Block) -> None:
 def incomplete_rows(source: Description, block: Block, missing: str, remedy: str) -> Array:
     """Apply a --missing choice to the features: refuse, fill with zero, or mark the rows that `drop` would lose."""
     incomplete = np.zeros(len(block), bool)
-    if not block.texts and np.isfinite(_stored_values(block.numbers)).all():
+    if not block.texts and np.isfinite(stored_values(block.numbers)).all():
         return incomplete
     _refuse_infinities(source, block)
     gaps = _find_gaps(source, block)
@@ -79,7 +75,7 @@ def incomplete_rows(source: Description, block: Block, missing: str, remedy: str
         where = source.where(block.locations[first.rows[0]], first.column)
         raise InputError(f"{where}: the value is missing. {source.gap_cause(first.column)}{remedy}")
     if missing == "zero":
-        np.nan_to_num(_stored_values(block.numbers), copy=False)
+        np.nan_to_num(stored_values(block.numbers), copy=False)
     elif missing == "drop":
         for gap in gaps:
             incomplete[gap.rows] = True

@@ -10,7 +10,7 @@ from typing import IO, NamedTuple, TypeAlias
 
 import numpy as np
 
-from ...arrays import Array, is_sparse
+from ...arrays import Array, is_sparse, stored_values
 from ...errors import InputError
 from ...formats.spelling import fold
 from ...options import FILE_OPTIONS, Earlier, flag
@@ -118,7 +118,7 @@ def _columns_of(train: Source, profile: SiteProfile) -> Schema:
 def _checksum(block: Block, so_far: int) -> int:
     """Of whole rows. Other sites see it, and from that of its labels alone they could work out a small site's."""
     assert block.labels is not None
-    numbers = block.numbers.data if is_sparse(block.numbers) else block.numbers
+    numbers = stored_values(block.numbers)
     for array in (numbers, *map(label_prints, [*block.texts, block.labels])):
         so_far = zlib.crc32(array.tobytes(), so_far)
     return so_far

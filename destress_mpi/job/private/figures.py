@@ -8,10 +8,10 @@ from ...arrays import Array
 from ...privacy.account import COUNT_SHARE
 from ...privacy.releases import Releases
 from ...rows.declared.declaration import Span
+from ...training.measuring.margins import NORMAL_QUANTILE
 from ..opening import Job
 
 SURE_COUNT = 7  # deviations of the noise; a smaller sum of the score's two parts may be that of no test rows
-CONFIDENCE = 1.96  # deviations, for 95%
 
 
 def terms_of(job: Job, releases: Releases, has_items: bool) -> dict[str, Any]:
@@ -44,7 +44,7 @@ def add_score(figures: dict[str, Any], releases: Releases, x: Array, label_range
         return
     figures["test_rows"] = round(sum(sums))
     error = min(max(sums[0] / sum(sums), 0), 1)
-    margin = CONFIDENCE * deviation * math.hypot(*sums) / sum(sums) ** 2
+    margin = NORMAL_QUANTILE * deviation * math.hypot(*sums) / sum(sums) ** 2
     if worst_error:
         figures["test_rmse"] = worst_error * math.sqrt(error)
         margin = worst_error * (math.sqrt(error + margin) - math.sqrt(error))

@@ -19,6 +19,7 @@ from ...storage.promise import Promise
 from ...storage.record import RunRecord
 from ...storage.saved_model import SavedModel
 from ...training.gossip import Network
+from ...training.measuring.margins import NORMAL_QUANTILE
 from ...training.plan import Plan
 from ...training.problem import Problem
 from ...training.result import Ending
@@ -29,7 +30,7 @@ from ..planning import make_plan, rule_setting
 from ..problem import build_problem
 from ..room import Load, check_memory
 from . import stand_ins
-from .figures import CONFIDENCE, add_score, terms_of
+from .figures import add_score, terms_of
 
 DOING = "setting up a private run"
 
@@ -58,7 +59,7 @@ class PrivateRun:
         count, deviation = self._releases.count()
         self._count = round(max(count, deviation, network.local.run_agents))
         job.reporter.note(
-            f"{self._unit + 's':<9} about {self._count:,} ± {CONFIDENCE * deviation:,.0f}, counted with noise"
+            f"{self._unit + 's':<9} about {self._count:,} ± {NORMAL_QUANTILE * deviation:,.0f}, counted with noise"
         )
         if options.delta * self._count >= 1:
             job.reporter.remark(
@@ -95,7 +96,8 @@ class PrivateRun:
                 "Use GroupNorm or LayerNorm, or put trained layers in eval()."
             )
             raise team.agreed(InputError(message))
-        rows, labels = problem.loss.rows[:2], problem.loss.labels[:2]
+        rows = problem.loss.rows[:2]
+        labels = problem.loss.labels[:2]
         notes = team.each(DOING, lambda: model.prepare_row_gradients(problem.start, rows, labels), slow=True)
         job.reporter.remark_all(notes)
         if job.earlier and set(job.earlier.data) != {checksum}:

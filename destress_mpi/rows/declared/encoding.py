@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...arrays import Array, Rows, is_sparse
+from ...arrays import Array, Rows, is_sparse, stored_values
 from ...data.checks.bad_rows import incomplete_rows, untagged_rows, without_weightless
 from ...data.encoder import Encoder
 from ...data.labels import class_positions, class_vocabulary, is_absent, is_text, rounded
@@ -76,7 +76,7 @@ class DeclaredRows:
             block.numbers.sum_duplicates()  # or a row would be longer than its entries say
         if self._options.epsilon:  # An error would tell the others that there is such a row.
             missing = "drop" if missing == "refuse" else missing
-            np.nan_to_num(_stored(block.numbers), copy=False, nan=np.nan)
+            np.nan_to_num(stored_values(block.numbers), copy=False, nan=np.nan)
         block = without_weightless(block)
         assert block.labels is not None
         is_incomplete = incomplete_rows(source, block, missing, FILL_REMEDY) | is_absent(block.labels)
@@ -95,7 +95,8 @@ class DeclaredRows:
         if schema.scaling != DECLARED or schema.scale is None:
             return
         if schema.shift is None:
-            self._clipped["the features"] += int(np.count_nonzero(np.abs(_stored(rows)) > schema.scale[0] * (1 + EDGE)))
+            outside = np.abs(stored_values(rows)) > schema.scale[0] * (1 + EDGE)
+            self._clipped["the features"] += int(np.count_nonzero(outside))
             return
         counts = np.count_nonzero(np.abs(rows - schema.shift) > schema.scale * (1 + EDGE), axis=0)
         self._clipped.update(dict(zip(map(column_phrase, schema.numeric), counts.tolist(), strict=False)))
@@ -109,7 +110,3 @@ class DeclaredRows:
         if self._incomplete:
             notes.append(f"{path}: left out {self._incomplete:,} rows with missing values")
         return notes + self._labels.notes()
-
-
-def _stored(numbers: Rows) -> Array:
-    return numbers.data if is_sparse(numbers) else numbers

@@ -79,7 +79,8 @@ class DeclaredReader:
         label = self._options.label
         if not label:
             label = self.declaration.likely_label(features)
-            self.guesses += [f"{label} was taken as the label; --label chooses another"] if label else []
+            if label:
+                self.guesses.append(f"{label} was taken as the label; --label chooses another")
         self.declaration = self.declaration.with_label(label)
         if self.declaration.columns:
             if self._options.drop:
@@ -149,7 +150,8 @@ class DeclaredReader:
         rows = None
         with explaining_errors(source.path, source.advice):
             for block in filter(len, opened.blocks()):
-                schema = self._schema = self._schema or self._plain_schema(source, block)
+                schema = self._schema or self._plain_schema(source, block)
+                self._schema = schema
                 base = schema.index_base if source.raw_indices else 0
                 if not rows:
                     encoder = Encoder(schema, source, base, "--index-base ")
