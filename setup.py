@@ -11,7 +11,7 @@ from setuptools.command.build_ext import build_ext
 KERNELS = Extension(
     "destress_mpi.kernels._compiled",
     ["destress_mpi/kernels/compiled.c"],
-    depends=["destress_mpi/kernels/loops.h"],
+    depends=["destress_mpi/kernels/loops.h", "destress_mpi/kernels/eigenvectors.h"],
     extra_compile_args=["-O3", "-g0", "-fno-fast-math", "-fno-trapping-math", "-fno-math-errno"],
     extra_link_args=["-O3", "-fno-fast-math", "-fno-unsafe-math-optimizations"],
     optional=True,

@@ -15,17 +15,18 @@ if TYPE_CHECKING:
 # How many quantised numbers share one scale, as in compiled.c. Fewer would follow the magnitudes more closely, and
 # cost more bytes for the scales.
 BLOCK = 256
+COMPILED_SQUARES = range(8, 129)  # rows, up to LARGEST_SQUARE in compiled.c. For the others LAPACK is about as fast
 
 loaded = load()
 compiled: ModuleType | None = loaded.module
 
 
-def _are_plain_matrices(*arrays: Array) -> bool:
+def _are_plain_matrices(first: Array, second: Array | None = None) -> bool:
     """Whether the compiled form can take these as they are: contiguous, and all float32 or all float64."""
-    first = arrays[0]
+    second = first if second is None else second
     if not first.size or first.dtype.char not in "fd":
         return False
-    return all(array.flags.c_contiguous and array.dtype == first.dtype for array in arrays)
+    return first.flags.c_contiguous and second.flags.c_contiguous and second.dtype == first.dtype
 
 
 def _contiguous_rows(array: Array, dtype: DTypeLike) -> Array:
@@ -91,6 +92,19 @@ def _cross_entropy_in_numpy(scores: Array, labels: Array, with_loss: bool) -> Ar
     if not with_loss:
         return None
     return (np.log(totals[..., 0, :]) - label_scores).mean(axis=-1, dtype=float)
+
+
+def eigenvectors(grams: Array) -> tuple[Array, Array]:
+    """The eigenvalues of each finite Gram matrix in a stack, in any order, and its eigenvectors as columns.
+
+    It may overwrite the matrices.
+    """
+    size = grams.shape[-1]
+    if not (compiled and size in COMPILED_SQUARES and _are_plain_matrices(grams)):
+        return np.linalg.eigh(grams)
+    values = np.empty(grams.shape[:-1], grams.dtype)
+    compiled.eigenvectors(grams.reshape(-1, size), values)
+    return values, grams.mT
 
 
 def _scale_of_each_column(scales: Array, width: int, dtype: DTypeLike) -> Array:

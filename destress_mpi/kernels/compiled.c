@@ -24,6 +24,9 @@
 #endif
 #define INLINE static inline __attribute__((always_inline))
 #define BLOCK 256 /* The loops take this many columns at a time. It must equal BLOCK in __init__.py. */
+#define STRETCH 8192 /* Columns at a time where no scales interfere. The processor reads ahead only in long runs. */
+#define LARGEST_SQUARE 128 /* rows of a matrix for eigenvectors.h */
+#define MOST_QR_STEPS 50 /* for one eigenvalue; two or three are usual */
 #define LEAST(a, b) ((a) < (b) ? (a) : (b))
 #define ROW(matrix, i) ((void *)((matrix).data + (i) * (matrix).stride))
 
@@ -47,6 +50,7 @@ typedef int16_t LooseShort __attribute__((aligned(1), may_alias));
 #define BITS uint32_t
 #define NAME(name) name##_float
 #include "loops.h"
+#include "eigenvectors.h"
 #undef REAL
 #undef BITS
 #undef NAME
@@ -54,6 +58,7 @@ typedef int16_t LooseShort __attribute__((aligned(1), may_alias));
 #define BITS uint64_t
 #define NAME(name) name##_double
 #include "loops.h"
+#include "eigenvectors.h"
 
 /* The arrays of one call: as Python lends them, and as the loops read them. */
 typedef struct {
@@ -165,9 +170,23 @@ KERNEL(weighted_sums) {
     return release(&arrays);
 }
 
+KERNEL(eigenvectors) {
+    Arrays arrays;
+    if (borrow(objects, given, 2, 0, &arrays)) {
+        const Matrix matrices = arrays.matrices[0];
+        const Matrix values = arrays.matrices[1];
+        void *scratch = aligned_alloc(64, 2 * matrices.width * LARGEST_SQUARE * sizeof(double));
+        if (scratch) BY_TYPE(matrices, eigenvectors, matrices, values, scratch);
+        else PyErr_NoMemory();
+        free(scratch);
+    }
+    return release(&arrays);
+}
+
 #define LISTED(name) {#name, (PyCFunction)(void (*)(void))name, METH_FASTCALL, NULL}
 static PyMethodDef functions[] = {
-    LISTED(sigmoid), LISTED(through_sigmoid), LISTED(cross_entropy), LISTED(quantise), LISTED(weighted_sums), {NULL},
+    LISTED(sigmoid), LISTED(through_sigmoid), LISTED(cross_entropy), LISTED(quantise), LISTED(weighted_sums),
+    LISTED(eigenvectors), {NULL},
 };
 static PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_compiled", NULL, 0, functions};
 

@@ -145,11 +145,13 @@ CLONED static void NAME(quantise)(Matrix vectors, Matrix known, Matrix scales, M
 }
 
 /* Add one block of two weighted rows, whose items have this type, to `sum`. */
-#define ADD_PAIR(Item)                                                                                        \
-    {                                                                                                         \
-        const Item *first = (Item *)ROW(rows, first_row) + start;                                             \
-        const Item *second = (Item *)ROW(rows, second_row) + start;                                           \
-        for (Py_ssize_t j = 0; j < count; j++) sum[j] += first_weight * first[j] + second_weight * second[j]; \
+#define ADD_PAIR(Item)                                                                             \
+    {                                                                                              \
+        const Item *first = (Item *)ROW(rows, first_row) + start;                                  \
+        const Item *second = (Item *)ROW(rows, second_row) + start;                                \
+        for (Py_ssize_t j = 0; j < count; j++) {                                                   \
+            sum[j] = (adds ? sum[j] : 0) + (first_weight * first[j] + second_weight * second[j]);  \
+        }                                                                                          \
     }
 
 /* See `weighted_sums` in __init__.py. A block of columns is finished while its rows are in the cache. */
@@ -165,14 +167,18 @@ CLONED static void NAME(weighted_sums)(const Matrix *arguments, REAL a, REAL c) 
     const Matrix now = arguments[NOW];
     const Matrix before = arguments[BEFORE];
     const Matrix moved = arguments[MOVED];
-    for (Py_ssize_t start = 0; start < rows.width; start += BLOCK) {
+    const Py_ssize_t block = scales.data ? BLOCK : STRETCH;
+    const int only_sums = !base.data && !moved.data;
+    for (Py_ssize_t start = 0; start < rows.width; start += block) {
         for (Py_ssize_t i = 0; i < sum_count; i++) {
-            const Py_ssize_t count = LEAST(BLOCK, rows.width - start);
-            REAL sum[BLOCK];
-            memset(sum, 0, count * sizeof(REAL));
+            const Py_ssize_t count = LEAST(block, rows.width - start);
+            REAL scratch[STRETCH];
+            REAL *restrict sum = only_sums ? (REAL *)ROW(sums, i) + start : scratch;
+            if (row_starts[i] == row_starts[i + 1]) memset(sum, 0, count * sizeof(REAL));
 
             /* Two entries at a time halve the passes over `sum`. An odd last one is paired with a weight of 0. */
             for (int64_t entry = row_starts[i]; entry < row_starts[i + 1]; entry += 2) {
+                const int adds = entry > row_starts[i];
                 const int paired = entry + 1 < row_starts[i + 1];
                 const int64_t first_row = columns[entry];
                 const int64_t second_row = paired ? columns[entry + 1] : first_row;
@@ -188,6 +194,7 @@ CLONED static void NAME(weighted_sums)(const Matrix *arguments, REAL a, REAL c) 
                 else ADD_PAIR(double)
             }
 
+            if (only_sums) continue;
             if (base.data) {
                 const REAL *earlier = (REAL *)ROW(base, i) + start;
                 for (Py_ssize_t j = 0; j < count; j++) sum[j] += earlier[j];

@@ -8,12 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array
+from ..kernels import eigenvectors
 from .base import Memory, StepRule
 
 DAMPING = 1e-4  # of the largest eigenvalue; weaker directions are mostly noise
 # Of k blocks, all move along the layer's strong directions, which so go sqrt(k) times too far. The weak ones do not.
 # Dividing by k to this power shares the error between them.
 BLOCK_POWER = 0.25
+CACHED_NUMBERS = 2**17  # of the agents that take their step together. It passes over them ten times
 
 
 def orthogonalise(matrices: Array, damping: float = DAMPING, factor: float = 1.0) -> Array:
@@ -22,9 +24,10 @@ def orthogonalise(matrices: Array, damping: float = DAMPING, factor: float = 1.0
     wide = matrices.mT if is_tall else matrices  # so that the Gram matrix is the smaller of the two
     gram = wide @ wide.mT
     if not np.isfinite(gram).all():
-        return matrices * np.nan  # eigh could raise, and this is reported as divergence
-    values, vectors = np.linalg.eigh(gram)
-    roots = np.sqrt(np.maximum(values + damping * values[:, -1:], np.finfo(values.dtype).tiny))
+        return matrices * np.nan  # this is reported as divergence
+    values, vectors = eigenvectors(gram)
+    damped = np.maximum(values, 0) + damping * values.max(axis=1, keepdims=True)
+    roots = np.sqrt(np.maximum(damped, np.finfo(values.dtype).tiny))
     result = (vectors / (roots / factor)[:, None, :]) @ vectors.mT @ wide
     return result.mT if is_tall else result
 
@@ -64,12 +67,20 @@ class Orthogonal(StepRule):
 
     def direction(self, memory: Memory, estimate: Array, x: Array) -> tuple[Array, Memory]:
         estimate = self.in_units(estimate)
-        velocity = estimate
-        if memory:
-            velocity = self.momentum * memory["velocity"]
-            velocity += estimate
-        direction = self.momentum * velocity
-        direction += estimate
+        velocity = np.empty_like(estimate) if memory else estimate
+        direction = np.empty_like(estimate)
+        at_once = max(CACHED_NUMBERS // estimate.shape[1], 1)
+        for first in range(0, len(estimate), at_once):
+            agents = slice(first, first + at_once)
+            if memory:
+                np.multiply(memory["velocity"][agents], self.momentum, out=velocity[agents])
+                velocity[agents] += estimate[agents]
+            np.multiply(velocity[agents], self.momentum, out=direction[agents])
+            direction[agents] += estimate[agents]
+            self._orthogonalise_layers(direction[agents])
+        return self.in_units(direction), {"velocity": velocity}
+
+    def _orthogonalise_layers(self, direction: Array) -> None:
         damping = self.setting.damping or DAMPING
         for layer in self._layers(direction):
             blocks = list(_blocks(layer, self.setting.block_size))
@@ -78,7 +89,6 @@ class Orthogonal(StepRule):
                 result = orthogonalise(np.concatenate([weights, biases], axis=2), damping, factor)
                 weights[:] = result[:, :, : weights.shape[2]]
                 biases[:] = result[:, :, weights.shape[2] :]
-        return self.in_units(direction), {"velocity": velocity}
 
     def _layers(self, vectors: Array) -> Iterator[_Block]:
         start = 0

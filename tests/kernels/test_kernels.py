@@ -86,3 +86,28 @@ def test_a_run_is_the_same_without_them(monkeypatch, options):
     fast = train(*data, options)
     monkeypatch.setattr(kernels, "compiled", None)
     np.testing.assert_allclose(train(*data, options).x, fast.x, rtol=0, atol=1e-9)
+
+
+def gram_matrices(normal, size):
+    """Full and low ranks, repeated eigenvalues, idle rows, graded and extreme scales, and zero."""
+    factors = normal(8, size, 2 * size)
+    factors[1, :, 2:] = 0
+    factors[2] = np.eye(size, 2 * size)
+    factors[3, ::2] = 0
+    factors[4] *= np.logspace(0, -12, size)[:, None]
+    factors[5] *= 1e15
+    factors[6] *= 1e-15
+    factors[7] = 0
+    return factors @ factors.mT
+
+
+@pytest.mark.parametrize("size", [1, 7, 8, 9, 33, 64, 128, 129])
+def test_eigenvectors(normal, size):
+    grams = gram_matrices(normal, size)
+    values, vectors = kernels.eigenvectors(grams.copy())
+    scales = np.maximum(np.linalg.norm(grams.astype(float), 2, axis=(1, 2)), 1e-37)[:, None, None]
+    bound = (8 + size) * np.finfo(grams.dtype).eps
+    assert values.dtype == vectors.dtype == grams.dtype
+    assert (np.abs(np.sort(values) - np.linalg.eigvalsh(grams.astype(float))) <= bound * scales[:, 0]).all()
+    assert (np.abs(vectors * values[:, None] @ vectors.mT - grams) <= bound * scales).all()
+    assert np.abs(vectors.mT @ vectors - np.eye(size)).max() <= bound
