@@ -26,6 +26,14 @@ def norm_sq(vectors: Array) -> float:
     return float(np.vdot(vectors, vectors))
 
 
+def first_not_finite(values: Array) -> int | None:
+    """The flat position of the first NaN or infinity. The sum of the squares rules both out in one quick pass."""
+    if values.dtype.kind != "f" or math.isfinite(norm_sq(values)):
+        return None
+    is_finite = np.isfinite(values)
+    return None if is_finite.all() else int(is_finite.argmin())
+
+
 def transposed(rows: Rows) -> Rows:
     """Of a matrix, or of each in a stack."""
     return rows.T if rows.ndim == 2 else rows.mT
@@ -43,6 +51,11 @@ def row_range(rows: Rows, start: int, end: int) -> Rows:
     part.indices = rows.indices[entries]
     part.indptr = rows.indptr[start : end + 1] - entries.start
     return part
+
+
+def rows_at(rows: Rows, numbers: Array) -> Rows:
+    """rows[numbers], which numpy's `take` gives sooner."""
+    return rows.take(numbers, axis=0) if isinstance(rows, np.ndarray) and rows.flags.c_contiguous else rows[numbers]
 
 
 class Stream(IntEnum):

@@ -7,9 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, Rows, Stream, generator, is_sparse, row_range
+from ..arrays import Array, Rows, Stream, first_not_finite, generator, is_sparse, row_range
 from ..errors import InputError
-from ..formats.blocks import BLOCK_CELLS
 from ..formats.hdf5 import reading
 from ..options import Earlier, Options
 from .labels import class_values, rounded
@@ -155,21 +154,10 @@ def _underlying_arrays(content: Rows) -> list[Array]:
     return [content]
 
 
-def _first_not_finite(values: Array) -> int | None:
-    """The position of the first NaN or infinity. The search goes by blocks, to need little memory."""
-    if values.dtype.kind != "f":
-        return None
-    for start in range(0, len(values), BLOCK_CELLS):
-        found = np.flatnonzero(~np.isfinite(values[start : start + BLOCK_CELLS]))
-        if len(found):
-            return start + int(found[0])
-    return None
-
-
 def check_finite(name: str, array: Rows, remedy: str, row_numbers: Array | None = None) -> None:
     """Refuse NaN and infinities in rows or labels. `row_numbers` says where in their file the rows were."""
     values = array.data if is_sparse(array) else array.reshape(-1)
-    at = _first_not_finite(values)
+    at = first_not_finite(values)
     if at is None:
         return
     if is_sparse(array):

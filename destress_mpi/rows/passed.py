@@ -236,6 +236,8 @@ def _samples(parts: list[Passed], pool: Pool, options: Options, training: bool) 
     if not training:
         return whole.picked(pool.test_shares(count, subjects))
     shares = share_out(options.partition, count, lambda: whole.labels, pool.own, pool.agents, options.seed, subjects)
+    if np.array_equal(np.concatenate(shares), np.arange(count)):  # They are in order already, and need no copy.
+        return whole._replace(sizes=np.array([len(share) for share in shares]))
     return whole.picked(shares)
 
 

@@ -208,3 +208,12 @@ def test_the_four_hospitals_get_no_note(public_data, tmp_path, cli):
     cli("fetch", "heart", "--source", public_data / "heart", "-o", tmp_path)
     options = Options(data=tmp_path / "{rank}.csv", agents=4, label="disease", model="logistic", outer_loops=1)
     assert train(options=options).summary["notes"] == []
+
+
+def test_wide_images_with_one_border_are_copies_only_if_they_are():
+    images = np.zeros((2, 40, 64, 64))
+    images[:, :, 8:56, 8:56] = np.random.default_rng(0).random((2, 40, 48, 48))
+    first, second = images.reshape(2, 40, -1)
+    for other, is_copy in ((second, False), (first, True)):
+        run = train([first, other], [np.arange(40) % 2] * 2, Options(agents=2, model="logistic", outer_loops=1))
+        assert any("the same training rows" in note for note in run.summary["notes"]) == is_copy

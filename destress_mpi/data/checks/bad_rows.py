@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import Array, Rows, is_sparse, stored_values
+from ...arrays import Array, Rows, first_not_finite, is_sparse, stored_values
 from ...errors import InputError, listing
 from ..labels import is_text
 from ..readers.base import Block, Description, column_phrase, row_numbers
@@ -64,7 +64,7 @@ def refuse_negative_counts(source: Description, block: Block) -> None:
 def incomplete_rows(source: Description, block: Block, missing: str, remedy: str) -> Array:
     """Apply a --missing choice to the features: refuse, fill with zero, or mark the rows that `drop` would lose."""
     incomplete = np.zeros(len(block), bool)
-    if not block.texts and np.isfinite(stored_values(block.numbers)).all():
+    if not block.texts and first_not_finite(stored_values(block.numbers)) is None:
         return incomplete
     _refuse_infinities(source, block)
     gaps = _find_gaps(source, block)
