@@ -8,8 +8,6 @@ from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from threadpoolctl import threadpool_limits
-
 from .algorithms.base import Method
 from .arrays import Array, Rows
 from .data.tags import Tags
@@ -29,7 +27,7 @@ from .runtime.launcher import launch, needs_mpi
 from .runtime.mpi.starting import check_world, import_mpi
 from .runtime.signals import StopRequest
 from .runtime.team import Team
-from .runtime.threads import user_set_threads
+from .runtime.threads import limited_threads, user_set_threads
 from .training.driver import Callback
 
 if TYPE_CHECKING:
@@ -129,7 +127,7 @@ def train_on(team: Team, request: Request, callback: Callback | None = None) -> 
         def limit_threads() -> None:
             """This reaches only the libraries that are loaded by now, so the job calls it again after its set-up."""
             if not user_set_threads():
-                cleanup.enter_context(threadpool_limits(team.carrier.host.threads))
+                cleanup.enter_context(limited_threads(team.carrier.host.threads))
 
         limit_threads()
         _check_agreement(team, request)

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from ..arrays import Array
 from ..errors import InputError, listing
+from ..runtime.threads import limited_threads
 from .cycles import build_cycle
 from .graph import Graph
 from .layout import BUILT_IN_WEIGHTS, Layout, Record, built_in_weights, layout_of, made_lazy
@@ -25,7 +25,7 @@ def layout_without(
     name = whole.topology
     present = np.delete(np.arange(whole.graph.agents), absent)
     notes: list[str] = []
-    with threadpool_limits(1):
+    with limited_threads(1):
         if weights in BUILT_IN_WEIGHTS:
             cycle = build_cycle(name, len(present))
             if not cycle:

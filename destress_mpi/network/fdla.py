@@ -8,9 +8,9 @@ from contextlib import suppress
 
 import numpy as np
 from scipy.optimize import minimize
-from threadpoolctl import threadpool_limits
 
 from ..arrays import Array
+from ..runtime.threads import limited_threads
 from .weights import from_edge_weights, metropolis_edge_weights
 
 # The smoothing of each stage, as a share of the spectral gap. Each starts from the result of the one before.
@@ -81,7 +81,7 @@ def fdla(agents: int, edges: Array) -> tuple[Array, bool]:
     search = _Search(agents, edges)
     enough = _stage_iterations(agents)
     finished = False
-    with suppress(_OutOfWork), threadpool_limits(1):  # scipy has a BLAS of its own, which may have loaded just now
+    with suppress(_OutOfWork), limited_threads(1):  # scipy has a BLAS of its own, which may have loaded just now
         search.smoothed_rate(metropolis_edge_weights(agents, edges), 1.0)  # they may be the better start
         weights = search.best_weights
         for stage, share in enumerate(SMOOTHING):

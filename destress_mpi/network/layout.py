@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from .. import limits
 from ..arrays import Array
 from ..errors import InputError
+from ..runtime.threads import limited_threads
 from . import topology as topologies
 from .cycles import build_cycle
 from .graph import Graph, check_edges_fit
@@ -172,7 +172,7 @@ def build_layout(
     default_name = weights if from_file else topologies.DEFAULT
     name = topology or default_name
     check_edges_fit(name, topologies.dense_edges(name, agents), edge_bytes)
-    with threadpool_limits(1):  # so that the bits do not depend on the number of threads
+    with limited_threads(1):  # so that the bits do not depend on the number of threads
         cycle = build_cycle(name, agents, edge_bytes)
         if cycle:
             if from_file:

@@ -1,7 +1,10 @@
 """How many BLAS threads a rank gets. Imports no numpy, since the count is best set before that loads."""
 
 import os
-from typing import NamedTuple
+import sys
+from contextlib import AbstractContextManager
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 from .cgroups import CpuQuota, cpu_quota
 
@@ -72,3 +75,21 @@ def set_threads(host: Host) -> None:
     """Unless the user chose, give each rank its share of the cores. Call before numpy is imported."""
     if not user_set_threads():
         os.environ.update(dict.fromkeys(THREAD_VARIABLES, str(host.threads)))
+
+
+def limited_threads(count: int) -> AbstractContextManager[Any]:
+    """From now until the block's end, for the libraries that are loaded by now."""
+    return _pools(len(sys.modules)).limit(limits=count)
+
+
+def cores_left_to_the_model() -> AbstractContextManager[Any]:
+    """One thread for the BLAS that numpy's wheel brings. Its idle threads spin, on the cores that the model's need."""
+    return _pools(len(sys.modules)).select(prefix="libscipy_openblas").limit(limits=1)
+
+
+@lru_cache(1)
+def _pools(modules: int) -> Any:
+    """Finding them takes ten milliseconds, and a new one comes only with a new module."""
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
