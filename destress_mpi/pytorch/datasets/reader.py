@@ -1,6 +1,7 @@
 """Reading a rank's Datasets by row number, so that what is random in an item depends only on a seed and that row."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from itertools import starmap
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from ...arrays import Array, Stream, generator
 from ...errors import InputError, JobError
 from ..generators import SEEDS, seed_all, seeded
 from .arrays import Arrays
-from .workers import Workers
+from .workers import Order, Workers
 
 Collate = Callable[[list[Any]], Any]
 ROW_STRIDE = 0x9E3779B1  # between the seeds of neighbouring rows; it is odd, so no two rows of a batch share one
@@ -49,10 +50,21 @@ class ItemReader:
             self._workers = None
 
     def items(self, numbers: Array, noise: int | None = None) -> list[Any]:
-        seed = self._batch_seed(noise)
         if self._workers:
-            return self._workers.read(numbers, seed)
-        return self._read(numbers, seed)
+            return self._workers.read(self._order(numbers, noise))
+        return self._read(numbers, self._batch_seed(noise))
+
+    @property
+    def has_workers(self) -> bool:
+        return self._workers is not None
+
+    def expect(self, batches: Iterable[tuple[Array, int | None]]) -> None:
+        """The numbers and the noise of the next calls of `items`."""
+        if self._workers:
+            self._workers.expect(starmap(self._order, batches))
+
+    def _order(self, numbers: Array, noise: int | None) -> Order:
+        return Order(tuple(numbers.tolist()), self._batch_seed(noise))
 
     def batch(self, numbers: Array, noise: int | None = None, collate: Collate | None = None) -> Any:
         """The items, collated."""

@@ -8,10 +8,12 @@ import multiprocessing
 import os
 import pickle
 import threading
-from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
+from collections import deque
+from collections.abc import Callable, Iterable
+from concurrent.futures import Future, ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
-from typing import Any
+from itertools import islice
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -22,24 +24,52 @@ from ...runtime.signals import ignore_stop_signals
 
 Read = Callable[[Array, int], list[Any]]  # from the items' numbers and a seed
 
+READ_AHEAD = 2  # batches, so that the workers need not wait while the rank takes one
+
 _read: Read  # set in each worker
 
 
+class Order(NamedTuple):
+    """A batch to read. Its items depend on nothing else."""
+
+    numbers: tuple[int, ...]
+    seed: int
+
+
 class Workers:
-    """Each takes an equal share of a batch."""
+    """Each takes an equal share of a batch. While the rank computes, they read those that it expects to need next."""
 
     def __init__(self, count: int, read: Read) -> None:
         self._count = count
         self._pool = ProcessPoolExecutor(count, multiprocessing.get_context("fork"), _start, (read,))
         self._pool.submit(int).result()  # This forks them now, before the rank's memory has grown.
+        self._begun: dict[Order, list[Future[bytes]]] = {}
+        self.expect(())
 
-    def read(self, numbers: Array, seed: int) -> list[Any]:
-        shares = np.array_split(numbers, min(self._count, len(numbers)))
+    def expect(self, orders: Iterable[Order]) -> None:
+        """In place of those that were expected so far. A wrong guess costs only the workers' time."""
+        self._expected = iter(orders)
+        self._next = deque(islice(self._expected, READ_AHEAD))
+        for order in self._begun.keys() - set(self._next):
+            for share in self._begun.pop(order):
+                share.cancel()
+
+    def read(self, order: Order) -> list[Any]:
         try:
-            futures = [self._pool.submit(_read_pickled, share, seed) for share in shares]
-            return [item for future in futures for item in pickle.loads(future.result())]
+            shares = self._begun.pop(order, None) or self._begin(order)
+            if self._next and self._next[0] == order:
+                self._next.popleft()
+                self._next.extend(islice(self._expected, 1))
+            for later in self._next:
+                if later not in self._begun:
+                    self._begun[later] = self._begin(later)
+            return [item for share in shares for item in pickle.loads(share.result())]
         except BrokenProcessPool as error:
             raise RunError("a worker ended while it read the Dataset. It may have run out of memory.") from error
+
+    def _begin(self, order: Order) -> list[Future[bytes]]:
+        shares = np.array_split(order.numbers, min(self._count, len(order.numbers)))
+        return [self._pool.submit(_read_pickled, share, order.seed) for share in shares]
 
     def close(self) -> None:
         self._pool.shutdown(cancel_futures=True)
