@@ -58,7 +58,7 @@ def summarise(
         "alpha": network.spectrum.alpha,
         **_costs(course),
         **_finite_or_none(scores._asdict()),
-        "estimates": ["grad_norm_sq"] if course.plan.averaging.estimates_gradient_norm else [],
+        "estimates": _estimates(course, ending),
         **test_breakdown,
         "scoring_errors": list(course.faults.told.values()),
         "rows": scorer.rows,
@@ -83,6 +83,12 @@ def summarise(
     if record.search:
         _add_search(summary, record.search)
     return summary
+
+
+def _estimates(course: Course, ending: Ending) -> list[str]:
+    if ending.outcome and ending.outcome.is_sampled:
+        return ["loss", "grad_norm_sq", "train_accuracy"]
+    return ["grad_norm_sq"] if course.plan.averaging.estimates_gradient_norm else []
 
 
 def _add_search(summary: dict[str, Any], search: Search) -> None:

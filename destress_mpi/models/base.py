@@ -2,9 +2,9 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from typing import Literal, NamedTuple, TypeAlias
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from typing import Any, Literal, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -17,7 +17,9 @@ from ..options import Options
 from .module_record import ModuleRecord
 from .set_up import SetUp
 
+T = TypeVar("T")
 Loss: TypeAlias = float | Array  # a number, or one for each agent of a stack
+_UNWEIGHTED = nullcontext()
 ROW_GRADIENT_NUMBERS = 2**22  # that the gradients of single rows may take at once; more would leave the cache
 
 
@@ -93,8 +95,10 @@ class Objective(Trainable):
     reads_labels = False  # with each batch, in `fetch`; the arrays of labels hold only zeros
     takes_flat_rows = True  # to predict for, as a file has them
     has_own_loss = False  # of whole batches, which says nothing of what the labels are
+    trains_on_mean_loss = True  # else `loss_and_gradient` may give another loss, as with a user's own penalty
     is_predicting = False  # for a user, who is to get an error and not NaN
     record: ModuleRecord | None = None  # what a run stores of it besides x
+    has_own_threads = False  # apart from numpy's
     stochastic = False
     convex = False
     has_hessian = False
@@ -108,6 +112,7 @@ class Objective(Trainable):
     learns_statistics = True  # if not, training too normalises by them, and leaves them as they are
     # Of the rows of a call within `weighing`. Each row's term in a mean or a sum is multiplied by its weight.
     row_weights: Array | None = None
+    _found: dict[str, Any] | None = None  # within `one_pass`
 
     def set_up(self, set_up: SetUp, shard: Shard) -> Fitted:
         return set_up.team.each("building the model", lambda: self._fit(set_up.options, shard), slow=True)
@@ -171,6 +176,10 @@ class Objective(Trainable):
         """The natural size of each parameter when the features have this root mean square; None if unknown."""
         return None
 
+    def efficient_rows(self) -> int:
+        """With fewer in a batch, the calls take more time than the rows."""
+        return 1
+
     def batches_seen(self) -> int:
         """How many batches the model's `statistics` had learned from before the run."""
         return 0
@@ -183,6 +192,13 @@ class Objective(Trainable):
         """The rows and labels, read from wherever they are kept. Several passes may then see the same ones."""
         return rows, labels
 
+    def reads_ahead(self, rows: Rows) -> bool:
+        """Whether it gains from `expect_fetches`."""
+        return False
+
+    def expect_fetches(self, rows: Rows, pieces: Iterable[tuple[Rows, int | None]]) -> None:
+        """These pieces of the rows are likely to be fetched next, each with its noise."""
+
     def counted(self, rows: Rows, labels: Array) -> int:
         """How many terms the mean loss of these rows has: one a row, unless rows have several labels or none."""
         return int(rows.shape[-2])
@@ -190,13 +206,33 @@ class Objective(Trainable):
     def check_weighable(self) -> None:
         """Refuse row weights, if the model cannot heed them."""
 
+    def weighing(self, row_weights: Array | None) -> AbstractContextManager[None]:
+        return _UNWEIGHTED if row_weights is None else self._weighing(row_weights)
+
     @contextmanager
-    def weighing(self, row_weights: Array | None) -> Iterator[None]:
+    def _weighing(self, row_weights: Array) -> Iterator[None]:
         self.row_weights = row_weights
         try:
             yield
         finally:
             self.row_weights = None
+
+    @contextmanager
+    def one_pass(self) -> Iterator[None]:
+        """All calls of this block score the same rows at the same x, so one pass forward can serve them."""
+        self._found = {}
+        try:
+            yield
+        finally:
+            self._found = None
+
+    def _once(self, name: str, find: Callable[[], T]) -> T:
+        """Within `one_pass`, what was first found under this name."""
+        if self._found is None:
+            return find()
+        if name not in self._found:
+            self._found[name] = find()
+        return self._found[name]
 
     def unweighted(self) -> "Objective":
         """The model without the weights of --class-weight."""

@@ -4,12 +4,13 @@ With many small agents, a Python call for each would take most of the time. So a
 go through the model together, as a stack, if the model can do that. The others go alone, through their `LocalLoss`.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, Rows, is_sparse, row_range
+from ..arrays import Array, Rows, is_sparse
 from ..data.shard import Samples
 from .base import Errors, Objective
 from .local_loss import LocalLoss, Penalty
@@ -23,6 +24,14 @@ class Picks(NamedTuple):
 
     numbers: Array
     counts: Array
+
+
+class Tally(NamedTuple):
+    """Sums over rows."""
+
+    loss: float
+    errors: Errors
+    counted: float = math.nan  # the labels that those are of
 
 
 class _Alone(NamedTuple):
@@ -67,6 +76,7 @@ class BlockLoss:
                 samples.each(), samples.spans(), weights.tolist(), strict=True
             )
         ]
+        self.reads_ahead = model.reads_ahead(rows)
         self._can_stack = model.stacks and not is_sparse(rows) and len(sizes) > 1
         # One agent on a rank is the usual case. It skips the grouping, unless it has statistics to keep.
         self._skips_grouping = len(sizes) == 1 and model.statistics is None
@@ -91,6 +101,22 @@ class BlockLoss:
                 gradients.put(group.agents, gradient)
         return losses, gradients.as_array()
 
+    def losses(self, x: Array, picks: Picks | None = None) -> Array:
+        """The same losses, with no pass backward."""
+        if not self.model.trains_on_mean_loss:
+            losses, _ = self.loss_and_gradient(x, picks)
+            return losses
+        losses = np.zeros(len(x))
+        for group in self._groups(x, picks):
+            if isinstance(group, _Alone):
+                losses[group.agent] = self.parts[group.agent].loss(x[group.agent], group.batch)
+                continue
+            points = x[group.agents]
+            with self.model.weighing(group.row_weights):
+                means = self.model.mean_loss(points, group.rows, group.labels)
+            losses[group.agents] = self.weights[group.agents] * (means + self.penalty.value(points))
+        return losses
+
     def gradient_difference(self, new: Array, old: Array, picks: Picks | None, noise: Sequence[int] | None) -> Array:
         """Each agent's gradient at `new` minus that at `old`, on the same rows and with the same noise."""
         if self._skips_grouping and (picks is None or picks.counts[0]):
@@ -108,31 +134,46 @@ class BlockLoss:
                 differences.put(group.agents, difference)
         return differences.as_array()
 
+    def read_ahead(self, *batches: tuple[Picks | None, Sequence[int] | None]) -> None:
+        """Tell the model the picks and the noise of the next calls, if it can make use of that."""
+
+        def pieces() -> Iterator[tuple[Rows, int | None]]:
+            for picks, noise in batches:
+                counts = self.sizes if picks is None else picks.counts
+                for agent in sorted(np.flatnonzero(counts).tolist(), key=counts.__getitem__):  # as in `_groups`
+                    for piece in self.parts[agent].pieces(self._batch(agent, picks), _seed(agent, noise)):
+                        yield piece.rows, piece.noise
+
+        if self.reads_ahead:
+            self.model.expect_fetches(self.rows, pieces())
+
     def counted(self) -> int:
         """The terms of `summed_loss`. See `Objective.counted`."""
         return self.model.counted(self.rows, self.labels)
 
     def summed_loss(self, x: Array) -> float:
         """The sum of every label's loss under its own agent's x, with no shard's weight or penalty."""
-        sums = []
-        for point, rows, labels, row_weights in self._chunks(x):
-            with self.model.weighing(row_weights):
-                means = self.model.mean_loss(point, rows, labels)
-            sums.append(float(np.sum(means)) * self.model.counted(rows, labels))
-        return sum(sums)
+        return self.tally(x, with_errors=False).loss
 
     def errors(self, x: Array) -> Errors:
         """Every row is predicted with its own agent's x."""
-        correct = 0.0
-        squared_error = 0.0
-        for point, rows, labels, row_weights in self._chunks(x):
-            with self.model.weighing(row_weights):
-                errors = self.model.errors(point, rows, labels)
-            if np.isnan(errors.correct):
-                return errors
-            correct += errors.correct
-            squared_error += errors.squared_error
-        return Errors(correct, squared_error)
+        return self.tally(x, with_loss=False).errors
+
+    def tally(self, x: Array, picks: Picks | None = None, with_loss: bool = True, with_errors: bool = True) -> Tally:
+        """Both of those, from one pass."""
+        self.read_ahead((picks, None))
+        model = self.model
+        loss = 0.0
+        counted = 0.0
+        errors = np.zeros(len(Errors._fields))
+        for point, rows, labels, row_weights in self._chunks(x, picks):
+            counted += model.counted(rows, labels) * math.prod(point.shape[:-1])
+            with model.weighing(row_weights), model.one_pass():
+                if with_loss:
+                    loss += float(np.sum(model.mean_loss(point, rows, labels))) * model.counted(rows, labels)
+                if with_errors:
+                    errors += model.errors(point, rows, labels)
+        return Tally(loss, Errors(*errors.tolist()), counted)
 
     def _stacked_loss_and_gradient(self, x: Array, stack: _Stack) -> tuple[Array, Array]:
         weights = self.weights[stack.agents]
@@ -150,14 +191,13 @@ class BlockLoss:
         differences *= self.weights[stack.agents, None]
         return differences
 
-    def _chunks(self, x: Array) -> Iterator[tuple[Array, Rows, Array, Array | None]]:
-        """All rows, in pieces that the model can take at once: the x, rows, labels and row weights of each."""
-        for group in self._groups(x, None):
+    def _chunks(self, x: Array, picks: Picks | None) -> Iterator[tuple[Array, Rows, Array, Array | None]]:
+        """The rows in pieces that the model can take at once: the x, rows, labels and row weights of each."""
+        for group in self._groups(x, picks):
             if isinstance(group, _Alone):
                 part = self.parts[group.agent]
-                for chunk in self.model.chunks(len(part.labels)):
-                    rows = row_range(part.rows, chunk.start, chunk.stop)
-                    yield x[group.agent], rows, part.labels[chunk], part.weights_of(chunk)
+                for rows, chosen, _ in part.pieces(group.batch):
+                    yield x[group.agent], rows, part.labels[chosen], part.weights_of(chosen)
             else:
                 yield x[group.agents], group.rows, group.labels, group.row_weights
 

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from ..arrays import Array, Rows, is_sparse
-from .base import Objective
+from .base import Loss, Objective
 from .heads import ClassWeighted, Head, RowWeighted
 
 MOST_ROWS_APART = 8192
@@ -29,6 +29,18 @@ class BuiltIn(Objective):
     def weighted_head(self) -> Head:
         """For the loss of the rows at hand."""
         return self.head if self.row_weights is None else RowWeighted(self.head, self.row_weights)
+
+    def mean_loss(self, x: Array, rows: Rows, labels: Array) -> Loss:
+        return self.weighted_head.loss(self._shared_scores(x, rows), labels)
+
+    def predict(self, x: Array, rows: Rows) -> Array:
+        return self.head.predict(self._shared_scores(x, rows))
+
+    def probabilities(self, x: Array, rows: Rows) -> Array | None:
+        return self.head.probabilities(self._shared_scores(x, rows).copy())
+
+    def _shared_scores(self, x: Array, rows: Rows) -> Array:
+        return self._once("scores", lambda: self.scores(x, rows))
 
     def rows_apart(self, parameters: int) -> int:
         """Their gradients are never formed. Longer sums would have larger rounding errors."""

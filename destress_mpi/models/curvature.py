@@ -20,7 +20,9 @@ class Curvature(NamedTuple):
     sample_gradients: int
 
 
-def curvature(loss: LocalLoss, x: Array, batch: Array, rng: np.random.Generator) -> Curvature:
+def curvature(
+    loss: LocalLoss, x: Array, batch: Array, rng: np.random.Generator, iterations: int = ITERATIONS
+) -> Curvature:
     """The largest curvature of the loss on a batch near x.
 
     This is power iteration on the Hessian, with differences of gradients as its products.
@@ -40,7 +42,7 @@ def curvature(loss: LocalLoss, x: Array, batch: Array, rng: np.random.Generator)
     local_change = LOCAL_CHANGE * float(np.linalg.norm(gradient))
     direction = rng.standard_normal(len(x))
     largest = 0.0
-    for _ in range(ITERATIONS):
+    for _ in range(iterations):
         probe = (x + direction * (radius / np.linalg.norm(direction))).astype(x.dtype)
         _, at_probe = loss.loss_and_gradient(probe, None, noise)
         evaluations += 1

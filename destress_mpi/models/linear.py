@@ -44,9 +44,6 @@ class Linear(BuiltIn):
     def intercepts(self) -> Array:
         return np.arange(self.size) >= self.weight_count
 
-    def mean_loss(self, x: Array, rows: Rows, labels: Array) -> Loss:
-        return self.weighted_head.loss(self.scores(x, rows), labels)
-
     def loss_and_gradient(self, x: Array, rows: Rows, labels: Array, noise: int | None = None) -> tuple[Loss, Array]:
         loss, slope = self.weighted_head.loss_and_slope(self.scores(x, rows), labels)
         return loss, self._gradient(slope, rows)
@@ -94,12 +91,6 @@ class Linear(BuiltIn):
             return products
         sums = transposed(rows) @ weights
         return np.block([[products, sums[:, None]], [sums, weights.sum()]])
-
-    def predict(self, x: Array, rows: Rows) -> Array:
-        return self.head.predict(self.scores(x, rows))
-
-    def probabilities(self, x: Array, rows: Rows) -> Array | None:
-        return self.head.probabilities(self.scores(x, rows))
 
     def scores(self, x: Array, rows: Rows) -> Array:
         weights = x[..., : self.weight_count].reshape(*x.shape[:-1], -1, self.head.outputs)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, Rows, row_range
+from ..arrays import Array, Rows, row_range, rows_at
 from .base import Loss, Objective
 
 
@@ -46,6 +46,14 @@ class Penalty(NamedTuple):
         return diagonal if self.covered is None else diagonal * self.covered
 
 
+class Piece(NamedTuple):
+    """Some rows of a batch."""
+
+    rows: Rows
+    chosen: Array | slice  # where in the shard they are
+    noise: int | None  # each piece has a seed of its own
+
+
 @dataclass(frozen=True)
 class LocalLoss:
     """f_i(x) = weight * (mean sample loss + penalty).
@@ -78,6 +86,15 @@ class LocalLoss:
         loss += self.weight * float(self.penalty.value(x))
         return loss, gradient
 
+    def loss(self, x: Array, batch: Array | None = None) -> float:
+        """With no pass backward."""
+        mean = self._new_mean(batch)
+        for rows, labels, row_weights, _ in self._chunks(batch, None):
+            with self.model.weighing(row_weights):
+                mean.add(self.model.counted(rows, labels), self.model.mean_loss(x, rows, labels), np.empty(0))
+        loss, _ = mean.result()
+        return loss + self.weight * float(self.penalty.value(x))
+
     def gradient_difference(self, new: Array, old: Array, batch: Array | None, noise: int | None = None) -> Array:
         """The gradient at `new` minus that at `old`, on the same rows and with the same noise."""
         mean = self._new_mean(batch)
@@ -103,24 +120,25 @@ class LocalLoss:
     def weights_of(self, chosen: Array | slice) -> Array | None:
         return None if self.row_weights is None else self.row_weights[chosen]
 
+    def pieces(self, batch: Array | None, noise: int | None = None) -> Iterator[Piece]:
+        """Cut a batch into pieces that the model can take at once."""
+        if batch is None and self.model.statistics is not None:
+            batch = self._interleaved_rows()
+        for number, chunk in enumerate(self.model.chunks(len(self.labels if batch is None else batch))):
+            seed = None if noise is None else noise + number
+            if batch is None:
+                yield Piece(row_range(self.rows, chunk.start, chunk.stop), chunk, seed)
+            else:
+                yield Piece(rows_at(self.rows, batch[chunk]), batch[chunk], seed)
+
     def _new_mean(self, batch: Array | None) -> "_MeanOfChunks":
         return _MeanOfChunks(self.weight, len(self.labels if batch is None else batch))
 
     def _chunks(self, batch: Array | None, noise: int | None) -> Iterator[tuple[Rows, Array, Array | None, int | None]]:
-        """Cut a batch into pieces that the model can take at once, each with a seed of its own for the noise."""
-        if batch is None and self.model.statistics is not None:
-            batch = self._interleaved_rows()
-        count = len(self.labels if batch is None else batch)
-        for number, chunk in enumerate(self.model.chunks(count)):
-            chosen: Array | slice = chunk
-            if batch is None:
-                rows = row_range(self.rows, chunk.start, chunk.stop)
-            else:
-                chosen = batch[chunk]
-                rows = self.rows[chosen]
-            seed = None if noise is None else noise + number
-            rows, labels = self.model.fetch(rows, self.labels[chosen], seed)
-            yield rows, labels, self.weights_of(chosen), seed
+        """Those pieces as the model reads them."""
+        for rows, chosen, seed in self.pieces(batch, noise):
+            fetched, labels = self.model.fetch(rows, self.labels[chosen], seed)
+            yield fetched, labels, self.weights_of(chosen), seed
 
     def _interleaved_rows(self) -> Array:
         """Every row's number, dealt out to the chunks in turn.

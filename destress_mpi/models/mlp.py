@@ -80,9 +80,6 @@ class Mlp(BuiltIn):
         is_first_weight = np.arange(self.size) < self._first.stop
         return np.where(is_first_weight, 1 / feature_size, 1.0)
 
-    def mean_loss(self, x: Array, rows: Rows, labels: Array) -> Loss:
-        return self.weighted_head.loss(self.scores(x, rows), labels)
-
     def loss_and_gradient(self, x: Array, rows: Rows, labels: Array, noise: int | None = None) -> tuple[Loss, Array]:
         layers = self._layers(x)
         hidden, scores = self._forward(layers, rows)
@@ -111,12 +108,6 @@ class Mlp(BuiltIn):
             return self._gradient(_Derivatives(by_hidden * factors, by_scores, by_scores @ hidden.T), rows)
 
         return RowGradients(np.sqrt(norms_sq), weighted_sum)
-
-    def predict(self, x: Array, rows: Rows) -> Array:
-        return self.head.predict(self.scores(x, rows))
-
-    def probabilities(self, x: Array, rows: Rows) -> Array | None:
-        return self.head.probabilities(self.scores(x, rows))
 
     def _layers(self, x: Array) -> Layers:
         agents = x.shape[:-1]  # empty, unless x is a stack
@@ -165,6 +156,6 @@ class Mlp(BuiltIn):
             np.matmul(by_hidden, rows, out=parts.first)
         parts.second[:] = by_second
         if self.intercept:
-            by_hidden.sum(axis=-1, out=parts.first_bias)
-            by_scores.sum(axis=-1, out=parts.second_bias)
+            np.add.reduce(by_hidden, axis=-1, out=parts.first_bias)
+            np.add.reduce(by_scores, axis=-1, out=parts.second_bias)
         return gradient

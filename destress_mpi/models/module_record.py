@@ -28,6 +28,7 @@ class ModuleRecord:
     first_label: int = 0  # of those in a row that a batch_loss counts: 1 if it shifts them
     named_labels: bool = False  # whether the names of the Datasets' classes stand in for their numbers
     class_numbers: dict[str, int] | None = None  # by the name that the Datasets give a class, if they do
+    channels_last: bool = False  # the memory format that it trains in
 
     def differences(self, found: dict[str, Fingerprint]) -> str:
         """The names of the fixed tensors that `found` lacks or has with other values; empty if there is none."""

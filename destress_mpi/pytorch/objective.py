@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import Any, Protocol, Self
@@ -37,6 +37,7 @@ from .working_copy import Mode, WorkingCopy
 
 BatchLoss = Callable[[nn.Module, Any], Tensor | tuple[Tensor, int | Tensor]]
 _TORCH_TYPES = {np.float32: torch.float32, np.float64: torch.float64}
+EFFICIENT_ROWS = 80  # as measured on a small CNN
 SAME_GRADIENT = 1e-3  # relative
 
 
@@ -68,6 +69,7 @@ class ModuleObjective(Objective):
     """
 
     stochastic = True
+    has_own_threads = True
     record: ModuleRecord
 
     def __init__(self, given: Given, record: ModuleRecord) -> None:
@@ -98,6 +100,7 @@ class ModuleObjective(Objective):
         self._row_output: Tensor | None = None  # if vmap can give the gradients of single rows
         self.expect(0)
         vars(self).update(given.overrides(self))
+        self.trains_on_mean_loss = "loss_and_gradient" not in vars(self)
 
     @classmethod
     def new(cls, given: Given) -> Self:
@@ -191,6 +194,10 @@ class ModuleObjective(Objective):
                 "loss, put the weight into each item, and apply it in a batch_loss."
             )
 
+    def efficient_rows(self) -> int:
+        """A row with labels for its tokens or pixels is a batch in itself."""
+        return 1 if self.reads_labels else EFFICIENT_ROWS
+
     def batches_seen(self) -> int:
         layers = Statistics(self.module, self.record.held).layers
         return max((int(layer.num_batches_tracked.cpu()) for layer in layers), default=0)
@@ -204,6 +211,9 @@ class ModuleObjective(Objective):
     def fetch(self, rows: Rows, labels: Array, noise: int | None = None) -> tuple[Batch, Array]:
         if isinstance(rows, Batch):
             return rows, labels
+        return self._once("batch", lambda: self._read(rows, labels, noise))
+
+    def _read(self, rows: Rows, labels: Array, noise: int | None) -> tuple[Batch, Array]:
         if not isinstance(rows, Items):
             return self._unlabelled_batch(rows)._replace(counted=self.counted(rows, labels)), labels
         if self.batch_loss:
@@ -212,6 +222,12 @@ class ModuleObjective(Objective):
         if self.classifies:
             batch = batch._replace(counted=self.torch_loss.counted(labels))
         return batch, labels
+
+    def reads_ahead(self, rows: Rows) -> bool:
+        return isinstance(rows, Items) and rows.reader.has_workers
+
+    def expect_fetches(self, rows: Rows, pieces: Iterable[tuple[Rows, int | None]]) -> None:
+        rows.reader.expect((piece.numbers, noise) for piece, noise in pieces)
 
     def whole_batch(self, items: Items, noise: int | None = None) -> Batch:
         """For batch_loss."""
@@ -329,7 +345,7 @@ class ModuleObjective(Objective):
         batch = self._unlabelled_batch(rows)
         try:
             with torch.no_grad(), self.running(x, batch, mode=Mode.EVALUATION) as (module, inputs):
-                outputs = as_array(self._converted(module, _main_output(module, inputs, batch))).copy()
+                outputs = as_array(self._converted(module, self._output(module, inputs, batch))).copy()
         except (RuntimeError, TypeError, IndexError) as error:
             if not (self.is_predicting and isinstance(rows, Items)):
                 raise
@@ -420,12 +436,17 @@ class ModuleObjective(Objective):
         if self.batch_loss:
             return mean_and_count(self.batch_loss(module, inputs))
         assert labels is not None
-        outputs = _main_output(module, inputs, batch)
+        outputs = self._output(module, inputs, batch)
         if self.torch_loss.is_known:
             outputs = self._converted(module, outputs)
         if self.row_weights is not None:
             return self.torch_loss(outputs, labels, self.row_weights), None
         return checked_mean((self._dense_loss or self.torch_loss)(outputs, labels)), None
+
+    def _output(self, module: nn.Module, inputs: Any, batch: Batch) -> Tensor:
+        if self._found is None or module.training or torch.is_grad_enabled():
+            return _main_output(module, inputs, batch)
+        return self._once("output", lambda: _main_output(module, inputs, batch)).clone()  # A loss may change it.
 
     def _converted(self, module: nn.Module, outputs: Tensor) -> Tensor:
         conversion = self.record.conversions.get("train" if module.training else "eval")

@@ -113,8 +113,9 @@ def _summary_row(method: MethodRuns, targets: Sequence[Target]) -> dict[str, str
     row["loss"] = "" if is_private else _describe_losses([_score(run, "loss") for run in runs])
     row["test RMSE"] = _if_finite(_median_score(runs, "test_rmse"), ".4g") if is_private else ""
     row["gradient²"] = _if_finite(_median_score(runs, "grad_norm_sq"), ".1e")
-    if row["gradient²"] and any("grad_norm_sq" in _estimates(run) for run in runs):
-        row["gradient²"] = f"about {row['gradient²']}"
+    for heading, name in (("loss", "loss"), ("gradient²", "grad_norm_sq")):
+        if row[heading] and any(name in _estimates(run) for run in runs):
+            row[heading] = f"about {row[heading]}"
     row["test accuracy"] = _if_finite(_median_score(runs, "test_accuracy"), ".1%")
     spent = {cost: median(run.summary[cost] + _setup(run, cost) for run in runs) for cost in COSTS}
     row[SPENT] = _describe_costs(**spent)

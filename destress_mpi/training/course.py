@@ -77,7 +77,8 @@ class Course:
         self._start_watching()
         self.best_progress = self.progress
         if self.steering and not self.agents.last_pass.at(self.state.x):
-            self.agents.ledger.setup_gradients += self.agents.loss.sizes  # the pass that gave the first loss
+            picks = self.monitor.scorer.affordable_sample()  # that gave the first loss
+            self.agents.ledger.setup_gradients += self.agents.loss.sizes if picks is None else picks.counts
         self.keep_if_best_validated()
 
     def _take_over(self, handover: Handover) -> None:

@@ -99,7 +99,7 @@ class ResultChooser:
         last_loss = last.scores.loss
         better = None
         if self._steering and last.has_loss and self._plan.options.output == "average":
-            better = self._steering.better_result(outer, last_loss, settled)
+            better = self._steering.better_result(outer, last, settled)
         # The starting point is no result of a run that only ever went wrong.
         if better is None or (better.outer == 0 and self._is_ruined(last_loss)):
             return Ending(status, last, outer)

@@ -59,11 +59,12 @@ def _unlearned(team: Team, problem: Problem, ledger: Ledger, x: Array, seed: int
                 rows = part.rows[batch[chunk]]
                 labels = part.labels[batch[chunk]]
                 counted = model.counted(rows, labels)
-                sums["loss"] += counted * float(model.mean_loss(x[0], rows, labels))
+                with model.one_pass():
+                    sums["loss"] += counted * float(model.mean_loss(x[0], rows, labels))
+                    sums["correct"] += model.errors(x[0], rows, labels).correct
                 sums["blank_loss"] += counted * float(model.mean_loss(blank, rows, labels))
-                sums["correct"] += model.errors(x[0], rows, labels).correct
                 sums["labels"] += counted
-            ledger.setup_gradients[row] += count  # three passes forward cost about one gradient
+            ledger.setup_gradients[row] += count  # two passes forward cost about one gradient
         return sums
 
     totals = sum_named(team, DOING, team.each(DOING, own_sums))

@@ -117,18 +117,18 @@ def _answer(part: LocalLoss, x: Array, two_classes: bool) -> _Answers:
     squared_errors, hits, probabilities = np.full((3, count), np.nan)
     for chunk in model.chunks(count):
         rows, labels = model.fetch(row_range(part.rows, chunk.start, chunk.stop), part.labels[chunk])
-        with model.weighing(part.weights_of(chunk)):
-            summed_loss += float(model.mean_loss(x, rows, labels)) * model.counted(rows, labels)
+        with model.one_pass():
+            with model.weighing(part.weights_of(chunk)):
+                summed_loss += float(model.mean_loss(x, rows, labels)) * model.counted(rows, labels)
+            predictions = model.predict(x, rows)
+            by_class = model.probabilities(x, rows) if two_classes else None
 
-        predictions = model.predict(x, rows)
         if predictions is not None and predictions.shape == labels.shape:
             if not model.classifies and labels.dtype.kind == "f":
                 squares = np.square(predictions - labels, dtype=float)
                 squared_errors[chunk] = squares.reshape(len(labels), -1).mean(axis=1)
             if labels.ndim == 1:
                 hits[chunk] = predictions == labels
-
-        by_class = model.probabilities(x, rows) if two_classes else None
         if by_class is not None:
             probabilities[chunk] = by_class[:, 1]
 
@@ -154,8 +154,9 @@ def _summed_answer(model: Objective, x: Array, all_rows: Rows, all_labels: Array
     for chunk in model.chunks(len(all_labels)):
         rows = all_rows[chunk]
         labels = all_labels[chunk]
-        summed_loss += float(model.mean_loss(x, rows, labels)) * model.counted(rows, labels)
-        correct += model.errors(x, rows, labels).correct
+        with model.one_pass():
+            summed_loss += float(model.mean_loss(x, rows, labels)) * model.counted(rows, labels)
+            correct += model.errors(x, rows, labels).correct
     unknown = np.full(len(all_labels), np.nan)
     return _Answers(model.counted(all_rows, all_labels), summed_loss, correct, unknown, unknown, unknown)
 

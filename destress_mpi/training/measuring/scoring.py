@@ -10,7 +10,7 @@ import numpy as np
 from ...arrays import Array, Stream, generator
 from ...data.shard import Samples
 from ...models.base import Errors, Objective
-from ...models.block_loss import BlockLoss, Picks
+from ...models.block_loss import BlockLoss, Picks, Tally
 from ...models.information import Information
 from ...models.local_loss import Penalty
 from ...runtime.team import Team
@@ -23,6 +23,12 @@ from .information import pool_information
 
 DOING = "scoring the result"
 UNKNOWN_ERRORS = Errors(math.nan, math.nan)
+UNKNOWN_TALLY = Tally(math.nan, UNKNOWN_ERRORS)
+FEWEST_SAMPLED_ROWS = 2048  # of all agents together; enough to confirm a blow-up, at far less than a pass
+SAMPLED_SHARE = 0.05  # of the gradients so far, that a closer look at the result may take
+# The same for the result's loss and accuracy on the training rows, which need no pass backward.
+FEWEST_SCORED_ROWS = 10_000
+SCORED_SHARE = 0.1
 
 
 class Scores(NamedTuple):
@@ -46,6 +52,12 @@ class Outcome(NamedTuple):
     scores: Scores
     has_loss: bool  # False if scoring the training rows failed, so that the NaN says nothing of the model
     information: Information | None  # with --standard-errors
+    is_sampled: bool = False  # whether the loss and the training accuracy are estimates, from some of the rows
+
+    def as_model(self, agents: int) -> Snapshot:
+        """With a row for each of so many agents."""
+        parts = {"x": self.x, "statistics": self.statistics}
+        return {name: np.tile(part, (agents, 1)) for name, part in parts.items() if part is not None}
 
 
 def _plain_loss(model: Objective, samples: Samples) -> BlockLoss:
@@ -69,7 +81,6 @@ class Scorer:
             "train": len(agents.loss.labels),
             "test": len(test.labels),
             "validation": len(validation.labels) if validation else 0,
-            "train_labels": agents.loss.counted(),
             "test_labels": self.test.counted(),
             "validation_labels": self._validation.counted() if self._validation else 0,
         }
@@ -78,7 +89,6 @@ class Scorer:
         self.test_rows = int(rows["test"])
         self.validation_rows = int(rows["validation"])
         # What a mean divides by: the labels that count, of which a row may have several or none.
-        self._train_labels = rows["train_labels"]
         self.test_labels = rows["test_labels"] or math.nan
         self._validation_labels = rows["validation_labels"] or math.nan
 
@@ -90,11 +100,17 @@ class Scorer:
         """The test labels that this rank's agents get right."""
         if not (self._has_classes and self.test_rows):
             return math.nan
-        return self._test_errors(x).correct
-
-    def _test_errors(self, x: Array) -> Errors:
         test = self._with_present_statistics(self.test)
-        return self.faults.attempt(TEST_ROWS, lambda: test.errors(x), UNKNOWN_ERRORS)
+        return self.faults.attempt(TEST_ROWS, lambda: test.errors(x), UNKNOWN_ERRORS).correct
+
+    def _tally(self, name: str, rows: BlockLoss, x: Array, picks: Picks | None = None) -> Tally | None:
+        """None if it failed on this rank. A model that fails to predict may still have a loss."""
+        tally = self.faults.attempt(name, lambda: rows.tally(x, picks), None)
+        if tally:
+            return tally
+        return self.faults.attempt(
+            name, lambda: rows.tally(x, picks, with_errors=False)._replace(errors=UNKNOWN_ERRORS), None
+        )
 
     def evaluation(self, x: Array, picks: Picks | None = None) -> Evaluation | None:
         """On the training rows; None if that failed on this rank."""
@@ -117,11 +133,29 @@ class Scorer:
         weights = np.where(network.agents == owner, network.agent_count, 0)
         return self.agents.uniform_draw.x.astype(float) * weights[:, None]
 
-    def fixed_sample(self, rows: int) -> Picks:
-        """About so many training rows in all, and always the same, so that two models are compared fairly."""
+    def affordable_sample(self) -> Picks | None:
+        """For a rough run, which may be only a few passes long. Any other takes all rows."""
+        if self.agents.averager.plan.kind != "rough":
+            return None
+        return self.fixed_sample(SAMPLED_SHARE)
+
+    def fixed_sample(self, share: float = 0.0) -> Picks:
+        """The same training rows for each model, so that two are compared fairly; this share of a run's gradients."""
+        wanted = np.maximum(FEWEST_SAMPLED_ROWS / self.agents.network.agent_count, share * self.agents.ledger.gradients)
+        return self._sample(wanted)
+
+    def _scored_sample(self) -> Picks | None:
+        """The same share of each agent's rows. None if the run can afford all, or if a few may outweigh the rest."""
+        if self.agents.loss.tags.weights is not None:
+            return None
+        (gradients,) = self.team.sum([self.agents.ledger.gradients.sum()], DOING)
+        share = max(FEWEST_SCORED_ROWS, SCORED_SHARE * gradients) / self.rows
+        return self._sample(share * self.agents.loss.sizes) if share < 1 else None
+
+    def _sample(self, wanted: Array) -> Picks:
         network = self.agents.network
         sizes = self.agents.loss.sizes
-        counts = np.minimum(sizes, math.ceil(rows / network.agent_count))
+        counts = np.minimum(sizes, np.ceil(wanted).astype(int))
         numbers = np.zeros((len(sizes), counts.max()), int)
         for row, agent in enumerate(network.agents.tolist()):
             rng = generator(0, Stream.JUDGING, agent)
@@ -149,7 +183,7 @@ class Scorer:
     def _mean_loss(self, x: Array, statistics: Array | None, picks: Picks | None) -> float:
         agents = self.agents
         with self._using(statistics):
-            losses, _ = self.evaluation(x, picks) or Evaluation.unknown(x)
+            losses = self.faults.attempt(TRAINING_ROWS, lambda: agents.loss.losses(x, picks), np.array(math.nan))
         agents.ledger.setup_gradients += agents.loss.sizes if picks is None else picks.counts
         (total,) = self.team.sum([losses.sum()], "judging an outer loop")
         return float(total) / agents.network.agent_count
@@ -160,11 +194,25 @@ class Scorer:
         statistics = None
         if "statistics" in model:
             statistics = self.pooled(model["statistics"])
+        picks = None
+        scored = None
+        if self.agents.averager.plan.estimates_gradient_norm and self.agents.loss.model.trains_on_mean_loss:
+            picks = self.affordable_sample()
+        if picks:
+            scored = self._scored_sample()
         with self._using(statistics):
-            evaluation = self.evaluation(x)
+            evaluation = self.evaluation(x, picks)
             grad_norm_sq, information = self._pooled_derivatives(x, (evaluation or Evaluation.unknown(x)).gradients)
-            scores, has_loss = self._scores(x, evaluation, grad_norm_sq)
-        return Outcome(x[0].copy(), None if statistics is None else statistics[0], scores, has_loss, information)
+            mine = self._forward_sums(x, scored) if picks else self._training_sums(x, evaluation)
+            totals = sum_named(self.team, DOING, mine | self._held_out_sums(x))
+        return Outcome(
+            x[0].copy(),
+            None if statistics is None else statistics[0],
+            self._scores(totals, grad_norm_sq),
+            has_loss=not totals["failed"],
+            information=information,
+            is_sampled=scored is not None,
+        )
 
     def _pooled_derivatives(self, x: Array, gradients: Array) -> tuple[float, Information | None]:
         if self.agents.averager.plan.options.standard_errors:
@@ -190,36 +238,56 @@ class Scorer:
         yield
         loss.statistics = own
 
-    def _scores(self, x: Array, evaluation: Evaluation | None, grad_norm_sq: float) -> tuple[Scores, bool]:
-        """The scores, and whether all ranks could take the training loss."""
+    def _training_sums(self, x: Array, evaluation: Evaluation | None) -> dict[str, float]:
+        """This rank's parts, where the `evaluation` had all rows."""
         train = self.agents.loss
-        test = self._with_present_statistics(self.test)
-        agent_count = self.agents.network.agent_count
         losses, _ = evaluation or Evaluation.unknown(x)
-        test_correct, test_squares = self._test_errors(x)
-        mine = {
-            "failed": evaluation is None,
-            "loss": losses.sum() / agent_count,
-            "train_accuracy": math.nan,
-            "validation_loss": self.validation_share(x),
-            "test_correct": math.nan,
-            "test_loss": self.faults.attempt(TEST_ROWS, lambda: test.summed_loss(x), math.nan),
-            "test_squares": test_squares,
-        }
+        errors = UNKNOWN_ERRORS
         if self._has_classes:
-            train_correct, _ = self.faults.attempt(TRAINING_ROWS, lambda: train.errors(x), UNKNOWN_ERRORS)
-            mine["train_accuracy"] = train_correct / self._train_labels
-            mine["test_correct"] = test_correct
-        totals = sum_named(self.team, DOING, mine)
+            errors = self.faults.attempt(TRAINING_ROWS, lambda: train.errors(x), UNKNOWN_ERRORS)
+        return {
+            "failed": evaluation is None,
+            "loss": losses.sum(),
+            "loss_terms": len(x),
+            "correct": errors.correct,
+            "labels": train.counted(),
+        }
+
+    def _forward_sums(self, x: Array, picks: Picks | None) -> dict[str, float]:
+        """The same from one pass forward over these rows, or all."""
+        train = self.agents.loss
+        tally = self._tally(TRAINING_ROWS, train, x, picks)
+        loss, errors, counted = tally or UNKNOWN_TALLY
+        return {
+            "failed": tally is None,
+            "loss": loss + counted * float(train.penalty.value(x[0])),
+            "loss_terms": counted,
+            "correct": errors.correct,
+            "labels": counted,
+        }
+
+    def _held_out_sums(self, x: Array) -> dict[str, float]:
+        loss, errors, _ = self._tally(TEST_ROWS, self._with_present_statistics(self.test), x) or UNKNOWN_TALLY
+        return {
+            "test_loss": loss,
+            "test_correct": errors.correct,
+            "test_squares": errors.squared_error,
+            "validation_loss": self.validation_share(x),
+        }
+
+    def _scores(self, totals: dict[str, float], grad_norm_sq: float) -> Scores:
         scores = Scores(
-            loss=totals["loss"],
+            loss=totals["loss"] / (totals["loss_terms"] or math.nan),
             grad_norm_sq=grad_norm_sq,
-            train_accuracy=totals["train_accuracy"],
-            test_accuracy=totals["test_correct"] / self.test_labels,
             test_loss=totals["test_loss"] / self.test_labels,
             validation_loss=totals["validation_loss"],
         )
-        return self._with_regression_scores(scores, totals["test_squares"] / self.test_labels), not totals["failed"]
+        if self._has_classes:
+            scores = scores._replace(
+                train_accuracy=totals["correct"] / (totals["labels"] or math.nan),
+                test_accuracy=totals["test_correct"] / self.test_labels,
+            )
+        return self._with_regression_scores(scores, totals["test_squares"] / self.test_labels)
 
     def _with_regression_scores(self, scores: Scores, mean_square: float) -> Scores:
         """`mean_square` is the mean over the test rows of the squared error."""

@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import asdict, replace
 from enum import Enum
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ import numpy as np
 from ...steps.plain import Plain
 from ...storage.checkpoints import Checkpoint, Snapshot, prefixed, with_prefix
 from ..agents import Agents
-from ..measuring.scoring import Scorer
+from ..measuring.scoring import Outcome, Scorer
 from ..plan import Plan, Solver
 from ..saving.snapshots import Snapshots, model_of
 from .rollback import Rollback, Standing
@@ -20,8 +21,6 @@ from .shortlist import Candidate, Shortlist
 from .signals import Loop, Signals, read_signals
 from .step_size import SHRINK, Adapting, LineSearch, Recovering, StepPolicy
 from .trends import Circling, Convergence
-
-ALARM_ROWS = 2048  # of all agents together; enough to confirm a blow-up, at far less than a pass over large shards
 
 # Times the first step size, so that it doubles once at most. A method's own momentum keeps its moves straight until
 # the step is too long already, and a setback then costs the momentum of many loops.
@@ -94,7 +93,7 @@ class Steering:
         """The loss has become another function, so that no earlier loop can be compared with a later one."""
         model = model_of(now)
         if loss is None:
-            loss = self._scorer.own_loss(model, self._scorer.fixed_sample(ALARM_ROWS))
+            loss = self._scorer.own_loss(model, self._scorer.fixed_sample())
         before = self.rollback.standing
         standing = Standing(before.first_loss, loss, best_outer=outer, total_setbacks=before.total_setbacks)
         self.rollback = Rollback(standing, now, self._loss_at_mean)
@@ -105,7 +104,7 @@ class Steering:
         self._shortlist.offer(Candidate(outer, loss, model))
 
     def _loss_at_mean(self, snapshot: Snapshot) -> float:
-        return self._scorer.loss_at_mean(model_of(snapshot), self._scorer.fixed_sample(ALARM_ROWS))
+        return self._scorer.loss_at_mean(model_of(snapshot), self._scorer.fixed_sample())
 
     def review(self, loop: Loop, means: Mapping[str, float]) -> Verdict:
         """`means` are those of `signals.local_sums`."""
@@ -220,19 +219,26 @@ class Steering:
         self._adapting.never_exceed(plain.method.step_size)
         return plain
 
-    def better_result(self, last_outer: int, loss: float, settled: bool) -> Candidate | None:
-        """An earlier loop that is clearly better than the last, whose mean over the agents has this loss."""
+    def better_result(self, last_outer: int, last: Outcome, settled: bool) -> Candidate | None:
+        """An earlier loop that is clearly better than the last, which has this outcome."""
         scorer = self._scorer
+        loss = last.scores.loss
         calm = not self.rollback.standing.alarmed
         spares_rounds = calm and self._plan.averaging.kind == "rough"
+        picks = scorer.affordable_sample() if math.isfinite(loss) else None
+
+        @cache
+        def sampling_error() -> float:
+            """It is much the same for similar models."""
+            return 0.0 if picks is None else scorer.own_loss(last.as_model(len(self._agents.start)), picks) - loss
 
         def judged(model: Snapshot, to_beat: float) -> float:
             # Losses along the way flatter most just after local steps. The iterates that were kept have been mixed.
-            if spares_rounds and scorer.own_loss(model) >= to_beat:
+            if spares_rounds and scorer.own_loss(model, picks) - sampling_error() >= to_beat:
                 return math.nan
             if not scorer.can_judge():
                 return math.nan
-            return scorer.loss_at_mean(model, settled=calm and settled)
+            return scorer.loss_at_mean(model, picks, settled=calm and settled) - sampling_error()
 
         return self._shortlist.better_than(last_outer, loss, self._noisy, calm, judged)
 
