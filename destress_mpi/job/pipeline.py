@@ -15,8 +15,9 @@ from ..inference.result import Run
 from ..network.exchange import Exchange
 from ..options import Options, flag
 from ..progress import Reporter
-from ..runtime.allocator import mapping_vectors
+from ..runtime.allocator import keep_freed_memory, mapping_vectors
 from ..runtime.team import Team
+from ..runtime.threads import cores_left_to_the_model
 from ..storage.attendance import named
 from ..storage.checkpoints import Checkpoints, Handover
 from ..storage.record import RunRecord
@@ -111,6 +112,8 @@ def _set_up_problem(job: Job, network: Network, shard: Shard) -> Problem:
     check_memory(job.team, network.local, Load.of(problem))
     if len(problem.start) >= LARGE_MODEL:
         job.cleanup.enter_context(mapping_vectors(problem.start.nbytes))
+    else:
+        keep_freed_memory()
     return problem
 
 
@@ -152,6 +155,8 @@ def _start_training(
     job: Job, network: Network, problem: Problem, start: Start, plan: Plan, output: Output, callback: Callback | None
 ) -> Driver:
     job.request.before_training()
+    if problem.loss.model.has_own_threads:
+        job.cleanup.enter_context(cores_left_to_the_model())
     save = None
     if isinstance(output, InFolder) and plan.options.checkpoint_every != 0:
         save = output.save

@@ -86,6 +86,12 @@ class WorkingCopy:
             self.module.to(dtype)
             self.dtype = dtype
 
+    def lay_out(self, memory_format: torch.memory_format) -> None:
+        """A convolution gives its output in the format of its weights, and later layers keep to that."""
+        for layer in self.module.modules():
+            if isinstance(layer, nn.Conv2d) and isinstance(layer.weight, nn.Parameter) and layer.weight.ndim == 4:
+                layer.weight.data = layer.weight.data.clone(memory_format=memory_format)
+
     @contextmanager
     def at(self, x: Array, statistics: Array | None, mode: Mode) -> Iterator[nn.Module]:
         """The module with the parameters x, for one pass."""

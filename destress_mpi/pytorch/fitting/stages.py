@@ -19,6 +19,7 @@ from ..datasets.source import with_labels, without_labels
 from ..datasets.survey import input_shape, is_random, label_blocks
 from ..frozen import frozen_names, notes_on_modes
 from ..objective import Given, ModuleObjective
+from .channels import choose_memory_format
 from .counts import with_counts
 from .labels import PROBED_ROWS, with_dense_labels, with_places, with_relabelling
 from .trial import TorchError, explaining_failures, try_module
@@ -44,6 +45,7 @@ def fit_module(set_up: SetUp, given: Given, shard: Shard) -> Fitted:
         raise team.agreed(InputError("the ranks' modules differ in their precision, their outputs or their loss."))
     if model.batch_loss:
         fitted = fitted._replace(shard=with_counts(set_up, model, fitted.start, fitted.shard, notes))
+    choose_memory_format(set_up, model, fitted)
     set_up.reporter.remark_all(team.share_notes(notes, DOING))
     return fitted
 
