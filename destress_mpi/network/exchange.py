@@ -1,11 +1,16 @@
-"""The one seam to the network: every vector that leaves a rank goes through `Exchange.swap`.
+"""The one seam to the network: every vector that leaves a rank goes through `Exchange`.
 
 A graph that changes goes through a cycle of rounds. A round's `phase` is its position in that cycle, and so is
 always 0 on a fixed graph.
 """
 
+import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import copy_context
+from functools import partial
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -17,7 +22,10 @@ from .local import LocalNetwork, Wiring
 
 HUGE_PAGE = 2**21  # bytes
 HUGE_PAGES_FROM = HUGE_PAGE // 4  # bytes; a smaller buffer would leave most of such a page unused
+LONGEST_PREPARED = 2**19  # bytes of a row. Longer ones take far more time than it takes to set a round up
+MOST_PREPARED = 16  # lengths. Each keeps its memory, and a user's method may have ever new ones
 CONNECTING = "connecting to its neighbours"
+EXCHANGING = "exchanging vectors with its neighbours"
 
 
 class Traffic:
@@ -107,6 +115,12 @@ class Exchange:
         self.alone = team.size == 1
         self.buffer = Buffer()  # for callers to build their messages in
         self._outbox = Buffer()
+        self._prepared_lengths: set[int] = set()
+        self._lasting: dict[tuple[int, int, np.dtype], Array] = {}  # by shape and type
+        self._prepared: dict[int, Callable[[bool], None]] = {}  # by the address that they send from
+        self.is_in_background = False
+        self._courier = ThreadPoolExecutor(1)
+        self._under_way = threading.Event()
         self._one_agent_each = network.agent_count == team.size
         self._watchdog = team.watchdog
         self._watchdog.neighbours = sorted({rank for wiring in network.wirings for rank in wiring.sources})
@@ -121,49 +135,97 @@ class Exchange:
         """A new count of rounds and bytes, at zero."""
         return Traffic(self.network)
 
-    def swap(
-        self, mine: Array, theirs: Array, traffic: Traffic, phase: int = 0, meanwhile: Callable[[], None] | None = None
-    ) -> None:
-        """One round: send each row of `mine` to the ranks of its agent's neighbours, and fill `theirs` with the halo.
-
-        If one rank has work to do `meanwhile`, all must.
-        """
+    def swap(self, mine: Array, theirs: Array, traffic: Traffic, phase: int = 0) -> None:
+        """One round: send each row of `mine` to its agent's neighbours, and fill `theirs` with the halo."""
         row_bytes = mine.nbytes // len(mine)
         traffic.count(row_bytes, 1, phase)
         if self.alone:
-            if meanwhile:
-                meanwhile()
-        elif row_bytes <= self._most_row_bytes:
-            self._transfer(mine, theirs, traffic, phase, meanwhile)
+            return
+        if row_bytes <= self._most_row_bytes:
+            self._transfer(mine, theirs, traffic, phase)
         else:
-            self._transfer_in_pieces(mine, theirs, traffic, phase, meanwhile)
+            self._transfer_in_pieces(mine, theirs, traffic, phase)
 
-    def _transfer(
-        self, mine: Array, theirs: Array, traffic: Traffic, phase: int, meanwhile: Callable[[], None] | None
-    ) -> None:
-        """One call of the link. Its time is added to `traffic`, without that of the work done meanwhile."""
+    def stack(self, rows: int, width: int, dtype: np.dtype) -> Array:
+        """Memory for the messages of rounds that may be `prepared`. It holds nothing between uses."""
+        if not self._prepares(width * dtype.itemsize):
+            return self.buffer.take(rows, width, dtype)
+        if (rows, width, dtype) not in self._lasting:
+            self._lasting[rows, width, dtype] = Buffer().take(rows, width, dtype)
+        return self._lasting[rows, width, dtype]
+
+    def prepared(self, mine: Array, theirs: Array, traffic: Traffic, phase: int) -> Callable[[], None]:
+        """`swap` for rows of a `stack`, to be called again and again.
+
+        In a stack, `theirs` is always in the same place. All ranks call this together.
+        """
+        row_bytes = mine.nbytes // len(mine)
+        if not self._prepares(row_bytes):
+            return partial(self.swap, mine, theirs, traffic, phase)
+        if mine.ctypes.data not in self._prepared:
+            with self._watchdog.during(EXCHANGING):
+                self._prepared[mine.ctypes.data] = self._links[0].prepare(mine, theirs)
+        transfer = self._prepared[mine.ctypes.data]
+
+        def swap() -> None:
+            traffic.count(row_bytes)
+            self._timed(transfer, traffic)
+
+        return swap
+
+    def _prepares(self, row_bytes: int) -> bool:
+        """All ranks come to the same answer."""
+        is_simple = self._one_agent_each and len(self._links) == 1 and not self.alone
+        is_short = row_bytes <= min(LONGEST_PREPARED, self._most_row_bytes)
+        if is_simple and is_short and len(self._prepared_lengths) < MOST_PREPARED:
+            self._prepared_lengths.add(row_bytes)
+        return row_bytes in self._prepared_lengths
+
+    @contextmanager
+    def in_background(self, rounds: Callable[[], list[Array]]) -> Iterator[list[Array]]:
+        """Make the rounds while the block runs, which must not communicate. After it, the list has their results."""
+        results: list[Array] = []
+        self.is_in_background = True
+        try:
+            if not self.team.carrier.takes_threads:
+                arrived = rounds()
+                yield results
+            else:
+                self._under_way.clear()
+                travelling = self._courier.submit(copy_context().run, rounds)  # numpy's errstate is in the context
+                travelling.add_done_callback(lambda _: self._under_way.set())
+                self._under_way.wait()  # or the block might take the only core before anything is sent
+                try:
+                    yield results
+                finally:
+                    travelling.exception()  # This waits, since even an error may be shared only after the rounds.
+                arrived = travelling.result()
+        finally:
+            self.is_in_background = False
+        results.extend(arrived)
+
+    def _transfer(self, mine: Array, theirs: Array, traffic: Traffic, phase: int) -> None:
+        """One call of the link."""
         sent = mine if self._one_agent_each else self._outgoing(mine, self.network.wirings[phase])
+        self._timed(partial(self._links[phase].swap, sent, theirs), traffic)
+
+    def _timed(self, transfer: Callable[[bool], None], traffic: Traffic) -> None:
+        if self.is_in_background:
+            self._under_way.set()
         started = time.perf_counter()
-        wait = self._links[phase].send(sent, theirs, in_background=meanwhile is not None)
-        if meanwhile:
-            meanwhile()
-            started = time.perf_counter()
-        with self._watchdog.during("exchanging vectors with its neighbours"):
-            wait()
+        with self._watchdog.during(EXCHANGING):
+            transfer(self.is_in_background)
         traffic.seconds += time.perf_counter() - started
 
-    def _transfer_in_pieces(
-        self, mine: Array, theirs: Array, traffic: Traffic, phase: int, meanwhile: Callable[[], None] | None
-    ) -> None:
+    def _transfer_in_pieces(self, mine: Array, theirs: Array, traffic: Traffic, phase: int) -> None:
         """For rows that are too long for MPI's 32-bit counts: one call for each range of columns."""
         piece_width = max(1, self._most_row_bytes // mine.itemsize)
         for first in range(0, mine.shape[1], piece_width):
             piece = slice(first, first + piece_width)
             sent = np.ascontiguousarray(mine[:, piece])
             received = np.empty((len(theirs), sent.shape[1]), theirs.dtype)
-            self._transfer(sent, received, traffic, phase, meanwhile)
+            self._transfer(sent, received, traffic, phase)
             theirs[:, piece] = received
-            meanwhile = None  # the work is done once, during the first piece
 
     def _outgoing(self, mine: Array, wiring: Wiring) -> Array:
         """A copy of the rows that are sent, in the order of their destinations."""
@@ -171,6 +233,7 @@ class Exchange:
         return mine.take(wiring.outgoing, axis=0, out=outbox, mode="clip")  # the default mode would go through a copy
 
     def close(self) -> None:
+        self._courier.shutdown(wait=False)
         for link in self._links:
             link.close()
 

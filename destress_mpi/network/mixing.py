@@ -15,7 +15,7 @@ Long vectors that are not compressed go a range of columns at a time, so that th
 """
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -43,9 +43,7 @@ MOST_PIECES = 24  # each waits for the link's delay anew
 class _Round(NamedTuple):
     """One round of exact mixing. Its arrays are views into the stack that `Mixer._plan_rounds` describes."""
 
-    phase: int
-    sent: Array
-    received: Array
+    swap: Callable[[], None]
     matrix: Sums
     operand: Array  # the rows that the matrix multiplies
     target: Array | None  # where the next iterate goes; None in the last round
@@ -145,12 +143,12 @@ class Mixer:
     def _mix_exact(self, vectors: Sequence[Array], columns: list[slice], rounds: int, channel: str) -> Array:
         """The mixed vectors, side by side in these columns of one array."""
         width = columns[-1].stop
-        stack = self.exchange.buffer.take(self._stack_height, width, self.dtype)
+        stack = self.exchange.stack(self._stack_height, width, self.dtype)
         for vector, part in zip(vectors, columns, strict=True):
             stack[: self._own, part] = vector
         result = np.empty((self._own, width), self.dtype)
-        for phase, sent, received, matrix, operand, target, overlaps in self._rounds(stack, rounds, channel):
-            self.exchange.swap(sent, received, self.traffic, phase)
+        for swap, matrix, operand, target, overlaps in self._rounds(stack, rounds, channel):
+            swap()
             if target is None:
                 matrix.times(operand, result)
             elif overlaps:  # a product cannot overwrite its own operand, so `result` serves as scratch space
@@ -196,7 +194,7 @@ class Mixer:
             received = stack[self._own : self._own + self._halo_sizes[phase]]
             operand = stack[: matrix.shape[1]]
             overlaps = k > 0 or not accelerated  # the first accelerated round does not read the bottom
-            yield _Round(phase, sent, received, matrix, operand, target, overlaps)
+            yield _Round(self.exchange.prepared(sent, received, self.traffic, phase), matrix, operand, target, overlaps)
 
     def _mix_lossy(self, vectors: Sequence[Array], rounds: int, channel: str) -> list[Array]:
         """The flux sums to zero over the agents, so the mean is kept however coarse the messages are."""

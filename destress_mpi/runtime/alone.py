@@ -1,22 +1,23 @@
 """A job of one process, which needs no MPI."""
 
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-from .carrier import Route
+from .carrier import Link, Route
 from .threads import own_cores, share_of
 
 if TYPE_CHECKING:
     from ..arrays import Array
 
 
-class Alone:
+class Alone(Link):
     """The `Carrier` of a rank that has no others, and so also its `Link`, to no neighbours."""
 
     rank = 0
     size = 1
     library: str | None = None
+    takes_threads = False  # and has no use for them
 
     def __init__(self) -> None:
         self.host = share_of([own_cores()])
@@ -36,8 +37,8 @@ class Alone:
     def connect(self, sources: Route, destinations: Route, one_row_for_all: bool) -> "Alone":
         return self
 
-    def send(self, sent: "Array", received: "Array", in_background: bool) -> Callable[[], object]:
-        return lambda: None
+    def swap(self, sent: "Array", received: "Array", in_background: bool) -> None:
+        """There is nobody to send to."""
 
     def abort(self, code: int) -> None:
         sys.exit(code)

@@ -1,6 +1,7 @@
 """The seam to the other processes of a job. `Team` and `Exchange` ask no more of a way to reach them than this."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Protocol
 
 from .threads import Host
@@ -14,11 +15,12 @@ Route = Mapping[int, int]  # how many rows go to each neighbouring rank, or come
 class Link(Protocol):
     """One rank's connections to its neighbours."""
 
-    def send(self, sent: "Array", received: "Array", in_background: bool) -> Callable[[], object]:
-        """Begin a round, and return the function that waits until `received` is filled.
+    def swap(self, sent: "Array", received: "Array", in_background: bool) -> None:
+        """One round. If it is `in_background` on one rank, it is on all, and must leave the core to other threads."""
 
-        If one rank wants the rows to travel `in_background`, before it calls that function, all must.
-        """
+    def prepare(self, sent: "Array", received: "Array") -> Callable[[bool], None]:
+        """`swap` for buffers that last until `close`, with one row for all. All ranks call this together."""
+        return partial(self.swap, sent, received)
 
     def close(self) -> None: ...
 
@@ -30,6 +32,7 @@ class Carrier(Protocol):
     size: int
     host: Host
     library: str | None  # its name and version
+    takes_threads: bool  # whether any thread may use it, one at a time
 
     def add_up(self, values: "Array", nap: float = 0.0) -> None:
         """Replace each value by its sum over the ranks. A wait that may be long sleeps `nap` seconds between polls."""

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, wait
 from contextlib import contextmanager
 from contextvars import copy_context
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 
@@ -29,11 +29,12 @@ IDLE_NAP = 0.05
 
 
 class _Heartbeat(NamedTuple):
-    """Whether any rank is still at slow work, has made progress with it, or has been asked to stop."""
+    """Whether any rank is still at slow work, has made progress with it, has been asked to stop, or has failed."""
 
     busy: bool
     advancing: bool
     signalled: bool
+    failed: bool
 
 
 class Team:
@@ -175,16 +176,18 @@ class Team:
 
         `slow` work may outlast the timeout for as long as it makes progress, and a signal can stop it.
         """
-        finish = self._in_background(doing, work) if slow and self._is_running else work
-        failure = None
-        try:
-            result = finish()
-        except JobError as error:
-            failure = error
-        (failed_ranks,) = self.sum([failure is not None], doing)
+        if slow and self._is_running:
+            outcome, failed_ranks = self._in_background(doing, work)
+        else:
+            outcome = _attempt(work)
+            (failed_ranks,) = self.sum([outcome.exception() is not None], doing)
         if failed_ranks:
-            raise self.agreed(self.first_failure(failure, doing) or RunError(f"a rank failed while {doing}."))
-        return result
+            raise self._first_error(outcome, doing)
+        return outcome.result()
+
+    def _first_error(self, own: Future[Any], doing: str) -> JobError:
+        failure = self.first_failure(cast(JobError | None, own.exception()), doing)
+        return self.agreed(failure or RunError(f"a rank failed while {doing}."))
 
     def first_failure(self, failure: JobError | None, doing: str) -> JobError | None:
         """Among those of all ranks. One may quote cells or name files, so a discreet team tells only who has one."""
@@ -231,16 +234,22 @@ class Team:
 
     def collect(self, doing: str, work: Callable[[], list[T]], kind: Any, slow: bool = False) -> list[T]:
         """Like `each`, but every rank gets the items that the work gave on all."""
-        return self.gather_joined(self.each(doing, work, slow), kind, doing)
+        if slow:
+            return self.gather_joined(self.each(doing, work, slow), kind, doing)
+        outcome = _attempt(work)
+        by_rank = self.gather(None if outcome.exception() else outcome.result(), list[kind] | None, doing)
+        if any(items is None for items in by_rank):
+            raise self._first_error(outcome, doing)
+        return [item for items in by_rank for item in items or ()]
 
     def decide(self, doing: str, work: Callable[[], T], kind: Any) -> T:
         """Like `lead`, but every rank gets the result."""
         return self.broadcast(self.lead(doing, work), kind, doing)
 
-    def _in_background(self, doing: str, work: Callable[[], T]) -> Callable[[], T]:
+    def _in_background(self, doing: str, work: Callable[[], T]) -> tuple[Future[T], bool]:
         """Do the work in a thread, and keep in touch with the other ranks until all have done theirs.
 
-        Returns a function that gives the work's result, or raises its error.
+        Returns what came of it, and whether it failed on any rank.
         """
         outcome = _start_thread(work)
         idle_beats = 0
@@ -249,10 +258,11 @@ class Team:
             busy = not wait([outcome], HEARTBEAT).done
             if not busy and not isinstance(outcome.exception(), JobError | None):
                 outcome.result()  # an unexpected error aborts the job, so it need not wait for the other ranks
+            failed = not busy and outcome.exception() is not None
             advancing = busy and _time_of_other_threads() - time_before > LEAST_PROGRESS
-            anywhere = self._share_heartbeat(_Heartbeat(busy, advancing, self.stop.received), doing)
+            anywhere = self._share_heartbeat(_Heartbeat(busy, advancing, self.stop.received, failed), doing)
             if not anywhere.busy:
-                return outcome.result
+                return outcome, anywhere.failed
             if anywhere.signalled:
                 raise self.agreed(Interrupted(f"stopped by a signal while {doing}."))
             if anywhere.advancing:
@@ -283,6 +293,16 @@ def _start_thread(work: Callable[[], T]) -> Future[T]:
             outcome.set_exception(error)
 
     threading.Thread(target=copy_context().run, args=(run,), daemon=True).start()  # numpy's errstate is in the context
+    return outcome
+
+
+def _attempt(work: Callable[[], T]) -> Future[T]:
+    """Its result, or its JobError."""
+    outcome: Future[T] = Future()
+    try:
+        outcome.set_result(work())
+    except JobError as error:
+        outcome.set_exception(error)
     return outcome
 
 

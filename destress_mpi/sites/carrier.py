@@ -1,7 +1,7 @@
 """The `Carrier` of a site. It speaks only to its neighbours: sums and set-up are passed along a spanning tree."""
 
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import grpc
@@ -11,7 +11,7 @@ import numpy as np
 from .. import limits
 from ..arrays import Array
 from ..errors import RunError
-from ..runtime.carrier import Route
+from ..runtime.carrier import Link, Route
 from ..runtime.threads import own_cores, share_of
 from .mesh import Mesh
 
@@ -52,6 +52,7 @@ class SiteCarrier:
     """For one attempt. `names` are those of the ranks."""
 
     library: str | None = f"gRPC {grpc.__version__}"
+    takes_threads = True
 
     def __init__(self, mesh: Mesh, names: list[str], neighbours: list[list[int]]) -> None:
         self.rank = names.index(mesh.name)
@@ -127,22 +128,18 @@ class SiteCarrier:
         return list(messages)
 
 
-class SiteLink:
-    """A `Link`. The transport's threads send, so every round travels in the background."""
+class SiteLink(Link):
+    """It sleeps while it waits, and so is the same in the background."""
 
     def __init__(self, carrier: SiteCarrier, sources: list[int], destinations: list[int]) -> None:
         self._carrier = carrier
         self._sources = sources
         self._destinations = destinations
 
-    def send(self, sent: Array, received: Array, in_background: bool) -> Callable[[], object]:
+    def swap(self, sent: Array, received: Array, in_background: bool) -> None:
         self._carrier.send(self._destinations, "round", sent.tobytes())
-
-        def wait() -> None:
-            for row, source in zip(received, self._sources, strict=True):
-                row[...] = self._carrier.receive_like(row, source, "round")
-
-        return wait
+        for row, source in zip(received, self._sources, strict=True):
+            row[...] = self._carrier.receive_like(row, source, "round")
 
     def close(self) -> None:
         """It holds nothing."""

@@ -33,10 +33,10 @@ def test_a_run_in_pieces_has_the_same_result_and_counts(comm, monkeypatch, optio
     sizes = []
     transfer = Exchange._transfer
 
-    def measured(self, mine, theirs, traffic, phase, meanwhile):
+    def measured(self, mine, theirs, traffic, phase):
         sent_rows = len(self.network.wirings[phase].outgoing)
         sizes.append(max(sent_rows * mine[0].nbytes, theirs.nbytes))
-        transfer(self, mine, theirs, traffic, phase, meanwhile)
+        transfer(self, mine, theirs, traffic, phase)
 
     monkeypatch.setattr(Exchange, "_transfer", measured)
     monkeypatch.setattr(limits, "MESSAGE_BYTES", LIMIT)

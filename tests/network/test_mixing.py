@@ -23,11 +23,12 @@ SIZE = 300
 def mixer_on(comm, layout, mixing="chebyshev", dtype=float, bits=None, crowded=True):
     """A mixer for one agent on each rank. A crowded host waits by polling, and any other in blocking calls."""
     from destress_mpi.runtime.mpi.carrier import MpiCarrier
+    from destress_mpi.runtime.mpi.waiting import Waiting
     from destress_mpi.runtime.team import Team
 
     network = local_networks(layout, np.arange(comm.size))[comm.rank]
     carrier = MpiCarrier(comm.Dup())
-    carrier.nap = 1e-4 if crowded else 0.0
+    carrier.waiting = Waiting(1e-4, 1e-4) if crowded else Waiting()
     exchange = Exchange(Team(carrier), network)
     compressor = None
     if bits:

@@ -26,9 +26,10 @@ def team(request):
         from mpi4py import MPI
 
         from destress_mpi.runtime.mpi.carrier import MpiCarrier
+        from destress_mpi.runtime.mpi.waiting import Waiting
 
         carrier = MpiCarrier((MPI.COMM_SELF if request.param == "self" else MPI.COMM_WORLD).Dup())
-        carrier.nap = 1e-4 if request.param == "napping" else 0.0
+        carrier.waiting = Waiting(1e-4, 1e-4) if request.param == "napping" else Waiting()
     with closing(carrier):
         yield Team(carrier)
 
@@ -70,6 +71,14 @@ def test_an_error_that_all_have_becomes_that_of_the_first(team):
     assert str(error) == "on rank 0" and team.agreed_error is error
 
 
+@pytest.mark.parametrize("length", [0, 1015, 1016, 1017, 5000])
+def test_messages_around_the_length_that_one_call_carries(team, length):
+    def message(rank):
+        return np.random.default_rng(rank).bytes(length * (rank % 2 == 0))
+
+    assert team.carrier.gather(message(team.rank)) == [message(rank) for rank in range(team.size)]
+
+
 def test_a_value_of_another_type_names_its_sender(team):
     last = team.size - 1
     with pytest.raises(RunError, match=f"rank {last} sent a wrong message while testing: Expected `int`, got `str`"):
@@ -84,11 +93,19 @@ def test_a_round_brings_each_agent_its_neighbours_vectors(team, agents_a_rank, o
     (wiring,) = network.wirings
     vectors = np.random.default_rng(0).standard_normal((agents, 5))
     messages = np.concatenate([vectors[network.agents], np.zeros((wiring.halo_size, 5))])
-    done = []
     with closing(Exchange(team, network)) as exchange:
         traffic = exchange.new_traffic()
-        meanwhile = (lambda: done.append(True)) if overlaps else None
-        exchange.swap(messages[:agents_a_rank], messages[agents_a_rank:], traffic, meanwhile=meanwhile)
+
+        def swap():
+            exchange.swap(messages[:agents_a_rank], messages[agents_a_rank:], traffic)
+            return [messages]
+
+        if overlaps:
+            with exchange.in_background(swap) as arrived:
+                assert not arrived
+            assert arrived[0] is messages
+        else:
+            swap()
     np.testing.assert_array_equal(messages[wiring.columns], vectors[wiring.ends[:, 0]])
     assert len(wiring.columns) == agents_a_rank * min(2, agents - 1)
-    assert (traffic.rounds, len(done)) == (1, overlaps)
+    assert traffic.rounds == 1

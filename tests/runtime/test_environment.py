@@ -74,7 +74,7 @@ def test_open_mpi_does_not_spin_on_slots_that_are_no_cores(tmp_path):
 import os
 from destress_mpi.cli.train import join_job
 from destress_mpi.runtime.mpi.starting import YIELDING
-print(bool(join_job().carrier.nap or os.environ.get(YIELDING)))
+print(bool(join_job().carrier.waiting.shortest_nap or os.environ.get(YIELDING)))
 """
     ranks = os.cpu_count() + 1
     launcher = f"mpirun.openmpi --allow-run-as-root --bind-to none --host localhost:{ranks} -n {ranks}".split()

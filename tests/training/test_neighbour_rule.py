@@ -33,6 +33,13 @@ def spied(comm, calls):
             return value.nbytes
         return len(pickle.dumps(value)) if isinstance(value, list | tuple | dict | bytes) else 0
 
+    class Persistent(MPI.Prequest):
+        """Each start is one exchange."""
+
+        def Start(self):
+            calls.append(self.exchange)
+            super().Start()
+
     class Spy:
         """Records the calls of every public method."""
 
@@ -45,7 +52,12 @@ def spied(comm, calls):
                 result = member(*arguments, **more)
                 if "eighbor_" in name:
                     _, destinations, _ = MPI.Distgraphcomm.Get_dist_neighbors(self)
-                    calls.append(Call(name, size(arguments[0]), destinations))
+                    exchange = Call(name.removesuffix("_init"), size(arguments[0]), destinations)
+                    if isinstance(result, MPI.Prequest):
+                        result = Persistent(result)
+                        result.exchange = exchange
+                    else:
+                        calls.append(exchange)
                 else:
                     calls.append(Call(name, max(map(size, arguments), default=0), None))
                 if isinstance(result, MPI.Distgraphcomm):

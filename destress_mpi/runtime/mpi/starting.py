@@ -72,7 +72,7 @@ def start_mpi() -> "MPI.Intracomm":
         os.environ.setdefault(YIELDING, "1")  # by itself, Open MPI yields only where it counts too few slots
     if not MPI.Is_initialized():
         stay_within_the_host()
-        MPI.Init_thread(MPI.THREAD_FUNNELED)
+        MPI.Init_thread(MPI.THREAD_SERIALIZED)  # for --overlap
     check_world()
     return MPI.COMM_WORLD
 

@@ -1,7 +1,9 @@
-"""Waiting politely when ranks outnumber cores."""
+"""Waiting politely. A rank that spins takes a core from other ranks, from its own gradient, or from the network."""
 
 import os
 import time
+from itertools import repeat
+from typing import NamedTuple
 
 from mpi4py import MPI
 
@@ -10,38 +12,41 @@ from .starting import OVERSUBSCRIBED, YIELDING
 
 POLLS = 14  # MPICH handles one message for each poll, and a round is several messages for each neighbour
 NAP_PER_RANK = 1e-4  # seconds, for each rank that shares a core
+SHORTEST_NAP = 1e-4  # seconds; the system would stretch a shorter one to about this
+NAP_SHARE = 0.05  # of the wait so far, and so the most that napping adds to a long one
+REMOTE_NAP = 1e-3  # seconds, at most. MPI moves a long message only within a poll
 
 
-def nap_length(host: Host) -> float:
-    """How long a waiting rank sleeps between polls; 0 where blocking calls are better.
+class Waiting(NamedTuple):
+    """How long a rank sleeps between two bursts of polls: a share of its wait so far, within these bounds."""
 
-    MPICH spins, and its launcher gives each rank a session of its own, which makes yielding the core of little
-    use under Linux. Open MPI's own yielding works, where it is on.
-    """
-    if host.ranks <= host.cores or _open_mpi_yields():
-        return 0.0
-    return NAP_PER_RANK * host.ranks / host.cores
+    shortest_nap: float = 0.0
+    longest_nap: float = 0.0  # 0 where MPI's own waiting is better
+
+    @classmethod
+    def on(cls, host: Host, ranks: int) -> "Waiting":
+        """Where ranks outnumber cores, MPICH spins, and its launcher gives each rank a session of its own, which
+        makes yielding the core of little use under Linux. Open MPI's own yielding works, where it is on."""
+        nap = 0.0
+        if host.ranks > host.cores and not _open_mpi_yields():
+            nap = NAP_PER_RANK * host.ranks / host.cores
+        return cls(nap, max(nap, REMOTE_NAP if host.ranks < ranks else 0.0))
+
+    def at_least(self, shortest_nap: float, longest_nap: float) -> "Waiting":
+        return Waiting(max(self.shortest_nap, shortest_nap), max(self.longest_nap, longest_nap))
+
+    def wait(self, request: MPI.Request) -> None:
+        shortest_nap, longest_nap = self
+        if not longest_nap:
+            request.Wait()
+            return
+        started = time.perf_counter()
+        while True not in map(MPI.Request.Test, repeat(request, POLLS)):  # A loop of Python's would cost twice as much.
+            nap = max(NAP_SHARE * (time.perf_counter() - started), shortest_nap)
+            if nap >= SHORTEST_NAP:
+                time.sleep(min(nap, longest_nap))
 
 
 def _open_mpi_yields() -> bool:
     setting = os.environ.get(YIELDING, os.environ.get(OVERSUBSCRIBED))
     return setting in ("1", "true") and MPI.get_vendor()[0] == "Open MPI"
-
-
-def wait(request: MPI.Request, nap: float, longest_nap: float = 0.0) -> None:
-    """Wait for the request. With a `nap`, sleep for so many seconds after each burst of polls.
-
-    The naps double until they are the `longest_nap`, so that a short wait stays short and a long one costs little.
-    """
-    longest_nap = max(nap, longest_nap)
-    if longest_nap and not nap:
-        nap = NAP_PER_RANK
-    if not nap:
-        request.Wait()
-        return
-    while True:
-        for _ in range(POLLS):
-            if request.Test():
-                return
-        time.sleep(nap)
-        nap = min(2 * nap, longest_nap)

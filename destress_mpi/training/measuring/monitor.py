@@ -1,7 +1,7 @@
 """Measuring a run after each outer loop. Nothing here changes an iterate or draws from the method's random numbers."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -20,7 +20,7 @@ from .scoring import Scorer
 
 COMPARED_COORDINATES = 256  # that neighbours exchange to estimate their disagreement
 PROJECTIONS = 8  # the most scalars that estimate the global gradient's norm, where no tracker does
-PASS_SHARE = 1 / 3  # of the method's own work, that the monitor's passes over the rows may add
+PASS_SHARE = 0.05  # of the method's own work, that the monitor's passes over the rows may add
 TEST_ROW_COST = 0.5  # of a sample gradient, since a prediction needs no backward pass
 STEP_COST = 32  # sample gradients that take about as long as a step's vector updates and mixing
 
@@ -90,10 +90,11 @@ class Monitor:
         mine["gradients"] = ledger.gradients.sum()
         mine["bytes_sent"] = ledger.traffic.bytes_sent.sum()
         mine["validation_loss"] = self.scorer.validation_share(state.x)
-        if self.kind == "local" and self._asks_neighbours:
-            mine |= self._local_scores(state.x, outer, may_pass)
-        elif self.kind == "local":
+        if self.kind == "local":
             mine["correct"] = self.scorer.correct(state.x) if may_pass else math.nan
+        if self.kind == "local" and self._asks_neighbours:
+            mine["disagreement"] = self._disagreement(state.x, outer)
+        elif self.kind == "local":
             mine |= self._spread_sums(state.x)
         mine["faults"] = len(self.scorer.faults.untold)
         totals = sum_named(self.team, "sharing its progress", {**mine, **sums})
@@ -129,7 +130,7 @@ class Monitor:
             parts["tracker_norm_sq"] = norm_sq(tracker)
         evaluation = self.agents.last_pass.at(point)  # the monitor's own passes are not counted
         if not evaluation and outer == 0:  # no run can do without its first loss
-            evaluation = Evaluation(*self.agents.loss.loss_and_gradient(point))
+            evaluation = Evaluation(*self.agents.loss.loss_and_gradient(point, self.scorer.affordable_sample()))
         if not evaluation and may_pass and self._makes_passes:
             evaluation = self.scorer.evaluation(point)
         if evaluation:
@@ -152,25 +153,14 @@ class Monitor:
         self.centre = (mean_offsets + (self.centre or 0)).tolist() if math.isfinite(variance) else None
         return float(np.maximum(variance, 0)) * self.agents.start.shape[1] / len(self._compared)
 
-    def _local_scores(self, x: Array, outer: int, may_pass: bool) -> dict[str, float]:
-        """The test rows are scored while the neighbours' coordinates are on their way."""
-        scores = {"correct": math.nan}
-
-        def score_test_rows() -> None:
-            if may_pass:
-                scores["correct"] = self.scorer.correct(x)
-
-        scores["disagreement"] = self._disagreement(x, outer, score_test_rows)
-        return scores
-
-    def _disagreement(self, x: Array, outer: int, meanwhile: Callable[[], None]) -> float:
+    def _disagreement(self, x: Array, outer: int) -> float:
         """The sum over the agents of half the mean squared distance to a neighbour, from a sample of coordinates."""
         phase = outer % len(self._neighbour_means)
         neighbour_mean = self._neighbour_means[phase]
         own = len(x)
         known = np.empty((own + self.agents.network.wirings[phase].halo_size, len(self._compared)), x.dtype)
         known[:own] = x[:, self._compared]
-        self.agents.mixer.exchange.swap(known[:own], known[own:], self.agents.ledger.monitor_traffic, phase, meanwhile)
+        self.agents.mixer.exchange.swap(known[:own], known[own:], self.agents.ledger.monitor_traffic, phase)
         near = known.astype(float) - known[0]  # so that the squares below do not cancel
         squares = (neighbour_mean @ np.square(near).sum(axis=1, keepdims=True)).sum()
         squares -= 2 * np.vdot(near[:own], neighbour_mean @ near)
