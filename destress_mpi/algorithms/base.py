@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any, ClassVar, Literal, NamedTuple, Protocol
 
@@ -25,6 +26,12 @@ class Agent(Protocol):
 
         The `pushed` ones follow in the result; their sum over the agents is kept on a directed graph too. Compression
         tells quantities apart by the place of the call; `channel` names one instead.
+        """
+
+    def mixing(self, *vectors: Array, rounds: int | None = None) -> AbstractContextManager[list[Array]]:
+        """The same gossip, while the block of a `with` computes. After the block, its list holds the mixed vectors.
+
+        The block may take gradients and directions, but it must neither communicate nor change these vectors.
         """
 
     def flux(self, *vectors: Array) -> Any:

@@ -4,9 +4,15 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
 from ..arrays import Array
 from ..network.polynomial import CONTRACTION
 from .base import Agent, Cost, Facts, Method, Values
+
+# With overlap: how much of its own gradient's last change an agent heeds before that is mixed. On unlike shards, with
+# 2 to 20 agents, both none and all of it cost up to half as many steps again.
+UNMIXED_SHARE = 1 / 3
 
 
 class State(NamedTuple):
@@ -16,6 +22,16 @@ class State(NamedTuple):
     tracker: Array  # estimates the global gradient; its mean over the agents is that of `gradient`
     gradient: Array  # grad f_i(x)
     anchor: Array | None = None  # where that gradient was taken, if not at x
+    unsent: Array | None = None  # with overlap, the tracker before its mixing; `tracker` is then a mixing behind
+
+
+class _Steps(NamedTuple):
+    """What an agent did while its vectors travelled."""
+
+    move: Array
+    corrections: Array  # their sum
+    anchor: Array  # where it took its last gradient
+    gradient: Array | None  # grad f_i there, if the loop has ended
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,6 +51,7 @@ class Destress(Method):
     activation: float = 1.0  # p
     local_steps: int = 1  # steps from one mixing to the next; a loop's last step always mixes
     one_message: bool = False
+    overlap: bool = False
 
     takes_step_rule = True
     tracks_gradient = True
@@ -45,9 +62,14 @@ class Destress(Method):
 
     def init(self, agent: Agent, x: Array) -> State:
         gradient = agent.full_gradient(x)
-        return State(x, agent.first_tracker(gradient), gradient, x if self.one_message else None)
+        tracker = agent.first_tracker(gradient)
+        if self.overlap:
+            return State(x, tracker, gradient, anchor=x, unsent=tracker)
+        return State(x, tracker, gradient, x if self.one_message else None)
 
     def step(self, agent: Agent, state: State) -> State:
+        if self.overlap:
+            return self._overlapped_step(agent, state)
         if self.one_message:
             return self._step_in_one_message(agent, state)
         u = state.x
@@ -89,6 +111,54 @@ class Destress(Method):
         x, tracker = agent.mix(u, state.tracker + gradient - state.gradient, rounds=self.k_out)
         return State(x, tracker, gradient, u)
 
+    def _overlapped_step(self, agent: Agent, state: State) -> State:
+        """From one mixing to the next, while u and `unsent` travel, the agent takes its steps from u. Then
+
+            u <- W u + the steps' move
+            v <- W unsent
+            unsent <- v + the steps' corrections
+
+        The first `unsent` of a loop is the tracker, so that of the next is W unsent + grad f_i(new) - grad f_i(old).
+        Every sum is kept, and so the method still rests only at a stationary point.
+        """
+        assert state.anchor is not None and state.unsent is not None
+        u = state.x
+        v = state.tracker
+        anchor = state.anchor
+        unsent = state.unsent
+        for done in range(0, self.inner_steps, self.local_steps):
+            with agent.mixing(u, unsent, rounds=self.k_in if done else self.k_out) as mixed:
+                estimate = (v + (unsent - v) * UNMIXED_SHARE).astype(u.dtype, copy=False)
+                steps = self._steps_meanwhile(agent, u, estimate, anchor, done)
+            mixed_u, v = mixed
+            if not done:
+                mixed_tracker = v
+            u = mixed_u + steps.move
+            unsent = v + steps.corrections
+            anchor = steps.anchor
+        assert steps.gradient is not None
+        return State(u, v, steps.gradient, anchor, unsent=mixed_tracker + steps.gradient - state.gradient)
+
+    def _steps_meanwhile(self, agent: Agent, start: Array, estimate: Array, anchor: Array, done: int) -> _Steps:
+        """After so many steps of the loop. Their gradients act one mixing late, so each is taken a step ahead."""
+        u = start
+        corrections = np.zeros((), u.dtype)
+        gradient = None
+        for s in range(done + 1, min(done + self.local_steps, self.inner_steps) + 1):
+            agent.visit(u)
+            move = agent.direction(estimate + corrections, u) * -self.step_size
+            u = u + move
+            previous = anchor
+            anchor = u + move
+            if s < self.inner_steps:
+                corrections = corrections + self._correction(agent, anchor, previous)
+            else:
+                gradient = agent.full_gradient(anchor)
+        return _Steps(u - start, corrections, anchor, gradient)
+
+    def vectors(self) -> int:
+        return super().vectors() + (4 if self.overlap else 0)
+
     def _correction(self, agent: Agent, new: Array, old: Array) -> Array:
         """lambda/p (grad l(new; Z) - grad l(old; Z))"""
         if self.activation == 1:
@@ -97,7 +167,7 @@ class Destress(Method):
 
     def cost(self) -> Cost:
         inner = (self.inner_steps - 1) // self.local_steps
-        mixings = inner if self.one_message else 2 * inner + 1
+        mixings = inner if self.one_message or self.overlap else 2 * inner + 1
         return Cost(rounds=mixings * self.k_in + self.k_out, passes=1, batches=2 * (self.inner_steps - 1))
 
     @classmethod
@@ -107,7 +177,7 @@ class Destress(Method):
         # The recursive estimate drifts with the distance travelled, so momentum needs short loops.
         steps = 10 if facts.given.get("momentum") else max(10, math.ceil(math.sqrt(facts.rows) / 2))
         return {
-            "step_size": facts.step * math.sqrt(activation),
+            "step_size": facts.step * math.sqrt(activation) * (0.5 if facts.given.get("overlap") else 1),
             "batch_size": facts.batch_size,
             "inner_steps": steps,
             "k_in": rounds,

@@ -84,7 +84,7 @@ def option_words(name: str, value: object) -> list[str]:
 def _implied_values(options: Options, method: Method, own_fields: list[str]) -> Values:
     """What the options would be if they were left out, and so need no words."""
     implied: Values = {"step_rule": "plain", "local_steps": 1, "one_message": False, "large_batch": 0, "repeats": 1}
-    implied["standard_errors"] = False
+    implied |= {"standard_errors": False, "overlap": False}
     implied |= {spec.name: spec.default for spec in fields(method) if spec.name == "one_message"}
     if "schedule" not in own_fields and options.step_rule == "plain" and method.usual_schedule == "constant":
         implied["schedule"] = "constant"

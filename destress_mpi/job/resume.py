@@ -82,7 +82,8 @@ def _check_fixed_options(options: Options, given: Collection[str], record: RunRe
     for name in sorted(names):
         now = getattr(options, name)
         resolved = getattr(record.resolved, name)
-        if now not in (getattr(record.asked, name), resolved):
+        stays_off = now is False and resolved is None  # such as a switch that came after the run began
+        if now not in (getattr(record.asked, name), resolved) and not stays_off:
             differences.append(f"{flag(name)} was {in_words(resolved)} and is now {in_words(now)}")
     if differences:
         raise refusal(options, "; ".join(differences))

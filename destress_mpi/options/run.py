@@ -111,6 +111,7 @@ class Options(Reading):
     )
     local_steps: int | None = option(None, int, "steps from one mixing to the next", POSITIVE, field=True)
     one_message: bool | None = option(None, bool, "send the iterate and the gradient estimate together", field=True)
+    overlap: bool | None = option(None, bool, "messages travel while the next gradient is computed", field=True)
     large_batch: int | None = option(
         None, int, "rows that stand in for a full pass, 0 for all", NOT_NEGATIVE, most=limits.ROWS
     )

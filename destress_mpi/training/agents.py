@@ -1,6 +1,9 @@
 """The agents that one rank hosts, as a method sees them: its gradients, its neighbours and its random numbers."""
 
-from collections.abc import Sequence
+from collections import deque
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -59,6 +62,7 @@ class Agents:
         self.keeps_byte_budget = bool(options.max_bytes)
         self.steps = 0  # calls of `direction`
         self._largest_shard = largest_shard
+        self._batch_sizes: deque[int] = deque(maxlen=max(solver.method.inner_steps, 1))  # of the last loop
         self._spares_memory = plan.spares_memory
         self._needs_channels = mixer.compressor is not None or len(self.network.wirings) > 1
         self._is_users = contract.is_user_method(solver.method)  # its arguments are checked, and what we keep is copied
@@ -74,10 +78,7 @@ class Agents:
     ) -> Any:
         given = [*vectors, *pushed]
         flat = self._flat(given, "mix")
-        if rounds is None:
-            rounds = self.solver.method.k_in
-        if not isinstance(rounds, int | np.integer) or rounds < 1:
-            raise MistakeError(f"agent.mix got rounds={rounds!r}, but needs a whole number above 0")
+        rounds = self._rounds(rounds, "mix")
         if pushed and self.network.kind == "directed":
             self._pay_for_rounds(flat, rounds)
             mixed = self.mixer.push_and_pull(flat[: len(vectors)], flat[len(vectors) :], rounds)
@@ -85,6 +86,28 @@ class Agents:
             mixed = self._mix_with_hessians(flat, rounds, self._channel(channel))
         self.trace.add_mixing(flat, mixed, self.solver.rule, like=self.start)
         return _shaped_like(mixed, given)
+
+    def mixing(self, *vectors: Array, rounds: int | None = None) -> AbstractContextManager[list[Array]]:
+        return self._mixing(vectors, self._rounds(rounds, "mixing"), self._channel(None))
+
+    @contextmanager
+    def _mixing(self, vectors: Sequence[Array], rounds: int, channel: str) -> Iterator[list[Array]]:
+        rule = self.solver.rule
+        if rule.searches_line:  # Such steps communicate themselves.
+            raise MistakeError("agent.mixing does not work with Newton or quasi-Newton steps")
+        flat = [self._unshared(vector) for vector in self._flat(vectors, "mixing")]
+        self._pay_for_rounds(flat, rounds)
+        with self.mixer.exchange.in_background(partial(self.mixer.mix, flat, rounds, channel)) as mixed:
+            yield mixed
+        self.trace.add_mixing(flat, mixed, rule, like=self.start)
+        mixed[:] = [result.reshape(vector.shape) for result, vector in zip(mixed, vectors, strict=True)]
+
+    def _rounds(self, rounds: int | None, call: str) -> int:
+        if rounds is None:
+            rounds = self.solver.method.k_in
+        if not isinstance(rounds, int | np.integer) or rounds < 1:
+            raise MistakeError(f"agent.{call} got rounds={rounds!r}, but needs a whole number above 0")
+        return rounds
 
     def flux(self, *vectors: Array) -> Any:
         flat = self._flat(vectors, "flux")
@@ -108,17 +131,16 @@ class Agents:
 
     def full_gradient(self, x: Array) -> Array:
         x = self._point(x, "full_gradient")
-        picks = self.sampler.batch(self.large_batch) if self.large_batch else None
+        picks, noise = self._draw_batch(self.large_batch or self._largest_shard)
         self._note_sampling(self.large_batch or self._largest_shard)
-        losses, gradients = self._evaluate(x, picks, self._noise())
+        losses, gradients = self._evaluate(x, picks, noise)
         self.last_pass.remember(x, losses, gradients)
         if isinstance(self.solver.rule, Newton) and self.solver.method.mixes_after_pass:
             self._take_hessians(self.solver.rule, x)
         return gradients
 
     def batch_gradient(self, *points: Array) -> Any:
-        picks = self.sampler.batch(self.solver.method.batch_size)
-        noise = self._noise()
+        picks, noise = self._draw_batch(self.solver.method.batch_size)
         self._note_sampling(self.solver.method.batch_size)
         gradients = [self._evaluate(self._point(x, "batch_gradient"), picks, noise).gradients for x in points]
         return _shaped_like(gradients, points)
@@ -129,9 +151,9 @@ class Agents:
         active = None
         if where is not None:
             active = np.broadcast_to(np.ravel(where), len(new)).astype(bool)
-        picks = self.sampler.batch(self.solver.method.batch_size, active)
+        picks, noise = self._draw_batch(self.solver.method.batch_size, active)
         self.ledger.gradients += 2 * self._row_counts(picks)
-        return self.loss.gradient_difference(new, old, picks, self._noise(active))
+        return self.loss.gradient_difference(new, old, picks, noise)
 
     def part_gradient(self, x: Array, part: Array | int, parts: int) -> Array:
         """Part j of a shard is its rows j, j + parts, j + 2 parts, ..."""
@@ -207,6 +229,15 @@ class Agents:
             message = "--max-bytes is less than the method's start, one outer loop and the final averaging. Raise it."
             raise self.mixer.exchange.team.agreed(OutOfBytes(message))
 
+    def _draw_batch(self, size: int, active: Array | None = None) -> tuple[Picks | None, list[int] | None]:
+        """Its rows and its noise. The next is guessed to be as large as the one that came a loop before it."""
+        batch = (self.sampler.batch(size, active), self._noise(active))
+        if self.loss.reads_ahead:
+            self._batch_sizes.append(size)
+            with self.sampler.peeking():
+                self.loss.read_ahead(batch, (self.sampler.batch(self._batch_sizes[0]), self._noise()))
+        return batch
+
     def _evaluate(self, x: Array, picks: Picks | None, noise: list[int] | None) -> Evaluation:
         self.ledger.gradients += self._row_counts(picks)
         losses, gradients = self.loss.loss_and_gradient(x, picks, noise)
@@ -229,7 +260,7 @@ class Agents:
         if not self._needs_channels:
             return ""
         if name is None:
-            name = call_site(skipped=2)  # this function, and `mix` or `flux`
+            name = call_site(skipped=2)  # this function, and the call that the method made
         return self.channels.number(name)
 
     def _unshared(self, array: Array) -> Array:
@@ -246,6 +277,8 @@ class Agents:
         """Arguments that are to be sent, as floats with one row for each agent."""
         if not self._is_users:  # a built-in method sends nothing else
             return list(vectors)
+        if self.mixer.exchange.is_in_background:
+            raise MistakeError(f"agent.{call} cannot be called within the block of agent.mixing")
         for vector in vectors or [None]:
             if not isinstance(vector, np.ndarray) or vector.shape[:1] != self.start.shape[:1] or not vector.size:
                 raise MistakeError(

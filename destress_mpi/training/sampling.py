@@ -1,5 +1,7 @@
 """All that is random in a method: its batches, its coins and the iterate that --output uniform draws."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -79,6 +81,13 @@ class Sampler:
         """One draw that is the same on all ranks."""
         self.coins += 1
         return bool(generator(self._seed, Stream.COIN, self.coins).random() < probability)
+
+    @contextmanager
+    def peeking(self) -> Iterator[None]:
+        """The draws of this block will be made again."""
+        states = self._streams.states()
+        yield
+        self._streams.restore(states)
 
     def states(self) -> list[Any]:
         """Of each agent's stream, as JSON can hold them."""

@@ -39,6 +39,7 @@ RESUMED = [
     {"activation": 0.5, "output": "uniform"},
     {"tune": True, "model": "softmax", "validation_fraction": 0.2},
     {"step_rule": "adam", "one_message": True, "local_steps": 2, "large_batch": 10, "compress": 8},
+    {"overlap": True, "local_steps": 2, "large_batch": 10, "compress": 8, "topology": "base:1"},
 ]
 RESUMED_AT_LENGTH = [
     {"algorithm": "dsgd", "momentum": 0.5},

@@ -493,3 +493,8 @@ def test_one_site_alone_may_give_resume_at_the_start(sites):
     sites.write_tables()
     runs = on_files(sites, {"birch": {"resume": True}}, hidden=2, outer_loops=1)
     assert [run.status for run in runs] == ["completed"] * 4
+
+
+def test_overlapped_sites_give_the_result_of_one_process(sites):
+    options = {"overlap": True, "hidden": 4, "outer_loops": 3, "topology": "hubs:0,1"}
+    assert_alike(on_arrays(sites, **options), train(*as_lists(DATA), Options(agents=len(DATA), **options)))

@@ -51,6 +51,14 @@ def test_destress(rule, options):
 
 
 @pytest.mark.parametrize("rule", RULES)
+@pytest.mark.parametrize("options", [{}, {"local_steps": 2, "large_batch": 8}, {"local_steps": 9}], ids=str)
+def test_destress_with_overlap(rule, options):
+    f = reference.Logistic(DATA, 0.05)
+    expected = rules.overlapped_destress(f, W, RULES[rule](), [0.1] * 4, 4, 5, 2, 3, **options)
+    assert_equal(iterates(step_rule=rule, step_size=0.1, k_in=2, k_out=3, overlap=True, **options), expected)
+
+
+@pytest.mark.parametrize("rule", RULES)
 def test_dsgd_with_local_steps(rule):
     f = reference.Logistic(DATA, 0.05)
     direction = RULES[rule]()

@@ -78,6 +78,12 @@ def test_a_version_2_run_goes_on_as_its_release_would(version_2, name):
     assert run.summary["rounds"] == FINISHED[name]["rounds"]
 
 
+def test_a_later_switch_may_be_given_as_off(version_2):
+    assert train(options=Options(out="sparse", resume=True, overlap=False)).status == "completed"
+    with pytest.raises(InputError, match="--overlap was not set and is now on"):
+        train(options=Options(out="sparse", resume=True, overlap=True))
+
+
 def test_the_command_that_began_a_dsgt_run_resumes_it_as_diging(version_2):
     options = Options(algorithm="dsgt", out="dsgt", resume=True)
     train(options=options, callback=lambda progress: progress.outer == 6)

@@ -106,3 +106,29 @@ def destress(f, W, direction, etas, b, S, k_in, k_out, one_message=False, local_
         s = W_out @ (s + gradient - gradient_old)
         x.append(u)
     return np.array(x)
+
+
+def overlapped_destress(f, W, direction, etas, b, S, k_in, k_out, local_steps=1, large_batch=10**9):
+    """x after each outer loop. `sent` is what the present block of local steps has on its way."""
+    u = anchor = np.zeros((f.n, f.d))
+    x = [u]
+    gradient = f.sampled(large_batch, u)
+    s = v = np.tile(gradient.mean(axis=0), (f.n, 1))
+    for eta in etas:
+        sent = s
+        s = chebyshev(W, k_out) @ s
+        for block, steps in enumerate(np.split(np.arange(S), range(local_steps, S, local_steps))):
+            moves = news = np.zeros_like(u)
+            for step in steps:
+                move = -eta * direction((2 * v + sent) / 3 + news, u + moves)
+                moves = moves + move
+                anchor_old, anchor = anchor, u + moves + move
+                if step < S - 1:
+                    news = news + f.difference(b, anchor, anchor_old)
+            M = chebyshev(W, k_in if block else k_out)
+            u, v = M @ u + moves, M @ sent
+            sent = v + news
+        gradient_old, gradient = gradient, f.sampled(large_batch, anchor)
+        s = s + gradient - gradient_old
+        x.append(u)
+    return np.array(x)
