@@ -24,12 +24,12 @@ from ..training.gossip import Network, message_bytes, with_messages
 from ..training.ledger import Ledger
 from ..training.plan import Plan, Solver, Spending
 from ..training.problem import Problem
-from ..tuning import defaults, rules
+from ..tuning import defaults, overlapping, rules
 from ..tuning.byte_budget import averaging_of
 from ..tuning.columns import outlier_notes, standardising
 from ..tuning.methods import ChosenMethod
 from ..tuning.refitting import refitted
-from ..tuning.smoothness import measure_smoothness
+from ..tuning.smoothness import LEAST_EFFORT, USUAL_EFFORT, measure_smoothness
 from ..tuning.trained_start import step_share
 from .opening import Job
 from .room import Load, check_memory
@@ -53,13 +53,22 @@ def new_record(job: Job, problem: Problem, network: Network, ledger: Ledger, sta
     options = job.options
     smoothness = None
     if _needs_smoothness(options):
-        smoothness = measure_smoothness(team, problem, ledger, start[0], options)
+        rule = options.step_rule or (options.tune and rules.choose_rule(options, job.method.kind, problem, network))
+        effort = LEAST_EFFORT if rule in rules.FIXED_LENGTH_RULES else USUAL_EFFORT
+        smoothness = measure_smoothness(team, problem, ledger, start[0], options, effort)
     setting = rule_setting(team, problem, smoothness)
     share = 1.0
     may_be_trained = options.init or not isinstance(problem.loss.model, BuiltIn)
     if options.tune and options.step_size is None and may_be_trained:
         share = step_share(team, problem, ledger, start, options.seed)
-    resolved = team.each(doing, lambda: defaults.resolve(options, job.method, problem, network, setting, share))
+
+    def resolve(asked: Options) -> Options:
+        return team.each(doing, lambda: defaults.resolve(asked, job.method, problem, network, setting, share))
+
+    resolved = resolve(options)
+    may_overlap = options.tune and options.overlap is None and "overlap" in job.method.fields
+    if may_overlap and overlapping.pays(resolved, problem, network, ledger, start):
+        resolved = resolve(replace(options, overlap=True))
     if share < 1 and resolved.step_rule in rules.FIXED_LENGTH_RULES:
         job.reporter.remark(f"the model seems to be trained already, so --tune takes {share:g} times its usual step")
     if smoothness and resolved.step_rule in rules.LINE_SEARCH_RULES:
@@ -101,13 +110,17 @@ def unused_options(options: Options, method: ChosenMethod) -> list[str]:
 
 
 def idle_options(asked: Options, resolved: Options, problem: Problem) -> list[str]:
-    """Notes on the given options that this step rule or model gives nothing to do."""
+    """Notes on the given options that this step rule or model gives nothing to do, or that do it harm."""
     notes = []
     for name in ("root_damping", "block_size"):
         if getattr(asked, name) and resolved.step_rule != "orthogonal":
             notes.append(f"{flag(name)} has no use without orthogonal steps")
     if asked.standard_errors and not resolved.standard_errors:
         notes.append("--standard-errors has no use, since the model is no built-in linear one")
+    if asked.overlap and asked.tune and not asked.step_rule and problem.loss.model.convex and not asked.epsilon:
+        notes.append("--overlap rules out Newton and quasi-Newton steps, which would need far fewer rounds")
+    if asked.overlap and asked.epsilon:
+        notes.append("--overlap steps along gradients whose pair noise has not cancelled yet, which costs accuracy")
     if asked.freeze_statistics is not None and problem.loss.model.statistics is None:
         notes.append("--freeze-statistics has no use, since the model learns no running statistics")
     return notes
@@ -191,7 +204,8 @@ def _check_budget(plan: Plan, method: Method, loop_cost: Cost, vector_bytes: int
     """By the cost that the method states, so that a refusal can come before anything is sent or written."""
     averaging = plan.averaging
     loop = plan.loop_price(loop_cost)
-    vectors = 2 if getattr(method, "one_message", False) else loop_cost.vectors
+    sends_both = getattr(method, "one_message", False) or getattr(method, "overlap", False)
+    vectors = 2 if sends_both else loop_cost.vectors
     message = vectors * vector_bytes + averaging.hessian_width * FLOAT64_BYTES
     least_bytes = loop.rounds * message * averaging.network.mean_degree + averaging.finishing_bytes
     first_loop = np.add(plan.start_price(), loop._replace(bytes_sent=least_bytes))

@@ -9,6 +9,7 @@
     batches, steps and rounds of a loop             loops.choose
     --repeats, and the run's length                 rules.repeats, rules.usual_steps
     the coordinates of quasi-Newton steps           columns.standardising
+    --overlap                                       overlapping.pays
     the rest, and all without --tune                the method's `defaults`, from smoothness.measure_smoothness
     the same on a graph without some agents         refitting.refitted
 

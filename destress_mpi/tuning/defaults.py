@@ -94,6 +94,8 @@ def build_rule(options: Options, method: ChosenMethod, setting: Setting) -> Step
         raise InputError(f"--step-rule {name} needs the shapes of the layers. Give the model an attribute `shapes`.")
     if name == "newton" and not setting.has_hessian:
         raise UnsuitedError("--step-rule newton is for the built-in linear models. Use quasi-newton.")
+    if rule.searches_line and options.overlap and "overlap" in method.fields:
+        raise UnsuitedError(f"--step-rule {name} needs each gradient at once, so it cannot --overlap. Leave out one.")
     if momentum is None:
         momentum = rule.usual_momentum or 0.0
     return rule(setting, momentum)

@@ -1,8 +1,9 @@
 """The loops that --tune gives Adam and orthogonal steps: their batches, steps and rounds, by the budget that binds.
 
-usual      a few steps for each large batch, each with a correction on a mini-batch and a thorough mixing
+usual      every step has a batch of its own and a thorough mixing. In other methods than DESTRESS, or where
+           gossip is unsteady, a few steps with corrections on mini-batches share a large batch
 lean       few rounds, or very coarse ones: perhaps local steps, then one large batch and a short mixing
-frugal     few gradients: every step has one small batch of its own, and no correction, which would cost two
+frugal     few gradients: usual loops with small batches
 """
 
 import math
@@ -17,6 +18,9 @@ from .byte_budget import affordable_rounds
 
 LARGEST_BATCH = 128  # beyond this, a larger batch costs time and hardly improves a step
 POOLED_LARGE_BATCH = 8000  # rows of all agents together, that estimate a network's gradient well enough
+POOLED_SMALL_BATCH = 1600  # likewise, if each step has its own. Five times as many save only a fifth of the steps
+SMALL_BATCH_MOMENTUM = 0.7
+SMALL_BATCH_STEP_FACTOR = 4 / 3  # at most; see NARROW_LAYER
 WANTED_LOOPS = 150  # that a budget in gradients should hold
 LARGE_BATCH_SHARE = 0.6  # of a loop's gradients, then; the rest goes to the steps
 SMALLEST_LARGE_BATCH = 4  # mini-batches
@@ -45,7 +49,7 @@ NARROW_LAYER = 32
 LONGEST_STEP_FACTOR = 2.0
 
 FEWEST_AFFORDED_STEPS = 300  # a budget in gradients that holds fewer gets frugal loops
-FRUGAL_STEPS = 600  # that those should make
+FRUGAL_STEPS = 600  # that those should make; or as few as the above, to give a model its `efficient_rows`
 SMALLEST_POOLED_BATCH = 64  # rows of all agents together; with fewer, a step is mostly noise
 
 
@@ -62,10 +66,17 @@ def choose(options: Options, rule: str, method: type[Method], problem: Problem, 
     k_in = usual_rounds(options, network)
     if not method.tracks_gradient:
         k_in = min(k_in, MOST_UNTRACKED_ROUNDS)
-    shape = Shape(_batches(options, problem) | {"k_in": k_in})
+    shape = Shape(_batches(options, problem, POOLED_LARGE_BATCH) | {"k_in": k_in})
+    is_coarse = options.compress in COARSE_GOSSIP_STEPS
+    mixes_away_noise = _is_steady(network) and not is_coarse
+    wants_corrections = options.batch_size or options.inner_steps or options.local_steps or options.tol
+    if method.corrects_local_steps and mixes_away_noise and not wants_corrections:
+        shape = _single_steps(options, rule, k_in, problem)
     is_short_of_rounds = rounds < FEWEST_USUAL_STEPS * k_in
-    if may_be_lean(options, rule, method, network) and (is_short_of_rounds or options.compress in COARSE_GOSSIP_STEPS):
+    if may_be_lean(options, rule, method, network) and (is_short_of_rounds or is_coarse):
         shape = _lean(options, rounds, problem, network)
+    if options.overlap:  # The rule's own, longer memory makes up for late gradients.
+        shape.values.pop("momentum", None)
     if options.max_gradients and not _user_shaped_the_batches(options):
         return _within_gradients(shape, options.max_gradients, rounds, method, problem)
     return shape
@@ -98,22 +109,35 @@ def _exact_polynomial(options: Options, network: Network) -> Polynomial:
 
 def may_be_lean(options: Options, rule: str, method: type[Method], network: Network) -> bool:
     """Lean loops bear no further lag from the network, and need their steps and rounds left to them."""
-    is_steady = network.local.kind == "symmetric" and not network.failures and network.share == 1
     is_open = not (options.inner_steps or options.local_steps or options.k_in or options.k_out or options.tol)
-    return rule == "orthogonal" and method.corrects_local_steps and is_steady and is_open
+    return rule == "orthogonal" and method.corrects_local_steps and _is_steady(network) and is_open
 
 
-def _batches(options: Options, problem: Problem, pooled_rows: float = POOLED_LARGE_BATCH) -> Values:
+def _is_steady(network: Network) -> bool:
+    return network.local.kind == "symmetric" and not network.failures and network.share == 1
+
+
+def _batches(options: Options, problem: Problem, pooled_rows: float, has_corrections: bool = True) -> Values:
     rows = float(problem.sizes.mean())
     batch = options.batch_size or min(math.ceil(2 * math.sqrt(rows)), math.ceil(rows), LARGEST_BATCH)
-    large = pooled_rows / len(problem.sizes)
-    if options.max_gradients:
-        large = min(large, LARGE_BATCH_SHARE * options.max_gradients / WANTED_LOOPS)
-    large = max(math.ceil(large), SMALLEST_LARGE_BATCH * batch)
+    large = max(math.ceil(pooled_rows / len(problem.sizes)), batch)  # a step takes about as long as a mini-batch
+    if has_corrections:
+        if options.max_gradients:
+            large = min(large, math.ceil(LARGE_BATCH_SHARE * options.max_gradients / WANTED_LOOPS))
+        large = max(large, SMALLEST_LARGE_BATCH * batch)
     # A sampled gradient leaves noise that no --tol could get under, and is not worth it for half a pass.
     if options.tol or large > rows / 2:
         return {"batch_size": batch}
     return {"batch_size": batch, "large_batch": large}
+
+
+def _single_steps(options: Options, rule: str, k_in: int, problem: Problem) -> Shape:
+    values = _batches(options, problem, POOLED_SMALL_BATCH, has_corrections=False) | {"k_in": k_in, "inner_steps": 1}
+    if options.outer_loops:  # so that such a budget holds as many steps as with any other loop
+        values["repeats"] = USUAL_INNER_STEPS
+    if rule != "orthogonal" or problem.loss.model.stochastic:
+        return Shape(values)
+    return Shape(values | {"momentum": SMALL_BATCH_MOMENTUM}, min(_lean_step_factor(problem), SMALL_BATCH_STEP_FACTOR))
 
 
 def _lean(options: Options, rounds: float, problem: Problem, network: Network) -> Shape:
@@ -121,11 +145,14 @@ def _lean(options: Options, rounds: float, problem: Problem, network: Network) -
     mixings = max(rounds / mixing_rounds, 1)
     steps = min(max(round(LEAN_STEPS / mixings), 1), _most_local_steps(options, mixing_rounds, problem, network))
     scarcity = min(FEW_MIXINGS / mixings, 1) if math.isfinite(mixings) else 1
-    values = _batches(options, problem, POOLED_LARGE_BATCH * scarcity) | {
+    # The scarcer or coarser the mixings, the more each must be worth.
+    pooled_rows = POOLED_LARGE_BATCH * (1 if options.compress in COARSE_GOSSIP_STEPS else scarcity**2)
+    has_small_batch = pooled_rows < 2 * POOLED_SMALL_BATCH and not options.batch_size
+    values = _batches(options, problem, max(pooled_rows, POOLED_SMALL_BATCH), has_corrections=not has_small_batch) | {
         "k_in": mixing_rounds,
         "inner_steps": steps,
         "local_steps": steps,
-        "momentum": LEAN_MOMENTUM,
+        "momentum": SMALL_BATCH_MOMENTUM if has_small_batch else LEAN_MOMENTUM,
         "root_damping": LEAN_DAMPING,
     }
     is_usual_gossip = options.mixing == "chebyshev" and not network.gossip_step
@@ -170,7 +197,8 @@ def _within_gradients(shape: Shape, gradients: int, rounds: float, method: type[
     steps_in_rounds = mixings * values.get("local_steps", 1)
     if gradients / step_gradients >= min(steps_in_rounds, FEWEST_AFFORDED_STEPS):
         return shape
-    batch = max(gradients / (min(mixings, FRUGAL_STEPS) + 1), SMALLEST_POOLED_BATCH / len(problem.sizes))
+    steps = min(max(gradients / problem.loss.model.efficient_rows(), FEWEST_AFFORDED_STEPS), FRUGAL_STEPS, mixings)
+    batch = max(gradients / (steps + 1), SMALLEST_POOLED_BATCH / len(problem.sizes))
     batch = max(1, math.floor(min(batch, rows)))
     left_alone = shape.left_alone | {"step"}  # the losses of so few rows would often seem to stand still
     if not method.corrects_local_steps:

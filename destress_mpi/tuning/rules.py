@@ -40,6 +40,7 @@ BLOCK_SIZE = 128
 LARGE_MODEL_BLOCK_SIZE = 64
 FREEZING_SHARE = 0.25  # of the budget. Batch statistics steady the first steps, and then mislead on unlike shards
 ROUNDS_FOR_EACH_SUM = 5  # at the least. On a slow link a global sum takes as long as a few rounds
+OVERLAPPED_ROUNDS_FOR_EACH_SUM = 10  # since nothing hides the sum
 
 # The steps that --max-bytes should hold, before coarser messages are worth their errors.
 WANTED_STEPS = {"orthogonal": 150, "adam": 300, "quasi-newton": 100, "plain": 1000}
@@ -108,12 +109,12 @@ def starting_values(
 def repeats(options: Options, cost: Cost | None, problem: Problem, network: Network) -> int | None:
     """For a method whose `step` has this cost. Only a line search needs a global sum after each."""
     if options.step_rule in LINE_SEARCH_RULES or options.outer_loops or not (cost and cost.rounds):
-        return None
+        return options.repeats
     rows = float(problem.sizes.mean())
     gradients = cost.passes * (options.large_batch or rows) + cost.batches * (options.batch_size or 0) + cost.rows
     in_rounds = affordable_rounds(options, problem, network) / cost.rounds
     in_gradients = (options.max_gradients or math.inf) / max(gradients, 1)
-    wanted = math.ceil(ROUNDS_FOR_EACH_SUM / cost.rounds)
+    wanted = math.ceil((OVERLAPPED_ROUNDS_FOR_EACH_SUM if options.overlap else ROUNDS_FOR_EACH_SUM) / cost.rounds)
     return max(1, math.floor(min(wanted, in_rounds / FEWEST_LOOPS, in_gradients / FEWEST_LOOPS)))
 
 
@@ -148,7 +149,7 @@ def _first_order_rule(options: Options, method: type[Method], problem: Problem, 
 def _is_exact_enough(options: Options, problem: Problem, network: Network) -> bool:
     """A line search needs exact gradients of a smooth loss, and thorough mixing."""
     estimated = options.large_batch or (options.activation or 1) < 1 or (options.inner_steps or 1) > 1
-    if estimated or options.momentum or problem.loss.model.stochastic:
+    if estimated or options.overlap or options.momentum or problem.loss.model.stochastic:
         return False
     fixed_rounds = [rounds for rounds in (options.k_in, options.k_out) if rounds]
     return all(network.polynomial.contraction(rounds) <= WEAKEST_CONTRACTION for rounds in fixed_rounds)
