@@ -50,7 +50,7 @@ FOUR_RANKS := $(filter-out $(SEVEN_RANKS),$(MPI_TESTS))
 JOB_TESTS := $(if $(FULL),tests,tests/runtime tests/supervisor tests/launch tests/cli/test_train.py)
 SLOW_JOB_TESTS := $(if $(FULL),tests,$(JOB_TESTS) tests/slow/test_restarts.py tests/slow/test_crashes.py)
 
-.PHONY: install run test test-lengthy test-alone test-all test-openmpi test-openmpi5 test-slow test-slow-openmpi test-models test-lowest test-cluster lint paper paper-quick comparison bench bench-auto bench-files bench-privacy bench-sites bench-restart bench-balance bench-torch scaling clean
+.PHONY: install run test test-lengthy test-alone test-all test-openmpi test-openmpi5 test-slow test-slow-openmpi test-models test-lowest test-cluster lint paper paper-quick comparison bench figures scaling clean
 
 install: $(READY)
 
@@ -140,34 +140,12 @@ paper-quick: $(READY)
 comparison: data/mnist.h5 $(READY)
 	for study in $(STUDIES); do $(COMPARE) launch/experiments/$$study.toml -o runs/$$study $(ARGS) || exit; done
 
-bench: data/mnist.h5 $(READY)
-	$(PY) -m pip install -q -e '.[torch]'
+bench: data/mnist.h5 data/mnist49.h5 $(READY)
+	$(PY) -m pip install -q -e '.[torch]' opacus
 	$(RUN) -m launch.benchmarks.bench $(ARGS)
 
-bench-auto: $(READY)
-	$(RUN) -m launch.benchmarks.auto $(ARGS)
-
-bench-files: $(READY)
-	$(RUN) -m launch.benchmarks.large_files
-
-bench-torch: $(READY)
-	$(PY) -m pip install -q -e '.[torch]'
-	$(RUN) -m launch.benchmarks.large_models $(ARGS)
-	$(RUN) -m launch.benchmarks.datasets
-
-bench-sites: data/mnist.h5 $(READY)
-	test -d data/heart || $(PY) -m destress_mpi fetch heart $(if $(DESTRESS_TEST_DATA),--source '$(DESTRESS_TEST_DATA)/heart')
-	$(RUN) -m launch.benchmarks.sites $(ARGS)
-
-bench-privacy: data/mnist.h5 $(READY)
-	$(PY) -m pip install -q -e '.[torch]' opacus
-	env OMP_NUM_THREADS=1 $(RUN) -m launch.benchmarks.privacy $(ARGS)
-
-bench-restart: $(READY)
-	$(RUN) -m launch.benchmarks.restart $(ARGS)
-
-bench-balance: data/mnist.h5 $(READY)
-	$(RUN) -m launch.benchmarks.balance $(ARGS)
+figures:
+	$(MAKE) bench ARGS='--write $(ARGS)'
 
 scaling: $(READY)
 	$(RUN) -m launch.benchmarks.scaling $(ARGS)

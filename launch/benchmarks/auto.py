@@ -1,12 +1,9 @@
 """--model auto --tune on 8 agents, beside scikit-learn on the pooled rows: the test loss, and the time."""
 
-import argparse
-import os
 import time
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator
-from pathlib import Path
 from statistics import median
 from typing import Any, NamedTuple
 
@@ -20,8 +17,9 @@ from threadpoolctl import threadpool_limits
 
 from destress_mpi import Options, Run, train
 from destress_mpi.arrays import Array
-from destress_mpi.report.tables import as_markdown
 
+from .jobs import Row, Settings
+from .rows import costs
 from .tables import HOSPITALS, Table, hospital, joined, large_tables, made_up_tables, public_tables
 
 AGENTS = 8
@@ -46,8 +44,7 @@ class Contest(NamedTuple):
     chosen: str
     our_seconds: float
     their_seconds: float
-    rounds: int  # with set-up
-    bytes_sent: float
+    summary: dict[str, Any]
 
 
 def split(table: Table, seed: int) -> Split:
@@ -97,11 +94,10 @@ def contest(table: Table, seed: int) -> Contest:
     else:
         ours = root_mean_squared_error(test.labels, run.predict(test.rows))
     summary = run.summary
-    rounds, sent = (summary[name] + summary[f"setup_{name}"] for name in ("rounds", "bytes_sent"))
-    return Contest(ours, linear, network, summary["options"]["model"], trained - started, ended - trained, rounds, sent)
+    return Contest(ours, linear, network, summary["options"]["model"], trained - started, ended - trained, summary)
 
 
-def quality(tables: dict[str, Table], splits: int = SPLITS) -> Iterator[dict[str, str]]:
+def quality(tables: dict[str, Table], splits: int = SPLITS) -> Iterator[Row]:
     for name, table in tables.items():
         contests = [contest(table, seed) for seed in range(splits)]
         floor = LOG_LOSS_FLOOR if table.has_classes else 0.0
@@ -116,10 +112,10 @@ def quality(tables: dict[str, Table], splits: int = SPLITS) -> Iterator[dict[str
             "linear": f"{linear:.3g}",
             "network": f"{network:.3g}",
             "ratio": f"{(ours + floor) / (min(linear, network) + floor):.2f}",
-            "most rounds": str(max(each.rounds for each in contests)),
-            "MB": f"{median(each.bytes_sent for each in contests) / 1e6:.0f}",
             "seconds": f"{median(each.our_seconds for each in contests):.2f}",
-            "both fits": f"{median(each.their_seconds for each in contests):.2f}",
+            "their two fits": f"{median(each.their_seconds for each in contests):.2f}",
+            **costs([each.summary for each in contests]),
+            "most rounds": str(max(each.summary["rounds"] + each.summary["setup_rounds"] for each in contests)),
         }
 
 
@@ -130,11 +126,11 @@ def _predictor_of_one_site(table: Table, seed: int) -> Callable[[Array], Array]:
     return _auto(*table, 1, seed).predict
 
 
-def hospitals(folder: Path) -> Iterator[dict[str, str]]:
+def hospitals(settings: Settings) -> Iterator[Row]:
     """Each hospital's own model beside that of all four, both on its own test rows."""
     scores: dict[str, list[list[float]]] = {name: [] for name in HOSPITALS}
     for seed in range(SPLITS):
-        splits = {name: split(hospital(folder, name), seed) for name in HOSPITALS}
+        splits = {name: split(hospital(settings.public, name), seed) for name in HOSPITALS}
         rows, labels = zip(*(each.train for each in splits.values()), strict=True)
         together = _auto(list(rows), list(labels), len(HOSPITALS), seed)
         everyone = joined([each.test for each in splits.values()])
@@ -148,30 +144,6 @@ def hospitals(folder: Path) -> Iterator[dict[str, str]]:
         yield {"hospital": HOSPITALS[name]} | {key: f"{value:.1%}" for key, value in zip(columns, medians, strict=True)}
 
 
-def seconds() -> Iterator[dict[str, str]]:
-    for name, table in large_tables().items():
-        contests = [contest(table, seed) for seed in range(3)]
-        ours = median(each.our_seconds for each in contests)
-        theirs = median(each.their_seconds for each in contests)
-        yield {"table": name, "ours": f"{ours:.1f} s", "both fits": f"{theirs:.1f} s", "ratio": f"{ours / theirs:.2f}"}
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", type=Path, default=os.environ.get("DESTRESS_TEST_DATA"), help="the public data")
-    parser.add_argument("--only", nargs="+", choices=["public", "made-up", "hospitals", "seconds"])
-    settings = parser.parse_args()
-    parts = {"made-up": lambda: quality(made_up_tables()), "seconds": seconds}
-    if settings.data:
-        parts["public"] = lambda: quality(public_tables(settings.data))
-        parts["hospitals"] = lambda: hospitals(settings.data)
-    else:
-        print("The public tables are left out: give --data FOLDER.")
+def auto(settings: Settings) -> list[Row]:
     with threadpool_limits(1):
-        for name, part in parts.items():
-            if not settings.only or name in settings.only:
-                print(as_markdown(list(part())), flush=True)
-
-
-if __name__ == "__main__":
-    main()
+        return list(quality(public_tables(settings.public) | made_up_tables() | large_tables()))

@@ -1,17 +1,15 @@
-"""What --balance saves when one of four ranks is five times slower for each row: python -m launch.benchmarks.balance
+"""What --balance saves when one of four ranks is five times slower for each row.
 
 All runs are of --tune on label-sorted MNIST. An undisturbed one measures what a row takes the model. The last rank then
 sleeps four times that for each row, in every gradient and prediction.
 """
 
-import argparse
 import math
-import statistics
-import sys
 import time
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from statistics import median
 from typing import Any
 from unittest.mock import patch
 
@@ -22,7 +20,8 @@ from destress_mpi import Options
 from destress_mpi.arrays import Array
 from destress_mpi.models.mlp import Mlp
 
-from .jobs import measure
+from .jobs import Row, Settings, measure
+from .rows import costs
 
 RANKS = 4
 SLOWNESS = 5
@@ -74,7 +73,7 @@ def _accuracy(x: Array, rows: Array, labels: Array) -> float:
     return WORLD.allreduce(np.count_nonzero(scores.argmax(axis=1) == labels)) / WORLD.allreduce(len(labels))
 
 
-def _timed_run(options: Options) -> dict[str, float]:
+def _timed_run(options: Options) -> dict[str, Any]:
     """Up to the target. The monitor looks at a slow rank's test rows only now and then, and would notice it late, so
     the accuracy is measured apart from that, and not timed."""
     from destress_mpi import Progress, train
@@ -96,11 +95,10 @@ def _timed_run(options: Options) -> dict[str, float]:
         return to_target < math.inf
 
     summary = train(options=options, callback=has_reached).summary
-    shares = summary["balance"]["batch_shares"] if options.balance else [1.0]
-    return {"to_target": to_target, "outer_loops": summary["outer_loops"], "share": shares[-1]}
+    return summary | {"to_target": to_target}
 
 
-def three_runs(**common: Any) -> dict[str, dict[str, float]]:
+def three_runs(**common: Any) -> dict[str, dict[str, Any]]:
     """On the ranks."""
     from .timing import WORLD
 
@@ -124,33 +122,17 @@ def three_runs(**common: Any) -> dict[str, dict[str, float]]:
     return results
 
 
-def _line(name: str, by_seed: list[Mapping[str, Mapping[str, float]]]) -> str:
-    """Medians over the seeds."""
-    taken = statistics.median(runs[name]["to_target"] for runs in by_seed)
-    ratio = statistics.median(runs[name]["to_target"] / runs[UNDISTURBED]["to_target"] for runs in by_seed)
-    cells = [name, f"{taken:.1f} s ({ratio:.2f})"]
-    cells.append(f"{statistics.median(runs[name]['outer_loops'] for runs in by_seed):g}")
-    cells.append(f"{statistics.median(runs[name]['share'] for runs in by_seed):.0%}")
-    return f"| {' | '.join(cells)} |"
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--data", default="data/mnist.h5")
-    parser.add_argument("--seeds", type=int, default=5)
-    arguments = parser.parse_args()
-    common = {"data": arguments.data, "partition": "label", "dtype": "float32", "tune": True}
-    by_seed = [measure(RANKS, "three_runs", "balance", **common, seed=seed) for seed in range(arguments.seeds)]
-    print(f"| | training until {TARGET:.0%} | outer loops | the last rank's share of a batch |")
-    print("|---|---|---|---|")
+def balance(settings: Settings) -> Iterator[Row]:
+    common = {"data": settings.data, "partition": "label", "dtype": "float32", "tune": True}
+    by_seed = [measure(RANKS, "three_runs", "balance", **common, seed=seed) for seed in range(settings.seeds)]
     for name in by_seed[0]:
-        print(_line(name, by_seed))
+        seconds = [runs[name]["to_target"] for runs in by_seed]
+        ratios = [runs[name]["to_target"] / runs[UNDISTURBED]["to_target"] for runs in by_seed]
+        row = {"": name, "the loop to 97%": f"{median(seconds):.1f} s", "ratio": f"{median(ratios):.2f}"}
+        yield row | costs([runs[name] for runs in by_seed])
 
 
 if __name__ == "__main__":
-    if sys.argv[1:2] == [three_runs.__name__]:
-        from .timing import serve
+    from .timing import serve
 
-        serve(globals())
-    else:
-        main()
+    serve(globals())

@@ -1,16 +1,11 @@
 """PyTorch's DistributedDataParallel with gloo and Adam, on the same network and shards. mpirun only starts it."""
 
-import json
-import sys
 import time
-from collections.abc import Iterator
 from datetime import timedelta
 from pathlib import Path
-from typing import NamedTuple
 
 import torch
 from torch import distributed, nn
-from torch.distributed.algorithms.ddp_comm_hooks import powerSGD_hook
 
 from destress_mpi import Options
 from destress_mpi.data.shard import load_shard
@@ -18,21 +13,16 @@ from destress_mpi.data.store import Part
 from destress_mpi.formats.hdf5 import reading
 from destress_mpi.runtime.launcher import launch
 
+from .jobs import answer
+from .pooled import Samples, batches
+
 STEP_ROWS = 2000  # over all processes, so that a rate suits any number of them
-POWER_SGD_RANK = 4  # of its approximations; the highest of the three that torch suggests
-MOST_STEPS = 1500  # A run that needs more is reported as unfinished.
+MOST_STEPS = 1500  # A run that needs more is stopped there.
 CHECK_EVERY = 10  # steps; checking more often would end a run a little sooner, but slow the benchmark down
 
 
-class Samples(NamedTuple):
-    """Rows and their class indices."""
-
-    inputs: torch.Tensor
-    classes: torch.Tensor
-
-
 def to_accuracy(
-    data: str, rates: list[float], seeds: list[int], target: float, rendezvous_file: str, power_sgd: bool = False
+    data: str, rates: list[float], seeds: list[int], target: float, rendezvous_file: str
 ) -> list[dict[str, float]]:
     """For each rate and seed, the loop's seconds and steps until the test accuracy is reached."""
     job = launch()
@@ -47,7 +37,7 @@ def to_accuracy(
     shard = load_shard(data, Options(partition="label", dtype="float32"), [job.rank], job.size).train
     train = Samples(torch.tensor(shard.rows), torch.tensor(shard.labels).long())
     test = _test_samples(data, job.rank)
-    results = [_train(train, test, rate, seed, target, power_sgd) for rate in rates for seed in seeds]
+    results = [_train(train, test, rate, seed, target) for rate in rates for seed in seeds]
     distributed.destroy_process_group()
     return results
 
@@ -60,17 +50,14 @@ def _test_samples(data: str, rank: int) -> Samples:
         return Samples(torch.tensor(test.rows(chosen, "float32")), torch.tensor(test.labels(chosen)))
 
 
-def _train(train: Samples, test: Samples, rate: float, seed: int, target: float, power_sgd: bool) -> dict[str, float]:
+def _train(train: Samples, test: Samples, rate: float, seed: int, target: float) -> dict[str, float]:
     """One run. Measuring the accuracy is not timed."""
     torch.manual_seed(seed)
     features = train.inputs.shape[1]
     network = nn.Sequential(nn.Linear(features, 64), nn.Sigmoid(), nn.Linear(64, 10))
     model = nn.parallel.DistributedDataParallel(network)
-    if power_sgd:
-        state = powerSGD_hook.PowerSGDState(None, POWER_SGD_RANK, start_powerSGD_iter=2, random_seed=seed)
-        model.register_comm_hook(state, powerSGD_hook.powerSGD_hook)
-    optimiser = torch.optim.Adam(model.parameters(), rate)
-    batches = _batches(len(train.inputs), STEP_ROWS // distributed.get_world_size())
+    optimiser = torch.optim.Adam(model.parameters(), rate, fused=True)
+    stream = batches(len(train.inputs), STEP_ROWS // distributed.get_world_size())
 
     seconds = 0.0
     steps = 0
@@ -78,7 +65,7 @@ def _train(train: Samples, test: Samples, rate: float, seed: int, target: float,
     while steps < MOST_STEPS and not reached:
         started = time.perf_counter()
         for _ in range(CHECK_EVERY):
-            batch = next(batches)
+            batch = next(stream)
             optimiser.zero_grad()
             loss = nn.functional.cross_entropy(model(train.inputs[batch]), train.classes[batch])
             loss.backward()
@@ -86,13 +73,8 @@ def _train(train: Samples, test: Samples, rate: float, seed: int, target: float,
         seconds += time.perf_counter() - started
         steps += CHECK_EVERY
         reached = _has_accuracy(network, test, target)
-    return {"rate": rate, "seconds": seconds, "steps": steps, "reached": reached}
-
-
-def _batches(rows: int, size: int) -> Iterator[torch.Tensor]:
-    """Row numbers without end, shuffled anew for each pass."""
-    while True:
-        yield from reversed(torch.randperm(rows).split(size))
+    gradients = steps * STEP_ROWS // distributed.get_world_size()
+    return {"rate": rate, "seed": seed, "seconds": seconds, "steps": steps, "gradients": gradients}
 
 
 def _has_accuracy(network: nn.Module, test: Samples, target: float) -> bool:
@@ -105,8 +87,4 @@ def _has_accuracy(network: nn.Module, test: Samples, target: float) -> bool:
 
 
 if __name__ == "__main__":
-    # This answers `jobs.measure` as `timing.serve` does, but without starting MPI.
-    _, arguments = sys.argv[1:]
-    results = to_accuracy(**json.loads(arguments))
-    if launch().rank == 0:
-        print(json.dumps(results))
+    answer(globals())

@@ -6,13 +6,15 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Iterator
 from pathlib import Path
 from statistics import median
 from typing import NamedTuple
 
 import numpy as np
 
-from .jobs import run_python
+from .jobs import Row, Settings, answer, measure, run_python
+from .rows import ratio
 
 TABLE_BYTES = 200 * 10**6
 TABLE_FEATURES = 50
@@ -77,49 +79,44 @@ def library_seconds(setup: str, call: str) -> float:
     return median(float(subprocess.check_output([sys.executable, "-c", script])) for _ in range(REPEATS))
 
 
-def compare(source: Path, library: str, theirs: float) -> float:
-    """Print the median `prepare` beside a library's seconds, and return ours."""
-    by_seconds = sorted(prepare(source) for _ in range(REPEATS))
-    ours, peak_bytes = by_seconds[REPEATS // 2]
-    sizes = f"{source.stat().st_size / 1e6:.0f} MB, peak {peak_bytes / 1e6:.0f} MB"
-    print(f"the whole prepare / {library}: {ours:.2f} / {theirs:.2f} s = {ours / theirs:.2f} ({sizes})", flush=True)
-    return ours
+def _row(name: str, source: Path, theirs: float) -> Row:
+    ours, peak_bytes = sorted(prepare(source) for _ in range(REPEATS))[REPEATS // 2]
+    return ratio(name, ours, theirs, "s") | {"peak memory": f"{peak_bytes / 1e6:.0f} MB"}
 
 
-def measure_tables(folder: Path) -> None:
+def _tables(folder: Path) -> Iterator[Row]:
     table = folder / "table.csv"
     write_table(table, TABLE_BYTES)
     call = f"csv.read_csv({str(table)!r}, csv.ReadOptions(use_threads=False))"
     theirs = library_seconds("from pyarrow import csv", call)
-    ours = compare(table, "pyarrow's read on one thread", theirs)
-
-    write_table(table, 10 * TABLE_BYTES)
-    seconds, peak_bytes = prepare(table)
-    print(f"ten times the rows take {seconds / ours:.1f} times as long, and {peak_bytes / 1e6:.0f} MB", flush=True)
+    yield _row("the whole `prepare` on a 200 MB CSV table / pyarrow's read on one thread", table, theirs)
 
 
-def measure_sparse_data(folder: Path) -> None:
+def _sparse_data(folder: Path) -> Iterator[Row]:
     sparse = folder / "sparse.svm"
     write_sparse(sparse)
     theirs = library_seconds("from sklearn.datasets import load_svmlight_file", f"load_svmlight_file({str(sparse)!r})")
-    compare(sparse, "scikit-learn's reader", theirs)
+    yield _row("the whole `prepare` on 200 MB of LIBSVM / scikit-learn's reader", sparse, theirs)
 
     words = [f"--data={folder}/sparse.h5", "--model=logistic", "--outer-loops=3", f"--out={folder}/run"]
     run_python(4, "-m", "destress_mpi", *words)
     summary = json.loads((folder / "run/summary.json").read_text())
     features = summary["parameters"] - 1  # One is the intercept.
-    print(
-        f"sparse, {summary['rows']:,} x {features:,}, 4 ranks: peak "
-        f"{summary['peak_memory_bytes'] / 1e6:.0f} MB a rank, train accuracy {summary['train_accuracy']:.1%}"
-    )
+    yield {
+        "": f"training on those {summary['rows']:,} rows of {features:,} features, on 4 ranks",
+        "peak memory": f"{summary['peak_memory_bytes'] / 1e6:.0f} MB a rank",
+    }
 
 
-def main() -> None:
-    os.makedirs("runs", exist_ok=True)
+def all_rows() -> list[Row]:
     with tempfile.TemporaryDirectory(dir="runs") as folder:
-        measure_tables(Path(folder))
-        measure_sparse_data(Path(folder))
+        return [*_tables(Path(folder)), *_sparse_data(Path(folder))]
+
+
+def files(settings: Settings) -> list[Row]:
+    """In a new process, which is still small when it starts `prepare`."""
+    return list(measure(None, "all_rows", "large_files"))
 
 
 if __name__ == "__main__":
-    main()
+    answer(globals())

@@ -1,24 +1,21 @@
 """What a large torch module costs: a sample gradient against plain torch's with Adam, and an agent's copies of it."""
 
-import argparse
-import sys
 import time
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from .jobs import measure
+from .jobs import Row, Settings, measure
 
 FEATURES = 512
 CLASSES = 10
 BATCH = 128
 SHARD_ROWS = 1024
-GRADIENTS = 6000  # of an agent, which makes four outer loops
-PLAIN_STEPS = 30
+PLAIN_STEPS = 10
 FLOAT32_BYTES = 4
-# The width of both hidden layers, for next to no parameters and for about 0.3, 3, 30 and 50 million.
-TINY = 8
-WIDTHS = {"small": 352, "usual": 1536, "large": 5360, "huge": 6816}
+TINY = 8  # the width of both hidden layers, for next to no parameters
+SIZES = [(1536, 4, 6000), (5360, 2, 3000)]  # that width, the ranks, and an agent's gradients
 
 
 def _module(width: int) -> Any:
@@ -53,7 +50,7 @@ def _plain_seconds(width: int) -> float:
     return (time.process_time() - started) / (PLAIN_STEPS * BATCH)
 
 
-def tuned(width: int, gradients: int, with_plain: bool) -> dict[str, float]:
+def tuned(width: int, gradients: int) -> dict[str, float]:
     """On the ranks. Ranks may share cores, so the times are processor times, and means over the ranks."""
     from mpi4py import MPI
 
@@ -71,38 +68,28 @@ def tuned(width: int, gradients: int, with_plain: bool) -> dict[str, float]:
     return {
         "parameters": run.summary["parameters"],
         "memory": run.summary["peak_memory_bytes"],
-        "first_loss": run.metrics["loss"][0],
-        "loss": run.summary["loss"],
         "seconds": world.allreduce(seconds / rows) / world.size,
-        "plain_seconds": world.allreduce(_plain_seconds(width)) / world.size if with_plain else 0,
+        "plain_seconds": world.allreduce(_plain_seconds(width)) / world.size,
     }
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=WIDTHS, default=list(WIDTHS))
-    for name in parser.parse_args().only:
-        is_usual = WIDTHS[name] <= WIDTHS["usual"]
-        ranks = 4 if is_usual else 2
-        gradients = GRADIENTS if is_usual else GRADIENTS // 2
+def large_models(settings: Settings) -> Iterator[Row]:
+    for width, ranks, gradients in SIZES:
         common: dict[str, Any] = {"module": "large_models", "gradients": gradients}
-        bare = measure(ranks, "tuned", width=TINY, with_plain=False, **common)
-        run = measure(ranks, "tuned", width=WIDTHS[name], with_plain=is_usual, **common)
+        bare = measure(ranks, "tuned", width=TINY, **common)
+        run = measure(ranks, "tuned", width=width, **common)
         memory = run["memory"] - bare["memory"]
-        line = (
-            f"{run['parameters']:>12,} parameters on {ranks} ranks: loss {run['first_loss']:.2f} to {run['loss']:.2f}, "
-            f"{memory / 1e6:,.0f} MB or {memory / (FLOAT32_BYTES * run['parameters']):.1f} copies, "
-            f"{1e3 * run['seconds']:.3f} ms a sample gradient"
-        )
-        if is_usual:
-            line += f", {run['seconds'] / run['plain_seconds']:.2f} times plain torch's"
-        print(line, flush=True)
+        yield {
+            "parameters": f"{run['parameters'] / 1e6:.2g} million",
+            "ranks": str(ranks),
+            "a sample gradient": f"{1e3 * run['seconds']:.2g} ms",
+            "of plain torch's with Adam": f"{run['seconds'] / run['plain_seconds']:.1f}",
+            "memory": f"{memory / 1e6:,.0f} MB",
+            "copies of the model": f"{memory / (FLOAT32_BYTES * run['parameters']):.1f}",
+        }
 
 
 if __name__ == "__main__":
-    if sys.argv[1:2] == ["tuned"]:  # as `measure` starts it
-        from .timing import serve
+    from .timing import serve
 
-        serve(globals())
-    else:
-        main()
+    serve(globals())

@@ -11,8 +11,9 @@ from mpi4py import MPI
 from destress_mpi import Method, Options, Progress, kernels, train
 from destress_mpi.arrays import Array
 from destress_mpi.job.wiring import build_network
+from destress_mpi.models.heads import CrossEntropy
+from destress_mpi.models.mlp import Mlp
 from destress_mpi.progress import Reporter
-from destress_mpi.runtime.mpi.library import library_name
 
 from .timing import HOST, TEAM, WORLD, random_rows, seconds, serve, there_and_back, time_loops, together
 
@@ -25,6 +26,8 @@ HIDDEN = 64
 CLASSES = 10
 PARAMETERS = (FEATURES + 1) * HIDDEN + (HIDDEN + 1) * CLASSES
 SHARD_ROWS = 3000
+DIGIT_PIXELS = 64
+TIMED_LOOPS = 10  # of the default job
 SCALING_STEPS = 4  # in an outer loop of the scaling runs
 COMPILED_KERNELS = kernels.compiled
 
@@ -86,66 +89,51 @@ def loop_and_floor(dtype: str) -> dict[str, float]:
     return {name: median(values) for name, values in times.items()}
 
 
+def round_and_floor() -> dict[str, float]:
+    """The default job's seconds for each round, and those of its steps written out with nothing around them."""
+    network = build_network(TEAM, Options(), Method, True, None, Reporter()).local
+    (wiring,) = network.wirings
+    link = TEAM.carrier.connect(wiring.sources, wiring.destinations, one_row_for_all=True)
+    summary = train(options=Options(outer_loops=1)).summary
+    options = summary["options"]
+    model = Mlp(DIGIT_PIXELS, HIDDEN, CrossEntropy(CLASSES), intercept=True)
+    rows, labels = random_rows(summary["rows"] // WORLD.size, DIGIT_PIXELS, CLASSES)
+    stack = np.zeros((1 + wiring.halo_size, model.size))
+    swap = link.prepare(stack[:1], stack[1:])
+    weights = np.full(len(stack), 1 / len(stack))
+    rng = np.random.default_rng(0)
+
+    def mix(vector: Array) -> Array:
+        for _ in range(options["k_in"]):
+            stack[0] = vector
+            swap(False)
+            vector = weights @ stack
+        return vector
+
+    def bare_steps() -> None:
+        u = v = np.zeros(model.size)
+        for _ in range(TIMED_LOOPS * options["inner_steps"]):
+            previous = u
+            u = mix(u - options["step_size"] * v)
+            batch = rng.choice(len(rows), options["batch_size"], replace=False)
+            v = mix(v + model.gradient_difference(u, previous, rows[batch], labels[batch]))
+
+    times: dict[str, list[float]] = {"ours": [], "floor": []}
+    for name in there_and_back(times):
+        if name == "floor":
+            times[name].append(seconds(bare_steps))
+        else:
+            times[name].append(train(options=Options(outer_loops=TIMED_LOOPS)).summary["train_seconds"])
+    return {name: median(values) / (TIMED_LOOPS * summary["rounds"]) for name, values in times.items()}
+
+
 def loops(variants: dict[str, dict[str, Any]], **common: Any) -> dict[str, float]:
-    """A loop's seconds under each variant of the workload. One whose name starts with "numpy" has no kernels."""
+    """A loop's seconds under each variant of the workload."""
     times: dict[str, list[float]] = {name: [] for name in variants}
     for name in there_and_back(variants):
-        _use_kernels(not name.startswith("numpy"))
         options = replace(WORKLOAD, **common | variants[name])
         times[name].append(time_loops(None, None, options).loop_seconds)
     return {name: median(values) for name, values in times.items()}
-
-
-def loops_to_accuracy(target: float, seeds: list[int], **options: Any) -> list[int | None]:
-    """For each seed, the outer loop in which the agents' average first has this test accuracy; None if never."""
-
-    def reached(progress: Progress) -> bool:
-        return progress.test_accuracy >= target
-
-    def loops_needed(seed: int) -> int | None:
-        run = train(options=Options(**options, seed=seed, monitor="exact"), callback=reached)
-        if run.metrics["test_accuracy"][-1] >= target:
-            return run.summary["outer_loops"]
-        return None
-
-    return [loops_needed(seed) for seed in seeds]
-
-
-def timed_runs(seeds: list[int], ends: list[int | None], **options: Any) -> list[dict[str, Any]]:
-    """The same runs up to those loops, with nothing measured on the way. `seconds` are those of the whole call."""
-
-    def summary(seed: int, end: int | None) -> dict[str, Any]:
-        def at_end(progress: Progress) -> bool:
-            return progress.outer == end
-
-        started = together()
-        run = train(options=Options(**options, seed=seed, monitor="off"), callback=at_end)
-        return run.summary | {"seconds": together() - started}
-
-    return [summary(seed, end) for seed, end in zip(seeds, ends, strict=True)]
-
-
-def watched_and_bare(algorithm: str, run_seconds: float, fewest_loops: int, **common: Any) -> dict[str, Any]:
-    """The loop's total seconds with the default monitor and guard, and with neither, over the same outer loops."""
-    watched = Options(algorithm=algorithm, **common)
-    bare = replace(watched, monitor="off", guard=False)
-    one_loop = time_loops(None, None, replace(bare, outer_loops=3)).loop_seconds
-    loop_count = WORLD.bcast(max(fewest_loops, round(run_seconds / one_loop)))  # The ranks' clocks differ.
-
-    variants = {"watched": watched, "bare": bare}
-    times: dict[str, list[float]] = {name: [] for name in variants}
-    finished = True
-    for name in there_and_back(variants):
-        summary = train(options=replace(variants[name], outer_loops=loop_count)).summary
-        times[name].append(summary["train_seconds"])
-        if summary["outer_loops"] != loop_count:
-            finished = False
-    return {
-        "watched": median(times["watched"]),
-        "bare": median(times["bare"]),
-        "loops": loop_count,
-        "finished": finished,
-    }
 
 
 def scaling(
@@ -201,13 +189,6 @@ def _vectors_received(options: Options) -> list[int]:
     """How many vectors each rank receives in a round. Only the graph matters, so the cheapest weights will do."""
     network = build_network(TEAM, replace(options, weights="metropolis"), Method, True, None, Reporter())
     return WORLD.allgather(network.local.wirings[0].halo_size)
-
-
-def library() -> str:
-    """The MPI library's name, which says so if the kernels are missing."""
-    if kernels.compiled:
-        return library_name()
-    return f"{library_name()}, no compiled kernels"
 
 
 if __name__ == "__main__":

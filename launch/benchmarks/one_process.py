@@ -1,14 +1,12 @@
-"""The measurements of one process: many agents beside a plain loop over them, and scikit-learn's L-BFGS."""
+"""The measurements of one process: many agents beside a plain loop over them."""
 
 import time
-import warnings
 from statistics import median
 
 import numpy as np
 
 from destress_mpi import Options
 from destress_mpi.arrays import Array
-from destress_mpi.data.shard import load_shard
 from destress_mpi.network.layout import build_layout
 from destress_mpi.runtime.memory import peak_memory
 
@@ -21,9 +19,6 @@ BATCH = 10
 STEPS = 10
 ROUNDS = 2
 REPEATS = 3  # the fewest for which a median ignores one disturbed run
-# The search for L-BFGS's iterations halves this range until it is this narrow, which takes seven fits.
-MOST_ITERATIONS = 640
-ITERATIONS_RESOLUTION = 5
 
 
 def many_agents(agents: int) -> dict[str, float]:
@@ -78,36 +73,6 @@ def plain_loop(agents: int) -> float:
         return mix(full_gradients)
 
     return median(seconds(outer_loop) for _ in range(REPEATS))
-
-
-def scikit_learn(data: str, l2: float, tol: float) -> dict[str, float]:
-    """The seconds of the fewest iterations, to within 5, that reach this squared gradient norm on the same loss."""
-    from scipy.sparse import hstack
-    from sklearn.linear_model import LogisticRegression
-
-    train = load_shard(data, Options()).train
-    labels = train.labels
-    # The intercept goes in as a feature, since our ridge covers it and scikit-learn's would not.
-    rows = hstack([train.rows, np.ones((len(labels), 1))], "csr")
-
-    def grad_norm_sq_after(iterations: int) -> float:
-        with warnings.catch_warnings(action="ignore"):  # It warns that it has not converged.
-            model = LogisticRegression(C=1 / (l2 * len(labels)), fit_intercept=False, tol=0, max_iter=iterations)
-            x = model.fit(rows, labels).coef_[0]
-        probabilities = 1 / (1 + np.exp(-(rows @ x)))
-        gradient = rows.T @ (probabilities - labels) / len(labels) + l2 * x
-        return float(np.square(gradient).sum())
-
-    too_few = 0
-    enough = MOST_ITERATIONS
-    while enough - too_few > ITERATIONS_RESOLUTION:
-        middle = (too_few + enough) // 2
-        if grad_norm_sq_after(middle) < tol:
-            enough = middle
-        else:
-            too_few = middle
-    times = [seconds(lambda: grad_norm_sq_after(enough)) for _ in range(REPEATS)]
-    return {"seconds": median(times), "iterations": enough}
 
 
 if __name__ == "__main__":

@@ -1,10 +1,8 @@
 """What --epsilon costs: in accuracy on public data, and in the time of a gradient."""
 
-import argparse
-import os
 import tempfile
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 from statistics import median
@@ -14,42 +12,40 @@ from unittest.mock import patch
 import h5py
 import numpy as np
 from scipy.sparse import random_array
-from threadpoolctl import threadpool_limits
 
 from destress_mpi import Options, train
 from destress_mpi.arrays import Array, Rows
-from destress_mpi.inference.result import Run
 from destress_mpi.models.base import Objective
 from destress_mpi.models.heads import BinaryCrossEntropy, CrossEntropy
 from destress_mpi.models.linear import Linear
 from destress_mpi.models.mlp import Mlp
 from destress_mpi.privacy.releases import Releases
 from destress_mpi.recipes import heart
-from destress_mpi.report.tables import as_markdown
 
-HEART_COLUMNS = Path(__file__).parents[2] / "docs/examples/heart-columns.toml"
+from .jobs import ROOT, Row, Settings, side_by_side
+from .quality import summary_of
+from .rows import costs
+
+HEART_COLUMNS = ROOT / "docs/examples/heart-columns.toml"
 PIXEL_MEAN, PIXEL_DEVIATION = 0.1307, 0.3081  # as Opacus's example has them
 BATCH = 1024
 TRIES = 9
-Row = dict[str, str]
 
 
-def _row(job: str, epsilon: float | None, runs: list[Run]) -> Row:
-    accuracies = [run.summary["test_accuracy"] for run in runs]
-    rounds, sent, gradients = (
-        median(run.summary[cost] + run.summary[f"setup_{cost}"] for run in runs)
-        for cost in ("rounds", "bytes_sent", "gradients")
-    )
+def _row(job: str, epsilon: float | None, work: list[Callable[[], dict[str, Any]]]) -> Row:
+    runs = side_by_side(work)
+    accuracies = [run["test_accuracy"] for run in runs]
     return {
         "job": job,
         "ε": f"{epsilon:g}" if epsilon else "none",
         "seeds": str(len(runs)),
         "test accuracy": f"{median(accuracies):.1%}",
         "range": f"{min(accuracies):.1%} to {max(accuracies):.1%}",
-        "rounds": f"{rounds:,.0f}",
-        "MB": f"{sent / 1e6:,.2g}" if sent < 1e7 else f"{sent / 1e6:,.0f}",
-        "gradients": f"{gradients:,.0f}",
-    }
+    } | costs(runs)
+
+
+def _runs(seeds: int, **options: Any) -> list[Callable[[], dict[str, Any]]]:
+    return [partial(summary_of, options | {"seed": seed, "tune": True}) for seed in range(seeds)]
 
 
 def _declared(home: Path, text: str) -> str:
@@ -61,25 +57,24 @@ def hospitals(data: Path, home: Path, seeds: int = 100) -> Iterator[Row]:
     """Each seed has a split of its own, which is the same with and without noise."""
     heart.build(data / "heart", home / "heart")
     common: dict[str, Any] = {"data": f"{home}/heart/{{rank}}.csv", "columns": str(HEART_COLUMNS), "label": "disease"}
-    common |= {"model": "logistic", "tune": True, "agents": 4, "test_fraction": 0.3}
+    common |= {"model": "logistic", "agents": 4, "test_fraction": 0.3}
     for epsilon in (None, 3, 1, 0.3):
-        runs = [train(options=Options(**common, epsilon=epsilon, seed=seed)) for seed in range(seeds)]
-        yield _row("four hospitals, logistic", epsilon, runs)
+        yield _row("four hospitals, logistic", epsilon, _runs(seeds, **common, epsilon=epsilon))
 
 
 def a9a(data: Path, home: Path, seeds: int = 5) -> Iterator[Row]:
     common: dict[str, Any] = {"data": str(data / "libsvm/a9a_01labels"), "test": str(data / "libsvm/a9a.t")}
     common |= {"columns": _declared(home, "classes = 2\nfeatures = 123"), "partition": "label"}
     for epsilon, l2 in ((None, 1e-4), (1, 0)):
-        options = partial(Options, **common, model="logistic", tune=True, agents=20, epsilon=epsilon, l2=l2)
-        yield _row("a9a, logistic, 20 agents", epsilon, [train(options=options(seed=seed)) for seed in range(seeds)])
+        work = _runs(seeds, **common, model="logistic", agents=20, epsilon=epsilon, l2=l2)
+        yield _row("a9a, logistic, 20 agents", epsilon, work)
 
 
-def network(mnist: Path, home: Path, seeds: int = 3) -> Iterator[Row]:
+def network(mnist: Path, home: Path, seeds: int = 2) -> Iterator[Row]:
     common: dict[str, Any] = {"data": str(mnist), "columns": _declared(home, "classes = 10"), "dtype": "float32"}
     for epsilon in (3, 1):
-        options = partial(Options, **common, tune=True, agents=20, partition="label", epsilon=epsilon)
-        yield _row("MNIST, mlp, 20 agents", epsilon, [train(options=options(seed=seed)) for seed in range(seeds)])
+        work = _runs(seeds, **common, agents=20, partition="label", epsilon=epsilon)
+        yield _row("MNIST, mlp, 20 agents", epsilon, work)
 
 
 def _cnn(seed: int) -> Any:
@@ -93,17 +88,19 @@ def _cnn(seed: int) -> Any:
     return nn.Sequential(*first, *second, nn.Flatten(), nn.Linear(512, 32), nn.Tanh(), nn.Linear(32, 10))
 
 
-def cnn(mnist: Path, home: Path, seeds: int = 3) -> Iterator[Row]:
+def _cnn_run(mnist: Path, columns: str, seed: int) -> dict[str, Any]:
     def part(name: str) -> tuple[Array, Array]:
         with h5py.File(mnist) as file:
             pixels = (file[f"{name}/X"][()].astype("float32") - PIXEL_MEAN) / PIXEL_DEVIATION
             return pixels.reshape(-1, 1, 28, 28), file[f"{name}/y"][()]
 
-    options = partial(
-        Options, columns=_declared(home, "classes = 10"), tune=True, agents=4, partition="label", epsilon=3
-    )
-    runs = [train(*part("train"), options(seed=seed), model=_cnn(seed), test=part("test")) for seed in range(seeds)]
-    yield _row("MNIST, torch CNN, 4 agents", 3, runs)
+    options = Options(columns=columns, tune=True, agents=4, partition="label", epsilon=3, seed=seed)
+    return train(*part("train"), options, model=_cnn(seed), test=part("test")).summary
+
+
+def cnn(mnist: Path, home: Path, seeds: int = 2) -> Iterator[Row]:
+    columns = _declared(home, "classes = 10")
+    yield _row("MNIST, torch CNN, 4 agents", 3, [partial(_cnn_run, mnist, columns, seed) for seed in range(seeds)])
 
 
 def _ratio(name: str, ours: Callable[[], object], rival_name: str, rival: Callable[[], object]) -> Row:
@@ -193,27 +190,20 @@ def _as_a_run_clips(images: Any, labels: Any, options: Options, module: Any) -> 
     return calls[0]
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", type=Path, default=os.environ.get("DESTRESS_TEST_DATA"), help="the public data")
-    parser.add_argument("--mnist", type=Path, default=Path("data/mnist.h5"))
-    parser.add_argument("--only", nargs="+", choices=["hospitals", "a9a", "network", "cnn", "seconds"])
-    settings = parser.parse_args()
-    with tempfile.TemporaryDirectory() as folder, threadpool_limits(1):
-        home = Path(folder)
-        parts: dict[str, Callable[[], Iterable[Row]]] = {
-            "network": partial(network, settings.mnist, home),
-            "cnn": partial(cnn, settings.mnist, home),
-            "seconds": lambda: [*built_in_seconds(), *torch_seconds(home)],
-        }
-        if settings.data:
-            parts |= {"hospitals": partial(hospitals, settings.data, home), "a9a": partial(a9a, settings.data, home)}
-        else:
-            print("The hospitals and a9a are left out: give --data FOLDER.")
-        for name, part in parts.items():
-            if not settings.only or name in settings.only:
-                print(as_markdown(list(part())), flush=True)
+def privacy(settings: Settings) -> Iterator[Row]:
+    with tempfile.TemporaryDirectory() as folder:
+        for part in (hospitals, a9a):
+            yield from part(settings.public, Path(folder))
+        for part_on_mnist in (network, cnn):
+            yield from part_on_mnist(Path(settings.data), Path(folder))
 
 
-if __name__ == "__main__":
-    main()
+def _clipping() -> list[Row]:
+    with tempfile.TemporaryDirectory() as folder:
+        return [*built_in_seconds(), *torch_seconds(Path(folder))]
+
+
+def clipping(settings: Settings) -> list[Row]:
+    """Alone, in a process with one thread."""
+    (rows,) = side_by_side([_clipping])
+    return rows

@@ -1,10 +1,9 @@
-"""How soon training goes on after a rank is killed or frozen: python -m launch.benchmarks.restart
+"""How soon training goes on after a rank is killed or frozen.
 
 A normal start is the time from a bare `mpirun` to the first outer loop. A restart is the time from the signal to the
 first outer loop of the job that `destress-mpi launch` starts in its place.
 """
 
-import argparse
 import os
 import shlex
 import signal
@@ -19,8 +18,10 @@ from pathlib import Path
 
 import psutil
 
-from .jobs import ONE_THREAD
+from .jobs import ONE_THREAD, Row, Settings
 
+RANKS = "4"
+REPEATS = 3
 POLL = 0.005  # seconds
 PATIENCE = 300.0  # seconds; far more than any start should need
 RUNNING_SECONDS = 2.0  # between two failures, which leaves time for a checkpoint
@@ -62,9 +63,9 @@ class Training:
 
 
 @contextmanager
-def training(starter: list[str], options: list[str]) -> Iterator[Training]:
+def training(starter: list[str]) -> Iterator[Training]:
     with tempfile.TemporaryDirectory() as folder, open(f"{folder}/log", "w") as log:
-        command = [*starter, *options, "--outer-loops", "1000000", "--out", f"{folder}/run"]
+        command = [*starter, "--outer-loops", "1000000", "--out", f"{folder}/run"]
         with subprocess.Popen(command, stdout=log, stderr=log, env=os.environ | ONE_THREAD) as process:
             try:
                 yield Training(process, Path(folder))
@@ -72,15 +73,15 @@ def training(starter: list[str], options: list[str]) -> Iterator[Training]:
                 process.send_signal(signal.SIGUSR1)
 
 
-def time_to_start(starter: list[str], options: list[str]) -> float:
+def time_to_start(starter: list[str]) -> float:
     started = time.perf_counter()
-    with training(starter, options) as job:
+    with training(starter) as job:
         job.wait_for_loop(1)
         return time.perf_counter() - started
 
 
-def time_to_recover(starter: list[str], options: list[str], number: int) -> float:
-    with training(starter, options) as job:
+def time_to_recover(starter: list[str], number: int) -> float:
+    with training(starter) as job:
         job.wait_for_loop(1)
         time.sleep(RUNNING_SECONDS)
         victim = job.last_rank()
@@ -90,29 +91,19 @@ def time_to_recover(starter: list[str], options: list[str], number: int) -> floa
         return time.perf_counter() - started
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--ranks", default="4")
-    parser.add_argument("--data", default="digits")
-    parser.add_argument("--repeats", type=int, default=5)
-    arguments = parser.parse_args()
-    options = ["--data", arguments.data]
+def restart(settings: Settings) -> Iterator[Row]:
     program = [sys.executable, "-m", "destress_mpi"]
-    bare = [*shlex.split(os.environ.get("MPIRUN", "mpirun")), "-n", arguments.ranks, *program]
-    supervised = [*program, "launch", "-n", arguments.ranks, "--"]
+    bare = [*shlex.split(os.environ.get("MPIRUN", "mpirun")), "-n", RANKS, *program]
+    supervised = [*program, "launch", "-n", RANKS, "--"]
     measurements: dict[str, Callable[[], float]] = {
-        "a normal start": lambda: time_to_start(bare, options),
-        "a start by launch": lambda: time_to_start(supervised, options),
-        "after a kill": lambda: time_to_recover(supervised, options, signal.SIGKILL),
-        "after a freeze": lambda: time_to_recover(supervised, options, signal.SIGSTOP),
+        "a normal start": lambda: time_to_start(bare),
+        "a start by launch": lambda: time_to_start(supervised),
+        "after a kill": lambda: time_to_recover(supervised, signal.SIGKILL),
+        "after a freeze": lambda: time_to_recover(supervised, signal.SIGSTOP),
     }
     # The measurements take turns, so that a change in the machine's load meets them all alike.
-    rounds = [{name: measure() for name, measure in measurements.items()} for _ in range(arguments.repeats)]
+    rounds = [{name: measure() for name, measure in measurements.items()} for _ in range(REPEATS)]
     medians = {name: statistics.median(seconds[name] for seconds in rounds) for name in measurements}
-    print("| until the next outer loop | seconds | normal starts |\n|---|---|---|")
     for name, median in medians.items():
-        print(f"| {name} | {median:.2f} | {median / medians['a normal start']:.2f} |")
-
-
-if __name__ == "__main__":
-    main()
+        starts = median / medians["a normal start"]
+        yield {"until the next outer loop": name, "seconds": f"{median:.2f}", "normal starts": f"{starts:.2f}"}

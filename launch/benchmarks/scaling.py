@@ -1,6 +1,8 @@
 """Strong and weak scaling over rank counts and topologies, and the cost model's predictions for many more agents."""
 
 import argparse
+import shutil
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from statistics import median
@@ -14,7 +16,7 @@ from destress_mpi.report.figures import figure_file, line_style
 from destress_mpi.report.tables import as_csv, as_markdown
 
 from .cost_model import CostModel, Point, extrapolate
-from .jobs import measure
+from .jobs import Row, Settings, measure
 
 TOPOLOGIES = ["ring", "grid", "exponential"]
 PREDICTED_AGENTS = (1000, 10_000, 100_000)
@@ -123,22 +125,22 @@ def predict(model: CostModel, points: list[Point]) -> list[Point]:
     return table
 
 
-def print_fit(model: CostModel, points: list[Point]) -> None:
+def describe_fit(model: CostModel, points: list[Point]) -> dict[str, str]:
     """The fitted prices, and how well they predict the runs that were kept back."""
-    print(
-        f"\nfitted: {model.seconds_per_product * 1e9:.3g} ns a parameter and sample, "
-        f"{model.seconds_per_step * 1e9:.3g} ns a parameter and step, latency "
-        f"{model.latency * 1e6:.3g} µs (plus {model.switching * 1e6:.3g} µs when ranks share a core), "
-        f"{model.seconds_per_byte * 1e9:.3g} ns a byte"
-    )
+    prices = {
+        "a parameter in a sample gradient": f"{model.seconds_per_product * 1e9:.2g} ns",
+        "a parameter in a step": f"{model.seconds_per_step * 1e9:.2g} ns",
+        "a round's latency": f"{model.latency * 1e6:.0f} µs, and {model.switching * 1e6:.0f} more on a shared core",
+        "a byte received": f"{model.seconds_per_byte * 1e9:.2g} ns",
+    }
     errors = [abs(point["model_seconds"] / point["loop_seconds"] - 1) for point in points if point["held_out"]]
     if errors:
-        print(
-            f"error on the {len(errors)} runs left out of the fit: median {median(errors):.0%}, worst {max(errors):.0%}"
-        )
+        name = f"the error on {len(errors)} runs left out of the fit"
+        prices[name] = f"{median(errors):.0%} in the median, {max(errors):.0%} at worst"
+    return prices
 
 
-def parse_arguments() -> argparse.Namespace:
+def parse_arguments(words: list[str] | None = None) -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.ArgumentDefaultsHelpFormatter)
     parser.add_argument("--ranks", type=int, nargs="+", default=[1, 2, 4, 6, 8, 12], help="rank counts")
     parser.add_argument("--topologies", nargs="+", default=TOPOLOGIES, help="graphs")
@@ -151,11 +153,11 @@ def parse_arguments() -> argparse.Namespace:
     parser.add_argument("--latency", type=float, help="seconds, for the predictions in place of the fitted value")
     parser.add_argument("--bandwidth", type=float, help="bytes a second, likewise")
     parser.add_argument("--out", type=Path, default=Path("runs/scaling"), help="folder for the results")
-    return parser.parse_args()
+    return parser.parse_args(words)
 
 
-def main() -> None:
-    arguments = parse_arguments()
+def fitted(arguments: argparse.Namespace) -> tuple[CostModel, list[Point]]:
+    """Measure, fit the model, and write scaling.csv and its plot."""
     arguments.out.mkdir(parents=True, exist_ok=True)
     points = collect(arguments)
     model = CostModel.fit([point for point in points if not point["held_out"]])
@@ -163,8 +165,21 @@ def main() -> None:
         point["model_seconds"] = model.seconds(point)
     (arguments.out / "scaling.csv").write_text(as_csv(points))
     draw(points, arguments.topologies, arguments.out / "scaling.png")
-    print_fit(model, points)
+    return model, points
 
+
+def scaling(settings: Settings) -> Iterator[Row]:
+    arguments = parse_arguments([])
+    model, points = fitted(arguments)
+    shutil.copy(arguments.out / "scaling.png", settings.pictures)
+    for name, value in describe_fit(model, points).items():
+        yield {"": name, "fitted": value}
+
+
+def main() -> None:
+    arguments = parse_arguments()
+    model, points = fitted(arguments)
+    print("", *(f"{name}: {value}" for name, value in describe_fit(model, points).items()), sep="\n")
     if arguments.latency:
         model = replace(model, latency=arguments.latency)
     if arguments.bandwidth:

@@ -1,23 +1,23 @@
 """Sites beside MPI, on the same four hosts and the same delayed links. Needs root, and Debian's vde2."""
 
-import argparse
 import json
 import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Iterator
 from contextlib import ExitStack
 from pathlib import Path
-from statistics import median
 
 import h5py
 import numpy as np
 
-from destress_mpi.report.tables import as_markdown
+from destress_mpi.recipes import heart
 from destress_mpi.sites.cards import make_key, write_key
 
 from ..cluster.namespaces import Hosts, inside
-from .jobs import ONE_THREAD, TIMEOUT
+from .jobs import ONE_THREAD, TIMEOUT, Row, Settings
+from .rows import costs
 
 SITES = 4
 HUBS = 2  # the others only dial out
@@ -47,8 +47,8 @@ def _seconds(commands: list[list[str]], home: Path) -> float:
     return time.perf_counter() - started
 
 
-def race(name: str, words: list[str], milliseconds: float, home: Path, pairs: int) -> dict[str, str]:
-    """The two take turns, and have the same graph."""
+def race(name: str, words: list[str], milliseconds: float, home: Path) -> Row:
+    """Both have the same graph."""
     with ExitStack() as cleanup:
         home = Path(cleanup.enter_context(tempfile.TemporaryDirectory(dir=home)))
         hosts = Hosts(home, SITES, cleanup)
@@ -56,44 +56,29 @@ def race(name: str, words: list[str], milliseconds: float, home: Path, pairs: in
         for site, address in enumerate(hosts.addresses):
             write_key(make_key(f"site{site}", f"{address}:{PORT}" if site < HUBS else None, None), home)
         launcher = inside(hosts.switch, *hosts.hydra().split(), "-machinefile", f"{home}/hosts", "-n", str(SITES))
-        under_mpi = []
-        as_sites = []
-        for pair in range(pairs):
-            graph = "--topology=hubs:" + ",".join(map(str, range(HUBS)))
-            under_mpi.append(_seconds([[*launcher, *SETTINGS, *PROGRAM, *words, graph, f"--out=mpi{pair}"]], home))
-            commands = [
-                inside(host, *SETTINGS, *PROGRAM, *words, "--sites=.", f"--key=site{site}.key", f"--out={pair}-{site}")
-                for site, host in enumerate(hosts.namespaces)
-            ]
-            as_sites.append(_seconds(commands, home))
-        loops = [json.loads((home / run / "summary.json").read_text())["train_seconds"] for run in ("mpi0", "0-0")]
+        graph = "--topology=hubs:" + ",".join(map(str, range(HUBS)))
+        under_mpi = _seconds([[*launcher, *SETTINGS, *PROGRAM, *words, graph, "--out=mpi"]], home)
+        commands = [
+            inside(host, *SETTINGS, *PROGRAM, *words, "--sites=.", f"--key=site{site}.key", f"--out=run{site}")
+            for site, host in enumerate(hosts.namespaces)
+        ]
+        as_sites = _seconds(commands, home)
+        summary = json.loads((home / "run0/summary.json").read_text())
     return {
         "job": name,
         "delay": f"{milliseconds:g} ms",
-        "MPI": f"{median(under_mpi):.1f} s",
-        "sites": f"{median(as_sites):.1f} s",
-        "ratio": f"{median(np.divide(as_sites, under_mpi)):.2f}",
-        "the first loops alone": " and ".join(f"{seconds:.1f} s" for seconds in loops),
-    }
+        "MPI": f"{under_mpi:.1f} s",
+        "sites": f"{as_sites:.1f} s",
+        "ratio": f"{as_sites / under_mpi:.2f}",
+    } | costs([summary])
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--mnist", type=Path, default=Path("data/mnist.h5"))
-    parser.add_argument("--heart", type=Path, default=Path("data/heart"))
-    parser.add_argument("--pairs", type=int, default=3)
-    settings = parser.parse_args()
-    first_run = [f"--data={settings.heart.resolve()}/{{rank}}.csv", "--label=disease", "--test-fraction=0.3"]
+def sites(settings: Settings) -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as folder:
         home = Path(folder)
-        _deal_by_label(settings.mnist, home)
-        mnist = [f"--data={home}/{{rank}}.h5", "--tune", "--max-rounds=300", "--dtype=float32"]
-        rows = [
-            race("the first run", [*first_run, "--model=auto", "--tune"], 30, home, settings.pairs),
-            race("MNIST", mnist, 10, home, settings.pairs),
-        ]
-    print(as_markdown(rows))
-
-
-if __name__ == "__main__":
-    main()
+        heart.build(settings.public / "heart", home / "heart")
+        first_run = [f"--data={home}/heart/{{rank}}.csv", "--label=disease", "--test-fraction=0.3"]
+        yield race("the [first run](first-run.md)", [*first_run, "--model=auto", "--tune"], 30, home)
+        _deal_by_label(Path(settings.data), home)
+        mnist = [f"--data={home}/{{rank}}.h5", "--tune", "--max-rounds=100", "--dtype=float32"]
+        yield race("label-sorted MNIST, `--tune --max-rounds 100` in float32", mnist, 10, home)

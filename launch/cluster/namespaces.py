@@ -106,6 +106,12 @@ class Hosts:
         signal_all(self.namespaces[number], signal.SIGCONT)
         (self.home / f"{self.addresses[number]}.down").unlink(missing_ok=True)
 
+    def throttle(self, megabits: float) -> None:
+        """Let each host send at most so many a second."""
+        bucket = f"tc qdisc replace dev eth0 root tbf rate {megabits:g}mbit burst 128kb latency 200ms"
+        for host in self.namespaces:
+            subprocess.run(inside(host, *bucket.split()), check=True, timeout=TIMEOUT)
+
     def delay(self, milliseconds: float) -> None:
         """Delay the packets from any host to any other by this much, one way."""
         for number in range(len(self.addresses)):

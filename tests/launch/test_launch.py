@@ -1,3 +1,4 @@
+import re
 import shlex
 import shutil
 from dataclasses import astuple
@@ -9,6 +10,7 @@ import pytest
 from destress_mpi import InputError, Options
 from destress_mpi.comparison.study import read_study
 from destress_mpi.network.topology import build_graph
+from launch.benchmarks import bench
 from launch.benchmarks.cost_model import CostModel, laplacian_spectrum
 from launch.cluster.hosts import for_hydra, read_hosts
 from tests.support import jobs
@@ -36,23 +38,24 @@ def test_a_small_scaling_test(tmp_path):
 
 
 @pytest.mark.slow
-def test_the_watching_benchmark_compares_both_sides_over_the_fewest_loops(tmp_path):
-    script = """
-from launch.benchmarks import bench
-bench.METHODS = ["destress", "nids"]
-bench.WATCHING_SECONDS = 0
-bench.main()
-"""
-    jobs.finish(jobs.Job(jobs.on_ranks(None, "-c", script, "--only", "watching", "--data", "digits"), cwd=tmp_path))
-    [table] = (tmp_path / "runs/bench").iterdir()
-    rows = [line.strip("| ").split(" | ") for line in table.read_text().splitlines()[2:]]
-    assert [name for name, _, _ in rows] == [
-        "destress, 4 loops: monitor and guard / neither",
-        "nids, 4 loops: monitor and guard / neither",
-    ]
+def test_a_benchmark_writes_its_table(tmp_path):
+    jobs.finish(
+        jobs.Job(jobs.on_ranks(None, "-m", "launch.benchmarks.bench", "--only", "hosting"), cwd=tmp_path), timeout=200
+    )
+    rows = [line.strip("| ").split(" | ") for line in (tmp_path / "runs/bench/hosting.md").read_text().splitlines()[2:]]
+    assert len(rows) == 4
     for _, measured, ratio in rows:
-        watched, bare = map(float, measured.removesuffix(" s").split(" / "))
-        assert float(ratio) == pytest.approx(watched / bare, rel=0.02, abs=0.01)
+        top, _, bottom, _ = measured.replace(",", "").split()
+        assert float(ratio) == pytest.approx(float(top) / float(bottom), rel=0.02, abs=0.01)
+
+
+def test_every_table_of_the_docs_is_a_benchmarks():
+    pages = "".join(page.read_text() for page in bench.PAGES)
+    assert sorted(re.findall(r"<!-- (?!end)(\w+) -->", pages)) == sorted(bench.MODULES)
+    table = bench.as_table([{"a": "1"}, {"a": "2", "b": r"\1"}])
+    assert table == "| a | b |\n| --- | --- |\n| 1 |  |\n| 2 | \\1 |\n"
+    page = "before\n<!-- loop -->\nold\n<!-- end -->\n<!-- start -->\nkept\n<!-- end -->\n"
+    assert bench.with_table(page, "loop", table) == page.replace("old\n", f"\n{table}\n")
 
 
 def test_the_cost_model_recovers_known_costs():
