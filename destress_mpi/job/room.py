@@ -49,4 +49,5 @@ def _activations(load: Load) -> int:
     if not isinstance(model, BuiltIn):
         return 0
     chunk = next(model.chunks(int(load.shard_sizes.max())))
-    return ACTIVATION_COPIES * chunk.stop * max(layer.outputs for layer in model.layers)
+    hidden = [layer.outputs for layer in model.layers[:-1]]  # A linear model's one matrix has a row for each feature.
+    return ACTIVATION_COPIES * chunk.stop * max([*hidden, model.head.outputs])

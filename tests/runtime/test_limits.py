@@ -8,6 +8,7 @@ import sys
 
 import numpy as np
 import pytest
+from scipy.sparse import eye_array
 
 from destress_mpi import InputError, Options, train
 from destress_mpi.runtime import cgroups
@@ -124,3 +125,9 @@ print(explain_failed_load({kind}("libmpi.so.12: cannot open shared object file: 
     job = jobs.finish(jobs.Job(jobs.on_ranks(None, "-c", script), env=environment))
     assert f"MPICH is installed as {path}" in job.output
     assert f"ln -s {path}" in job.output
+
+
+def test_a_wide_sparse_model_is_not_taken_for_a_wide_layer():
+    rows = eye_array(50_000, 10**6, format="csr")
+    options = Options(model="logistic", step_size=1.0, inner_steps=1, outer_loops=1)
+    assert train(rows, np.arange(50_000) % 2, options).summary["parameters"] == 10**6 + 1
