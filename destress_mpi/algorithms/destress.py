@@ -176,8 +176,11 @@ class Destress(Method):
         rounds = facts.given.get("k_in") or facts.rounds_for(min(CONTRACTION, activation))
         # The recursive estimate drifts with the distance travelled, so momentum needs short loops.
         steps = 10 if facts.given.get("momentum") else max(10, math.ceil(math.sqrt(facts.rows) / 2))
+        step_size = facts.step * math.sqrt(activation)
+        if facts.given.get("overlap"):
+            step_size /= 2  # The neighbours' models arrive a step late.
         return {
-            "step_size": facts.step * math.sqrt(activation) * (0.5 if facts.given.get("overlap") else 1),
+            "step_size": step_size,
             "batch_size": facts.batch_size,
             "inner_steps": steps,
             "k_in": rounds,

@@ -53,7 +53,9 @@ def new_record(job: Job, problem: Problem, network: Network, ledger: Ledger, sta
     options = job.options
     smoothness = None
     if _needs_smoothness(options):
-        rule = options.step_rule or (options.tune and rules.choose_rule(options, job.method.kind, problem, network))
+        rule = options.step_rule
+        if options.tune and not rule:
+            rule = rules.choose_rule(options, job.method.kind, problem, network)
         effort = LEAST_EFFORT if rule in rules.FIXED_LENGTH_RULES else USUAL_EFFORT
         smoothness = measure_smoothness(team, problem, ledger, start[0], options, effort)
     setting = rule_setting(team, problem, smoothness)

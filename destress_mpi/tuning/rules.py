@@ -114,7 +114,8 @@ def repeats(options: Options, cost: Cost | None, problem: Problem, network: Netw
     gradients = cost.passes * (options.large_batch or rows) + cost.batches * (options.batch_size or 0) + cost.rows
     in_rounds = affordable_rounds(options, problem, network) / cost.rounds
     in_gradients = (options.max_gradients or math.inf) / max(gradients, 1)
-    wanted = math.ceil((OVERLAPPED_ROUNDS_FOR_EACH_SUM if options.overlap else ROUNDS_FOR_EACH_SUM) / cost.rounds)
+    rounds_for_each_sum = OVERLAPPED_ROUNDS_FOR_EACH_SUM if options.overlap else ROUNDS_FOR_EACH_SUM
+    wanted = math.ceil(rounds_for_each_sum / cost.rounds)
     return max(1, math.floor(min(wanted, in_rounds / FEWEST_LOOPS, in_gradients / FEWEST_LOOPS)))
 
 

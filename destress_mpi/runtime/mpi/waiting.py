@@ -30,7 +30,9 @@ class Waiting(NamedTuple):
         nap = 0.0
         if host.ranks > host.cores and not _open_mpi_yields():
             nap = NAP_PER_RANK * host.ranks / host.cores
-        return cls(nap, max(nap, REMOTE_NAP if host.ranks < ranks else 0.0))
+        spans_hosts = host.ranks < ranks
+        longest_nap = max(nap, REMOTE_NAP) if spans_hosts else nap
+        return cls(shortest_nap=nap, longest_nap=longest_nap)
 
     def at_least(self, shortest_nap: float, longest_nap: float) -> "Waiting":
         return Waiting(max(self.shortest_nap, shortest_nap), max(self.longest_nap, longest_nap))
@@ -41,7 +43,7 @@ class Waiting(NamedTuple):
             request.Wait()
             return
         started = time.perf_counter()
-        while True not in map(MPI.Request.Test, repeat(request, POLLS)):  # A loop of Python's would cost twice as much.
+        while True not in map(MPI.Request.Test, repeat(request, POLLS)):  # map keeps the polling loop in C.
             nap = max(NAP_SHARE * (time.perf_counter() - started), shortest_nap)
             if nap >= SHORTEST_NAP:
                 time.sleep(min(nap, longest_nap))
