@@ -107,6 +107,16 @@ def eigenvectors(grams: Array) -> tuple[Array, Array]:
     return values, grams.mT
 
 
+def row_products(rows: Array, vector: Array) -> Array:
+    """rows @ vector in float64, with equal results for equal rows. BLAS would round a row by its place."""
+    rows = _contiguous_rows(rows, np.float32 if rows.dtype == np.float32 else float)
+    if not (compiled and rows.size):
+        return np.asarray(np.einsum("ij,j->i", rows, vector))
+    products = np.empty(len(rows))
+    compiled.row_products(rows, _contiguous_rows(vector, float), products)
+    return products
+
+
 def _scale_of_each_column(scales: Array, width: int, dtype: DTypeLike) -> Array:
     return np.repeat(scales.astype(dtype), BLOCK, axis=1)[:, :width]
 

@@ -145,6 +145,17 @@ KERNEL(cross_entropy) {
     return release(&arrays);
 }
 
+KERNEL(row_products) {
+    Arrays arrays;
+    if (borrow(objects, given, 3, 0, &arrays)) {
+        const Matrix rows = arrays.matrices[0];
+        const double *vector = ROW(arrays.matrices[1], 0);
+        double *products = ROW(arrays.matrices[2], 0);
+        BY_TYPE(rows, row_products, rows, vector, products);
+    }
+    return release(&arrays);
+}
+
 KERNEL(quantise) {
     Arrays arrays;
     if (borrow(objects, given, 5, 0, &arrays)) {
@@ -186,7 +197,7 @@ KERNEL(eigenvectors) {
 #define LISTED(name) {#name, (PyCFunction)(void (*)(void))name, METH_FASTCALL, NULL}
 static PyMethodDef functions[] = {
     LISTED(sigmoid), LISTED(through_sigmoid), LISTED(cross_entropy), LISTED(quantise), LISTED(weighted_sums),
-    LISTED(eigenvectors), {NULL},
+    LISTED(eigenvectors), LISTED(row_products), {NULL},
 };
 static PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_compiled", NULL, 0, functions};
 

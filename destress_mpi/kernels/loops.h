@@ -102,6 +102,23 @@ CLONED static int NAME(cross_entropy)(Matrix scores, Matrix labels, Matrix losse
     return 1;
 }
 
+/* Every row is summed in the same order, in so many partial sums that the loop over them becomes vector instructions. */
+CLONED static void NAME(row_products)(Matrix rows, const double *vector, double *products) {
+    enum { PARTS = 16 };
+    for (Py_ssize_t i = 0; i < rows.rows; i++) {
+        const REAL *row = ROW(rows, i);
+        double parts[PARTS] = {0};
+        Py_ssize_t j = 0;
+        for (; j + PARTS <= rows.width; j += PARTS) {
+            for (int k = 0; k < PARTS; k++) parts[k] += row[j + k] * vector[j + k];
+        }
+        double sum = 0;
+        for (; j < rows.width; j++) sum += row[j] * vector[j];
+        for (int k = 0; k < PARTS; k++) sum += parts[k];
+        products[i] = sum;
+    }
+}
+
 /* Round one block's changes to levels of this type, and add what the levels stand for to `before`. */
 #define QUANTISE(Level)                                             \
     for (Py_ssize_t j = 0; j < count; j++) {                        \

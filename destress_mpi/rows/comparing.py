@@ -22,7 +22,6 @@ from ..runtime.team import Team
 
 DOING = "comparing the sites"
 WIDEST_TABLE = 256  # columns; more are pixels or embeddings, which have no units of their own
-DIGESTED_COLUMNS = 64  # of wider rows
 MOST_NOTES = 5  # on columns, so that they drown no other note
 
 
@@ -45,7 +44,7 @@ class OwnSite(NamedTuple):
         """`drawn_test` has the rows that --test-fraction took from the site's file."""
         if len(train.labels) < FEW_ROWS:  # The figures of so few would tell of single rows.
             return cls(Site(name, None))
-        prints = RowPrints.joined([RowPrints.of(_some_columns(part.rows), part.labels) for part in (train, drawn_test)])
+        prints = RowPrints.joined([RowPrints.of(part.rows, part.labels) for part in (train, drawn_test)])
         digest = zlib.crc32(np.sort(prints.features + prints.labels).data)  # the same for any order
         if schema.kind in ("sparse", "image") or is_sparse(train.rows) or schema.width > WIDEST_TABLE:
             return cls(Site(name, digest))
@@ -61,13 +60,6 @@ class OwnSite(NamedTuple):
         kurtosis = np.nansum(np.square(squares / variance), axis=0) / count
         has_fractions = (np.abs(values - np.rint(values)) > ROUNDING).any(axis=0)
         return cls(Site(name, digest, Spread(count, mean, np.sqrt(variance))), Shape(kurtosis, ~has_fractions))
-
-
-def _some_columns(rows: Rows) -> Rows:
-    """Sites that agree on these in every row all but surely have the same. They are scattered, to miss any border."""
-    if not isinstance(rows, np.ndarray) or rows.shape[1] <= WIDEST_TABLE:
-        return rows
-    return rows.take(np.random.default_rng(0).choice(rows.shape[1], DIGESTED_COLUMNS, replace=False), axis=1)
 
 
 def _raw_values(rows: Rows, schema: Schema) -> Array:

@@ -88,6 +88,17 @@ def test_a_run_is_the_same_without_them(monkeypatch, options):
     np.testing.assert_allclose(train(*data, options).x, fast.x, rtol=0, atol=1e-9)
 
 
+@pytest.mark.parametrize("width", [0, 1, 15, 16, 33, 784])
+def test_row_products_depend_on_nothing_but_the_row(normal, width):
+    rows = normal(9, width)
+    vector = np.random.default_rng(1).standard_normal(width)
+    products = kernels.row_products(rows, vector)
+    np.testing.assert_allclose(products, rows.astype(float) @ vector, rtol=0, atol=1e-12)
+    assert np.array_equal(kernels.row_products(rows[:2:-1], vector), products[:2:-1])
+    assert np.array_equal(kernels.row_products(np.asfortranarray(rows), vector), products)
+    assert kernels.row_products(rows[:0], vector).shape == (0,)
+
+
 def gram_matrices(normal, size):
     """Full and low ranks, repeated eigenvalues, idle rows, graded and extreme scales, and zero."""
     factors = normal(8, size, 2 * size)

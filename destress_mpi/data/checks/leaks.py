@@ -16,6 +16,7 @@ import numpy as np
 from ...arrays import Array, Rows, is_sparse
 from ...errors import InputError
 from ...formats.spelling import is_subject_name
+from ...kernels import row_products
 from ..readers.base import Description, ReadContext, Source, column_phrase
 from ..schema import list_name
 from ..tags import Tags
@@ -67,10 +68,10 @@ def fingerprints(rows: Rows) -> Array:
     direction = np.random.default_rng(0).standard_normal(rows.shape[1])
     if is_sparse(rows):
         return np.asarray(rows @ direction)
-    found = np.einsum("ij,j->i", rows, direction)  # BLAS would round a row by its place among the others.
+    found = row_products(rows, direction)
     has_gaps = np.isnan(found)
-    found[has_gaps] = np.einsum("ij,j->i", np.nan_to_num(rows[has_gaps], nan=np.pi), direction)
-    return np.asarray(found)
+    found[has_gaps] = row_products(np.nan_to_num(rows[has_gaps], nan=np.pi), direction)
+    return found
 
 
 def label_prints(labels: Array) -> Array:
