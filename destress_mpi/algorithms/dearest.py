@@ -33,7 +33,7 @@ class Dearest(Tracking):
         return state._replace(v=state.v + agent.gradient_difference(point, state.point))
 
     def cost(self) -> Cost:
-        return Cost(rounds=self.rounds(), passes=self.inner_steps, batches=2 * self.inner_steps)
+        return self.loop_cost(passes=self.inner_steps, batches=2 * self.inner_steps)
 
     @classmethod
     def defaults(cls, facts: Facts) -> Values:

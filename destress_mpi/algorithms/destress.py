@@ -13,6 +13,7 @@ from .base import Agent, Cost, Facts, Method, Values
 # With overlap: how much of its own gradient's last change an agent heeds before that is mixed. On unlike shards, with
 # 2 to 20 agents, both none and all of it cost up to half as many steps again.
 UNMIXED_SHARE = 1 / 3
+OVERLAP_VECTORS = 4  # that an overlapped step holds besides: `unsent`, the two that arrive, and the move
 
 
 class State(NamedTuple):
@@ -157,7 +158,7 @@ class Destress(Method):
         return _Steps(u - start, corrections, anchor, gradient)
 
     def vectors(self) -> int:
-        return super().vectors() + (4 if self.overlap else 0)
+        return super().vectors() + (OVERLAP_VECTORS if self.overlap else 0)
 
     def _correction(self, agent: Agent, new: Array, old: Array) -> Array:
         """lambda/p (grad l(new; Z) - grad l(old; Z))"""
@@ -167,8 +168,14 @@ class Destress(Method):
 
     def cost(self) -> Cost:
         inner = (self.inner_steps - 1) // self.local_steps
-        mixings = inner if self.one_message or self.overlap else 2 * inner + 1
-        return Cost(rounds=mixings * self.k_in + self.k_out, passes=1, batches=2 * (self.inner_steps - 1))
+        sends_both = self.one_message or self.overlap
+        mixings = inner if sends_both else 2 * inner + 1
+        return Cost(
+            rounds=mixings * self.k_in + self.k_out,
+            passes=1,
+            batches=2 * (self.inner_steps - 1),
+            vectors=2 if sends_both else 1,
+        )
 
     @classmethod
     def defaults(cls, facts: Facts) -> Values:

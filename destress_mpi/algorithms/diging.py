@@ -21,4 +21,4 @@ class Diging(Tracking):
         return state._replace(v=agent.batch_gradient(point))
 
     def cost(self) -> Cost:
-        return Cost(rounds=self.rounds(), batches=self.inner_steps)
+        return self.loop_cost(batches=self.inner_steps)

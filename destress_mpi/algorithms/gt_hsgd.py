@@ -21,4 +21,4 @@ class GtHsgd(Tracking):
         return state._replace(v=new + (1 - self.beta) * (state.v - old))
 
     def cost(self) -> Cost:
-        return Cost(rounds=self.rounds(), batches=2 * self.inner_steps)
+        return self.loop_cost(batches=2 * self.inner_steps)

@@ -41,7 +41,7 @@ class GtSaga(Tracking):
         return state._replace(v=v, kept=table, kept_gradient=state.kept_gradient + change / self.parts)
 
     def cost(self) -> Cost:
-        return Cost(rounds=self.rounds(), rows=self.inner_steps * (self.batch_size + 1))
+        return self.loop_cost(rows=self.inner_steps * (self.batch_size + 1))
 
     def vectors(self) -> int:
         return super().vectors() + 2 * self.parts

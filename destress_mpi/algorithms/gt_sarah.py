@@ -57,7 +57,8 @@ class GtSarah(Method):
 
     def cost(self) -> Cost:
         mixings = math.ceil(self.inner_steps / self.local_steps) * (1 if self.one_message else 2)
-        return Cost(rounds=mixings * self.k_in, passes=1, batches=2 * (self.inner_steps - 1))
+        vectors = 2 if self.one_message else 1
+        return Cost(rounds=mixings * self.k_in, passes=1, batches=2 * (self.inner_steps - 1), vectors=vectors)
 
     @classmethod
     def defaults(cls, facts: Facts) -> Values:

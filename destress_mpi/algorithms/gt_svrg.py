@@ -24,7 +24,7 @@ class GtSvrg(Tracking):
         return state._replace(v=gradient, kept=point, kept_gradient=gradient)
 
     def cost(self) -> Cost:
-        return Cost(rounds=self.rounds(), passes=1, batches=2 * (self.inner_steps - 1))
+        return self.loop_cost(passes=1, batches=2 * (self.inner_steps - 1))
 
     @classmethod
     def defaults(cls, facts: Facts) -> Values:

@@ -97,6 +97,10 @@ class Tracking(Method):
         messages = 1 if self.one_message else 2
         return mixing_steps * messages * self.k_in
 
+    def loop_cost(self, passes: float = 0, batches: float = 0, rows: float = 0) -> Cost:
+        """That of an outer loop with these gradients."""
+        return Cost(self.rounds(), passes, batches, rows, vectors=2 if self.one_message else 1)
+
     def vectors(self) -> int:
         return 10
 

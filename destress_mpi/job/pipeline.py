@@ -145,7 +145,7 @@ def _open_output(job: Job, record: RunRecord, network: Network, checkpoints: Che
 def _announce(job: Job, record: RunRecord, plan: Plan, problem: Problem) -> None:
     for name in unused_options(job.options, job.method):
         job.reporter.remark(f"{job.options.algorithm} has no use for {flag(name)}")
-    job.reporter.remark_all(idle_options(job.options, plan.options, problem))
+    job.reporter.remark_all(idle_options(job.options, plan, problem))
     for line in describe_method(plan, record.smoothness):
         job.reporter.note(line)
     announce_balance(job, plan)

@@ -111,8 +111,9 @@ def unused_options(options: Options, method: ChosenMethod) -> list[str]:
     return [name for name in FIELD_OPTIONS if getattr(options, name) is not None and name not in used]
 
 
-def idle_options(asked: Options, resolved: Options, problem: Problem) -> list[str]:
+def idle_options(asked: Options, plan: Plan, problem: Problem) -> list[str]:
     """Notes on the given options that this step rule or model gives nothing to do, or that do it harm."""
+    resolved = plan.options
     notes = []
     for name in ("root_damping", "block_size"):
         if getattr(asked, name) and resolved.step_rule != "orthogonal":
@@ -121,6 +122,8 @@ def idle_options(asked: Options, resolved: Options, problem: Problem) -> list[st
         notes.append("--standard-errors has no use, since the model is no built-in linear one")
     if asked.overlap and asked.tune and not asked.step_rule and problem.loss.model.convex and not asked.epsilon:
         notes.append("--overlap rules out Newton and quasi-Newton steps, which would need far fewer rounds")
+    if asked.one_message is False and getattr(plan.solver.method, "overlap", False):
+        notes.append("--no-one-message has no use, since --overlap always sends both vectors together")
     if asked.overlap and asked.epsilon:
         notes.append("--overlap steps along gradients whose pair noise has not cancelled yet, which costs accuracy")
     if asked.freeze_statistics is not None and problem.loss.model.statistics is None:
@@ -206,9 +209,7 @@ def _check_budget(plan: Plan, method: Method, loop_cost: Cost, vector_bytes: int
     """By the cost that the method states, so that a refusal can come before anything is sent or written."""
     averaging = plan.averaging
     loop = plan.loop_price(loop_cost)
-    sends_both = getattr(method, "one_message", False) or getattr(method, "overlap", False)
-    vectors = 2 if sends_both else loop_cost.vectors
-    message = vectors * vector_bytes + averaging.hessian_width * FLOAT64_BYTES
+    message = loop_cost.vectors * vector_bytes + averaging.hessian_width * FLOAT64_BYTES
     least_bytes = loop.rounds * message * averaging.network.mean_degree + averaging.finishing_bytes
     first_loop = np.add(plan.start_price(), loop._replace(bytes_sent=least_bytes))
     for name, most, needed in zip(BUDGETS, plan.budget, first_loop, strict=True):

@@ -142,3 +142,8 @@ def test_tune_takes_it_where_it_pays_and_resumes_so(comm, shared_path, monkeypat
 def test_tune_says_what_it_rules_out():
     notes = train(X, Y, Options(**LOGISTIC, agents=3, tune=True, outer_loops=2)).summary["notes"]
     assert any("rules out Newton" in note for note in notes)
+
+
+def test_two_messages_are_said_to_have_no_use():
+    notes = train(X, Y, Options(**LOGISTIC, agents=3, one_message=False, outer_loops=1)).summary["notes"]
+    assert any("--no-one-message has no use" in note for note in notes)
