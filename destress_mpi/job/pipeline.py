@@ -74,6 +74,7 @@ def run_job(
         private = _private_run(job, network, shard, declaration)
         problem = private.problem if private else _set_up_problem(job, network, shard)
         del shard  # the problem may hold a copy of its rows
+        _size_thread_pools(job, problem)
         job = job.with_options(replace(job.options, dtype=problem.start.dtype.name))  # a torch module may set it
         job, network = choose_compression(job, problem, network)
         checkpoints = _earlier_checkpoints(job, network)
@@ -117,6 +118,12 @@ def _set_up_problem(job: Job, network: Network, shard: Shard) -> Problem:
     return problem
 
 
+def _size_thread_pools(job: Job, problem: Problem) -> None:
+    job.request.before_training()
+    if problem.loss.model.has_own_threads:
+        job.cleanup.enter_context(cores_left_to_the_model())
+
+
 def _earlier_checkpoints(job: Job, network: Network) -> Checkpoints | None:
     if not (job.folder and job.earlier):
         return None
@@ -154,9 +161,6 @@ def _announce(job: Job, record: RunRecord, plan: Plan, problem: Problem) -> None
 def _start_training(
     job: Job, network: Network, problem: Problem, start: Start, plan: Plan, output: Output, callback: Callback | None
 ) -> Driver:
-    job.request.before_training()
-    if problem.loss.model.has_own_threads:
-        job.cleanup.enter_context(cores_left_to_the_model())
     save = None
     if isinstance(output, InFolder) and plan.options.checkpoint_every != 0:
         save = output.save

@@ -7,6 +7,7 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from destress_mpi import Options, train
+from destress_mpi.models.curvature import ITERATIONS
 
 torch = pytest.importorskip("torch", reason="the torch extra is not installed")
 
@@ -56,9 +57,14 @@ def test_numpy_leaves_the_cores_to_torch():
         return {pool["num_threads"] for pool in threadpool_info() if pool["prefix"] == "libscipy_openblas"}
 
     seen = []
+    module = network()
+    module.register_forward_hook(lambda *_: seen.append(numpys_threads()))
     with threadpool_limits(2):
-        train(X, Y, Options(**SHORT), model=network(), callback=lambda _: seen.append(numpys_threads()))
-        assert seen[-1] == {1} and numpys_threads() == {2}
+        train(X, Y, Options(**SHORT | {"step_size": None, "outer_loops": 1}), model=module)
+        assert numpys_threads() == {2}
+    probes_of_the_smoothness = SHORT["agents"] * ITERATIONS
+    assert seen.count({2}) < probes_of_the_smoothness
+    assert seen[-1] == {1}
 
 
 @pytest.mark.parametrize("options", [{}, {"inner_steps": 1}, {"algorithm": "dsgd"}, {"overlap": True}], ids=str)
