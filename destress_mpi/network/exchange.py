@@ -7,7 +7,7 @@ always 0 on a fixed graph.
 import threading
 import time
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import copy_context
 from functools import partial
@@ -148,7 +148,10 @@ class Exchange:
 
     def stack(self, rows: int, width: int, dtype: np.dtype) -> Array:
         """Memory for the messages of rounds that may be `prepared`. It holds nothing between uses."""
-        if not self._prepares(width * dtype.itemsize):
+        row_bytes = width * dtype.itemsize
+        if self._may_prepare(row_bytes):
+            self._prepared_lengths.add(row_bytes)
+        if row_bytes not in self._prepared_lengths:
             return self.buffer.take(rows, width, dtype)
         if (rows, width, dtype) not in self._lasting:
             self._lasting[rows, width, dtype] = Buffer().take(rows, width, dtype)
@@ -160,7 +163,7 @@ class Exchange:
         In a stack, `theirs` is always in the same place. All ranks call this together.
         """
         row_bytes = mine.nbytes // len(mine)
-        if not self._prepares(row_bytes):
+        if row_bytes not in self._prepared_lengths:
             return partial(self.swap, mine, theirs, traffic, phase)
         if mine.ctypes.data not in self._prepared:
             with self._watchdog.during(EXCHANGING):
@@ -173,36 +176,36 @@ class Exchange:
 
         return swap
 
-    def _prepares(self, row_bytes: int) -> bool:
+    def _may_prepare(self, row_bytes: int) -> bool:
         """All ranks come to the same answer."""
         is_simple = self._one_agent_each and len(self._links) == 1 and not self.alone
         is_short = row_bytes <= min(LONGEST_PREPARED, self._most_row_bytes)
-        if is_simple and is_short and len(self._prepared_lengths) < MOST_PREPARED:
-            self._prepared_lengths.add(row_bytes)
-        return row_bytes in self._prepared_lengths
+        return is_simple and is_short and len(self._prepared_lengths) < MOST_PREPARED
 
     @contextmanager
     def in_background(self, rounds: Callable[[], list[Array]]) -> Iterator[list[Array]]:
         """Make the rounds while the block runs, which must not communicate. After it, the list has their results."""
         results: list[Array] = []
         self.is_in_background = True
+        travelling = self._start(rounds)
         try:
-            if not self.team.carrier.takes_threads:
-                arrived = rounds()
-                yield results
-            else:
-                self._under_way.clear()
-                travelling = self._courier.submit(copy_context().run, rounds)  # numpy's errstate is in the context
-                travelling.add_done_callback(lambda _: self._under_way.set())
-                self._under_way.wait()  # or the block might take the only core before anything is sent
-                try:
-                    yield results
-                finally:
-                    travelling.exception()  # This waits, since even an error may be shared only after the rounds.
-                arrived = travelling.result()
+            yield results
         finally:
+            travelling.exception()  # This waits, since even an error may be shared only after the rounds.
             self.is_in_background = False
-        results.extend(arrived)
+        results.extend(travelling.result())
+
+    def _start(self, rounds: Callable[[], list[Array]]) -> Future[list[Array]]:
+        """In the second thread. Where MPI bears none, the rounds are over when this returns."""
+        if not self.team.carrier.takes_threads:
+            finished: Future[list[Array]] = Future()
+            finished.set_result(rounds())
+            return finished
+        self._under_way.clear()
+        travelling = self._courier.submit(copy_context().run, rounds)  # numpy's errstate is in the context
+        travelling.add_done_callback(lambda _: self._under_way.set())
+        self._under_way.wait()  # or the caller might take the only core before anything is sent
+        return travelling
 
     def _transfer(self, mine: Array, theirs: Array, traffic: Traffic, phase: int) -> None:
         """One call of the link."""
