@@ -11,6 +11,8 @@ Array: TypeAlias = NDArray[Any]
 # A 2-D numpy array, a scipy CSR matrix, or the `Items` of a Dataset. scipy is imported only where data is sparse.
 Rows: TypeAlias = Any
 
+CACHED_NUMBERS = 2**17  # about as many as stay in a core's cache while several passes go over them
+
 
 def is_sparse(rows: Rows) -> bool:
     return hasattr(rows, "tocsr")

@@ -33,7 +33,7 @@ class Samples(NamedTuple):
     def picked(self, shares: Sequence[Array]) -> "Samples":
         """A copy of the rows whose numbers are in `shares`, which has an array for each agent."""
         order = np.concatenate(shares)
-        return Samples(self.rows[order], self.labels[order], _sizes(shares), self.tags[order])
+        return Samples(self.rows[order], self.labels[order], share_sizes(shares), self.tags[order])
 
     @classmethod
     def joined(cls, parts: Sequence["Samples"]) -> "Samples":
@@ -144,7 +144,7 @@ class Shard(NamedTuple):
         return checksums
 
 
-def _sizes(shares: Sequence[Array]) -> Array:
+def share_sizes(shares: Sequence[Array]) -> Array:
     return np.array([len(share) for share in shares])
 
 
@@ -191,7 +191,7 @@ def _read_samples(part: Part, shares: list[Array], tags: Tags, options: Options)
     remedy = "Correct it; `prepare --missing` drops or fills NaN."
     check_finite(f"{part.name}/X", rows, remedy, row_numbers)
     check_finite(f"{part.name}/y", labels, remedy, row_numbers)
-    return Samples(rows, labels, _sizes(shares), tags[row_numbers])
+    return Samples(rows, labels, share_sizes(shares), tags[row_numbers])
 
 
 def load_shard(

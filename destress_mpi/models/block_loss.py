@@ -10,13 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, Rows, is_sparse
+from ..arrays import CACHED_NUMBERS, Array, Rows, is_sparse
 from ..data.shard import Samples
 from .base import Errors, Objective
 from .local_loss import LocalLoss, Penalty
-
-# The most numbers, of rows and parameters together, in one stack. A larger one would leave the cache.
-STACKED_NUMBERS = 2**17
 
 
 class Picks(NamedTuple):
@@ -167,10 +164,11 @@ class BlockLoss:
         counted = 0.0
         errors = np.zeros(len(Errors._fields))
         for point, rows, labels, row_weights in self._chunks(x, picks):
-            counted += model.counted(rows, labels) * math.prod(point.shape[:-1])
+            terms = model.counted(rows, labels)  # of each agent in a stack
+            counted += terms * math.prod(point.shape[:-1])
             with model.weighing(row_weights), model.one_pass():
                 if with_loss:
-                    loss += float(np.sum(model.mean_loss(point, rows, labels))) * model.counted(rows, labels)
+                    loss += float(np.sum(model.mean_loss(point, rows, labels))) * terms
                 if with_errors:
                     errors += model.errors(point, rows, labels)
         return Tally(loss, Errors(*errors.tolist()), counted)
@@ -207,7 +205,7 @@ class BlockLoss:
         for count in sorted(set(counts.tolist()) - {0}):
             members = np.flatnonzero(counts == count)
             numbers_per_agent = count * self.rows.shape[1] + x.shape[1]
-            stack_size = STACKED_NUMBERS // numbers_per_agent
+            stack_size = CACHED_NUMBERS // numbers_per_agent
             if self._can_stack and stack_size > 1 and len(members) > 1:
                 for start in range(0, len(members), stack_size):
                     yield self._stack(members[start : start + stack_size], count, picks)

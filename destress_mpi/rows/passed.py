@@ -21,7 +21,7 @@ from ..data.labels import as_labels, is_absent, is_gap, is_text, rounded
 from ..data.partition import Pool, share_out
 from ..data.readers.base import Block, Description, row_numbers
 from ..data.schema import Schema
-from ..data.shard import Samples, Shard, check_finite, labels_for_run
+from ..data.shard import Samples, Shard, check_finite, labels_for_run, share_sizes
 from ..data.tags import NO_TAGS, Tags
 from ..errors import InputError
 from ..options import Earlier, Options
@@ -237,7 +237,7 @@ def _samples(parts: list[Passed], pool: Pool, options: Options, training: bool) 
         return whole.picked(pool.test_shares(count, subjects))
     shares = share_out(options.partition, count, lambda: whole.labels, pool.own, pool.agents, options.seed, subjects)
     if np.array_equal(np.concatenate(shares), np.arange(count)):  # They are in order already, and need no copy.
-        return whole._replace(sizes=np.array([len(share) for share in shares]))
+        return whole._replace(sizes=share_sizes(shares))
     return whole.picked(shares)
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import CACHED_NUMBERS, Array
 from ..kernels import eigenvectors
 from .base import Memory, StepRule
 
@@ -15,7 +15,6 @@ DAMPING = 1e-4  # of the largest eigenvalue; weaker directions are mostly noise
 # Of k blocks, all move along the layer's strong directions, which so go sqrt(k) times too far. The weak ones do not.
 # Dividing by k to this power shares the error between them.
 BLOCK_POWER = 0.25
-CACHED_NUMBERS = 2**17  # of the agents that take their step together. It passes over them ten times
 
 
 def orthogonalise(matrices: Array, damping: float = DAMPING, factor: float = 1.0) -> Array:

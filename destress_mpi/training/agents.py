@@ -100,7 +100,7 @@ class Agents:
         with self.mixer.exchange.in_background(partial(self.mixer.mix, flat, rounds, channel)) as mixed:
             yield mixed
         self.trace.add_mixing(flat, mixed, rule, like=self.start)
-        mixed[:] = [result.reshape(vector.shape) for result, vector in zip(mixed, vectors, strict=True)]
+        mixed[:] = _each_shaped_like(mixed, vectors)
 
     def _rounds(self, rounds: int | None, call: str) -> int:
         if rounds is None:
@@ -293,7 +293,10 @@ def _shaped_like(results: list[Array], given: Sequence[Array]) -> Array | list[A
     """One array for one argument, and a list for several."""
     if len(results) == 1 and results[0].shape == given[0].shape:
         return results[0]
-    shaped = []
-    for result, argument in zip(results, given, strict=True):
-        shaped.append(result if result.shape == argument.shape else result.reshape(argument.shape))
+    shaped = _each_shaped_like(results, given)
     return shaped[0] if len(shaped) == 1 else shaped
+
+
+def _each_shaped_like(results: list[Array], given: Sequence[Array]) -> list[Array]:
+    pairs = zip(results, given, strict=True)
+    return [result if result.shape == argument.shape else result.reshape(argument.shape) for result, argument in pairs]

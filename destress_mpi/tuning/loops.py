@@ -18,7 +18,7 @@ from .byte_budget import affordable_rounds
 
 LARGEST_BATCH = 128  # beyond this, a larger batch costs time and hardly improves a step
 POOLED_LARGE_BATCH = 8000  # rows of all agents together, that estimate a network's gradient well enough
-POOLED_SMALL_BATCH = 1600  # likewise, if each step has its own. Five times as many save only a fifth of the steps
+POOLED_SMALL_BATCH = 1600  # likewise, if each step has its own. Five times as many save only a third of the steps
 SMALL_BATCH_MOMENTUM = 0.7
 SMALL_BATCH_STEP_FACTOR = 4 / 3  # at most; see NARROW_LAYER
 WANTED_LOOPS = 150  # that a budget in gradients should hold

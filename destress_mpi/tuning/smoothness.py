@@ -29,7 +29,7 @@ LEAST_EFFORT = Effort(32, 3)  # where L sizes only the plain steps that a failin
 
 
 def measure_smoothness(
-    team: Team, problem: Problem, ledger: Ledger, x: Array, options: Options, effort: Effort = USUAL_EFFORT
+    team: Team, problem: Problem, ledger: Ledger, x: Array, options: Options, effort: Effort
 ) -> float:
     """The agents' mean curvature at x. Corollary 1 wants the worst sample's, so it looks at the longest rows."""
     worst_row = bool(options.preset)

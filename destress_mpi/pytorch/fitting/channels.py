@@ -12,7 +12,7 @@ from ...models.set_up import SetUp
 from ..objective import SAME_GRADIENT, ModuleObjective
 from .labels import PROBED_ROWS
 
-DOING = "trying the module"
+DOING = "trying the module with its channels last"
 
 
 def choose_memory_format(set_up: SetUp, model: ModuleObjective, fitted: Fitted) -> None:
