@@ -304,8 +304,12 @@ class ModuleObjective(Objective):
 
     def loss_and_count(self, x: Array, batch: Batch, labels: Array | None = None) -> tuple[float, int | None]:
         """The mean loss as it is scored, and the count that a batch_loss returned with it."""
-        with torch.no_grad(), self.running(x, batch) as (module, inputs):
-            loss, count = self.batch_mean(module, inputs, batch, labels)
+
+        def make_pass() -> tuple[Tensor, int | None]:
+            with torch.no_grad(), self.running(x, batch) as (module, inputs):
+                return self.batch_mean(module, inputs, batch, labels)
+
+        loss, count = self.working.in_either_format(make_pass)
         return 0.0 if count == 0 else float(loss), count
 
     def errors(self, x: Array, rows: Rows, labels: Array) -> Errors:
@@ -343,9 +347,13 @@ class ModuleObjective(Objective):
     def outputs(self, x: Array, rows: Rows) -> Array:
         """The module's main output in evaluation mode, with a first axis of rows, and converted for the loss."""
         batch = self._unlabelled_batch(rows)
-        try:
+
+        def make_pass() -> Array:
             with torch.no_grad(), self.running(x, batch, mode=Mode.EVALUATION) as (module, inputs):
-                outputs = as_array(self._converted(module, self._output(module, inputs, batch))).copy()
+                return as_array(self._converted(module, self._output(module, inputs, batch))).copy()
+
+        try:
+            outputs = self.working.in_either_format(make_pass)
         except (RuntimeError, TypeError, IndexError) as error:
             if not (self.is_predicting and isinstance(rows, Items)):
                 raise
@@ -422,12 +430,15 @@ class ModuleObjective(Objective):
         self, x: Array, batch: Batch, labels: Array, noise: int | None, minus: Array | None = None
     ) -> tuple[float, Array]:
         """The loss, and the gradient as `WorkingCopy.gradient` gives it."""
-        if batch.counted or not self.batch_loss:
+
+        def make_pass() -> tuple[float, Array] | None:
             with torch.enable_grad(), self.running(x, batch, noise) as (module, inputs):
                 loss, count = self.batch_mean(module, inputs, batch, labels)
-                if count != 0:
-                    return float(loss.detach()), self.working.gradient(loss, x, minus)
-        return 0.0, np.zeros_like(x) if minus is None else minus  # A batch_loss's mean of nothing would be NaN.
+                return None if count == 0 else (float(loss.detach()), self.working.gradient(loss, x, minus))
+
+        found = self.working.in_either_format(make_pass) if batch.counted or not self.batch_loss else None
+        # A batch_loss's mean of nothing would be NaN.
+        return found or (0.0, np.zeros_like(x) if minus is None else minus)
 
     def batch_mean(
         self, module: nn.Module, inputs: Any, batch: Batch, labels: Array | None

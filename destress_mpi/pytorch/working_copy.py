@@ -1,10 +1,10 @@
 """The copy of a user's module that a run computes with."""
 
 import copy
-from collections.abc import Collection, Iterator
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager, nullcontext, suppress
 from enum import Enum, auto
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -14,6 +14,7 @@ from ..arrays import Array
 from ..errors import InputError
 from .layers import Statistics, is_a, let_embeddings_take_floats, put, trainable
 
+T = TypeVar("T")
 # A parameter on the CPU with more numbers than this is a view of x. Copying a smaller one costs next to nothing.
 LARGEST_COPIED = 2**16
 _PLAIN_RECURRENCES = (nn.RNN.forward, nn.LSTM.forward, nn.GRU.forward)
@@ -60,6 +61,7 @@ class WorkingCopy:
         self.running = Statistics(self.module, self.held)
         self._recurrent = {layer: layer.dropout for layer in self.module.modules() if isinstance(layer, nn.RNNBase)}
         self._mode: Mode | None = None
+        self.keeps_channels_last = False  # once a trial has allowed it
         self._fixed_buffers: list[tuple[nn.Module, str, Tensor]] = []
 
     def fix_buffers(self) -> None:
@@ -92,6 +94,18 @@ class WorkingCopy:
             if isinstance(layer, nn.Conv2d) and isinstance(layer.weight, nn.Parameter) and layer.weight.ndim == 4:
                 layer.weight.data = layer.weight.data.clone(memory_format=memory_format)
 
+    def in_either_format(self, make_pass: Callable[[], T]) -> T:
+        """A pass that fails with its channels last is made again without. No trial meets every branch of a module."""
+        if not self.keeps_channels_last:
+            return make_pass()
+        with suppress(Exception):
+            return make_pass()
+        self.lay_out(torch.contiguous_format)
+        try:
+            return make_pass()
+        finally:  # or later passes would depend on this one, and a resumed run would differ
+            self.lay_out(torch.channels_last)
+
     @contextmanager
     def at(self, x: Array, statistics: Array | None, mode: Mode) -> Iterator[nn.Module]:
         """The module with the parameters x, for one pass."""
@@ -116,6 +130,7 @@ class WorkingCopy:
         """For each parameter; None if the loss does not depend on it."""
         parts: list[Tensor | None] = []
         if loss.requires_grad and self.needs_backward:
+            self.module.zero_grad()  # A pass that failed may have left some.
             loss.backward()
             parts = [parameter.grad for parameter in self.parameters]
             self.module.zero_grad()

@@ -42,6 +42,34 @@ def test_channels_go_last_only_where_the_module_bears_it(tmp_path):
     np.testing.assert_allclose(runs[False].x, runs[True].x, atol=1e-5)
 
 
+class RarelyViews(Convolutional):
+    """In some passes of training, and in scoring all of an agent's rows."""
+
+    def __init__(self, may_view):
+        super().__init__(views=False)
+        self.may_view = may_view
+        self.layers.append(nn.BatchNorm2d(4))
+
+    def forward(self, inputs):
+        is_rare = torch.rand(()) < 0.3 if self.training else len(inputs) == len(X) // 3
+        self.views = bool(is_rare) and self.may_view
+        return super().forward(inputs)
+
+
+def test_a_branch_that_the_trial_missed_may_view(tmp_path):
+    def fit(may_view, folder, **more):
+        options = Options(**SHORT, out=tmp_path / folder, resume=True)
+        return train(X, Y, options, model=RarelyViews(may_view), test=(X, Y), **more)
+
+    whole = fit(True, "whole")
+    assert json.loads((whole.folder / "run.json").read_text())["module"]["channels_last"]
+    expected = fit(False, "flattened")
+    np.testing.assert_allclose(whole.x, expected.x, atol=1e-4)
+    assert whole.summary["test_loss"] == pytest.approx(expected.summary["test_loss"], abs=1e-4)
+    fit(True, "parts", callback=lambda progress: progress.outer == 1)
+    np.testing.assert_array_equal(fit(True, "parts").x, whole.x)
+
+
 def test_the_final_scores_take_one_pass_over_the_training_rows():
     rows = []
     module = network()

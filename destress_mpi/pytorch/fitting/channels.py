@@ -23,6 +23,7 @@ def choose_memory_format(set_up: SetUp, model: ModuleObjective, fitted: Fitted) 
         model.record = replace(model.record, channels_last=all(bears))
     if model.record.channels_last:
         model.working.lay_out(torch.channels_last)
+        model.working.keeps_channels_last = True
 
 
 def _may_gain(model: ModuleObjective) -> bool:
