@@ -10,6 +10,7 @@ from ..storage.checkpoints import Checkpoint, Handover, Part, Snapshot
 from . import contract
 from .agents import Agents
 from .budget import Budget
+from .measuring import subsets
 from .measuring.faults import VALIDATION_ROWS
 from .measuring.monitor import Measurement, Monitor
 from .plan import Plan
@@ -77,7 +78,7 @@ class Course:
         self._start_watching()
         self.best_progress = self.progress
         if self.steering and not self.agents.last_pass.at(self.state.x):
-            picks = self.monitor.scorer.affordable_sample()  # that gave the first loss
+            picks = subsets.affordable(self.agents)  # that gave the first loss
             self.agents.ledger.setup_gradients += self.agents.loss.sizes if picks is None else picks.counts
         self.keep_if_best_validated()
 

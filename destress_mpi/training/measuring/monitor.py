@@ -15,6 +15,7 @@ from ..agents import Agents
 from ..contract import State, point_of_last_pass
 from ..last_pass import Evaluation
 from ..sums import sum_named
+from . import subsets
 from .projections import FEWEST_PROJECTED, projections
 from .scoring import Scorer
 
@@ -130,7 +131,7 @@ class Monitor:
             parts["tracker_norm_sq"] = norm_sq(tracker)
         evaluation = self.agents.last_pass.at(point)  # the monitor's own passes are not counted
         if not evaluation and outer == 0:  # no run can do without its first loss
-            evaluation = Evaluation(*self.agents.loss.loss_and_gradient(point, self.scorer.affordable_sample()))
+            evaluation = Evaluation(*self.agents.loss.loss_and_gradient(point, subsets.affordable(self.agents)))
         if not evaluation and may_pass and self._makes_passes:
             evaluation = self.scorer.evaluation(point)
         if evaluation:

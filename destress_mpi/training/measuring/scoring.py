@@ -18,17 +18,13 @@ from ...storage.checkpoints import Snapshot
 from ..agents import Agents
 from ..last_pass import Evaluation
 from ..sums import sum_named
+from . import subsets
 from .faults import TEST_ROWS, TRAINING_ROWS, VALIDATION_ROWS, Faults
 from .information import pool_information
 
 DOING = "scoring the result"
 UNKNOWN_ERRORS = Errors(math.nan, math.nan)
 UNKNOWN_TALLY = Tally(math.nan, UNKNOWN_ERRORS)
-FEWEST_SAMPLED_ROWS = 2048  # of all agents together; enough to confirm a blow-up, at far less than a pass
-SAMPLED_SHARE = 0.05  # of the gradients so far, that a closer look at the result may take
-# The same for the result's loss and accuracy on the training rows, which need no pass backward.
-FEWEST_SCORED_ROWS = 10_000
-SCORED_SHARE = 0.1
 
 
 class Scores(NamedTuple):
@@ -133,35 +129,6 @@ class Scorer:
         weights = np.where(network.agents == owner, network.agent_count, 0)
         return self.agents.uniform_draw.x.astype(float) * weights[:, None]
 
-    def affordable_sample(self) -> Picks | None:
-        """For a rough run, which may be only a few passes long. Any other takes all rows."""
-        if self.agents.averager.plan.kind != "rough":
-            return None
-        return self.fixed_sample(SAMPLED_SHARE)
-
-    def fixed_sample(self, share: float = 0.0) -> Picks:
-        """The same training rows for each model, so that two are compared fairly; this share of a run's gradients."""
-        wanted = np.maximum(FEWEST_SAMPLED_ROWS / self.agents.network.agent_count, share * self.agents.ledger.gradients)
-        return self._sample(wanted)
-
-    def _scored_sample(self) -> Picks | None:
-        """The same share of each agent's rows. None if the run can afford all, or if a few may outweigh the rest."""
-        if self.agents.loss.tags.weights is not None:
-            return None
-        (gradients,) = self.team.sum([self.agents.ledger.gradients.sum()], DOING)
-        share = max(FEWEST_SCORED_ROWS, SCORED_SHARE * gradients) / self.rows
-        return self._sample(share * self.agents.loss.sizes) if share < 1 else None
-
-    def _sample(self, wanted: Array) -> Picks:
-        network = self.agents.network
-        sizes = self.agents.loss.sizes
-        counts = np.minimum(sizes, np.ceil(wanted).astype(int))
-        numbers = np.zeros((len(sizes), counts.max()), int)
-        for row, agent in enumerate(network.agents.tolist()):
-            rng = generator(0, Stream.JUDGING, agent)
-            numbers[row, : counts[row]] = rng.choice(sizes[row], counts[row], replace=False)
-        return Picks(numbers, counts)
-
     def can_judge(self, models: int = 1) -> bool:
         """Whether --max-bytes leaves room for so many calls of `loss_at_mean`."""
         averager = self.agents.averager
@@ -194,16 +161,16 @@ class Scorer:
         statistics = None
         if "statistics" in model:
             statistics = self.pooled(model["statistics"])
-        picks = None
-        scored = None
+        gradient_rows = None
+        scored_rows = None
         if self.agents.averager.plan.estimates_gradient_norm and self.agents.loss.model.trains_on_mean_loss:
-            picks = self.affordable_sample()
-        if picks:
-            scored = self._scored_sample()
+            gradient_rows = subsets.affordable(self.agents)
+        if gradient_rows is not None:
+            scored_rows = subsets.scored(self.team, self.agents, self.rows, DOING)
         with self._using(statistics):
-            evaluation = self.evaluation(x, picks)
+            evaluation = self.evaluation(x, gradient_rows)
             grad_norm_sq, information = self._pooled_derivatives(x, (evaluation or Evaluation.unknown(x)).gradients)
-            mine = self._forward_sums(x, scored) if picks else self._training_sums(x, evaluation)
+            mine = self._training_sums(x, evaluation) if gradient_rows is None else self._forward_sums(x, scored_rows)
             totals = sum_named(self.team, DOING, mine | self._held_out_sums(x))
         return Outcome(
             x[0].copy(),
@@ -211,7 +178,7 @@ class Scorer:
             self._scores(totals, grad_norm_sq),
             has_loss=not totals["failed"],
             information=information,
-            is_sampled=scored is not None,
+            is_sampled=scored_rows is not None,
         )
 
     def _pooled_derivatives(self, x: Array, gradients: Array) -> tuple[float, Information | None]:

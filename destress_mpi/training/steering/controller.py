@@ -12,6 +12,7 @@ import numpy as np
 from ...steps.plain import Plain
 from ...storage.checkpoints import Checkpoint, Snapshot, prefixed, with_prefix
 from ..agents import Agents
+from ..measuring import subsets
 from ..measuring.scoring import Outcome, Scorer
 from ..plan import Plan, Solver
 from ..saving.snapshots import Snapshots, model_of
@@ -93,7 +94,7 @@ class Steering:
         """The loss has become another function, so that no earlier loop can be compared with a later one."""
         model = model_of(now)
         if loss is None:
-            loss = self._scorer.own_loss(model, self._scorer.fixed_sample())
+            loss = self._scorer.own_loss(model, subsets.fewest(self._agents))
         before = self.rollback.standing
         standing = Standing(before.first_loss, loss, best_outer=outer, total_setbacks=before.total_setbacks)
         self.rollback = Rollback(standing, now, self._loss_at_mean)
@@ -104,7 +105,7 @@ class Steering:
         self._shortlist.offer(Candidate(outer, loss, model))
 
     def _loss_at_mean(self, snapshot: Snapshot) -> float:
-        return self._scorer.loss_at_mean(model_of(snapshot), self._scorer.fixed_sample())
+        return self._scorer.loss_at_mean(model_of(snapshot), subsets.fewest(self._agents))
 
     def review(self, loop: Loop, means: Mapping[str, float]) -> Verdict:
         """`means` are those of `signals.local_sums`."""
@@ -225,7 +226,7 @@ class Steering:
         loss = last.scores.loss
         calm = not self.rollback.standing.alarmed
         spares_rounds = calm and self._plan.averaging.kind == "rough"
-        picks = scorer.affordable_sample() if math.isfinite(loss) else None
+        picks = subsets.affordable(self._agents) if math.isfinite(loss) else None
 
         @cache
         def sampling_error() -> float:
