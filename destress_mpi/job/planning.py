@@ -120,7 +120,8 @@ def idle_options(asked: Options, plan: Plan, problem: Problem) -> list[str]:
             notes.append(f"{flag(name)} has no use without orthogonal steps")
     if asked.standard_errors and not resolved.standard_errors:
         notes.append("--standard-errors has no use, since the model is no built-in linear one")
-    if asked.overlap and asked.tune and not asked.step_rule and problem.loss.model.convex and not asked.epsilon:
+    would_search_line = asked.tune and not asked.step_rule and (problem.loss.model.convex or asked.pairs)
+    if asked.overlap and would_search_line and not asked.epsilon:
         notes.append("--overlap rules out Newton and quasi-Newton steps, which would need far fewer rounds")
     if asked.one_message is False and getattr(plan.solver.method, "overlap", False):
         notes.append("--no-one-message has no use, since --overlap always sends both vectors together")

@@ -87,7 +87,8 @@ def summarise(
 
 def _estimates(course: Course, ending: Ending) -> list[str]:
     if ending.outcome and ending.outcome.is_sampled:
-        return ["loss", "grad_norm_sq", "train_accuracy"]
+        scores = ending.outcome.scores._asdict()
+        return [name for name in ("loss", "grad_norm_sq", "train_accuracy") if math.isfinite(scores[name])]
     return ["grad_norm_sq"] if course.plan.averaging.estimates_gradient_norm else []
 
 

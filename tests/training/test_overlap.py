@@ -139,8 +139,9 @@ def test_tune_takes_it_where_it_pays_and_resumes_so(comm, shared_path, monkeypat
     np.testing.assert_array_equal(fit("parts", []).x, whole.x)
 
 
-def test_tune_says_what_it_rules_out():
-    notes = train(X, Y, Options(**LOGISTIC, agents=3, tune=True, outer_loops=2)).summary["notes"]
+@pytest.mark.parametrize("options", [{}, {"model": "mlp", "pairs": 5}], ids=str)
+def test_tune_says_what_it_rules_out(options):
+    notes = train(X, Y, Options(**LOGISTIC | options, agents=3, tune=True, outer_loops=2)).summary["notes"]
     assert any("rules out Newton" in note for note in notes)
 
 

@@ -34,3 +34,8 @@ def test_scores_are_exact_or_marked(loops, is_short, weights):
 def test_the_test_scores_are_never_sampled():
     run = train(X, Y, Options(**COMMON, outer_loops=2), test=(X, Y))
     assert run.summary["test_accuracy"] == pytest.approx(true_scores(run.x, None)[1], rel=1e-12)
+
+
+def test_a_score_that_there_is_not_is_no_estimate():
+    options = Options(model="mlp", tune=True, agents=3, task="regression", step_rule="orthogonal", outer_loops=2)
+    assert train(X, X[:, 0], options).summary["estimates"] == ["loss", "grad_norm_sq"]
