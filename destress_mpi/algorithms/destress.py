@@ -127,12 +127,13 @@ class Destress(Method):
         v = state.tracker
         anchor = state.anchor
         unsent = state.unsent
-        for done in range(0, self.inner_steps, self.local_steps):
-            with agent.mixing(u, unsent, rounds=self.k_in if done else self.k_out) as mixed:
+        for steps_before in range(0, self.inner_steps, self.local_steps):
+            mixes_tracker = steps_before == 0
+            with agent.mixing(u, unsent, rounds=self.k_out if mixes_tracker else self.k_in) as mixed:
                 estimate = (v + (unsent - v) * UNMIXED_SHARE).astype(u.dtype, copy=False)
-                steps = self._steps_meanwhile(agent, u, estimate, anchor, done)
+                steps = self._steps_meanwhile(agent, u, estimate, anchor, steps_before)
             mixed_u, v = mixed
-            if not done:
+            if mixes_tracker:
                 mixed_tracker = v
             u = mixed_u + steps.move
             unsent = v + steps.corrections
@@ -140,12 +141,12 @@ class Destress(Method):
         assert steps.gradient is not None
         return State(u, v, steps.gradient, anchor, unsent=mixed_tracker + steps.gradient - state.gradient)
 
-    def _steps_meanwhile(self, agent: Agent, start: Array, estimate: Array, anchor: Array, done: int) -> _Steps:
-        """After so many steps of the loop. Their gradients act one mixing late, so each is taken a step ahead."""
+    def _steps_meanwhile(self, agent: Agent, start: Array, estimate: Array, anchor: Array, before: int) -> _Steps:
+        """So many steps came `before` them. Their gradients act one mixing late, so each is taken a step ahead."""
         u = start
         corrections = np.zeros((), u.dtype)
         gradient = None
-        for s in range(done + 1, min(done + self.local_steps, self.inner_steps) + 1):
+        for s in range(before + 1, min(before + self.local_steps, self.inner_steps) + 1):
             agent.visit(u)
             move = agent.direction(estimate + corrections, u) * -self.step_size
             u = u + move

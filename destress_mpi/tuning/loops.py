@@ -69,8 +69,8 @@ def choose(options: Options, rule: str, method: type[Method], problem: Problem, 
     shape = Shape(_batches(options, problem, POOLED_LARGE_BATCH) | {"k_in": k_in})
     is_coarse = options.compress in COARSE_GOSSIP_STEPS
     mixes_away_noise = _is_steady(network) and not is_coarse
-    wants_corrections = options.batch_size or options.inner_steps or options.local_steps or options.tol
-    if method.corrects_local_steps and mixes_away_noise and not wants_corrections:
+    user_shaped_the_loop = options.batch_size or options.inner_steps or options.local_steps or options.tol
+    if method.corrects_local_steps and mixes_away_noise and not user_shaped_the_loop:
         shape = _single_steps(options, rule, k_in, problem)
     is_short_of_rounds = rounds < FEWEST_USUAL_STEPS * k_in
     if may_be_lean(options, rule, method, network) and (is_short_of_rounds or is_coarse):
