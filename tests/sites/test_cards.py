@@ -71,8 +71,11 @@ def test_a_wrong_folder_of_cards(tmp_path, change, message):
 
 
 def findings(sites, names=None, seconds=1.5):
+    """`seconds` may be a dict by the sites' names."""
+
     def work(_, name):
-        found = doctor.examine_links(*sites.access(name).values(), seconds)
+        own_seconds = seconds[name] if isinstance(seconds, dict) else seconds
+        found = doctor.examine_links(*sites.access(name).values(), own_seconds)
         return "\n".join(" ".join(finding) for finding in found if finding.topic != "card" or finding.level != "ok")
 
     return [str(each) for each in sites.each(work, names)]
@@ -102,7 +105,7 @@ def test_a_closed_port_and_a_busy_one(pair):
 )
 def test_a_wrong_card(pair, name, holder, message):
     pair.hand_out(make_key(name, pair.keys[name].card.address, None).card, to=[holder])
-    at_ash, at_birch = findings(pair, seconds=0.7)
+    at_ash, at_birch = findings(pair, seconds={"ash": 1.5, "birch": 0.7})  # ash outlasts the last call
     assert message in at_birch and "error birch it has not called" in at_ash
 
 

@@ -150,7 +150,7 @@ def test_image_folders_of_which_one_lacks_a_class(tmp_path, build):
     sites = [torchvision.datasets.ImageFolder(tmp_path / site, as_tensor) for site in ("first", "second")]
 
     model = TorchModel(build())
-    run = train(sites, options=Options(agents=2, tune=True, outer_loops=15), model=model, test=sites[1])
+    run = train(sites, options=Options(agents=2, tune=True, outer_loops=40), model=model, test=sites[1])
     assert run.predict(sites[0]).tolist()[::2] == colours
     images, numbers = default_collate(list(sites[1]))
     expected = nn.functional.cross_entropy(model.load(run).eval()(images), numbers + 1)
