@@ -5,6 +5,7 @@ import re
 import shutil
 import signal
 import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -106,8 +107,8 @@ def test_srun_without_pmi_is_an_error(tmp_path):
     "launcher", ["mpirun.openmpi --oversubscribe --allow-run-as-root", "mpiexec.hydra", "mpiexec.hydra -pmi-port"]
 )
 def test_a_launcher_of_another_mpi_is_an_error(tmp_path, launcher):
-    if not all(shutil.which(name, path=jobs.ENVIRONMENT["PATH"]) for name in ("mpirun.openmpi", "mpiexec.hydra")):
-        pytest.skip("needs both MPICH and Open MPI")
+    if not (shutil.which("mpirun.openmpi") and shutil.which("mpiexec.hydra", path=Path(sys.executable).parent)):
+        pytest.skip("needs the mpich wheel and the system's Open MPI")
     environment = {"MPI4PY_LIBMPI": "libmpi.so.40" if "hydra" in launcher else None}
     command = [*launcher.split(), "-n", 3, *jobs.on_ranks(None, "-m", "destress_mpi")]
     job = jobs.finish(jobs.Job(command, cwd=tmp_path, env=environment), code=2)

@@ -17,6 +17,7 @@ pytestmark = pytest.mark.slow
 
 SHORT = Options(agents=2, partition="contiguous", outer_loops=2, inner_steps=2, step_size=0.02)
 ROWS = 8
+IMAGES = 6  # of a class at a site
 VOCABULARY = 30
 DECODER = {
     "vocab_size": VOCABULARY,
@@ -137,6 +138,13 @@ def shuffle_network():
     return library("torchvision").models.ShuffleNetV2([1, 1, 1], [8, 8, 8, 8, 8], num_classes=3)
 
 
+def speckled(colour):
+    """Equal images of one colour would leave batch normalisation next to no variance, and training to chance."""
+    images = library("PIL.Image")
+    speckles = images.fromarray(torch.randint(256, (32, 32, 3), dtype=torch.uint8).numpy())
+    return images.blend(images.new("RGB", (32, 32), colour), speckles, 0.25)
+
+
 @pytest.mark.parametrize("build", [vision_transformer, residual_network, shuffle_network])
 def test_image_folders_of_which_one_lacks_a_class(tmp_path, build):
     torchvision = library("torchvision")
@@ -144,14 +152,14 @@ def test_image_folders_of_which_one_lacks_a_class(tmp_path, build):
     for site, names in (("first", colours), ("second", colours[1:])):
         for name in names:
             (tmp_path / site / name).mkdir(parents=True)
-            for number in range(2):
-                library("PIL.Image").new("RGB", (32, 32), name).save(tmp_path / site / name / f"{number}.png")
+            for number in range(IMAGES):
+                speckled(name).save(tmp_path / site / name / f"{number}.png")
     as_tensor = torchvision.transforms.ToTensor()
     sites = [torchvision.datasets.ImageFolder(tmp_path / site, as_tensor) for site in ("first", "second")]
 
     model = TorchModel(build())
-    run = train(sites, options=Options(agents=2, tune=True, outer_loops=40), model=model, test=sites[1])
-    assert run.predict(sites[0]).tolist()[::2] == colours
+    run = train(sites, options=Options(agents=2, tune=True, outer_loops=15), model=model, test=sites[1])
+    assert run.predict(sites[0]).tolist() == [name for name in colours for _ in range(IMAGES)]
     images, numbers = default_collate(list(sites[1]))
     expected = nn.functional.cross_entropy(model.load(run).eval()(images), numbers + 1)
     assert run.summary["test_loss"] == pytest.approx(expected.item(), abs=1e-5)
