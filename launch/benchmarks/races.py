@@ -88,24 +88,33 @@ def pooled(settings: Settings) -> Iterator[Row]:
 
 
 def cnn(settings: Settings) -> Iterator[Row]:
-    """Plain torch runs before, between and after ours."""
+    rows = CNN_AGENTS * CNN_GRADIENTS
     options = {"data": settings.data, "agents": CNN_AGENTS, "max_gradients": CNN_GRADIENTS}
-    theirs = [measure(None, "cnn_loop", "pooled", data=settings.data, rows=CNN_AGENTS * CNN_GRADIENTS)]
-    ours = {}
-    for name, ranks in (("in one process", None), ("on 2 ranks", 2)):
-        ours[name] = measure(ranks, "cnn_call", "racing", **options)
-        theirs.append(measure(None, "cnn_loop", "pooled", data=settings.data, rows=CNN_AGENTS * CNN_GRADIENTS))
+    layouts = {f"{CNN_AGENTS} agents in one process": None, f"{CNN_AGENTS} agents on 2 ranks": 2}
+    theirs = []
+    ours: dict[str, list[Any]] = {name: [] for name in layouts}
+    for _ in range(TURNS):
+        theirs.append(measure(None, "cnn_loop", "pooled", data=settings.data, rows=rows))
+        for name, ranks in layouts.items():
+            ours[name].append(measure(ranks, "cnn_call", "racing", **options))
+
     plain = _median(theirs)
-    runs = {"plain torch's loop, with Adam": theirs[0] | {"seconds": plain, "train_seconds": plain}}
-    runs |= {f"{CNN_AGENTS} agents {name}": run for name, run in ours.items()}
-    for name, run in runs.items():
+    yield {
+        "": "plain torch's loop, with Adam",
+        "seconds": f"{plain:.1f}",
+        "ratio": "1.00",
+        "its loop": f"{plain:.1f}",
+        "test accuracy": f"{_median(theirs, 'test_accuracy'):.1%}",
+        "gradients": f"{rows:,}",
+    }
+    for name, runs in ours.items():
         yield {
             "": name,
-            "seconds": f"{run['seconds']:.1f}",
-            "ratio": f"{run['seconds'] / plain:.2f}",
-            "its loop": f"{run['train_seconds']:.1f}",
-            "test accuracy": f"{run['test_accuracy']:.1%}",
-        } | (costs([run]) if "rounds" in run else {"gradients": f"{CNN_AGENTS * CNN_GRADIENTS:,}"})
+            "seconds": f"{_median(runs):.1f}",
+            "ratio": f"{_median(runs) / plain:.2f}",
+            "its loop": f"{_median(runs, 'train_seconds'):.1f}",
+            "test accuracy": f"{_median(runs, 'test_accuracy'):.1%}",
+        } | costs(runs)
 
 
 def overlap(settings: Settings) -> Iterator[Row]:
