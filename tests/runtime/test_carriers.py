@@ -1,6 +1,7 @@
 """What `Team` and `Exchange` promise, whatever carries their messages."""
 
 from contextlib import closing
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -13,6 +14,7 @@ from destress_mpi.network.hosting import in_order, local_networks
 from destress_mpi.network.layout import build_layout
 from destress_mpi.runtime.alone import Alone
 from destress_mpi.runtime.team import Team
+from destress_mpi.runtime.threads import Host
 
 DOING = "testing"
 ON_RANKS = pytest.mark.mpi(min_size=2)
@@ -109,3 +111,21 @@ def test_a_round_brings_each_agent_its_neighbours_vectors(team, agents_a_rank, o
     np.testing.assert_array_equal(messages[wiring.columns], vectors[wiring.ends[:, 0]])
     assert len(wiring.columns) == agents_a_rank * min(2, agents - 1)
     assert traffic.rounds == 1
+
+
+@ON_RANKS
+@pytest.mark.parametrize("ranks", [3, 6, 20, 64])
+def test_a_rank_that_shares_its_core_sleeps_from_the_start_of_a_wait(monkeypatch, ranks):
+    from destress_mpi.runtime.mpi import waiting
+
+    class Request:
+        def Test(self):
+            return bool(naps)
+
+    naps = []
+    clock = iter([0.0, 0.0])  # A wait that spins asks for the time once more, and so fails.
+    monkeypatch.setattr(waiting, "MPI", SimpleNamespace(Request=Request))
+    monkeypatch.setattr(waiting, "time", SimpleNamespace(sleep=naps.append, perf_counter=clock.__next__))
+    monkeypatch.setattr(waiting, "_open_mpi_yields", lambda: False)
+    waiting.Waiting.on(Host(ranks, cores=2, threads=1), ranks).wait(Request())
+    assert len(naps) == 1

@@ -11,7 +11,7 @@ from ..threads import Host
 from .starting import OVERSUBSCRIBED, YIELDING
 
 POLLS = 14  # MPICH handles one message for each poll, and a round is several messages for each neighbour
-NAP_PER_RANK = 1e-4  # seconds, for each rank that shares a core
+NAP_PER_RANK = 3e-5  # seconds, for each rank that shares a core. Much longer naps leave a fast core idle
 SHORTEST_NAP = 1e-4  # seconds; the system would stretch a shorter one to about this
 NAP_SHARE = 0.05  # of the wait so far, and so the most that napping adds to a long one
 REMOTE_NAP = 1e-3  # seconds, at most. MPI moves a long message only within a poll
@@ -29,7 +29,7 @@ class Waiting(NamedTuple):
         makes yielding the core of little use under Linux. Open MPI's own yielding works, where it is on."""
         nap = 0.0
         if host.ranks > host.cores and not _open_mpi_yields():
-            nap = NAP_PER_RANK * host.ranks / host.cores
+            nap = max(NAP_PER_RANK * host.ranks / host.cores, SHORTEST_NAP)
         spans_hosts = host.ranks < ranks
         longest_nap = max(nap, REMOTE_NAP) if spans_hosts else nap
         return cls(shortest_nap=nap, longest_nap=longest_nap)
