@@ -62,7 +62,7 @@ def _run_share(team: "Team", arguments: _Arguments, group: int, stopped: Callabl
 
     def say(prefix: str, text: str) -> None:
         if team.rank == 0:
-            sys.stdout.write(f"{prefix}, {text}\n")  # One write keeps the groups' lines from running together.
+            print(f"{prefix}, {text}")
 
     results = {}
     try:

@@ -20,9 +20,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     command = "train"
     if words and words[0] in (*SUBCOMMANDS, "train"):
         command = words.pop(0)
+    # Users' text must print in any locale. Each line is one write, even under -u, so that no other rank's can split it.
     for stream in (sys.stdout, sys.stderr):
-        if hasattr(stream, "reconfigure"):  # users' text must print in any locale
-            stream.reconfigure(errors="backslashreplace", line_buffering=True)
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace", line_buffering=True, write_through=False)
     with outlasting_readers():
         return _run(command, words)
 

@@ -3,6 +3,7 @@
 import json
 import os
 import pty
+import socket
 import subprocess
 import sys
 from contextlib import suppress
@@ -105,6 +106,19 @@ def test_a_terminal_gets_a_progress_bar(tmp_path):
                 shown += piece
     os.close(ours)
     assert b"training:" in shown and b"loop 20/20" not in shown
+
+
+@pytest.mark.parametrize("words", [["--outer-loops=2"], ["--data=missing.csv"], ["show", "missing"]], ids=str)
+def test_a_line_is_one_write_even_if_python_is_unbuffered(tmp_path, words):
+    """Otherwise the lines of two ranks run together. This kind of socket keeps the bounds of each write."""
+    ours, theirs = socket.socketpair(type=socket.SOCK_SEQPACKET)
+    with ours, theirs:
+        command = [sys.executable, "-u", "-m", "destress_mpi", *words]
+        subprocess.run(command, cwd=tmp_path, env=jobs.ENVIRONMENT, stdout=theirs, stderr=theirs, timeout=60)
+        theirs.close()
+        writes = list(iter(lambda: ours.recv(65536), b""))
+    assert writes
+    assert all(write.endswith(b"\n") for write in writes), writes
 
 
 def test_help_and_doctor():
